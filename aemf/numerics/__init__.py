@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: the linear algebra under the toolbox."""

@@ -1,0 +1,89 @@
+"""Discrete-time filtering in blocks, so that BLAS does the work of the loop over samples."""
+
+import numpy as np
+
+from aemf.base.checks import Array
+from aemf.numerics.lti import LTI
+
+_BLOCK = 16
+#: Up to this order a block is one product with a Toeplitz matrix; above, a short loop is cheaper.
+_TOEPLITZ_ORDER = 8
+
+
+class Recursion:
+    """Solves ``x[k + 1] = A x[k] + drive[k]`` for many signals at once."""
+
+    def __init__(self, A: Array) -> None:
+        self._step = np.ascontiguousarray(A.T)
+        self._outer: Recursion | None = None
+
+    def __call__(self, drive: Array, start: Array) -> tuple[Array, Array]:
+        """States ``(signals, time, n)`` from `start` ``(signals, n)``, and the state after them."""
+        signals, length, n = drive.shape
+        states = np.empty(drive.shape)
+        whole = length - length % _BLOCK if length >= 2 * _BLOCK and n else 0
+        if whole:
+            if self._outer is None:
+                self._prepare()
+            assert self._outer is not None
+            grouped = drive[:, :whole].reshape(-1, _BLOCK * n)
+            heads, start = self._outer((grouped @ self._reach).reshape(signals, -1, n), start)
+            inside = self._inside(grouped, heads.reshape(-1, n)).reshape(signals, whole, n)
+            if whole == length:
+                return inside, start
+            states[:, :whole] = inside
+        for k in range(whole, length * bool(n)):
+            states[:, k] = start
+            start = start @ self._step + drive[:, k]
+        return states, start
+
+    def _prepare(self) -> None:
+        n = len(self._step)
+        powers = [np.eye(n)]
+        for _ in range(_BLOCK):
+            power = powers[-1] @ self._step
+            power[np.abs(power) < 1e-150] = 0  # subnormal numbers are very slow
+            powers.append(power)
+        self._reach = np.vstack(powers[_BLOCK - 1 :: -1])
+        if n <= _TOEPLITZ_ORDER:
+            self._free = np.hstack(powers[:_BLOCK])
+            self._toeplitz = np.zeros((_BLOCK * n, _BLOCK * n))
+            for j in range(1, _BLOCK):
+                self._toeplitz[(j - 1) * n : j * n, j * n :] = self._free[:, : -j * n]
+        self._outer = Recursion(powers[_BLOCK].T)
+
+    def _inside(self, grouped: Array, heads: Array) -> Array:
+        n = len(self._step)
+        if n <= _TOEPLITZ_ORDER:
+            inside = grouped @ self._toeplitz
+            inside += heads @ self._free
+            return inside
+        inside = np.empty((len(heads), _BLOCK, n))
+        inside[:, 0] = heads
+        for j in range(1, _BLOCK):
+            inside[:, j] = heads = heads @ self._step + grouped[:, (j - 1) * n : j * n]
+        return inside
+
+
+def run(system: LTI, inputs: Array, state: Array | None = None) -> tuple[Array, Array]:
+    """The outputs ``(outputs, time)`` of a discrete system, and its final state."""
+    recursion = Recursion(system.A)
+    last = np.zeros((1, system.order)) if state is None else state[None]
+    outputs = np.empty((len(system.C), inputs.shape[1]))
+    for start in range(0, inputs.shape[1], 2**14):
+        part = slice(start, start + 2**14)
+        states, last = recursion((inputs[:, part].T @ system.B.T)[None], last)
+        outputs[:, part] = system.C @ states[0].T + system.D @ inputs[:, part]
+    return outputs, last[0]
+
+
+def free_response(A: Array, C: Array, length: int) -> Array:
+    """``C Aᵏ`` as ``(time, outputs, n)``, up to `length` or until it has died out."""
+    rows, power, scale = C, A, np.abs(C).max(initial=0)
+    while len(rows) < length * len(C):
+        later = rows[: length * len(C) - len(rows)] @ power
+        if np.abs(later).max(initial=0) <= 1e-18 * scale and len(rows) >= len(A) * len(C):
+            break
+        rows, power = np.vstack([rows, later]), power @ power
+        scale = max(scale, np.abs(later).max(initial=0))
+    return rows.reshape(len(rows) // len(C), len(C), len(A))

@@ -1,0 +1,176 @@
+"""State-space matrices as plain arrays: connection, scaling and frequency response."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import matrix_balance
+
+from aemf.base.checks import Array
+
+#: Imaginary step of complex-step differentiation: its square vanishes beside any real part.
+STEP = 1e-40
+
+
+class LTI(NamedTuple):
+    """``(A, B, C, D)``. Leading axes, where present, stack several systems of one size."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return int(self.A.shape[-1])
+
+    def packed(self) -> Array:
+        """``[[A, B], [C, D]]``."""
+        return np.concatenate([np.concatenate(row, -1) for row in (self[:2], self[2:])], -2)
+
+    def pick(self, index: Any) -> "LTI":
+        """Part of a stack."""
+        return LTI(*(matrix[index] for matrix in self))
+
+    def inputs(self, columns: Any) -> "LTI":
+        """The system from some of its inputs."""
+        return LTI(self.A, self.B[..., columns], self.C, self.D[..., columns])
+
+    def after(self, gain: Array) -> "LTI":
+        """The system behind a static gain."""
+        return LTI(self.A, self.B @ gain, self.C, self.D @ gain)
+
+    def rescaled(self, states: Array, outputs: Array | None = None) -> "LTI":
+        """The same system with each state and output multiplied by its factor."""
+        x = states[:, None]
+        y = 1.0 if outputs is None else outputs[:, None]
+        return LTI(x * self.A / states, x * self.B, y * self.C / states, y * self.D)
+
+
+def unpack(matrix: Array, n: int) -> LTI:
+    """The inverse of `LTI.packed`, for `n` states."""
+    return LTI(matrix[..., :n, :n], matrix[..., :n, n:], matrix[..., n:, :n], matrix[..., n:, n:])
+
+
+def static(gain: Array) -> LTI:
+    """A system without states."""
+    return LTI(np.zeros((0, 0)), np.zeros((0, gain.shape[1])), np.zeros((len(gain), 0)), gain)
+
+
+def concatenated(*stacks: LTI) -> LTI:
+    """Stacks of systems, one after the other."""
+    return LTI(*(np.concatenate(matrices) for matrices in zip(*stacks)))
+
+
+def stack(systems: list[LTI]) -> LTI:
+    """Several systems of one size along a new first axis."""
+    return LTI(*(np.stack(matrices) for matrices in zip(*systems)))
+
+
+def transposed(matrix: Array) -> Array:
+    """The transpose of each matrix in a stack, never conjugated."""
+    return matrix.swapaxes(-1, -2)
+
+
+def blocks(rows: list[list[Array]]) -> Array:
+    """`numpy.block` on the last two axes, broadcasting the others."""
+    lead = np.broadcast_shapes(*(part.shape[:-2] for row in rows for part in row))
+    spread = [[np.broadcast_to(part, lead + part.shape[-2:]) for part in row] for row in rows]
+    return np.concatenate([np.concatenate(row, -1) for row in spread], -2)
+
+
+def series(first: LTI, second: LTI) -> LTI:
+    """`first`, then `second`."""
+    zero = np.zeros((first.order, second.order))
+    return LTI(
+        blocks([[first.A, zero], [second.B @ first.C, second.A]]),
+        blocks([[first.B], [second.B @ first.D]]),
+        blocks([[second.D @ first.C, second.C]]),
+        second.D @ first.D,
+    )
+
+
+def with_inputs_shown(plant: LTI, known: int) -> LTI:
+    """The plant with its first `known` inputs repeated as last outputs: z = [y; u]."""
+    C = blocks([[plant.C], [np.zeros((known, plant.order))]])
+    return LTI(plant.A, plant.B, C, blocks([[plant.D], [np.eye(known, plant.B.shape[-1])]]))
+
+
+def close_loop(plant: LTI, controller: LTI) -> LTI:
+    """Negative feedback from the plant's first outputs, added to its first inputs."""
+    (known, measured), n, k = controller.D.shape, plant.order, controller.order
+    width = plant.B.shape[-1]
+    C, D = plant.C[..., :measured, :], plant.D[..., :measured, :]
+    free = blocks([[C, np.zeros((measured, k)), D]])
+    own = blocks([[np.zeros((known, n)), controller.C, np.zeros((known, width))]])
+    added = -np.linalg.solve(
+        np.eye(known) + controller.D @ D[..., :known], own + controller.D @ free
+    )
+    top = blocks([[plant.A, np.zeros((n, k)), plant.B]]) + plant.B[..., :known] @ added
+    out = blocks([[plant.C, np.zeros((plant.C.shape[-2], k)), plant.D]])
+    out = out + plant.D[..., :known] @ added
+    middle = blocks([[np.zeros((k, n)), controller.A, np.zeros((k, width))]])
+    return unpack(blocks([[top], [middle + controller.B @ out[..., :measured, :]], [out]]), n + k)
+
+
+def balancing(A: Array) -> Array:
+    """State factors, powers of two, that even out the rows and columns of `A`."""
+    if not A.size:
+        return np.ones(0)
+    off_diagonal = np.abs(A - np.diag(np.diag(A)))
+    with np.errstate(invalid="ignore"):  # SciPy casts the factors to integers on the side
+        return 1 / matrix_balance(off_diagonal, permute=False, separate=True)[1][0]
+
+
+def radius(A: Array) -> float:
+    """The spectral radius."""
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0))
+
+
+def visibility(A: Array, C: Array, horizon: int) -> Array:
+    """How strongly each state shows at the outputs over `horizon` samples, growth discounted."""
+    power, gramian = A / max(1.0, radius(A)), C.T @ C
+    for _ in range(int(np.ceil(np.log2(horizon)))):
+        gramian = gramian + power.T @ gramian @ power
+        power = power @ power
+    return np.sqrt(np.abs(np.diag(gramian)))
+
+
+def stein(A: Array, Q: Array) -> Array:
+    """Solve ``X = A X Aᵀ + Q`` by doubling, for stable `A` and any stack of `Q`."""
+    for _ in range(60):
+        if not 1e-10 < np.abs(A).max(initial=0) < 1e100:
+            break
+        Q = Q + A @ Q @ A.T
+        A = A @ A
+    if not np.abs(A).max(initial=0) <= 1e-10:
+        raise np.linalg.LinAlgError("the Stein equation needs a stable matrix")
+    return Q
+
+
+def resolvent(A: Array, B: Array, points: Array) -> Array:
+    """``(z I − A)⁻¹ B`` at each point; `B` may differ from point to point."""
+    B = np.broadcast_to(B, (len(points), *B.shape[-2:]))
+    result = np.empty(B.shape, complex)
+    step = max(1, 2**20 // max(1, A.size))
+    for start in range(0, len(points) * bool(result.size), step):
+        part = slice(start, start + step)
+        result[part] = np.linalg.solve(points[part, None, None] * np.eye(len(A)) - A, B[part])
+    return result
+
+
+def response(system: LTI, points: Array) -> Array:
+    """The transfer matrix at complex points, ``(points, outputs, inputs)``."""
+    return system.C @ resolvent(system.A, system.B, points) + system.D
+
+
+def response_slopes(system: LTI, slopes: LTI, points: Array, drive: Array | None = None) -> Array:
+    """Derivatives of the transfer matrix times `drive`, ``(slopes, points, outputs, columns)``."""
+    if drive is None:
+        drive = np.eye(system.B.shape[1])
+    state = resolvent(system.A, system.B @ drive, points)
+    left = transposed(resolvent(system.A.T, system.C.T, points))
+    result = np.empty((len(slopes.A), len(points), len(system.C), state.shape[-1]), complex)
+    for i, (A, B, C, D) in enumerate(zip(*slopes)):
+        result[i] = left @ (A @ state + B @ drive) + C @ state + D @ drive
+    return result

@@ -1,0 +1,165 @@
+"""Polynomial matrices, and the linear algebra of the paper's Section 2.2."""
+
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from aemf.base.checks import Array, count, frozen, real_array
+from aemf.base.errors import AemfError
+from aemf.base.tables import Table
+
+
+class PolynomialMatrix:
+    """A matrix of polynomials in q, the time derivative or the forward shift.
+
+    It supports ``+``, ``-``, ``@``, products with a number, slices, and evaluation as ``P(q)``.
+
+    Parameters
+    ----------
+    coefficients : array_like, shape (degree + 1, rows, columns)
+        In ascending powers of q. A 2-D array is a constant matrix.
+
+    Attributes
+    ----------
+    coefficients : ndarray, shape (degree + 1, rows, columns)
+    """
+
+    __array_ufunc__ = None  # so that `array @ P` reaches __rmatmul__
+
+    def __init__(self, coefficients: Any) -> None:
+        array = real_array(getattr(coefficients, "coefficients", coefficients), "coefficients")
+        if array.ndim == 2:
+            array = array[None]
+        if array.ndim != 3 or not len(array):
+            raise AemfError(
+                "coefficients must have shape (degree + 1, rows, columns), in ascending powers, "
+                f"but have shape {array.shape}."
+            )
+        self.coefficients: Array = frozen(
+            array[: np.flatnonzero(array.any((1, 2))).max(initial=0) + 1]
+        )
+
+    @property
+    def degree(self) -> int:
+        """The highest power of q with a non-zero coefficient."""
+        return len(self.coefficients) - 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        return self.coefficients.shape[1], self.coefficients.shape[2]
+
+    def block_row(self) -> Array:
+        """The block-row form ``[P₀ P₁ ... P_d]``."""
+        return np.hstack(list(self.coefficients))
+
+    def block_toeplitz(self, block_rows: int) -> Array:
+        """The block-Toeplitz form: ``(X @ P).block_row()`` is ``X.block_row()`` times it."""
+        block_rows = count(block_rows, "block_rows")
+        (rows, columns), row = self.shape, self.block_row()
+        result = np.zeros((block_rows * rows, (block_rows + self.degree) * columns))
+        for i in range(block_rows):
+            result[i * rows : (i + 1) * rows, i * columns : i * columns + row.shape[1]] = row
+        return result
+
+    def commute(self, *, discrete: bool = False) -> list["PolynomialMatrix"]:
+        """Move a signature φ from the left of this matrix to its right, by rule (15) or (16).
+
+        Returns ``P_k`` such that ``φ P(q) = Σ P_k(q) φ_k``, where ``φ_k`` is the k-th derivative
+        of φ or, in discrete time, φ delayed by k samples.
+        """
+        P, powers = self.coefficients, np.arange(self.degree + 1)
+        if discrete:
+            return [PolynomialMatrix(P * (powers == k)[:, None, None]) for k in powers]
+        return [
+            PolynomialMatrix([(-1) ** k * comb(j, k) * P[j] for j in powers[k:]]) for k in powers
+        ]
+
+    def __call__(self, q: complex) -> Array:
+        return np.tensordot(q ** np.arange(self.degree + 1.0), self.coefficients, 1)
+
+    def __getitem__(self, index: Any) -> "PolynomialMatrix":
+        rows, columns = index if isinstance(index, tuple) else (index, slice(None))
+        rows, columns = (
+            np.atleast_1d(np.arange(n)[i]) for n, i in zip(self.shape, (rows, columns))
+        )
+        return PolynomialMatrix(self.coefficients[:, rows][:, :, columns])
+
+    def __add__(self, other: Any) -> "PolynomialMatrix":
+        other = PolynomialMatrix(other)
+        if other.shape != self.shape:
+            raise AemfError(f"Cannot add matrices of shapes {self.shape} and {other.shape}.")
+        terms = max(self.degree, other.degree) + 1
+        return PolynomialMatrix(padded(self, terms) + padded(other, terms))
+
+    def __sub__(self, other: Any) -> "PolynomialMatrix":
+        return self + -PolynomialMatrix(other)
+
+    def __neg__(self) -> "PolynomialMatrix":
+        return self * -1.0
+
+    def __mul__(self, factor: float) -> "PolynomialMatrix":
+        return PolynomialMatrix(self.coefficients * float(factor))
+
+    __rmul__ = __mul__
+
+    def __matmul__(self, other: Any) -> "PolynomialMatrix":
+        other = PolynomialMatrix(other)
+        if self.shape[1] != other.shape[0]:
+            raise AemfError(f"Cannot multiply matrices of shapes {self.shape} and {other.shape}.")
+        result = np.zeros((self.degree + other.degree + 1, self.shape[0], other.shape[1]))
+        for k, coefficient in enumerate(self.coefficients):
+            result[k : k + other.degree + 1] += coefficient @ other.coefficients
+        return PolynomialMatrix(result)
+
+    def __rmatmul__(self, other: Any) -> "PolynomialMatrix":
+        return PolynomialMatrix(other) @ self
+
+    def _table(self) -> Table:
+        rows, columns = self.shape
+        cells = {
+            str(j + 1): [_entry(self.coefficients[:, i, j]) for i in range(rows)]
+            for j in range(columns)
+        }
+        title = f"PolynomialMatrix, {rows} × {columns}, degree {self.degree}"
+        return Table(title, {"": range(1, rows + 1), **cells})
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+def padded(matrix: PolynomialMatrix, terms: int) -> Array:
+    """The coefficients, with zeros up to `terms` powers."""
+    return np.pad(matrix.coefficients, ((0, terms - matrix.degree - 1), (0, 0), (0, 0)))
+
+
+def joined(matrices: list[PolynomialMatrix], axis: int) -> PolynomialMatrix:
+    """Matrices one below the other (axis 0) or side by side (axis 1)."""
+    terms = max(matrix.degree for matrix in matrices) + 1
+    return PolynomialMatrix(np.concatenate([padded(m, terms) for m in matrices], axis + 1))
+
+
+def from_block_row(row: Array, columns: int) -> PolynomialMatrix:
+    """The inverse of `PolynomialMatrix.block_row`."""
+    return PolynomialMatrix(row.reshape(len(row), -1, columns).swapaxes(0, 1))
+
+
+def product(left: PolynomialMatrix, right: PolynomialMatrix) -> PolynomialMatrix:
+    """``left @ right``, with the coefficients that cancel to rounding made exactly zero."""
+    size = PolynomialMatrix(np.abs(left.coefficients)) @ np.abs(right.coefficients)
+    result = padded(left @ right, size.degree + 1)
+    return PolynomialMatrix(np.where(np.abs(result) > 1e-11 * size.coefficients, result, 0))
+
+
+def _entry(coefficients: Array) -> str:
+    powers = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+    terms = [
+        f"{value:.6g}" + ("" if k == 0 else " q" if k == 1 else " q" + str(k).translate(powers))
+        for k, value in enumerate(coefficients)
+        if value
+    ]
+    return " + ".join(terms).replace("+ -", "- ") or "0"

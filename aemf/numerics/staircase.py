@@ -1,0 +1,111 @@
+"""Remove unknown inputs from a discrete system by orthogonal staircase steps.
+
+A system here is ``[[A, Bd, B], [C, Dd, D]]`` for the equations ``x⁺ = A x + Bd d + B v`` and
+``0 = C x + Dd d + D v``. It comes as a complex stack: one real part, and in each imaginary part
+a derivative times `STEP`. Ranks and rotations come from the real part alone. Each step is then an
+elimination in those fixed bases, which is smooth, so the derivatives come out exact.
+"""
+
+import numpy as np
+from scipy.linalg import schur
+
+from aemf.base.checks import Array
+from aemf.numerics.lti import STEP
+
+
+def remove_unknown_inputs(
+    matrix: Array, n: int, unknown: int, tolerance: float
+) -> tuple[Array, int]:
+    """The equations that hold whatever the unknown inputs do, and their number of states."""
+    matrix = matrix.copy()
+    while unknown and matrix.shape[1] > n:
+        small = max(tolerance, 1e-13 * np.abs(matrix[0, :, : n + unknown].real).max())
+        solved = _compress(matrix, slice(n, None), slice(n, n + unknown), small)[1]
+        pivot = slice(n, n + solved)
+        if solved:
+            solution = np.linalg.solve(matrix[:, pivot, pivot], matrix[:, pivot])
+            matrix = matrix - matrix[:, :, pivot] @ solution
+            matrix = np.delete(np.delete(matrix, pivot, 1), pivot, 2)
+            unknown -= solved
+        # The states that the other unknown inputs drive are themselves unknown inputs.
+        rotation, driven = _compress(matrix, slice(0, n), slice(n, n + unknown), small)
+        matrix[:, :, :n] = matrix[:, :, :n] @ rotation
+        if driven:
+            reach = matrix[:, :n, n : n + driven]
+            _shear(matrix, reach[:, driven:] @ np.linalg.inv(reach[:, :driven]), n)
+        columns = np.r_[driven:n, :driven, n + unknown : matrix.shape[2]]
+        matrix, n, unknown = matrix[:, driven:, columns], n - driven, driven
+    return np.delete(matrix, slice(n, n + unknown), 2), n
+
+
+def remove_hidden_modes(matrix: Array, n: int, slow: float, tolerance: float) -> tuple[Array, int]:
+    """Drop the modes of modulus `slow` or more that no equation sees: no gain can move them."""
+    while n:
+        A, C = matrix[0, :n, :n].real, matrix[0, n:, :n].real
+        hidden = _hidden_subspace(A, C, slow, tolerance)
+        k = hidden.shape[1]
+        if not k:
+            break
+        rotation = np.linalg.qr(hidden, mode="complete")[0]
+        matrix = matrix.copy()
+        matrix[:, :n] = rotation.T @ matrix[:, :n]
+        matrix[:, :, :n] = matrix[:, :, :n] @ rotation
+        _shear(matrix, 1j * STEP * _subspace_slopes(matrix, n, k), n)
+        matrix, n = matrix[:, k:, k:], n - k
+    return matrix, n
+
+
+def _compress(matrix: Array, rows: slice, columns: slice, small: float) -> tuple[Array, int]:
+    """Rotate rows and columns in place to make their block diagonal; give rotation and rank."""
+    block = matrix[0, rows, columns].real
+    if not block.size or np.abs(block).max() <= small:
+        return np.eye(len(block)), 0
+    U, values, Vt = np.linalg.svd(block)
+    matrix[:, rows] = U.T @ matrix[:, rows]
+    matrix[:, :, columns] = matrix[:, :, columns] @ Vt.T
+    return U, int((values > small).sum())
+
+
+def _shear(matrix: Array, X: Array, n: int) -> None:
+    """Change states in place, from ``(x₁, x₂)`` to ``(x₁, x₂ − X x₁)``."""
+    k = X.shape[-1]
+    matrix[:, k:n] -= X @ matrix[:, :k]
+    matrix[:, :, :k] += matrix[:, :, k:n] @ X
+
+
+def _hidden_subspace(A: Array, C: Array, slow: float, tolerance: float) -> Array:
+    """A basis of some unobservable invariant subspace among the slow modes; empty if none."""
+    poles, vectors = np.linalg.eig(A)
+    if np.abs(poles).max() < slow:
+        return vectors[:, :0].real
+    seen = np.linalg.norm(C @ vectors, axis=0)
+    for index in np.flatnonzero((np.abs(poles) >= slow) & (seen <= tolerance)):
+        vector = vectors[:, index]
+        paired = abs(poles[index].imag) > 1e-4  # not a repeated real pole, split by rounding
+        basis = np.linalg.svd(np.column_stack([vector.real, vector.imag]))[0][:, : 1 + paired]
+        leaves = A @ basis - basis @ (basis.T @ A @ basis)
+        if max(np.abs(C @ basis).max(), np.abs(leaves).max()) <= tolerance:
+            return basis
+    # Repeated poles mix seen and hidden directions: shrink the slow subspace until it is hidden.
+    _, Z, k = schur(A, sort=lambda re, im: np.hypot(re, im) >= slow)
+    basis = Z[:, :k]
+    while basis.shape[1]:
+        leaves = A @ basis - basis @ (basis.T @ A @ basis)
+        _, values, Vt = np.linalg.svd(np.vstack([C @ basis, leaves]), full_matrices=False)
+        if values[0] <= tolerance:
+            break
+        basis = basis @ Vt[values <= tolerance].T
+    return basis
+
+
+def _subspace_slopes(matrix: Array, n: int, k: int) -> Array:
+    """Derivatives of X, where ``[I; X]`` spans the hidden subspace and X is zero now."""
+    value, slopes = matrix[0].real, matrix.imag / STEP
+    T, U = schur(value[:k, :k], output="complex")
+    shift = np.eye(len(value) - k, n - k)
+    targets = -slopes[:, k:, :k] @ U
+    X = np.zeros((len(matrix), n - k, k), complex)
+    for j in range(k * (n > k)):
+        target = targets[:, :, j] + (X[:, :, :j] @ T[:j, j]) @ shift.T
+        X[:, :, j] = np.linalg.lstsq(value[k:, k:n] - T[j, j] * shift, target.T, rcond=1e-10)[0].T
+    return (X @ U.conj().T).real
