@@ -1,0 +1,1 @@
+"""Sampled signals, and the files they come from."""

@@ -1,0 +1,126 @@
+"""The cells of a log's column, and their reading as numbers."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aemf.base.checks import Array
+from aemf.base.errors import AemfError
+
+BLANKS = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "nat", "<na>"}
+_SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "yes": 1.0, "no": 0.0}
+_SWITCHES |= {"wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "faux": 0.0}
+_SPACES = " '’\u00a0\u202f\u2009"
+
+
+def _number(point: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+|\d+)"
+    return re.compile(
+        rf"[+-]?(?:{whole}(?:[{point}]\d*)?|[{point}]\d+)(?:[ed][+-]?\d+)?", re.A | re.I
+    )
+
+
+_NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
+_MOMENT = re.compile(
+    r"(\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}[T ,]*)?(\d+:\d\d[\d:.,]*)?( ?([AP]M|Z|UTC|[+-][\d:]+))?",
+    re.I,
+)
+
+
+def plain_name(name: Any) -> str:
+    """A name without what people and programs vary: case, stray spaces, quotes, Unicode forms."""
+    text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(text.casefold().split()).strip("\"' ")
+
+
+def tidy(cell: str) -> str:
+    """A cell without padding, a spreadsheet's text marks, or a typographic minus."""
+    cell = cell.strip().removeprefix("'").replace("\u2212", "-")
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def is_value(cell: Any) -> bool:
+    """Whether a cell holds a number, a switch or a time, and not text or nothing."""
+    if not isinstance(cell, str):
+        return cell is not None
+    cell = tidy(cell)
+    if any(pattern.fullmatch(cell) for pattern in _NUMBER.values()) or cell.lower() in _SWITCHES:
+        return True
+    return cell[:1].isdigit() and bool(_MOMENT.fullmatch(cell))
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column, with what a message needs to point at a cell."""
+
+    name: str
+    cells: Any  # a list, or an array
+    rows: Sequence[int]  # in the file, from 1
+    unit: str = ""  # what stands in a row of units
+
+    def problem(self, index: int, what: str) -> AemfError:
+        """An error about one cell."""
+        cell = self.cells[index]
+        shown = repr(cell[:40]) if isinstance(cell, str) else str(cell)
+        return AemfError(f"row {self.rows[index]}, column {self.name!r}: {shown} {what}")
+
+
+def decimal_marks(cells: Sequence[Any]) -> dict[str, int]:
+    """For each decimal mark that some cell proves, the first such cell."""
+    found: dict[str, int] = {}
+    for index, cell in enumerate(cells):
+        if isinstance(cell, str) and ("," in cell or ("." in cell and "." not in found)):
+            fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(tidy(cell))]
+            if len(fits) == 1:
+                found.setdefault(fits[0], index)
+    return found
+
+
+def numbers(column: Column, decimal: str | None, usual: str | None) -> Array:
+    """The column as floats, NaN where blank.
+
+    `decimal` is the user's choice of mark. `usual` is what the rest of the file suggests, and
+    settles a cell such as ``1,234`` only if its own column does not.
+    """
+    cells = column.cells
+    if isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf":
+        return cells.astype(float)
+    if decimal is None:
+        marks = decimal_marks(cells)
+        if len(marks) == 2:
+            first, second = sorted(marks.values())
+            raise column.problem(
+                second, f"has another decimal mark than row {column.rows[first]}. Use one mark."
+            )
+        decimal = next(iter(marks), usual)
+    if (
+        decimal == "."
+        and all(isinstance(cell, str) for cell in cells)
+        and "_" not in "".join(cells)
+    ):
+        try:
+            return np.array(cells, float)
+        except ValueError:
+            pass  # find the cell, or read it the slow way
+    return np.array([_read(column, index, decimal) for index in range(len(cells))])
+
+
+def _read(column: Column, index: int, decimal: str | None) -> float:
+    cell = column.cells[index]
+    if cell is None or isinstance(cell, bool | int | float | np.integer | np.floating | np.bool_):
+        return np.nan if cell is None else float(cell)
+    text = tidy(str(cell)).lower()
+    if text in BLANKS or text in _SWITCHES:
+        return _SWITCHES.get(text, np.nan)
+    if decimal is None and ("," in text or "." in text) and _NUMBER["."].fullmatch(text):
+        raise column.problem(
+            index, "may have a decimal mark or a thousands separator. Give decimal as '.' or ','."
+        )
+    mark = decimal or "."
+    if not _NUMBER[mark].fullmatch(text):
+        raise column.problem(index, "is not a number. Correct the cell, or remove the row.")
+    return float(re.sub(rf"[^\d{mark}ed+-]", "", text).replace(",", ".").replace("d", "e"))

@@ -1,0 +1,187 @@
+"""A log of outputs and inputs at a uniform sample time."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import control
+import numpy as np
+
+from aemf.base import checks
+from aemf.base.checks import Array, frozen
+from aemf.base.errors import AemfError, quoted
+from aemf.base.tables import Table, Tabular
+
+MAX_SIGNALS = 1000
+
+
+class Analog(NamedTuple):
+    """Samples of analog filters that ran ahead of the sampler, and what identifies them."""
+
+    key: Array
+    signals: Array
+
+
+class Record(Tabular):
+    """Sampled outputs and inputs. Time starts at 0; the arrays are read-only copies.
+
+    Parameters
+    ----------
+    outputs : array_like, shape (outputs, time)
+    inputs : array_like, shape (inputs, time)
+    dt : float
+        The sample time.
+    output_labels, input_labels : sequence of str, optional
+        With labels, an estimator matches signals to its model by name; without, by position.
+    missing : {"refuse", "bridge"}
+        What NaN means: a mistake, or a sample that was lost. Lost outputs are interpolated and
+        lost inputs held, and estimators treat those values as unknown.
+
+    Attributes
+    ----------
+    outputs, inputs, dt, output_labels, input_labels
+    missing : ndarray of bool, shape (outputs + inputs, time), or None
+        Which values were bridged; None if none was.
+    notes : tuple of str
+        What `read_log` skipped, converted or bridged.
+    """
+
+    def __init__(
+        self,
+        outputs: Any,
+        inputs: Any,
+        dt: float,
+        *,
+        output_labels: Sequence[str] | None = None,
+        input_labels: Sequence[str] | None = None,
+        missing: str = "refuse",
+    ) -> None:
+        self.dt = checks.positive(dt, "dt")
+        checks.choice(missing, "missing", ("refuse", "bridge"))
+        self.output_labels, y = _labelled(outputs, output_labels, "output")
+        self.input_labels, u = _labelled(inputs, input_labels, "input")
+        if y.shape[1] != u.shape[1] or not y.size:
+            raise AemfError(
+                "outputs and inputs must have the same length, of one sample or more, along their "
+                f"last axis; got shapes {y.shape} and {u.shape}. Signals are (signals, time)."
+            )
+        if len(y) + len(u) > MAX_SIGNALS:
+            raise AemfError(
+                f"outputs and inputs have shapes {y.shape} and {u.shape}, past the limit of "
+                f"{MAX_SIGNALS} signals. Signals are (signals, time): transpose them."
+            )
+        self.missing: Array | None = None
+        if not (np.isfinite(y).all() and np.isfinite(u).all()):
+            self.missing = frozen(np.vstack([np.isnan(y), np.isnan(u)]))
+            for i, (name, row) in enumerate(zip(self._names(len(y), len(u)), [*y, *u])):
+                _bridge(row, name, missing, hold=i >= len(y))
+        self.outputs, self.inputs = frozen(y), frozen(u)
+        self.notes: tuple[str, ...] = ()
+        self._analog: Analog | None = None
+
+    @property
+    def time(self) -> Array:
+        """The sample instants, shape (time,)."""
+        return np.arange(len(self)) * self.dt
+
+    def __len__(self) -> int:
+        return int(self.outputs.shape[1])
+
+    def __getitem__(self, samples: slice) -> "Record":
+        """A stretch of samples, as in ``record[100:500]``. Its time starts at 0 again."""
+        if not isinstance(samples, slice) or samples.step not in (None, 1):
+            raise AemfError(f"A record takes a slice of samples, as [100:500]; got {samples!r}.")
+        if not range(len(self))[samples]:
+            raise AemfError(f"{samples} holds none of the record's {len(self)} samples.")
+        part = copy.copy(self)
+        part.outputs, part.inputs = self.outputs[:, samples], self.inputs[:, samples]
+        part.missing = None if self.missing is None else self.missing[:, samples]
+        if self._analog is not None:
+            part._analog = Analog(self._analog.key, self._analog.signals[:, samples])
+        return part
+
+    def relative_to(self, *, outputs: Any = 0.0, inputs: Any = 0.0) -> "Record":
+        """The record minus an operating point.
+
+        Each of `outputs` and `inputs` is one number, one per signal, a mapping by label, or
+        ``"first"`` or ``"mean"`` for each signal's own first or mean value.
+        """
+        names = self._names(len(self.outputs), len(self.inputs))
+        moved = copy.copy(self)
+        moved.outputs = _shifted(self.outputs, outputs, names[: len(self.outputs)], "outputs")
+        moved.inputs = _shifted(self.inputs, inputs, names[len(self.outputs) :], "inputs")
+        moved._analog = None
+        return moved
+
+    def to_pandas(self) -> Any:
+        """Outputs and inputs as the columns of a `pandas.DataFrame`, indexed by time."""
+        import pandas as pd
+
+        names = self._names(len(self.outputs), len(self.inputs))
+        values = np.vstack([self.outputs, self.inputs]).T
+        return pd.DataFrame(values, pd.Index(self.time, name="time"), names)
+
+    def _names(self, outputs: int, inputs: int) -> list[str]:
+        return [
+            *(self.output_labels or (f"y[{i}]" for i in range(outputs))),
+            *(self.input_labels or (f"u[{i}]" for i in range(inputs))),
+        ]
+
+    def _table(self) -> Table:
+        rows = [*self.outputs, *self.inputs]
+        columns = {
+            "signal": self._names(len(self.outputs), len(self.inputs)),
+            "role": ["output"] * len(self.outputs) + ["input"] * len(self.inputs),
+            "least": [row.min() for row in rows],
+            "most": [row.max() for row in rows],
+        }
+        return Table(f"Record of {len(self)} samples, dt = {self.dt:g}", columns, self.notes)
+
+
+def as_record(value: Any, name: str = "record") -> Record:
+    """A `Record`, from one or from a `control.TimeResponseData`."""
+    if not isinstance(value, control.TimeResponseData):
+        remedy = "Make one with Record(outputs, inputs, dt) or read_log(path, ...)."
+        checks.instance(value, name, Record, remedy)
+        return value
+    time = np.asarray(value.t, float)
+    y, u = np.asarray(value.y), np.zeros((0, len(time))) if value.u is None else np.asarray(value.u)
+    if y.ndim == 3 and y.shape[1] == 1:
+        y, u = y[:, 0], u.reshape(len(u), len(time))
+    if y.ndim == 3:
+        raise AemfError(f"{name} holds {y.shape[1]} traces. Make a Record of each; pass a list.")
+    steps = np.diff(time)
+    if not len(steps) or np.ptp(steps) > 1e-6 * steps.mean():
+        raise AemfError(f"{name} must have evenly spaced times. Simulate on a uniform grid.")
+    return Record(
+        y, u, steps.mean(), output_labels=value.output_labels, input_labels=value.input_labels
+    )
+
+
+def _labelled(value: Any, labels: Any, role: str) -> tuple[tuple[str, ...] | None, Array]:
+    names = None if labels is None else checks.labels(labels, f"{role}_labels")
+    return names, checks.signals(value, f"{role}s", names, finite=False)
+
+
+def _bridge(row: Array, name: str, policy: str, *, hold: bool) -> None:
+    bad = np.flatnonzero(np.isinf(row) if policy == "bridge" else ~np.isfinite(row))
+    if len(bad):
+        raise AemfError(
+            f"{name!r} holds {len(bad)} non-finite value(s), first {row[bad[0]]} at sample "
+            f'{bad[0]}. If samples were lost, mark them NaN and pass missing="bridge".'
+        )
+    lost, kept = np.flatnonzero(np.isnan(row)), np.flatnonzero(~np.isnan(row))
+    if not len(kept):
+        raise AemfError(f"Every sample of {name!r} is missing (NaN). Leave it out of the model.")
+    before = kept[np.maximum(np.searchsorted(kept, lost) - 1, 0)]
+    row[lost] = row[before] if hold else np.interp(lost, kept, row[kept])
+
+
+def _shifted(values: Array, point: Any, names: list[str], name: str) -> Array:
+    if not isinstance(point, str):
+        level = checks.per_signal(point, name, names, default=0.0)
+    elif point in ("first", "mean"):
+        level = values[:, 0] if point == "first" else values.mean(1)
+    else:
+        raise AemfError(f"{name} must be numbers or {quoted(['first', 'mean'])}; got {point!r}.")
+    return frozen(values - level[:, None])
