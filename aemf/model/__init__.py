@@ -1,0 +1,1 @@
+"""Plants with faults, and their simulation."""

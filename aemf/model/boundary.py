@@ -1,0 +1,192 @@
+"""To and from python-control: the one place that knows its conventions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import control
+import numpy as np
+
+from aemf.base import checks
+from aemf.base.checks import Array
+from aemf.base.errors import AemfError, quoted
+from aemf.model.families import Sizes
+from aemf.numerics.lti import LTI, static
+
+
+def time_base(dt: Any, name: str) -> float:
+    """0 for continuous time, else the sample time."""
+    if dt is None or dt is True:
+        raise AemfError(
+            f"{name} is {dt}, which leaves the time base open. Give dt=0 for continuous time, or "
+            "the sample time as a number."
+        )
+    return 0.0 if np.ndim(dt) == 0 and dt == 0 else checks.positive(dt, name)
+
+
+def same_time(first: float, second: float) -> bool:
+    """Whether two sample times agree, to the rounding of a logged time column."""
+    return abs(first - second) <= 1e-5 * max(first, second)
+
+
+def sample_time(own: float, dt: float | None) -> float:
+    """The sample time to work at, given a system's own and the user's `dt`."""
+    if dt is None and not own:
+        raise AemfError("dt is needed, because the system is continuous. Give the sample time.")
+    if dt is not None and not same_time(checks.positive(dt, "dt"), own or dt):
+        raise AemfError(f"dt is {dt}, but the system's sample time is {own}. Leave dt out.")
+    return own or float(dt or 0)
+
+
+def matrices(plant: Any, name: str) -> LTI:
+    """Plain, finite copies of a system's matrices."""
+    checks.instance(plant, name, control.StateSpace, "Convert it with control.ss.")
+    return LTI(*(checks.real_array(getattr(plant, key), f"{name}.{key}") for key in "ABCD"))
+
+
+def signal_names(names: Sequence[str]) -> list[str]:
+    """Names as python-control accepts them: without dots, and still distinct."""
+    result: list[str] = []
+    for name in names:
+        label = name.replace(".", "_")
+        while label in result:
+            label += "_"
+        result.append(label)
+    return result
+
+
+def state_space(
+    system: LTI,
+    dt: float,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    states: Sequence[str] = (),
+) -> control.StateSpace:
+    """A labelled `control.StateSpace` that shares no memory with `system`."""
+    labels = {"inputs": inputs, "outputs": outputs, "states": states}
+    return control.ss(
+        *(matrix.copy() for matrix in system),
+        dt,
+        remove_useless_states=False,
+        **{key: signal_names(names) for key, names in labels.items() if names},
+    )
+
+
+def controller_matrices(controller: Any, sizes: Sizes, dt: float) -> LTI:
+    """A controller as it runs on samples. A continuous one is converted by Tustin's rule."""
+    if isinstance(controller, LTI):
+        return controller
+    if isinstance(controller, control.TransferFunction) and controller.issiso():
+        controller = control.ss(controller)
+    if not isinstance(controller, control.InputOutputSystem):
+        return static(checks.shaped(controller, "controller (a gain)", (sizes.u, sizes.y)))
+    if matrices(controller, "controller").D.shape != (sizes.u, sizes.y):
+        raise AemfError(
+            f"controller must take the plant's {sizes.y} outputs and give its {sizes.u} inputs, "
+            f"but takes {controller.ninputs} and gives {controller.noutputs}."
+        )
+    if controller.nstates:
+        own = time_base(controller.dt, "controller.dt")
+        if not own:
+            controller = controller.sample(dt, "bilinear")
+        elif not same_time(own, dt):
+            raise AemfError(f"controller.dt is {own}, but the sample time is {dt}. Resample it.")
+    return matrices(controller, "controller")
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """Which inputs of a python-control plant are known, disturbances or noise."""
+
+    outputs: tuple[str, ...]
+    inputs: tuple[str, ...]
+    disturbances: tuple[str, ...]
+    noises: tuple[str, ...]
+    states: tuple[str, ...]
+    dt: float
+    gain: Array  # from [u; d; w] to the plant's inputs
+    sensor_noise: Array  # from [u; d; w] to its outputs
+
+    @classmethod
+    def of(cls, plant: Any, disturbances: Any, noise_std: Any, process_noise: Any) -> "Wiring":
+        matrices(plant, "plant")
+        if len(plant.input_labels) != plant.ninputs or len(plant.output_labels) != plant.noutputs:
+            raise AemfError("plant repeats a signal label. Give each signal its own.")
+        known, outputs = list(plant.input_labels), tuple(plant.output_labels)
+        disturbances = checks.labels(disturbances, "disturbances")
+        process_noise = {} if process_noise is None else process_noise
+        checks.instance(process_noise, "process_noise", Mapping, "Use {input label: std}.")
+        noises = tuple(process_noise)
+        unknown = checks.positions(disturbances, known, "disturbances")
+        unknown += checks.positions(noises, known, "process_noise")
+        checks.labels(disturbances + noises, "disturbances with process_noise")
+        levels = checks.per_signal(process_noise, "process_noise", noises)
+        sensors = checks.per_signal(noise_std, "noise_std", outputs)
+        if (levels < 0).any() or (sensors < 0).any():
+            raise AemfError("noise_std and process_noise are standard deviations: 0 or more.")
+        order = [i for i in range(len(known)) if i not in unknown]
+        inputs = tuple(known[i] for i in order)
+        weights = np.r_[np.ones(len(known) - len(noises)), levels]
+        gain = np.eye(len(known))[:, order + unknown] * weights
+        return cls(
+            outputs,
+            inputs,
+            disturbances,
+            noises,
+            tuple(plant.state_labels),
+            time_base(plant.dt if plant.nstates else plant.dt or 0, "plant.dt"),
+            np.hstack([gain, np.zeros((len(known), len(outputs)))]),
+            np.hstack([np.zeros((len(outputs), len(known))), np.diag(sensors)]),
+        )
+
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(len(self.outputs), len(self.inputs), len(self.disturbances))
+
+    def wired(self, plant: LTI) -> LTI:
+        """The plant with the inputs ``[u; d; w]``."""
+        moved = plant.after(self.gain)
+        return moved._replace(D=moved.D + self.sensor_noise)
+
+
+def fault_matrices(faults: Any, plant: LTI) -> tuple[LTI, Array]:
+    """The stacked changes of (A, B, C, D) and of E, from ``{name: {"A": dA, ...}}``."""
+    shapes = {**{key: M.shape for key, M in zip("ABCD", plant)}, "E": plant.A.shape}
+    stacks = {key: np.zeros((len(faults), *shape)) for key, shape in shapes.items()}
+    for i, (name, changes) in enumerate(faults.items()):
+        checks.instance(changes, f"faults[{name!r}]", Mapping, 'Use {"A": dA, "B": dB, ...}.')
+        checks.positions(changes, list(shapes), f"faults[{name!r}]")
+        for key, change in changes.items():
+            stacks[key][i] = checks.shaped(change, f"faults[{name!r}][{key!r}]", shapes[key])
+    return LTI(*(stacks[key] for key in "ABCD")), stacks["E"]
+
+
+@dataclass(frozen=True)
+class Builder:
+    """A user's function of physical parameters, as a function of their relative changes."""
+
+    build: Callable[..., Any]
+    nominal: dict[str, Any]
+    names: tuple[str, ...]
+    wiring: Wiring
+
+    def __call__(self, faults: Array) -> LTI:
+        changed = {name: self.nominal[name] * (1 + float(f)) for name, f in zip(self.names, faults)}
+        plant = matrices(built(self.build, {**self.nominal, **changed}), "build(...)")
+        expected = (len(self.wiring.states), len(self.wiring.gain), len(self.wiring.outputs))
+        if (*plant.B.shape, len(plant.C)) != expected:
+            raise AemfError(f"build gives a plant of another size at {changed}. Keep it the same.")
+        return self.wiring.wired(plant)
+
+
+def built(build: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    """``build(**parameters)``, with a transfer function realised."""
+    try:
+        plant = build(**parameters)
+    except (TypeError, ValueError, ArithmeticError) as error:
+        raise AemfError(
+            f"build failed at {parameters}: {error}. It must take {quoted(parameters)} by "
+            "keyword and return a control.StateSpace."
+        ) from error
+    siso = isinstance(plant, control.TransferFunction) and plant.issiso()
+    return control.ss(plant) if siso else plant
