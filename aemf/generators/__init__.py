@@ -1,0 +1,1 @@
+"""Residual and regressor generators, and the two ways to design them."""

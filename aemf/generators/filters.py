@@ -1,0 +1,141 @@
+"""The form in which both methods hand over their filters.
+
+One filter gives the residual from the signals z. Each regressor term runs through the same poles::
+
+    ξ⁺ = A ξ + B z                      r = C ξ + D z
+    η⁺ = A η + φ(t) (A′ ξ + B′ z)       e = C η + φ(t) (C′ ξ + D′ z)
+
+The last entry of z is the constant 1, which carries offsets. φ is 1 but for signatures.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from aemf.base.checks import Array
+from aemf.numerics.filtering import Recursion, run
+from aemf.numerics.lti import LTI, blocks, response, response_slopes
+
+Modulation = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Filters:
+    """A residual filter, its regressor terms, and how they combine into columns.
+
+    `mix` takes the terms and then the residual to the regression's columns: one regressor per
+    parameter, and last the residual plus the regressors times the point of linearisation.
+    """
+
+    base: LTI
+    terms: LTI
+    mix: Array
+    dt: float
+    modulations: dict[int, Modulation] = field(default_factory=dict)  # by term
+    #: The residual's mean square, summed over its channels, at the stated noise.
+    expected: float = 1.0
+    #: The peak of the residual's noise spectrum over its mean: 1 if it is white.
+    colour: float = 1.0
+    #: Half the derivative of the residual's covariance by each parameter, if that informs.
+    spread: Array | None = None
+    #: From unit noise to the signals, where noise in the regressors carries no information.
+    idle_noise: LTI | None = None
+
+    @property
+    def channels(self) -> int:
+        """The number of residuals."""
+        return len(self.base.C)
+
+    @property
+    def white(self) -> bool:
+        """Whether the residual is white where the model is right."""
+        return self.colour == 1
+
+    def rest(self) -> Array:
+        """The zero state: a row for each term, and last the residual filter's."""
+        return np.zeros((len(self.terms.A) + 1, self.base.order))
+
+    def residual(self, z: Array, state: Array) -> Array:
+        """The residual ``(channels, time)`` alone, from its filter's state."""
+        states = self._recursion((z.T @ self.base.B.T)[None], state[None])[0]
+        return self.base.C @ states[0].T + self.base.D @ z
+
+    def run(self, z: Array, state: Array, start: int = 0) -> tuple[Array, Array]:
+        """The columns ``(columns, channels, time)`` from sample `start` on, and the next state."""
+        span = max(256, 2**21 // max(1, state.size))
+        raw = np.empty((len(state), self.channels, z.shape[1]))
+        for first in range(0, z.shape[1], span):
+            part = slice(first, first + span)
+            state = self._block(z[:, part], state, start + first, raw[:, :, part])
+        return (raw if self._plain else np.tensordot(self.mix, raw, 1)), state
+
+    def response(self, points: Array, signals: Array) -> Array:
+        """The unmodulated terms and the residual, ``(terms + 1, points, channels, sources)``.
+
+        `signals` is the response of z, without its constant, at the same points.
+        """
+        base, terms = self.base.inputs(slice(-1)), self.terms.inputs(slice(-1))
+        residual = response(base, points) @ signals
+        return np.concatenate([response_slopes(base, terms, points, signals), residual[None]])
+
+    @cached_property
+    def joint(self) -> LTI:
+        """Everything as one system, without modulation: from z to the terms and the residual."""
+        (A, B, C, D), count = self.base, len(self.terms.A)
+        top, bottom = np.eye(count + 1), self.terms
+        rows = [
+            np.concatenate([term, own[None]]).reshape((count + 1) * len(own), own.shape[1])
+            for term, own in zip(bottom, (0 * A, B, 0 * C, D))
+        ]
+        last = np.kron(top[-1:], np.eye(len(A)))
+        return LTI(
+            np.kron(top, A) + rows[0] @ last, rows[1], np.kron(top, C) + rows[2] @ last, rows[3]
+        )
+
+    def noise_products(self, horizon: int) -> Array | None:
+        """The mean product of each regressor with each column that `idle_noise` causes."""
+        if self.idle_noise is None:
+            return None
+        products = np.zeros((len(self.mix), len(self.mix)))
+        steady = ~self.mix[:, list(self.modulations)].any(1)
+        for source in range(self.idle_noise.B.shape[1]):
+            signals = run(self.idle_noise.inputs([source]), np.eye(1, horizon))[0]
+            columns = self.run(np.vstack([signals, np.zeros(horizon)]), self.rest())[0]
+            columns = columns.reshape(len(columns), -1) * steady[:, None]
+            products += columns @ columns.T
+        return products[:-1]
+
+    @cached_property
+    def signal_weights(self) -> Array:
+        """Roughly the gain from each signal to the residual, before anything cancels."""
+        _, B, C, D = self.base
+        return np.linalg.norm(np.abs(C) @ np.abs(B) + np.abs(D), axis=0)
+
+    @cached_property
+    def _plain(self) -> bool:
+        return np.array_equal(self.mix, np.eye(self.mix.shape[1]))
+
+    @cached_property
+    def _recursion(self) -> Recursion:
+        return Recursion(self.base.A)
+
+    @cached_property
+    def _drives(self) -> tuple[Array, Array]:
+        A, B, C, D = self.terms
+        return np.ascontiguousarray(blocks([[A, B]]).swapaxes(1, 2)), blocks([[C, D]])
+
+    def _block(self, z: Array, state: Array, start: int, out: Array) -> Array:
+        _, B, C, D = self.base
+        states, last = self._recursion((z.T @ B.T)[None], state[-1:])
+        known = np.concatenate([states[0].T, z])
+        drive, direct = known.T @ self._drives[0], self._drives[1] @ known
+        for term, modulation in self.modulations.items():
+            weights = modulation((start + np.arange(z.shape[1])) * self.dt)
+            drive[term] *= weights[:, None]
+            direct[term] *= weights
+        states, others = self._recursion(drive, state[:-1])
+        np.add(C @ states.swapaxes(1, 2), direct, out=out[:-1])
+        out[-1] = np.hstack([C, D]) @ known
+        return np.concatenate([others, last])
