@@ -1,0 +1,1 @@
+"""Fault estimates from records and streams, their diagnosis and their bounds."""

@@ -1,0 +1,91 @@
+"""A record's signals, matched to a model and ready for its filters."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aemf.base.checks import Array
+from aemf.base.errors import AemfError, quoted
+from aemf.data.cells import plain_name
+from aemf.data.record import Record, as_record
+from aemf.generators.scheme import Scheme
+from aemf.model.boundary import same_time, signal_names
+
+
+@dataclass(frozen=True)
+class Signals:
+    """Views of a record in the order that the filters take them."""
+
+    record: Record
+    rows: list[Array]
+    inputs: list[Array]
+    missing: Array | None
+    analog: bool
+
+    @classmethod
+    def of(cls, value: Any, scheme: Scheme, name: str = "record") -> "Signals":
+        record, system = as_record(value, name), scheme.system
+        if not same_time(record.dt, scheme.dt):
+            raise AemfError(
+                f"{name} has the sample time dt = {record.dt:g}, but the estimator was designed "
+                f"for dt = {scheme.dt:g}. Build it with dt={record.dt:g}."
+            )
+        y = _match(record.output_labels, len(record.outputs), system.outputs, f"{name}'s outputs")
+        u = _match(record.input_labels, len(record.inputs), system.inputs, f"{name}'s inputs")
+        inputs = [record.inputs[i] for i in u]
+        analog = scheme.source(record, (y, u))
+        if analog is not None:
+            return cls(record, list(analog), inputs, None, True)
+        scheme.check_sampling(inputs)
+        missing = record.missing
+        if missing is not None:
+            missing = missing[y + [len(record.outputs) + i for i in u]]
+        return cls(record, [*(record.outputs[i] for i in y), *inputs], inputs, missing, False)
+
+    def __len__(self) -> int:
+        return len(self.record)
+
+    def part(self, start: int, stop: int) -> tuple[Array, Array | None]:
+        """These samples with the constant 1 below them, and their mask if any is missing."""
+        z = np.ones((len(self.rows) + 1, stop - start))
+        for target, row in zip(z, self.rows):
+            target[:] = row[start:stop]
+        missing = None if self.missing is None else self.missing[:, start:stop]
+        return z, missing if missing is not None and missing.any() else None
+
+
+def runs(flags: Array, least: int) -> Array:
+    """The start and stop of each run of `least` or more true flags, as rows."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+    return edges[edges[:, 1] - edges[:, 0] >= least]
+
+
+def _match(given: Sequence[str] | None, count: int, wanted: Sequence[str], what: str) -> list[int]:
+    """Rows by label; by position where either side has only python-control's default labels."""
+    if given is not None:
+        for names in (wanted, signal_names(wanted)):
+            if set(names) <= set(given):
+                return [given.index(name) for name in names]
+        plain = [plain_name(name) for name in given]
+        if all(plain.count(plain_name(name)) == 1 for name in wanted):
+            rows = [plain.index(plain_name(name)) for name in wanted]
+            if len(set(rows)) == len(rows):
+                return rows
+        if not _default(given) and not _default(wanted):
+            raise AemfError(
+                f"The labels of {what} are {quoted(given)}, but the model needs {quoted(wanted)}. "
+                "Label them as the model does, or leave the labels out to match by position."
+            )
+    if count != len(wanted):
+        raise AemfError(
+            f"{what} hold {count} signal(s), but the model has {len(wanted)}: {quoted(wanted)}. "
+            "Give one row for each, with shape (signals, time)."
+        )
+    return list(range(count))
+
+
+def _default(labels: Sequence[str]) -> bool:
+    return all(re.fullmatch(r"[uyx]\[\d+\]", label) for label in labels)

@@ -1,0 +1,152 @@
+"""The result of following faults through a record."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from aemf.base import checks
+from aemf.base.checks import Array
+from aemf.base.tables import Table, Tabular
+from aemf.data.record import Record
+from aemf.estimation import tracking
+from aemf.estimation.alarms import Alarm, AlarmLog
+from aemf.estimation.signals import Signals
+from aemf.estimation.window import Memory
+from aemf.generators.scheme import Scheme
+from aemf.model.experiment import Schedule
+from aemf.plots import estimates as plots
+
+
+class Track(Tabular):
+    """What `FaultEstimator.track` found. ``track["mass"]`` gives one fault over time.
+
+    Numbers are NaN where `valid` is false.
+
+    Attributes
+    ----------
+    names : tuple of str
+    faults, stderr : ndarray, shape (faults, time)
+    valid : ndarray of bool, shape (time,)
+        False before the first window is full, where the window holds a long gap, and where it
+        does not excite every fault or tell them apart.
+    coloured : ndarray of bool, shape (time,)
+        Where the residual has slow, coloured noise, for which `stderr` was widened.
+    offsets : dict of signal label to ndarray, shape (time,)
+    iterates : ndarray, shape (faults, relinearisations + 1)
+        The points of linearisation, from zero.
+    iterate_times : ndarray, shape (relinearisations + 1,)
+        When each took effect.
+    """
+
+    def __init__(self, scheme: Scheme, signals: Signals, memory: Memory, every: int | None) -> None:
+        arrays, self._stages, solver = tracking.track(scheme, signals, memory, every)
+        self._scheme, self._signals, self._memory, self._test = scheme, signals, memory, solver.test
+        self.names = scheme.unknowns.faults
+        self.faults, self.stderr, offsets, self._statistic, self.coloured, self.valid = arrays
+        self.offsets = dict(zip(scheme.unknowns.offsets, offsets))
+        self.iterates = np.array([stage.point[len(offsets) :] for stage in self._stages]).T
+        self.iterate_times = np.array([stage.start for stage in self._stages]) * scheme.dt
+
+    @property
+    def record(self) -> Record:
+        """The record that was tracked."""
+        return self._signals.record
+
+    @property
+    def time(self) -> Array:
+        """The sample instants, shape (time,)."""
+        return self.record.time
+
+    @cached_property
+    def richness(self) -> Array:
+        """The least singular value of each window's regressors, shape (time,); 0 before the first.
+
+        It is computed on first use.
+        """
+        result, first = np.zeros(len(self.valid)), len(self.offsets)
+        for stage in self._stages:
+            filters = self._scheme.filters(stage.point, analog=self._signals.analog)
+            for part, gramian, *_ in tracking.window_sums(
+                filters, self._signals, self._memory, stage
+            ):
+                least = np.linalg.eigvalsh(gramian[first:-1, first:-1].T)[:, 0]
+                result[part] = np.sqrt(np.maximum(least, 0))
+        return result
+
+    @cached_property
+    def p_value(self) -> Array:
+        """Of the F-test that every fault is zero in each window, shape (time,)."""
+        return special.fdtrc(self._test.unknowns, self._test.dof, self._statistic)
+
+    def __getitem__(self, name: str) -> Array:
+        return self.faults[checks.positions([name], self.names, "track[...]")[0]]
+
+    def alarms(self, false_alarm_rate: float = 1e-4) -> list[Alarm]:
+        """The spells in which the plant differed from its model.
+
+        `false_alarm_rate` is the chance that one window of a healthy plant exceeds the threshold.
+        """
+        log = AlarmLog(self.names, self._test, false_alarm_rate)
+        log.extend(self.time, self._statistic, self.faults, self.stderr)
+        return log.alarms
+
+    def to_pandas(self) -> Any:
+        """Every sample as a row of a `pandas.DataFrame`: faults, standard errors and validity."""
+        import pandas as pd
+
+        names = [*self.names, *(f"{name} stderr" for name in self.names)]
+        values = np.vstack([self.faults, self.stderr]).T
+        frame = pd.DataFrame(values, pd.Index(self.time, name="time"), names)
+        frame.insert(len(names), "valid", self.valid, allow_duplicates=True)
+        return frame
+
+    def plot(
+        self,
+        *,
+        truth: Any = None,
+        confidence: float = 0.95,
+        false_alarm_rate: float | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw each fault with its confidence band. Gives the axes.
+
+        `truth` takes any form that `DAESystem.simulate` takes for faults. With `false_alarm_rate`,
+        alarms are marked. `ax` is one axes for all faults, or one for each.
+        """
+        width = special.ndtri((1 + checks.probability(confidence, "confidence")) / 2)
+        if truth is not None:
+            samples = np.arange(len(self.valid))
+            schedule = Schedule.of(truth, self.names, len(samples), "truth")
+            truth = schedule.at(samples, np.zeros(1), self._scheme.dt, linear=False)[:, 0].T
+        alarms = [] if false_alarm_rate is None else self.alarms(false_alarm_rate)
+        half = width * self.stderr
+        return plots.bands(self.time, self.names, self.faults, half, confidence, truth, alarms, ax)
+
+    def plot_richness(self, *, label: str | None = None, ax: Any = None) -> Any:
+        """Draw `richness` over time. Gives the axes."""
+        return plots.richness(self.time, self.richness, label, ax)
+
+    def plot_convergence(self, *, truth: Any = None, ax: Any = None) -> Any:
+        """Draw the iterates' distance from `truth`, or else from the last. Gives the axes."""
+        truth = None if truth is None else checks.fault_vector(truth, self.names, "truth")
+        last = self.faults[:, self.valid][:, -1:]
+        return plots.convergence(np.hstack([self.iterates, last]), truth, ax)
+
+    def _table(self) -> Table:
+        good, notes = np.flatnonzero(self.valid), self._scheme.identifiability._sentences()
+        last = good[-1] if len(good) else -1
+        title = (
+            f"Faults at t = {self.time[last]:g}; {len(good)} of {len(self.valid)} samples are valid"
+        )
+        if not len(good) and not notes:
+            notes = ["No window excites every fault. Use a richer input or a longer window."]
+        if self.coloured[last]:
+            notes.append("The residual is coloured, not white; the standard errors allow for it.")
+        columns = {
+            "fault": self.names,
+            "estimate": self.faults[:, last],
+            "stderr": self.stderr[:, last],
+        }
+        return Table(title, columns, notes)

@@ -1,0 +1,123 @@
+"""Figures of estimates, residuals and convergence."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from aemf.base.checks import Array
+from aemf.plots import style
+
+
+def intervals(
+    names: Sequence[str],
+    faults: Array,
+    limits: Array,
+    confidence: float,
+    truth: Array | None,
+    ax: Any,
+) -> Any:
+    """A row for each fault, with its confidence interval."""
+    (ax,) = style.axes(ax, height=0.9 + 0.4 * len(names))
+    rows = np.arange(len(names))
+    ax.axvline(0, color="0.5", linewidth=1)
+    label = f"estimate, {100 * confidence:g} % interval"
+    ax.errorbar(
+        faults,
+        rows,
+        xerr=np.abs(limits - faults),
+        fmt="o",
+        capsize=5,
+        color=style.colour(0),
+        label=label,
+    )
+    if truth is not None:
+        ax.plot(truth, rows, "|", color="black", markersize=18, markeredgewidth=2, label="truth")
+    ax.set_yticks(rows, [style.text(name) for name in names])
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=style.FAULT)
+    style.legend(ax)
+    return ax
+
+
+def bands(
+    time: Array,
+    names: Sequence[str],
+    faults: Array,
+    half: Array,
+    confidence: float,
+    truth: Array | None,
+    alarms: Sequence[Any],
+    ax: Any,
+) -> Any:
+    """Faults over time, each on its own axes or all on one. Alarms are (onset, end, faults)."""
+    together = hasattr(ax, "plot")
+    panels = style.axes(ax, 1 if together else len(names), height=1.6, shared=True)
+    shown, band = style.thinned(len(time)), f"{100 * confidence:g} % band"
+    for i, name in enumerate(names):
+        panel, colour = panels[0 if together else i], style.colour(i if together else 0)
+        t, value, spread = time[shown], faults[i, shown], half[i, shown]
+        panel.plot(t, value, color=colour, label=style.text(name) if together else "estimate")
+        label = None if together else band
+        panel.fill_between(
+            t, value - spread, value + spread, color=colour, alpha=0.2, lw=0, label=label
+        )
+        if truth is not None:
+            label = None if together and i < len(names) - 1 else "truth"
+            panel.plot(t, truth[i, shown], "--", color="black", linewidth=1, label=label)
+        panel.set(xlim=(time[0], time[-1]), ylabel=style.FAULT if together else style.text(name))
+    for i, panel in enumerate(panels):
+        for k, (onset, end, named) in enumerate(alarms):
+            red = style.colour(1)
+            panel.axvline(onset, color=red, linewidth=1, label=None if k else "alarm")
+            if together or names[i] in named:
+                panel.axvspan(onset, time[-1] if end is None else end, color=red, alpha=0.08, lw=0)
+    panels[-1].set_xlabel(style.TIME)
+    if ax is None:
+        panels[0].figure.supylabel(style.FAULT, fontsize="medium")
+    style.legend(panels[0])
+    return panels[0] if together else panels
+
+
+def residuals(dt: float, values: Array, correlation: Array, p_value: float, ax: Any) -> Any:
+    """The residual over time, and its autocorrelation within the band of white noise."""
+    top, bottom = panels = style.axes(ax, 2, height=2.2)
+    lags, band = np.arange(1, correlation.shape[1] + 1), 1.96 / np.sqrt(values.shape[1])
+    shown = style.thinned(values.shape[1], 200_000)
+    for i, (row, rho) in enumerate(zip(values, correlation)):
+        top.plot(
+            (np.arange(len(row)) * dt)[shown], row[shown], color=style.colour(i), linewidth=0.7
+        )
+        bottom.plot(lags, rho, "o", color=style.colour(i), markersize=3)
+    bottom.axhspan(-band, band, color="0.5", alpha=0.25, lw=0, label="95 % band of white noise")
+    bottom.plot([], [], " ", label=f"whiteness test: p = {p_value:.2g}")
+    top.set(xlabel=style.TIME, ylabel="residual (stated noise = 1)")
+    bottom.set(xlabel="lag (samples)", ylabel="autocorrelation")
+    style.legend(bottom)
+    return panels
+
+
+def richness(time: Array, values: Array, label: str | None, ax: Any) -> Any:
+    """The least singular value of each window."""
+    (ax,) = style.axes(ax)
+    shown, colour = style.thinned(len(time)), style.colour(len(ax.lines))
+    values = np.where(values > 0, values, np.nan)
+    ax.plot(time[shown], values[shown], color=colour, label=label and style.text(label))
+    if np.isfinite(values).any():
+        ax.set_yscale("log")
+    ax.set(xlabel=style.TIME, ylabel="richness (least singular value)")
+    style.legend(ax)
+    return ax
+
+
+def convergence(iterates: Array, truth: Array | None, ax: Any) -> Any:
+    """Each iterate's distance from the truth, or from the last."""
+    (ax,) = style.axes(ax)
+    target = iterates[:, -1] if truth is None else truth
+    distance = np.linalg.norm(iterates - target[:, None], axis=0)
+    ax.plot(np.where(distance > 0, distance, np.nan), "o-", color=style.colour(0))
+    if distance.any():
+        ax.set_yscale("log")
+    ax.locator_params(axis="x", integer=True)
+    what = "last estimate" if truth is None else "truth"
+    ax.set(xlabel="Gauss–Newton iteration", ylabel=f"distance from the {what}")
+    return ax

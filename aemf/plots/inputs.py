@@ -1,0 +1,53 @@
+"""Figures of inputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from aemf.base.checks import Array
+from aemf.plots import style
+
+
+def signal(inputs: Array, labels: Sequence[str], dt: float, ax: Any) -> Any:
+    """One period as the plant receives it, and the amplitude of each frequency."""
+    top, bottom = panels = style.axes(ax, 2, height=2.3)
+    period = inputs.shape[1]
+    omega = 2 * np.pi * np.fft.rfftfreq(period, dt)
+    amplitudes = (
+        np.abs(np.fft.rfft(inputs)) / period * (1 + (2 * np.arange(len(omega)) % period > 0))
+    )
+    for i, (row, lines, label) in enumerate(zip(inputs, amplitudes, labels)):
+        colour, shown = style.colour(i), lines > 1e-3 * lines.max()
+        top.stairs(
+            row,
+            np.arange(period + 1) * dt,
+            baseline=None,
+            color=colour,
+            lw=1.5,
+            label=style.text(label),
+        )
+        bottom.vlines(omega[shown], 0, lines[shown], color=colour, linewidth=1)
+        bottom.plot(
+            omega[shown], lines[shown], "osD^"[i % 4], color=colour, mfc="none", clip_on=False
+        )
+    top.set(xlabel=style.TIME, ylabel="input (its own unit)")
+    bottom.set(xlabel="frequency (rad/s)", ylabel="amplitude (its own unit)", ylim=(0, None))
+    bottom.set_xlim(-0.02 * np.pi / dt, 1.02 * np.pi / dt)
+    if period > 100:  # long periods put their lines at the low end
+        bottom.set_xscale("symlog", linthresh=omega[1], linscale=0.3)
+        bottom.set_xlim(-0.2 * omega[1], 1.1 * np.pi / dt)
+    style.legend(top)
+    return panels
+
+
+def comparison(names: Sequence[str], shares: Array, ax: Any) -> Any:
+    """A bar for each input's share of the upper bound."""
+    (ax,) = style.axes(ax, height=0.6 + 0.4 * len(names))
+    rows, colours = np.arange(len(names)), [style.colour(0)] + ["0.6"] * (len(names) - 1)
+    bars = ax.barh(rows, 100 * shares, color=colours)
+    ax.bar_label(bars, [f"{100 * share:.1f} %" for share in shares], padding=4)
+    ax.set_yticks(rows, [style.text(name) for name in names])
+    ax.set(xlim=(0, 112), ylim=(len(names) - 0.5, -0.5))
+    ax.set_xlabel("information (% of the proven upper bound)")
+    return ax

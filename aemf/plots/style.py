@@ -1,0 +1,53 @@
+"""The one style of every figure. It changes none of matplotlib's global settings."""
+
+from typing import Any
+
+import numpy as np
+
+from aemf.base.checks import Array
+from aemf.base.errors import AemfError
+
+#: Okabe and Ito's colours, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+TIME = "time (s)"
+FAULT = "fault (relative change)"
+
+
+def colour(index: int) -> str:
+    """The colour of the index-th line."""
+    return COLOURS[index % len(COLOURS)]
+
+
+def text(name: str) -> str:
+    """A user's name as matplotlib shows it unchanged: never as mathematics, never hidden."""
+    shown = name.replace("$", r"\$")
+    return " " + shown if shown.startswith("_") else shown
+
+
+def axes(given: Any, count: int = 1, *, height: float = 3.4, shared: bool = False) -> Array:
+    """`count` axes: the caller's, or the rows of a new figure."""
+    if given is None:
+        import matplotlib.pyplot as plt
+
+        size = (7.5, 0.8 + height * count)
+        given = plt.subplots(count, figsize=size, sharex=shared, layout="constrained")[1]
+    result = np.array(given, object).ravel()
+    if len(result) != count or not all(hasattr(ax, "plot") for ax in result):
+        raise AemfError(f"ax must be {count} matplotlib axes; got {given!r}.")
+    for ax in result:
+        ax.grid(True, color="0.9")
+        ax.set_axisbelow(True)
+        ax.spines[["top", "right"]].set_visible(False)
+    return result
+
+
+def legend(ax: Any) -> None:
+    """A legend above the axes, where it hides no data."""
+    count = len(ax.get_legend_handles_labels()[0])
+    if 0 < count <= 24:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=min(count, 4), frameon=False)
+
+
+def thinned(length: int, most: int = 20_000) -> slice:
+    """Few enough samples of a long, smooth signal to draw quickly."""
+    return slice(None, None, max(1, length // most))
