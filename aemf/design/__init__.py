@@ -1,0 +1,1 @@
+"""Periodic inputs that make estimates sharp, with certificates."""

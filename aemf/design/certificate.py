@@ -1,0 +1,178 @@
+"""A proven upper bound on the criterion, from the dual of the relaxation.
+
+For Λ ≻ 0 and multipliers μ ≥ 0 with ``Tₖ* Λ Tₖ ⪯ Σ μⱼ Rₖⱼ* Rₖⱼ`` in every block, no input beats
+``(Σ μ + ν) / φ°(Λ)``; ν accounts for limits that are not centred. There are only m(m + 1)/2
+unknowns, plus one per limit, so a barrier method on the few blocks that matter finds the best in
+milliseconds. The bound is then evaluated on all blocks, with Λ shrunk until each holds: it does
+not rest on the method having converged.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.checks import Array
+from aemf.design import criteria
+from aemf.design.blocks import Blocks
+
+_ACCURACY = 1e-7
+_FIRST_BLOCKS = 40
+#: Relative room for rounding in the final evaluation.
+_SAFETY = 1e-9
+
+
+class Certificate(NamedTuple):
+    """The bound, and the relaxed solution: second moments of the blocks in `active`."""
+
+    bound: float
+    active: Array
+    moments: Array  # with a last row and column for the constant 1
+
+
+def _adjoint(matrix: Array) -> Array:
+    return matrix.conj().swapaxes(-1, -2)
+
+
+class _Dual:
+    """The unknowns are Λ, in coordinates where a flat input has Q = I, then μ and ν."""
+
+    def __init__(self, blocks: Blocks, criterion: str, whitening: Array) -> None:
+        self.blocks, self.criterion, self.whitening = blocks, criterion, whitening
+        self.T = np.einsum("ia,kirn->karn", whitening, blocks.T)
+        m = len(whitening)
+        pairs = [np.outer(np.eye(m)[a], np.eye(m)[b]) for a in range(m) for b in range(a + 1)]
+        self.directions = np.array([(pair + pair.T) / (1 + pair.trace()) for pair in pairs])
+        self.split = len(pairs)
+        self.pull = np.einsum("jr,r,rn->jn", blocks.groups, blocks.middle, blocks.R[0].real)
+        self.pull *= blocks.has_mean
+        self.offset = blocks.groups @ blocks.middle**2
+
+    def select(self, active: Array) -> None:
+        """Keep these blocks, block 0 first, as linear functions of the unknowns."""
+        T, R, n = self.T[active], self.blocks.R[active], self.T.shape[3]
+        self.active, self.terms = (
+            active,
+            np.zeros((len(self.offset) + self.split + 1, len(T), n + 1, n + 1), T.dtype),
+        )
+        for term, direction in zip(self.terms, self.directions):
+            for a, b in np.argwhere(direction):
+                term[:, :n, :n] -= _adjoint(T[:, a]) @ T[:, b]
+        limits = self.terms[self.split : -1]
+        for term, rows in zip(limits, self.blocks.groups > 0):
+            term[:, :n, :n] = _adjoint(R[:, rows]) @ R[:, rows]
+        limits[:, 0, :n, n] = limits[:, 0, n, :n] = -self.pull
+        limits[:, 0, n, n], self.terms[-1, 0, n, n] = self.offset, 1
+        self.fixed = np.zeros(self.terms.shape[1:])
+        self.fixed[1:, n, n] = 1
+
+    def root(self, point: Array) -> Array:
+        return np.linalg.cholesky(np.tensordot(point[: self.split], self.directions, 1))
+
+    def slack(self, point: Array) -> Array:
+        return self.fixed + (point @ self.terms.reshape(len(point), -1)).reshape(self.fixed.shape)
+
+    def ratios(self, point: Array) -> Array:
+        """For every block, the factor by which Λ is too large."""
+        T, R = self.T, self.blocks.R
+        weights = point[self.split : -1] @ self.blocks.groups
+        lower = np.linalg.cholesky(_adjoint(R) @ (weights[:, None] * R))
+        weighted = (self.root(point).T @ T.reshape(*T.shape[:2], -1)).reshape(
+            len(T), -1, T.shape[3]
+        )
+        scaled = np.linalg.solve(lower, _adjoint(weighted))
+        return np.linalg.eigvalsh(scaled @ _adjoint(scaled))[:, -1]
+
+    def bound(self, point: Array, ratio: float) -> float:
+        """The bound that `point` proves, given its largest ratio."""
+        point = point.copy()
+        point[: self.split] /= max(ratio, 1) * (1 + _SAFETY)
+        slack = self.slack(point)[0].real
+        cross = slack[:-1, -1]
+        least_nu = point[-1] - slack[-1, -1] + cross @ np.linalg.solve(slack[:-1, :-1], cross)
+        polar = criteria.log_polar(self.criterion, self.whitening @ self.root(point))
+        return float((point[self.split : -1].sum() + least_nu) * np.exp(-polar) * (1 + _SAFETY))
+
+    def barrier(self, point: Array, weight: float) -> float:
+        multipliers = point[self.split : -1]
+        try:
+            root, lower = self.root(point), np.linalg.cholesky(self.slack(point))
+        except np.linalg.LinAlgError:
+            return np.inf
+        if (multipliers <= 0).any():
+            return np.inf
+        logs = np.log(np.einsum("kaa->ka", lower).real).sum() + np.log(root.diagonal()).sum()
+        goal = point[self.split :].sum() - criteria.log_polar(self.criterion, self.whitening @ root)
+        return float(weight * goal - 2 * logs - np.log(multipliers).sum())
+
+    def centre(self, point: Array, weight: float) -> Array:
+        """Newton's method on the barrier function."""
+        k, now = self.split, self.barrier(point, weight)
+        for _ in range(60):
+            inverse = np.linalg.inv(np.linalg.cholesky(self.slack(point)))
+            scaled = inverse @ self.terms @ _adjoint(inverse)
+            flat = scaled.reshape(len(point), -1).view(float)
+            gradient, hessian = -np.einsum("ikaa->i", scaled).real, flat @ flat.T
+            root = self.root(point)
+            undo = np.linalg.inv(root)
+            own = undo @ self.directions @ undo.T
+            slope, curvature = criteria.polar_slopes(self.criterion, self.whitening @ root, own)
+            gradient[:k] -= weight * slope + np.einsum("iaa->i", own)
+            hessian[:k, :k] += np.tensordot(own, own, ((1, 2), (1, 2))) - weight * curvature
+            gradient[k:] += weight - np.r_[1 / point[k:-1], 0]
+            hessian[k:-1, k:-1] += np.diag(point[k:-1] ** -2.0)
+            unit = 1 / np.sqrt(hessian.diagonal())
+            step = -unit * np.linalg.solve(
+                hessian * np.outer(unit, unit) + 1e-15 * np.eye(len(unit)), gradient * unit
+            )
+            decrement, length = -gradient @ step, 1.0
+            while (
+                trial := self.barrier(point + length * step, weight)
+            ) > now - 0.05 * length * decrement + 1e-13 * abs(now):
+                if (length := length / 2) < 1e-9:
+                    return point
+            point, now = point + length * step, trial
+            if decrement < 0.05:
+                break
+        return point
+
+
+def certify(blocks: Blocks, criterion: str, flat: Array) -> Certificate:
+    """The best bound. `flat` is the information of an input that is flat over all blocks."""
+    norms = np.sqrt(flat.diagonal())
+    whitening = np.linalg.inv(np.linalg.cholesky(flat / np.outer(norms, norms))).T / norms[:, None]
+    dual, count, limits = _Dual(blocks, criterion, whitening), len(blocks.T), len(blocks.groups)
+    point = np.r_[np.einsum("iaa->i", dual.directions), np.full(limits, 1 / limits), 0]
+    ratios = dual.ratios(point)
+    point[: dual.split] /= 2 * ratios.max()
+    point[-1] = 1 + 2 * dual.offset.max()
+    spread = np.geomspace(1, count, _FIRST_BLOCKS).round().astype(int) - 1
+    dual.select(
+        np.arange(count) if count <= _FIRST_BLOCKS else np.union1d(spread, _peaks(ratios, 0))
+    )
+    weight, best = 10.0, Certificate(np.inf, dual.active, dual.fixed)
+    for _ in range(200):
+        try:
+            point = dual.centre(point, weight)
+            ratios = dual.ratios(point)
+            bound = dual.bound(point, ratios.max())
+        except np.linalg.LinAlgError:
+            break  # at the limit of rounding; what is proven so far stands
+        if bound < best.bound * (1 + _ACCURACY):
+            best = Certificate(bound, dual.active, np.linalg.inv(dual.slack(point)) / weight)
+        missed = np.setdiff1d(_peaks(ratios, 1 + _ACCURACY), dual.active)
+        if len(missed):
+            dual.select(np.union1d(dual.active, missed))
+            point[: dual.split] /= ratios.max() * (1 + 1 / weight)
+        elif weight * _ACCURACY > len(whitening) + limits:
+            break
+        else:
+            weight *= 12
+    return best
+
+
+def _peaks(ratios: Array, least: float) -> Array:
+    """The highest local maxima above `least`, and blocks at growing distances beside them."""
+    edged = np.r_[0, ratios, 0]
+    peaks = np.flatnonzero((ratios >= edged[:-2]) & (ratios >= edged[2:]) & (ratios > least))
+    peaks = peaks[np.argsort(-ratios[peaks])[:12]]
+    return np.unique(np.clip(peaks[:, None] + [0, -1, 1, -4, 4, -16, 16], 0, len(ratios) - 1))

@@ -1,0 +1,221 @@
+"""Limits as one convex set of periodic inputs ``(inputs, period)``."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import fft
+from scipy.optimize import minimize
+
+from aemf.base.checks import Array
+from aemf.base.errors import AemfError, quoted
+from aemf.design import limits as lim
+
+
+@dataclass(frozen=True)
+class Bound:
+    """``F u − middle`` lies in the unit box, or its mean square over time, summed, is within 1."""
+
+    source: lim.Limit
+    gain: Array  # F: (rows, inputs) if static, else (frequencies, rows, inputs)
+    middle: Array
+    box: bool
+
+    def linear(self, inputs: Array) -> Array:
+        """``F u``."""
+        return self.gain @ inputs if self.gain.ndim == 2 else filtered(self.gain, inputs)
+
+    def adjoint(self, values: Array) -> Array:
+        """``Fᵀ v``."""
+        if self.gain.ndim == 2:
+            return self.gain.T @ values
+        return filtered(self.gain.conj().swapaxes(1, 2), values)
+
+    def reach(self, centre: Array, direction: Array) -> float:
+        """How far one can go from the constant `centre` along `direction`."""
+        start, step = (self.static @ centre - self.middle)[:, None], self.linear(direction)
+        if self.box:
+            room = np.where(step > 0, 1 - start, 1 + start)
+            return float((room / np.maximum(np.abs(step), 1e-300)).min())
+        a, b, c = (step**2).mean(1).sum(), (start * step).mean(1).sum(), (start**2).sum() - 1
+        return float((np.sqrt(b * b - a * c) - b) / a) if a > 0 else np.inf
+
+    @property
+    def static(self) -> Array:
+        """F at frequency 0."""
+        return self.gain if self.gain.ndim == 2 else self.gain[0].real
+
+
+def filtered(gain: Array, signals: Array) -> Array:
+    """Periodic signals ``(..., inputs, period)`` through a frequency response."""
+    return fft.irfft(np.einsum("kru,...uk->...rk", gain, fft.rfft(signals)), signals.shape[-1])
+
+
+class Constraints:
+    """The inputs that meet all limits. Inputs held at zero are left out: see `used`.
+
+    Attributes
+    ----------
+    used : which of the plant's inputs take part
+    allowed : which frequencies may appear
+    centre : a constant input well inside every bound
+    scale : a typical allowed size of each input
+    """
+
+    def __init__(self, limits: Any, system: Any, period: int, dt: float, outputs: Array) -> None:
+        self.limits, self.period = lim.as_list(limits), period
+        self._system, self._dt, self._outputs = system, dt, outputs
+        self.used = np.ones(len(system.inputs), bool)
+        bounds = [bound for limit in self.limits for bound in self._bounds(limit)]
+        self.bounds = [replace(bound, gain=bound.gain[..., self.used]) for bound in bounds]
+        self.allowed = self._frequencies(self.limits)
+        centre = self._centre(self.limits)
+        if centre is None or not self.used.any():
+            culprits = list(self.limits)
+            for limit in self.limits if self.used.any() else []:
+                others = [other for other in culprits if other is not limit]
+                culprits = others if self._centre(others) is None else culprits
+            raise AemfError(
+                f"These limits contradict each other, or leave no room for a signal at period "
+                f"{period}: {', '.join(map(repr, culprits))}. Relax or remove one."
+            )
+        self.centre = centre
+        weights = self._weights()
+        self.scale = 1 / np.sqrt(np.median(weights, 0))
+
+    def project(self, inputs: Array) -> Array:
+        """The inputs without their forbidden frequencies."""
+        return (
+            inputs
+            if self.allowed.all()
+            else fft.irfft(fft.rfft(inputs) * self.allowed, self.period)
+        )
+
+    def stretched(self, direction: Array, most: float = np.inf) -> Array:
+        """From the centre along `direction`, just short of the first limit or as far as `most`."""
+        reach = min([bound.reach(self.centre, direction) for bound in self.bounds])
+        reach = min(most, reach * (1 - 1e-12))
+        return self.centre[:, None] + direction * (reach if reach < 1e290 else 0)
+
+    def feasible(self, inputs: Array) -> Array:
+        """The inputs, pulled toward the centre until they meet every limit."""
+        return self.stretched(self.project(inputs) - self.centre[:, None], 1.0)
+
+    def expand(self, inputs: Array) -> Array:
+        """A row for every input of the plant."""
+        result = np.zeros((len(self.used), self.period))
+        result[self.used] = inputs
+        return result
+
+    def box(self) -> tuple[Array, Array]:
+        """The amplitude limits of each input, all combined."""
+        lower, upper = np.full(len(self.centre), -np.inf), np.full(len(self.centre), np.inf)
+        for bound in self.bounds:
+            if isinstance(bound.source, lim.AmplitudeLimit):
+                for row, column in np.argwhere(bound.gain):
+                    low, high = (bound.middle[row] + np.array([-1, 1])) / bound.gain[row, column]
+                    lower[column], upper[column] = max(lower[column], low), min(upper[column], high)
+        return lower, upper
+
+    def _bounds(self, limit: lim.Limit) -> list[Bound]:
+        inputs, outputs = self._system.inputs, self._system.outputs
+        eye = np.eye(len(inputs))
+
+        def boxes(gain: Array, half: Array, middle: Any = 0.0) -> list[Bound]:
+            rows = np.isfinite(half) & (half > 0)
+            middle = (middle + np.zeros(len(half)))[rows] / half[rows]
+            return [Bound(limit, gain[..., rows, :] / half[rows, None], middle, True)] * bool(
+                rows.any()
+            )
+
+        def balls(gain: Array, energy: Array) -> list[Bound]:
+            return [
+                Bound(limit, gain[..., [i], :] * np.sqrt(self.period / e), np.zeros(1), False)
+                for i, e in enumerate(energy)
+                if 0 < e < np.inf
+            ]
+
+        if isinstance(limit, lim.EnergyLimit):
+            energy = lim.levels(limit.energy, limit, inputs)
+            self.used &= energy > 0
+            return balls(eye, energy)
+        if isinstance(limit, lim.TotalEnergyLimit):
+            return [
+                Bound(limit, eye * np.sqrt(self.period / limit.energy), np.zeros(len(eye)), False)
+            ]
+        if isinstance(limit, lim.AmplitudeLimit):
+            low, high = (lim.levels(v, limit, inputs, np.nan) for v in (limit.lower, limit.upper))
+            unused = (low == 0) & (high == 0)
+            if ((low >= high) & ~unused).any() or (np.isnan(low) != np.isnan(high)).any():
+                raise AemfError(
+                    f"{limit}: each input needs both bounds, the lower below the upper."
+                )
+            self.used &= ~unused
+            return boxes(eye, (high - low) / 2, (high + low) / 2)
+        if isinstance(limit, lim.SlewLimit):
+            rate = lim.levels(limit.rate, limit, inputs)
+            if not rate.all():
+                raise AemfError(f"{limit}: the rate must be positive.")
+            change = 1 - np.exp(-2j * np.pi * fft.rfftfreq(self.period))
+            return boxes(change[:, None, None] * eye, rate * self._dt)
+        found = []
+        if isinstance(limit, lim.OutputLimit) and limit.amplitude is not None:
+            found += boxes(self._outputs, lim.levels(limit.amplitude, limit, outputs))
+        if isinstance(limit, lim.OutputLimit) and limit.energy is not None:
+            found += balls(self._outputs, lim.levels(limit.energy, limit, outputs))
+        return found
+
+    def _frequencies(self, limits: list[lim.Limit]) -> Array:
+        omega = 2 * np.pi * fft.rfftfreq(self.period, self._dt)
+        allowed = np.ones(len(omega), bool)
+        for limit in limits:
+            if isinstance(limit, lim.BandLimit):
+                inside = (omega >= limit.low * (1 - 1e-12)) & (omega <= limit.high * (1 + 1e-12))
+                allowed &= inside | ((omega == 0) & limit.allow_mean)
+            allowed[0] &= not isinstance(limit, lim.ZeroMean)
+        return allowed
+
+    def _centre(self, limits: list[lim.Limit]) -> Array | None:
+        """The mean of any input that meets the limits meets them too, so a constant decides."""
+        allowed, centre = self._frequencies(limits), np.zeros(self.used.sum())
+        bounds = [bound for bound in self.bounds if any(bound.source is limit for limit in limits)]
+        if not any(bound.middle.any() for bound in bounds):
+            return centre if allowed.any() else None
+        unit = 1 / np.maximum(np.abs(np.vstack([bound.static for bound in bounds])).max(0), 1e-150)
+
+        def usage(x: Array) -> Array:
+            squares = [(bound.static @ (x * unit) - bound.middle) ** 2 for bound in bounds]
+            return np.concatenate([s if b.box else [s.sum()] for s, b in zip(squares, bounds)])
+
+        if allowed[0]:
+            middles = np.concatenate([bound.middle for bound in bounds])
+            start = np.linalg.lstsq(
+                np.vstack([b.static for b in bounds]) * unit, middles, rcond=None
+            )[0]
+            centre = start
+            if usage(start).max() > 0.5:
+                centre = minimize(
+                    lambda v: v[-1],
+                    np.r_[start, usage(start).max()],
+                    constraints={"type": "ineq", "fun": lambda v: v[-1] - usage(v[:-1])},
+                    method="SLSQP",
+                    tol=1e-12,
+                ).x[:-1]
+        return centre * unit if allowed.any() and usage(centre).max() < 1 - 1e-7 else None
+
+    def _weights(self) -> Array:
+        """How strongly each allowed frequency of each input is limited; refuse what is not."""
+        shape = (len(self.allowed), self.used.sum(), self.used.sum())
+        total = sum((b.gain.conj().swapaxes(-1, -2) @ b.gain for b in self.bounds), np.zeros(shape))
+        total = total[self.allowed]
+        weights = np.einsum("kuu->ku", total).real
+        norms = np.sqrt(np.maximum(weights, 1e-300))
+        least = np.linalg.eigvalsh(total / norms[:, None] / norms[:, :, None])[:, 0]
+        if (least < 1e-12).any() or (weights < 1e-24 * weights.max(0)).any():
+            names = [name for name, used in zip(self._system.inputs, self.used) if used]
+            free = [name for name, weight in zip(names, weights.min(0)) if not weight] or names
+            raise AemfError(
+                f"The limits {self.limits} leave {quoted(free)} unbounded at some frequency, so no "
+                "input is best. Add an EnergyLimit or an AmplitudeLimit."
+            )
+        return weights

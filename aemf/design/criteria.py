@@ -1,0 +1,67 @@
+"""The criteria E, A and D: means of the information matrix's eigenvalues.
+
+Each is concave and grows in proportion to the information Q, so ``φ(Q) ≤ tr(Λ Q) / φ°(Λ)`` for
+every positive definite Λ, where φ° is its polar. The certificates rest on that inequality.
+"""
+
+import numpy as np
+
+from aemf.base.checks import Array
+
+CRITERIA = ("E", "A", "D")
+
+
+def spectrum(information: Array) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors, the small ones accurate even if the faults' scales differ."""
+    norms = np.sqrt(np.maximum(information.diagonal(), 1e-150))
+    values, vectors = np.linalg.eigh(information / norms / norms[:, None])
+    root = vectors / np.sqrt(np.maximum(values, 1e-16)) / norms[:, None]
+    vectors, inverse, _ = np.linalg.svd(root)
+    return np.maximum(inverse, 1e-150) ** -2.0, vectors
+
+
+def value(criterion: str, information: Array) -> float:
+    """The least eigenvalue (E), their harmonic mean (A), or their geometric mean (D)."""
+    if not information.diagonal().all():
+        return 0.0
+    if criterion == "E":
+        return float(spectrum(information)[0][0])
+    return float(np.exp(smooth_log(criterion, information, 1.0)[0]))
+
+
+def smooth_log(criterion: str, information: Array, sharpness: float) -> tuple[float, Array]:
+    """The criterion's logarithm and its gradient; for E, of the power mean of order −sharpness."""
+    values, vectors = spectrum(information)
+    if criterion == "D":
+        shares, log = np.full(len(values), 1 / len(values)), np.log(values).mean()
+    else:
+        power = sharpness if criterion == "E" else 1.0
+        terms = (values[0] / values) ** power
+        shares, log = terms / terms.sum(), np.log(values[0]) - np.log(terms.mean()) / power
+    return float(log), (vectors * (shares / values)) @ vectors.T
+
+
+def log_polar(criterion: str, root: Array) -> float:
+    """log φ°(Λ) for ``Λ = root rootᵀ``."""
+    if criterion == "E":
+        return float(np.log((root**2).sum()))
+    if criterion == "A":
+        return float(2 * np.log(np.linalg.svd(root, compute_uv=False).sum()) - np.log(len(root)))
+    return float(np.log(len(root)) + 2 * np.linalg.slogdet(root)[1] / len(root))
+
+
+def polar_slopes(criterion: str, root: Array, directions: Array) -> tuple[Array, Array]:
+    """The gradient and Hessian of log φ° along the changes ``root @ direction @ rootᵀ`` of Λ."""
+    flat, m = directions.reshape(len(directions), -1), len(root)
+    if criterion == "D":
+        return flat @ np.eye(m).ravel() / m, -flat @ flat.T / m
+    if criterion == "E":
+        gradient = flat @ (root.T @ root).ravel() / (root**2).sum()
+        return gradient, -np.outer(gradient, gradient)
+    _, s, Vt = np.linalg.svd(root)
+    turned = Vt @ directions @ Vt.T
+    gradient = np.einsum("iaa,a->i", turned, s) / s.sum()
+    flat, curvature = turned.reshape(len(turned), -1), np.outer(s, s) / np.add.outer(s, s)
+    return gradient, -(flat * curvature.ravel()) @ flat.T / s.sum() - np.outer(
+        gradient, gradient
+    ) / 2

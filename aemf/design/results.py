@@ -1,0 +1,136 @@
+"""A designed input, and its comparison with the usual ones."""
+
+import csv
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aemf.base import checks
+from aemf.base.checks import Array
+from aemf.base.errors import AemfError
+from aemf.base.tables import Table, Tabular, csv_text
+from aemf.plots import inputs as plots
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class InputDesign(Tabular):
+    """One period of an input that meets the limits, and how good it is.
+
+    Attributes
+    ----------
+    inputs : ndarray, shape (inputs, period)
+    value : float
+        The criterion on the information of one period.
+    upper_bound : float
+        Proven: no input within the limits has a larger value.
+    criterion : str
+    covariance : ndarray, shape (faults, faults)
+        Of an estimate from one period in steady state, at the stated noise.
+    names, input_labels : tuple of str
+    dt : float
+    """
+
+    inputs: Array
+    value: float
+    upper_bound: float
+    criterion: str
+    covariance: Array
+    names: tuple[str, ...]
+    input_labels: tuple[str, ...]
+    dt: float
+
+    @property
+    def gap(self) -> float:
+        """``1 − value / upper_bound``: the most that a better input could still gain."""
+        return 1 - self.value / self.upper_bound
+
+    def signal(self, samples: int) -> Array:
+        """The input repeated to this many samples, shape (inputs, samples)."""
+        return self.inputs[:, np.arange(checks.count(samples, "samples")) % self.inputs.shape[1]]
+
+    def stderr(self, duration: float) -> Array:
+        """Each fault's standard error after running the input this long, in the unit of `dt`."""
+        periods = checks.positive(duration, "duration") / (self.inputs.shape[1] * self.dt)
+        return np.sqrt(self.covariance.diagonal() / periods)
+
+    def duration(self, stderr: Any) -> float:
+        """How long to run for these standard errors: one number, one per fault, or some by name."""
+        wanted = checks.per_signal(stderr, "stderr", self.names, np.inf)
+        if (wanted <= 0).any():
+            raise AemfError(f"stderr must be positive; got {stderr!r}.")
+        return float((self.stderr(1.0) / wanted).max() ** 2)
+
+    def to_pandas(self) -> Any:
+        """One period as a `pandas.DataFrame`, indexed by time."""
+        import pandas as pd
+
+        time = pd.Index(np.arange(self.inputs.shape[1]) * self.dt, name="time")
+        return pd.DataFrame(self.inputs.T, time, list(self.input_labels), copy=True)
+
+    def to_csv(self, path: str | os.PathLike[str], *, samples: int | None = None) -> None:
+        """Write ``time`` and the inputs as UTF-8 CSV, for one period or for `samples`.
+
+        A label that a spreadsheet would run as a formula gets a leading apostrophe.
+        """
+        signal = self.inputs if samples is None else self.signal(samples)
+        try:
+            with open(path, "w", newline="", encoding="utf-8") as file:
+                writer = csv.writer(file)
+                writer.writerow(["time", *map(csv_text, self.input_labels)])
+                writer.writerows(
+                    [f"{k * self.dt:.12g}", *row] for k, row in enumerate(signal.T.tolist())
+                )
+        except OSError as error:
+            raise AemfError(
+                f"Cannot write {path}: {error.strerror}. Choose another path."
+            ) from None
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw one period and its spectrum, on two axes. Gives them."""
+        return plots.signal(self.inputs, self.input_labels, self.dt, ax)
+
+    def _table(self) -> Table:
+        period = self.inputs.shape[1]
+        title = (
+            f"Input of period {period}: {self.criterion}-criterion {self.value:.5g}, at most "
+            f"{self.upper_bound:.5g} (gap {100 * self.gap:.2f} %)"
+        )
+        errors = self.stderr(period * self.dt)
+        return Table(title, {"fault": self.names, "stderr after one period": errors})
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Tabular):
+    """Inputs under the same limits, from `InputDesigner.compare`. Index it by their names.
+
+    Attributes
+    ----------
+    designs : dict of name to InputDesign
+    """
+
+    designs: dict[str, InputDesign]
+
+    def __getitem__(self, name: str) -> InputDesign:
+        checks.positions([name], list(self.designs), "comparison[...]")
+        return self.designs[name]
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw each input's share of the upper bound. Gives the axes."""
+        shares = np.array([1 - design.gap for design in self.designs.values()])
+        return plots.comparison(list(self.designs), shares, ax)
+
+    def _table(self) -> Table:
+        designs = list(self.designs.values())
+        columns = {
+            "input": list(self.designs),
+            "value": [design.value for design in designs],
+            "% of bound": [100 * (1 - design.gap) for design in designs],
+            "worst stderr after one period": [
+                float(np.sqrt(design.covariance.diagonal().max())) for design in designs
+            ],
+        }
+        return Table(
+            f"Inputs under the same limits, by the {designs[0].criterion}-criterion", columns
+        )

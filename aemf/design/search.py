@@ -1,0 +1,152 @@
+"""Find an input that meets the limits and comes as near to the certificate as it can.
+
+Starts are drawn from the relaxed solution. Each is polished by L-BFGS on a smoothed logarithm of
+the criterion, which has no units and needs no step size. Amplitudes are plain bounds where they
+can be; other limits enter by an augmented Lagrangian. Only inputs that meet the limits are kept.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from aemf.base.checks import Array
+from aemf.design import criteria
+from aemf.design.blocks import Blocks
+from aemf.design.certificate import Certificate
+from aemf.design.constraints import Constraints
+from aemf.design.information import Information, matrix
+from aemf.design.limits import AmplitudeLimit
+
+_CLOSE_ENOUGH = 1e-5
+_SHARPNESS = (8, 24, 64, 200, 600, 2000, 6000, 20_000, 100_000)
+
+
+def rounds(constraints: Constraints) -> int:
+    """The most stages that `search` reports to its progress bar."""
+    return _starts(constraints) * len(_SHARPNESS)
+
+
+def _starts(constraints: Constraints) -> int:
+    return 4 if constraints.period * len(constraints.scale) <= 1000 else 2
+
+
+def search(
+    information: Information,
+    blocks: Blocks,
+    certificate: Certificate,
+    criterion: str,
+    rng: np.random.Generator,
+    bar: Any,
+) -> Array:
+    """The best input found, ``(used inputs, period)``."""
+    constraints, centre = blocks.constraints, blocks.constraints.centre[:, None]
+
+    def score(inputs: Array) -> float:
+        return criteria.value(criterion, matrix(information, inputs))
+
+    draws = [_draw(blocks, certificate, rng, spread=bool(k % 2)) for k in range(16)]
+    fitted = [constraints.stretched(draw - centre) for draw in draws]
+    scores = [score(inputs) for inputs in fitted]
+    best, top = fitted[int(np.argmax(scores))], max(scores)
+    for attempt, index in enumerate(np.argsort(scores)[::-1][: _starts(constraints)]):
+        if top >= certificate.bound * (1 - (_CLOSE_ENOUGH if attempt == 0 else 1e-3)):
+            break
+        # A frequency that is absent has no gradient, so each needs a seed.
+        seeds = 0.03 * 2**attempt * constraints.scale[:, None] * rng.standard_normal(best.shape)
+        for inputs in _polish(information, constraints, criterion, draws[index] + seeds):
+            bar.update()
+            if (found := score(inputs)) > top:
+                best, top = inputs, found
+            if top >= certificate.bound * (1 - _CLOSE_ENOUGH):
+                break
+    return best
+
+
+def _draw(
+    blocks: Blocks, certificate: Certificate, rng: np.random.Generator, *, spread: bool
+) -> Array:
+    """An input with the relaxed second moments, as far as one signal can have them.
+
+    A block of higher rank mixes its directions at random or, with `spread`, hands the further
+    ones to the nearest free frequencies.
+    """
+    moments, real = certificate.moments, blocks.real()
+    coefficients = np.zeros((len(real), moments.shape[1] - 1), complex)
+    mean = moments[0, :-1, -1] / moments[0, -1, -1]
+    scatter = moments[:, :-1, :-1].copy()
+    scatter[0] -= np.outer(mean, mean.conj())
+    coefficients[0] = mean
+    values, vectors = np.linalg.eigh(scatter)
+    for i in np.flatnonzero(real[certificate.active]):
+        values[i], vectors[i] = np.linalg.eigh(scatter[i].real)
+    taken = np.zeros(len(real), bool)
+    taken[certificate.active[values[:, -1] > 1e-4 * values.max()]] = True
+    for i, j in np.argwhere(values > 1e-9 * max(values.max(), 0)):
+        block = certificate.active[i]
+        further = j < values.shape[1] - 1 or (block == 0 and np.abs(mean).max() > 1e-3)
+        if spread and further and values[i, j] > 1e-4 * values.max() and not taken.all():
+            free = np.flatnonzero(~taken)
+            block = free[np.abs(free - block).argmin()]
+            taken[block] = True
+        phase = rng.choice([-1, 1]) if real[block] else np.exp(2j * np.pi * rng.random())
+        coefficients[block] += np.sqrt(values[i, j]) * phase * vectors[i, :, j]
+    return blocks.signal(coefficients)
+
+
+def _polish(
+    information: Information, constraints: Constraints, criterion: str, start: Array
+) -> Iterator[Array]:
+    """Feasible inputs from ever sharper and stricter stages."""
+    scale, period, (lower, upper) = (
+        constraints.scale[:, None],
+        constraints.period,
+        constraints.box(),
+    )
+    boxed = bool(constraints.allowed.all() and np.isfinite(lower).any())
+    soft = [b for b in constraints.bounds if not (boxed and isinstance(b.source, AmplitudeLimit))]
+    multipliers: list[Any] = [0.0] * len(soft)
+    box = Bounds(*(np.repeat(edge / constraints.scale, period) for edge in (lower, upper)))
+
+    def pushes(inputs: Array, stiffness: float) -> Iterator[tuple[Any, Array]]:
+        """For each soft bound, its updated multiplier and the slope of its penalty."""
+        for bound, multiplier in zip(soft, multipliers):
+            values = bound.linear(inputs) - bound.middle[:, None]
+            if bound.box:
+                shifted = values + multiplier / stiffness
+                push = stiffness * (shifted - np.clip(shifted, -1, 1))
+                yield push, push
+            else:
+                size = np.sqrt((values**2).sum() / period) + 1e-300
+                push = max(0.0, multiplier + stiffness * (size - 1))
+                yield push, push * values / size
+
+    def loss(x: Array, sharpness: float, stiffness: float) -> tuple[float, Array]:
+        inputs = constraints.project(x.reshape(-1, period) * scale)
+        features = information.features(inputs)
+        log, slope = criteria.smooth_log(criterion, features @ features.T, sharpness)
+        total, gradient = -log * period, -2 * period * information.adjoint(slope @ features)
+        for bound, (push, direction) in zip(soft, pushes(inputs, stiffness)):
+            total += np.sum(push**2) * (1 if bound.box else period) / (2 * stiffness)
+            gradient += bound.adjoint(direction)
+        return total + reference, (constraints.project(gradient) * scale).ravel()
+
+    x = (np.clip(start, lower[:, None], upper[:, None]) / scale).ravel()
+    first = matrix(information, constraints.project(x.reshape(-1, period) * scale))
+    reference = period * (1 + criteria.smooth_log(criterion, first, 1)[0])  # takes out the units
+    for stage, sharpness in enumerate(_SHARPNESS):
+        stiffness = 4.0 * 2.5 ** min(stage, 7) if any(bound.box for bound in soft) else 8.0
+        options = {"maxiter": 80, "ftol": 1e-10, "gtol": 1e-7}
+        x = minimize(
+            loss,
+            x,
+            (sharpness, stiffness),
+            "L-BFGS-B",
+            True,
+            bounds=box if boxed else None,
+            options=options,
+        ).x
+        inputs = constraints.project(x.reshape(-1, period) * scale)
+        multipliers = [push for push, _ in pushes(inputs, stiffness)]
+        yield constraints.feasible(inputs)
