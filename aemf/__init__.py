@@ -1,0 +1,76 @@
+"""Active estimation of multiplicative faults in linear plants.
+
+Describe a plant with `DAESystem`, load its log with `read_log`, and ask a `FaultEstimator` which
+parameters changed. `InputDesigner` finds the input that makes the answer sharpest.
+"""
+
+from aemf import examples
+from aemf.base.errors import AemfError, AemfWarning, IdentifiabilityError
+from aemf.data.logs import read_log
+from aemf.data.record import Record
+from aemf.design.designer import InputDesigner
+from aemf.design.limits import (
+    AmplitudeLimit,
+    BandLimit,
+    EnergyLimit,
+    OutputLimit,
+    SlewLimit,
+    TotalEnergyLimit,
+    ZeroMean,
+)
+from aemf.design.results import Comparison, InputDesign
+from aemf.estimation.alarms import Alarm
+from aemf.estimation.bounds import Bounds
+from aemf.estimation.diagnosis import Diagnosis
+from aemf.estimation.estimate import Estimate
+from aemf.estimation.estimator import FaultEstimator
+from aemf.estimation.stream import Stream, Update
+from aemf.estimation.track import Track
+from aemf.generators.public import RegressorGenerator, ResidualGenerator
+from aemf.model.faults import Fault, actuator_gain, matrix_entry, sensor_gain
+from aemf.model.identifiability import Identifiability
+from aemf.model.system import DAESystem
+from aemf.numerics.polynomial import PolynomialMatrix
+from aemf.pipeline import Pipeline
+from aemf.study import Study, monte_carlo
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AemfError",
+    "AemfWarning",
+    "Alarm",
+    "AmplitudeLimit",
+    "BandLimit",
+    "Bounds",
+    "Comparison",
+    "DAESystem",
+    "Diagnosis",
+    "EnergyLimit",
+    "Estimate",
+    "Fault",
+    "FaultEstimator",
+    "Identifiability",
+    "IdentifiabilityError",
+    "InputDesign",
+    "InputDesigner",
+    "OutputLimit",
+    "Pipeline",
+    "PolynomialMatrix",
+    "Record",
+    "RegressorGenerator",
+    "ResidualGenerator",
+    "SlewLimit",
+    "Stream",
+    "Study",
+    "TotalEnergyLimit",
+    "Track",
+    "Update",
+    "ZeroMean",
+    "actuator_gain",
+    "examples",
+    "matrix_entry",
+    "monte_carlo",
+    "read_log",
+    "sensor_gain",
+]

@@ -1,0 +1,6 @@
+"""``python -m aemf``."""
+
+from aemf.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())
