@@ -58,14 +58,9 @@ def fit_records(scheme: Scheme, given: Any) -> Estimate:
     return _result(scheme, records, segments, fit, path, converged)
 
 
-def _negligible(fit: Fit) -> bool:
-    """Whether the residual is down to the error of the arithmetic and the sampling."""
-    return fit.level < 1e-4 and fit.cost <= 1e-8 * fit.size
-
-
 def _coloured(fit: Fit) -> bool:
     residuals = [piece[-1] for piece in fit.pieces]
-    return not _negligible(fit) and colour.whiteness(residuals) < _SIGNIFICANCE
+    return not fit.negligible and colour.whiteness(residuals) < _SIGNIFICANCE
 
 
 def _require_excitation(scheme: Scheme, fit: Fit) -> None:
@@ -115,7 +110,7 @@ def _covariance(scheme: Scheme, fit: Fit, coloured: bool, uneven: bool) -> tuple
         seen = fit.factor[:-1, :-1] @ inverse  # the rest is the log-determinant's share
         scores = inverse.T @ found @ inverse + variance * (np.eye(len(R)) - seen.T @ seen)
         scores += RESOLUTION**2 * fit.size / max(fit.dof, 1) * np.eye(len(R))
-    products = filters.noise_products(min(4096, max(piece.shape[2] for piece in fit.pieces)))
+    products = filters.noise_products(min(2048, max(piece.shape[2] for piece in fit.pieces)), denoised=not filters.modulations)
     if products is None:
         return inverse @ scores @ inverse.T, np.zeros(len(R))
     # Noise in the regressors adds to their Gramian, but tells nothing.
@@ -162,7 +157,7 @@ def _result(
             "The fit did not converge, so these values are not to be trusted. Start from a model "
             "nearer the plant, list fewer faults, or excite it more."
         )
-    quiet = _negligible(fit)
+    quiet = fit.negligible
     if coloured and not quiet:
         widened = np.linalg.norm(np.linalg.inv(fit.system[:, :-1]), axis=1)
         factor = stderr / widened / np.sqrt(fit.level * filters.expected / filters.channels)

@@ -67,10 +67,7 @@ class Block:
             stream._first_window,
             sums,
             rows.state,
-            rows.slow.last,
-            transient.factor,
-            transient.mean,
-        ]
+            rows.slow.last, transient.factor, transient.mean, rows.tail]
 
     def _pack(self, stream: Stream) -> Array:
         return np.concatenate([[stream._count], *(part.ravel() for part in self._arrays(stream))])
@@ -85,7 +82,7 @@ class Block:
             parts.append(values.reshape(blank.shape).copy())
             position += blank.size
         stream._first_window, sums, rows.state, rows.slow.last = parts[:4]
-        rows.transient.factor, rows.transient.mean = parts[4:]
+        rows.transient.factor, rows.transient.mean, rows.tail = parts[4:]
         stream._count, running = count, count >= stream._memory.length
         rows.count = count * running
         if stream._memory.forgetting:

@@ -10,7 +10,7 @@ from aemf.base.checks import Array
 from aemf.base.errors import AemfError
 from aemf.estimation.signals import Signals, runs
 from aemf.generators.filters import Filters
-from aemf.generators.scheme import Scheme
+from aemf.generators.scheme import LONG_MEMORY, Scheme
 from aemf.numerics.unknown_state import Projection
 
 #: Differences below this share of the signals' size are rounding.
@@ -18,8 +18,6 @@ RESOLUTION = 1e-9
 #: A standard error this many times a fault's natural size means that nothing excited it.
 HOPELESS = 100.0
 _MAX_ITERATIONS = 60
-#: Initial states are solved for, so the filters may remember far longer than a segment lasts.
-_MEMORY = 1e7
 
 
 class Segment(NamedTuple):
@@ -75,6 +73,11 @@ class Fit:
         energy = max(self.factor[-1, -1] ** 2, RESOLUTION**2 * self.size, 1e-300)
         return float(energy / max(self.dof, 1) * self.filters.channels / self.filters.expected)
 
+    @property
+    def negligible(self) -> bool:
+        """Whether the residual is down to the error of the arithmetic and the sampling."""
+        return self.level < 1e-4 and self.cost <= 1e-8 * self.size
+
     @cached_property
     def system(self) -> Array:
         """``[R b]`` of the step's least squares, with what the residual's covariance adds."""
@@ -111,7 +114,7 @@ def evaluate(scheme: Scheme, segments: list[Segment], values: Array) -> Fit:
     """Design the filters at `values`, and run them from the states that fit best."""
     longest = max(len(segment.signals) for segment in segments)
     point = scheme.unknowns.point(values, longest, scheme.dt)
-    filters = scheme.filters(point, analog=segments[0].signals.analog, memory=_MEMORY)
+    filters = scheme.filters(point, analog=segments[0].signals.analog, memory=LONG_MEMORY)
     projections: dict[int, Projection] = {}
     pieces, factor = [], np.zeros((len(values) + 1,) * 2)
     raw_energy, size, samples = np.zeros(len(values)), 0.0, 0.0
@@ -126,8 +129,16 @@ def evaluate(scheme: Scheme, segments: list[Segment], values: Array) -> Fit:
             projections = {stop - start: projection}
         state = filters.rest()
         state[-1], z = projection.explain(filters.residual(z, state[-1]), z)
-        columns = filters.run(z, state, start)[0]
-        columns[-1] -= np.tensordot(values, columns[:-1], 1)
+        if filters.smooths and not filters.modulations:
+            residual = filters.residual(z, state[-1])
+            projection.remove(residual[None])
+            z = filters.denoised(z, residual)
+            state[-1], z = projection.explain(filters.residual(z, 0 * state[-1]), z)
+            columns = filters.run(z, state, start)[0]
+            columns[-1] = residual + np.tensordot(filters.mix[-1, :-1] - values, columns[:-1], 1)
+        else:
+            columns = filters.run(z, state, start)[0]
+            columns[-1] -= np.tensordot(values, columns[:-1], 1)
         raw_energy += np.einsum("ipt,ipt->i", columns[:-1], columns[:-1])
         projection.remove(columns)
         factor = np.linalg.qr(np.vstack([factor, columns.reshape(len(columns), -1).T]), mode="r")
@@ -146,7 +157,9 @@ def descend(
     path, damping, length = [fit.values], 0.0, 1.0
     for _ in range(_MAX_ITERATIONS):
         variance = fit.level * fit.filters.expected / fit.filters.channels
-        if fit.decrement <= max(tolerance * variance, 1e-26 * fit.size):
+        # Without noise the step never gets small beside the residual, only beside the faults.
+        tiny = (np.abs(fit.step(0.0)) * scheme.scales).max() < 1e-8 and fit.negligible
+        if tiny or fit.decrement <= max(tolerance * variance, 1e-26 * fit.size):
             return fit, path, True
         for _ in range(14):
             trial = _try(scheme, segments, fit.values + length * fit.step(damping))
@@ -157,7 +170,7 @@ def descend(
             else:
                 damping = max(10 * damping, 1e-6)
         else:
-            return fit, path, fit.decrement <= 0.01 * variance
+            return fit, path, fit.decrement <= 0.01 * variance or fit.negligible
         assert trial is not None
         fit, length, damping = trial, min(1.0, 2 * length), damping / 30 * (damping > 1e-7)
         path.append(fit.values)

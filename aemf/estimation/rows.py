@@ -4,6 +4,7 @@ import numpy as np
 
 from aemf.base.checks import Array
 from aemf.generators.filters import Filters
+from aemf.numerics.filtering import Recursion
 from aemf.numerics.moving import Decay
 from aemf.numerics.unknown_state import Projection, Transient
 
@@ -14,6 +15,8 @@ class Rows:
     def __init__(self, filters: Filters, horizon: int, start: int = 0) -> None:
         self.filters, self.start, self.count = filters, start, 0
         self.state = filters.rest()
+        # The residual's last error of state. Added to the state itself, it would jolt the regressors.
+        self.tail, self._fading = np.zeros((1, filters.base.order)), Recursion(filters.base.A)
         self.transient = Transient(filters.base, len(filters.mix), horizon)
         # A low-pass copy of each column shows whether the residual has slow, coloured noise.
         factor = smoothing(horizon)
@@ -48,11 +51,17 @@ class Rows:
             part = slice(done, stop)
             columns, self.state = filters.run(z[:, part], self.state, self.start + self.count)
             self.count, done = self.count + stop - done, stop
+            if self.tail.any():
+                states, tail = self._fading(np.zeros((1, columns.shape[2], order)), self.tail)
+                columns[-1] -= filters.base.C @ states[0].T
+                self.tail = tail * (np.abs(tail).max() > 1e-30)
             if whiten:
                 transient.remove(columns, None if missing is None else missing[:, part])
                 error = None if self.count % transient.block else transient.finish()
                 if error is not None:
-                    self.state = self.state - np.linalg.pinv(filters.mix) @ error
+                    shift = np.linalg.pinv(filters.mix[:-1]) @ error[:-1]
+                    self.state = self.state - shift
+                    self.tail = self.tail + error[-1] - filters.mix[-1] @ shift
             pieces.append(columns)
         columns = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, 2)
         return columns, self.slow(columns), filters.signal_weights**2 @ (z * z), dof

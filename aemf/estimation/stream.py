@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from aemf.base import checks
@@ -78,6 +79,8 @@ class Stream:
         length, start = self._memory.length, self._rows.start
         time = (start + self._count) * self._scheme.dt
         if self._dense is not None:
+            if not self._count % 1024:  # states that die out would become slow, subnormal numbers
+                self._vector[np.abs(self._vector) < 1e-100] = 0
             self._push(self._dense_rows(z))
         elif self._count >= length:
             self._feed(z[:, None])
@@ -139,11 +142,13 @@ class Stream:
             self._go_dense()
 
     def _go_dense(self) -> None:
-        """Fold filters, mix and low-pass into one matrix on ``[state; low-pass state; z]``."""
+        """Fold filters, mix and low-pass into one matrix on ``[tail; state; low-pass state; z]``."""
         filters, slow, p = self._filters, self._rows.slow, self._filters.channels
         A, B, C, D = filters.joint
-        n, c = len(A), self._columns * p
-        plain = np.kron(filters.mix, np.eye(p)) @ np.hstack([C, np.zeros((len(C), c)), D])
+        A, B = block_diag(filters.base.A, A), np.pad(B, ((filters.base.order, 0), (0, 0)))
+        n, c, mix = len(A), self._columns * p, np.kron(filters.mix, np.eye(p))
+        tail = -np.eye(c, p, k=p - c) @ filters.base.C
+        plain = np.hstack([tail, mix @ C, np.zeros((c, c)), mix @ D])
         smooth = slow.gain * plain + slow.factor * np.eye(c, plain.shape[1], k=n)
         rows = np.zeros((2 * self._columns + 2, p, plain.shape[1]))
         rows[:-2] = np.vstack([plain, smooth]).reshape(-1, p, plain.shape[1])
@@ -154,7 +159,8 @@ class Stream:
             [advance, smooth, weighted, rows.swapaxes(0, 1).reshape(-1, n + c + B.shape[1])]
         )
         assert slow.last is not None
-        self._vector = np.r_[self._rows.state.ravel(), slow.last.ravel(), np.zeros(B.shape[1])]
+        states = self._rows.tail, self._rows.state, slow.last, np.zeros(B.shape[1])
+        self._vector = np.concatenate([state.ravel() for state in states])
 
     def _dense_rows(self, z: Array) -> Array:
         assert self._dense is not None

@@ -21,7 +21,12 @@ class Errors(NamedTuple):
     @property
     def score(self) -> float:
         """The worst error over its limit: above 1, the filter is refused."""
-        return float(np.nan_to_num(np.max(np.divide(self, (1e-5, 3e-2, 1e-3))), nan=np.inf))
+        return float(np.nan_to_num(np.max(np.divide(self, (1e-5, 3e-2, 2e-2))), nan=np.inf))
+
+    @property
+    def good(self) -> bool:
+        """Whether it is pointless to look for a better filter."""
+        return self.score <= 1 and self.leak < 1e-6 and self.colour < 3e-3
 
     @property
     def sound(self) -> bool:

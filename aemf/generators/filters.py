@@ -42,6 +42,8 @@ class Filters:
     spread: Array | None = None
     #: From unit noise to the signals, where noise in the regressors carries no information.
     idle_noise: LTI | None = None
+    #: Which numerical settings gave the optimal filter.
+    attempt: int = 0
 
     @property
     def channels(self) -> int:
@@ -94,15 +96,38 @@ class Filters:
             np.kron(top, A) + rows[0] @ last, rows[1], np.kron(top, C) + rows[2] @ last, rows[3]
         )
 
-    def noise_products(self, horizon: int) -> Array | None:
+    def denoised(self, z: Array, residual: Array) -> Array:
+        """The signals less the smallest sensor noise that explains the residual.
+
+        Regressors run on these give the same gradient, but hold no multiple of the residual,
+        which can be huge near an invariant zero. It takes the whole record, backward in time.
+        """
+        if not self.smooths or self.idle_noise is None:
+            return z
+        gain = np.pad(self.idle_noise.D, ((0, 1), (0, 0)))
+        A, B, C, D = self.base.after(gain)
+        return z - gain @ run(LTI(A.T, C.T, B.T, D.T), residual[:, ::-1])[0][:, ::-1]
+
+    @property
+    def smooths(self) -> bool:
+        """Whether sensor noise is all that reaches the residual, so that `denoised` applies."""
+        unit = abs(self.expected / self.channels - 1) < 1e-2
+        return self.white and unit and self.idle_noise is not None and self.spread is None
+
+    def noise_products(self, horizon: int, *, denoised: bool = False) -> Array | None:
         """The mean product of each regressor with each column that `idle_noise` causes."""
         if self.idle_noise is None:
             return None
         products = np.zeros((len(self.mix), len(self.mix)))
         steady = ~self.mix[:, list(self.modulations)].any(1)
         for source in range(self.idle_noise.B.shape[1]):
-            signals = run(self.idle_noise.inputs([source]), np.eye(1, horizon))[0]
-            columns = self.run(np.vstack([signals, np.zeros(horizon)]), self.rest())[0]
+            lead = horizon * (denoised and self.smooths)
+            signals = run(self.idle_noise.inputs([source]), np.eye(1, lead + horizon, lead))[0]
+            z = np.pad(signals, ((0, 1), (0, 0)))
+            state = self.rest()
+            if lead:
+                z = self.denoised(z, self.residual(z, state[-1]))
+            columns = self.run(z, state)[0]
             columns = columns.reshape(len(columns), -1) * steady[:, None]
             products += columns @ columns.T
         return products[:-1]

@@ -24,7 +24,7 @@ from aemf.numerics.lti import (
 from aemf.numerics.staircase import remove_hidden_modes, remove_unknown_inputs
 
 #: Horizons for scaling the states, and rank tolerances, tried in turn until the check passes.
-_ATTEMPTS = [(h, t) for t in (1e-10, 1e-8, 1e-6, 1e-5, 1e-13) for h in (16, 256, 2)]
+_ATTEMPTS = [(h, t) for h in (16, 256, 2) for t in (1e-9, 1e-7, 1e-6, 1e-5, 1e-12)]
 #: Poles on the unit circle are moved at least this far in, so that a Kalman filter exists.
 _MARGIN = 1e-6
 #: The noise assumed on an exact output, relative to what comparable outputs have.
@@ -43,10 +43,14 @@ class OptimalFilter(NamedTuple):
     expected: float
     spread: Array | None
     idle_noise: Array | None  # from sensor noise to [y; u]
+    attempt: int = 0
 
 
-def design_optimal(plant: LTI, slopes: LTI, sizes: Sizes, memory: float) -> OptimalFilter:
-    """Design for a discrete plant from [u; d; w], with no time constant above `memory` samples."""
+def design_optimal(plant: LTI, slopes: LTI, sizes: Sizes, memory: float, first: int = 0) -> OptimalFilter:
+    """Design for a discrete plant from [u; d; w], with no time constant above `memory` samples.
+
+    `first` is the attempt to begin with: the one that served a plant nearby.
+    """
     if not np.isfinite(plant.packed()).all():
         raise AemfError("The sampled plant overflows: it is too unstable for this sample time.")
     floor = _noise_floor(plant, sizes)
@@ -57,7 +61,8 @@ def design_optimal(plant: LTI, slopes: LTI, sizes: Sizes, memory: float) -> Opti
     floored.D[:, width:] = extra
     outputs = 1 / np.linalg.norm(floored.D[:, sizes.u + sizes.d :], axis=1)
     best: tuple[Errors, OptimalFilter] | None = None
-    for horizon, tolerance in _ATTEMPTS:
+    for attempt in dict.fromkeys([first, *range(len(_ATTEMPTS))]):
+        horizon, tolerance = _ATTEMPTS[attempt]
         states = _state_scales(floored, slopes, outputs, horizon)
         scaled = floored.rescaled(states, outputs), slopes.rescaled(states, outputs)
         try:
@@ -69,8 +74,8 @@ def design_optimal(plant: LTI, slopes: LTI, sizes: Sizes, memory: float) -> Opti
             units = np.diag(np.r_[outputs, np.ones(sizes.u)])
             noise = None if result.idle_noise is None else np.linalg.solve(units, result.idle_noise)
             moved = result.base.after(units), result.terms.after(units)
-            best = errors, OptimalFilter(*moved, result.expected, result.spread, noise)
-        if errors.score < 1e-2:
+            best = errors, OptimalFilter(*moved, result.expected, result.spread, noise, attempt)
+        if errors.good:
             break
     if best is None or not best[0].score <= 1:
         found = "no stable filter was found" if best is None else str(best[0])
@@ -99,7 +104,7 @@ def _attempt(
             "that is small and random can be process_noise."
         )
     slow = np.exp(-1 / memory)
-    matrix, n = remove_hidden_modes(matrix, n, min(slow, 0.98), 10 * tolerance)
+    matrix, n = remove_hidden_modes(matrix, n, slow, 10 * tolerance)
     reduced = unpack(matrix, n)
     noise = reduced.inputs(slice(known, None))
     try:
@@ -109,7 +114,7 @@ def _attempt(
     except np.linalg.LinAlgError:
         full, spread = innovations(reduced, noise, 1 - _MARGIN)
     white = _parts(full.inputs(slice(known)))[0]
-    if radius(white.A) > slow:
+    if radius(white.A) > slow + 1e-9:
         # Mirror the slow poles inward. That cuts a narrow notch, and leaves the others alone.
         m, p = full.D.shape[:2]
         exact = LTI(full.A, np.zeros((m, n, p)), full.C, np.tile(np.eye(p), (m, 1, 1)))
@@ -131,7 +136,8 @@ def _attempt(
         spread = _correlation(plant.inputs(slice(noises.start, None)), base, terms, sizes)
     # Take the present residual out of the regressors, or least squares would be biased.
     terms = terms._replace(C=terms.C - spread @ base.C, D=terms.D - spread @ base.D)
-    informative = spread if spread.any() and not floors else None
+    informs = spread.any() and not floors and (not sizes.d or plant.B[:, noises].any())
+    informative = (spread + transposed(spread)) / 2 if informs else None
     expected = expected if expected > 1e-6 else float(len(base.C))
     return errors, OptimalFilter(base, terms, float(expected), informative, idle)
 
@@ -153,17 +159,24 @@ def _canonical_rotation(direct: Array) -> Array:
 
 
 def _correlation(noise: LTI, base: LTI, terms: LTI, sizes: Sizes) -> Array:
-    """The symmetric part of E[e rᵀ] that process noise causes when there are disturbances."""
-    if not noise.B.any():
-        return np.zeros((len(terms.A), len(base.C), len(base.C)))
+    """E[e rᵀ] under the noise alone, where there are disturbances.
+
+    Its skew part only turns the residuals, but would fill the regressors with noise.
+    """
+    base, terms, direct = base.inputs(slice(sizes.y)), terms.inputs(slice(sizes.y)), ~noise.B.any(0)
+    (A, B, C, D), (dA, dB, dC, dD) = base.after(noise.D[:, direct]), terms.after(noise.D[:, direct])
+    states = stein(A, B @ B.T)
+    cross = stein(A, dA @ states @ A.T + dB @ B.T)
+    result = (C @ cross + dC @ states) @ C.T + dD @ D.T
+    if direct.all():
+        return result
+    # Process noise passes the plant, which may be unstable, so integrate over frequency.
     edges = np.r_[0, np.geomspace(1e-5, 0.1, 80), np.linspace(0.1, np.pi, 240)[1:]]
     points = np.exp(0.5j * (edges[1:] + edges[:-1]))
-    outputs, gain = slice(sizes.y), response(noise, points)
-    residual = response(base.inputs(outputs), points) @ gain
-    regressors = response_slopes(base.inputs(outputs), terms.inputs(outputs), points, gain)
-    products = (regressors @ transposed(residual).conj()).real
-    mean = np.tensordot(products, np.diff(edges) / np.pi, (1, 0))
-    return (mean + transposed(mean)) / 2
+    gain = response(noise.inputs(~direct), points)
+    residual = transposed(response(base, points) @ gain).conj()
+    products = (response_slopes(base, terms, points, gain) @ residual).real
+    return result + np.tensordot(products, np.diff(edges) / np.pi, (1, 0))
 
 
 def _state_scales(plant: LTI, slopes: LTI, outputs: Array, horizon: int) -> Array:

@@ -150,5 +150,5 @@ class PolynomialScheme(Scheme):
         s = np.geomspace(3e-3, 2.9, 9) * (0.01 + 1j)
         points = np.exp(s) if system.dt else s / self.dt
         errors = check_filter(plant, slopes, system._sizes, base, terms, points=points)
-        if not errors.score <= 1:
+        if not errors.score <= 1 or errors.slope > 1e-4:
             raise AemfError(f"The polynomial arithmetic lost accuracy ({errors}). {USE_OPTIMAL}")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aemf.base.checks import Array
-from aemf.base.errors import IdentifiabilityError
+from aemf.base.errors import AemfError, IdentifiabilityError
 from aemf.data.record import Record
 from aemf.generators.filters import Filters, Modulation
 from aemf.generators.optimal import StructureChange, design_optimal
@@ -23,6 +23,8 @@ from aemf.numerics.sampling import sample, sample_slopes
 
 #: A modulated regressor term: the unknown it belongs to, its matrices, and its function of time.
 Term = tuple[int, LTI, Modulation]
+#: In samples: as good as no limit on how long a filter remembers.
+LONG_MEMORY = 1e7
 
 
 class Scheme:
@@ -171,12 +173,21 @@ class OptimalScheme(Scheme):
         self, point: Array, *, analog: bool = False, memory: float | None = None
     ) -> Filters:
         try:
-            return self._filters(point, memory or self.memory)
+            return self._smooth(point, memory or self.memory)
+        except AemfError:
+            if memory is not None:
+                raise
+            # A slow mode that the outputs barely show cannot be hurried; it is stable all the same.
+            return self._smooth(point, LONG_MEMORY)
+
+    def _smooth(self, point: Array, memory: float) -> Filters:
+        try:
+            return self._filters(point, memory)
         except StructureChange:
             # A fault opens a path that is closed just here. Right beside it, all is smooth.
             nudge = 1e-3 / np.sqrt(np.arange(2, len(self.fault_scales) + 2))
             first = np.zeros(len(self.unknowns.offsets))
-            return self._filters(point + np.r_[first, nudge], memory or self.memory)
+            return self._filters(point + np.r_[first, nudge], memory)
 
     def _filters(self, point: Array, memory: float) -> Filters:
         system, first, m = self.system, len(self.unknowns.offsets), len(self.system.names)
@@ -196,7 +207,8 @@ class OptimalScheme(Scheme):
                 sample(plant, self.dt, linear),
                 sample_slopes(plant, slopes, self.dt, linear),
             )
-        found = design_optimal(plant, slopes, system._sizes, memory)
+        attempt = self._nominal[False].attempt if self._nominal else 0
+        found = design_optimal(plant, slopes, system._sizes, memory, attempt)
         spread = None
         if found.spread is not None:
             steady = [signature is None for signature in self.unknowns.signatures]
@@ -210,5 +222,6 @@ class OptimalScheme(Scheme):
             np.eye(found.base.B.shape[1]),
             expected=found.expected,
             spread=spread,
+            attempt=found.attempt,
             idle_noise=None if found.idle_noise is None else static(found.idle_noise),
         )

@@ -12,12 +12,15 @@ from scipy.linalg import schur
 from aemf.base.checks import Array
 from aemf.numerics.lti import STEP
 
+_GRADED = 16
+_FOLLOWED = 6
+
 
 def remove_unknown_inputs(
     matrix: Array, n: int, unknown: int, tolerance: float
 ) -> tuple[Array, int]:
     """The equations that hold whatever the unknown inputs do, and their number of states."""
-    matrix = matrix.copy()
+    matrix = _graded(matrix, n, unknown)
     while unknown and matrix.shape[1] > n:
         small = max(tolerance, 1e-13 * np.abs(matrix[0, :, : n + unknown].real).max())
         solved = _compress(matrix, slice(n, None), slice(n, n + unknown), small)[1]
@@ -53,6 +56,29 @@ def remove_hidden_modes(matrix: Array, n: int, slow: float, tolerance: float) ->
         _shear(matrix, 1j * STEP * _subspace_slopes(matrix, n, k), n)
         matrix, n = matrix[:, k:, k:], n - k
     return matrix, n
+
+
+def _graded(matrix: Array, n: int, unknown: int) -> Array:
+    """Order the states by how soon the unknown inputs reach them: block Hessenberg form.
+
+    An input that takes long to reach the equations is solved for with a tiny pivot, which makes
+    the first of these states very uncertain and later ones less so. With those sizes along the
+    axes, floating point keeps the small ones; mixed, it would lose them.
+    """
+    matrix, columns = matrix.copy(), slice(n, n + unknown)
+    for row in range(0, min(n - unknown, _GRADED * unknown), unknown or 1):
+        rotation = np.linalg.qr(matrix[0, row:n, columns].real, mode="complete")[0]
+        matrix[:, row:n] = rotation.T @ matrix[:, row:n]
+        matrix[:, :, row:n] = matrix[:, :, row:n] @ rotation
+        below, pivot = slice(row + unknown, n), slice(row, row + unknown)
+        matrix[:, below, columns].real[...] = 0
+        strength = np.linalg.svd(matrix[0, pivot, columns].real, compute_uv=False)[-1]
+        if row < _FOLLOWED * unknown and strength > 1e-3:  # let the first axes move with the faults
+            X = matrix[:, below, columns] @ np.linalg.inv(matrix[:, pivot, columns])
+            matrix[:, below] -= X @ matrix[:, pivot]
+            matrix[:, :, pivot] += matrix[:, :, below] @ X
+        columns = pivot
+    return matrix
 
 
 def _compress(matrix: Array, rows: slice, columns: slice, small: float) -> tuple[Array, int]:
