@@ -102,7 +102,7 @@ def _covariance(scheme: Scheme, fit: Fit, coloured: bool, uneven: bool) -> tuple
     filters, R, names = fit.filters, fit.system[:, :-1], scheme.unknowns.names
     inverse = solve_triangular(R, np.eye(len(R)))
     # All below is in coordinates where the regressors' Gramian is the identity.
-    variance = fit.level * filters.expected / filters.channels
+    variance = fit.level * filters.unit
     scores = variance * np.eye(len(R))
     if coloured or uneven:
         used = sum(piece[-1].size for piece in fit.pieces)
@@ -160,7 +160,7 @@ def _result(
     quiet = fit.negligible
     if coloured and not quiet:
         widened = np.linalg.norm(np.linalg.inv(fit.system[:, :-1]), axis=1)
-        factor = stderr / widened / np.sqrt(fit.level * filters.expected / filters.channels)
+        factor = stderr / widened / np.sqrt(fit.level * filters.unit)
         notes.append(
             "The residual is coloured, not white; the standard errors allow for it "
             f"({factor.min():.2g} to {factor.max():.2g} times those for white noise)."

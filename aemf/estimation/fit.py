@@ -156,21 +156,24 @@ def descend(
     """Iterate until a step is worth under `tolerance` noise variances; give the path too."""
     path, damping, length = [fit.values], 0.0, 1.0
     for _ in range(_MAX_ITERATIONS):
-        variance = fit.level * fit.filters.expected / fit.filters.channels
+        variance = fit.level * fit.filters.unit
         # Without noise the step never gets small beside the residual, only beside the faults.
-        tiny = (np.abs(fit.step(0.0)) * scheme.scales).max() < 1e-8 and fit.negligible
+        step, size = (np.abs(x * scheme.scales).max() for x in (fit.step(0.0), fit.values))
+        tiny = step < 1e-9 + 1e-6 * size and fit.negligible
         if tiny or fit.decrement <= max(tolerance * variance, 1e-26 * fit.size):
             return fit, path, True
         for _ in range(14):
             trial = _try(scheme, segments, fit.values + length * fit.step(damping))
             if trial is not None and _better(trial, fit):
                 break
+            if fit.decrement <= 0.01 * variance or (fit.negligible and step < 1e-4 * size):
+                return fit, path, True  # what is left to gain is lost in the filters' rounding
             if length > 0.3:
                 length /= 2
             else:
                 damping = max(10 * damping, 1e-6)
         else:
-            return fit, path, fit.decrement <= 0.01 * variance or fit.negligible
+            return fit, path, False
         assert trial is not None
         fit, length, damping = trial, min(1.0, 2 * length), damping / 30 * (damping > 1e-7)
         path.append(fit.values)

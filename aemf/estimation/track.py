@@ -143,7 +143,10 @@ class Track(Tabular):
         if not len(good) and not notes:
             notes = ["No window excites every fault. Use a richer input or a longer window."]
         if self.coloured[last]:
-            notes.append("The residual is coloured, not white; the standard errors allow for it.")
+            notes.append(
+                "The residual is coloured, not white; the standard errors allow for it. If the "
+                "faults are large, give relinearize_every."
+            )
         columns = {
             "fault": self.names,
             "estimate": self.faults[:, last],

@@ -78,7 +78,8 @@ class Solver:
         self.test = Test(self.unknowns - self.first, dof, memory.length)
         scales = scheme.scales if single else scheme.scales[:, None]
         self._rounding, self._hopeless = (RESOLUTION * scales) ** 2, (scales / HOPELESS) ** 2
-        self._unit = filters.expected / filters.channels
+        self._per_dof = filters.expected / filters.channels
+        self._colour, self._unit = filters.colour, filters.unit
         self._noise = filters.noise_products(min(4 * memory.length + 256, 4096))
         if self._noise is not None:
             self._noise_gramian = np.ascontiguousarray(self._noise[:, :-1])
@@ -102,11 +103,11 @@ class Solver:
         left = _larger(total - explained, 1e-14 * total + RESOLUTION**2 * size + 1e-300)
         samples, shrink = self.memory.weights(count)
         free = dof - shrink * n
-        level = left / _larger(free, 0.5)
+        level = left / (_larger(free, 0.5) * self._per_dof)  # over the stated noise
         # The share of the residual at low frequencies, over that of white noise.
         ratio = (slow[n, n] + inner(values, times(slow[:n, :n], values) - 2 * slow[n, :n])) / left
         coloured = ratio > self._gate
-        variance = level * shrink * (self.filters.colour + coloured * (ratio - self.filters.colour))
+        variance = level * self._unit * shrink * (self._colour + coloured * (ratio - self._colour))
 
         diagonal = (inverse * inverse).sum(0)
         energy = gramian.diagonal().T[:n]
@@ -117,7 +118,7 @@ class Solver:
         if self._noise is not None:
             # Noise in the regressors pulls the values toward the point of linearisation. A wrong
             # model inflates the level, so no more than three times the stated noise counts.
-            noise = -_larger(-level / self._unit, -9.0) * samples
+            noise = -_larger(-level, -9.0) * samples
             share = noise * self._trace(inverse, self._noise_gramian)
             pull = self._noise_target - self._noise_gramian @ values
             bias = times(back, times(inverse, pull)) * (noise / _larger(1 - share, 0.1))

@@ -55,6 +55,11 @@ class Filters:
         """Whether the residual is white where the model is right."""
         return self.colour == 1
 
+    @property
+    def unit(self) -> float:
+        """The variance of a noisy residual at the stated noise. Exact outputs give quiet ones."""
+        return 1.0 if self.white else self.expected
+
     def rest(self) -> Array:
         """The zero state: a row for each term, and last the residual filter's."""
         return np.zeros((len(self.terms.A) + 1, self.base.order))
@@ -120,9 +125,12 @@ class Filters:
             return None
         products = np.zeros((len(self.mix), len(self.mix)))
         steady = ~self.mix[:, list(self.modulations)].any(1)
-        for source in range(self.idle_noise.B.shape[1]):
+        sources = np.eye(self.idle_noise.B.shape[1])
+        if len(sources) > 4 and self.rest().size > 500:  # a sample of directions, to save time
+            sources = np.random.default_rng(0).choice([-0.5, 0.5], (4, len(sources)))
+        for source in sources:
             lead = horizon * (denoised and self.smooths)
-            signals = run(self.idle_noise.inputs([source]), np.eye(1, lead + horizon, lead))[0]
+            signals = run(self.idle_noise.after(source[:, None]), np.eye(1, lead + horizon, lead))[0]
             z = np.pad(signals, ((0, 1), (0, 0)))
             state = self.rest()
             if lead:

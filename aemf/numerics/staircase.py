@@ -65,19 +65,24 @@ def _graded(matrix: Array, n: int, unknown: int) -> Array:
     the first of these states very uncertain and later ones less so. With those sizes along the
     axes, floating point keeps the small ones; mixed, it would lose them.
     """
-    matrix, columns = matrix.copy(), slice(n, n + unknown)
-    for row in range(0, min(n - unknown, _GRADED * unknown), unknown or 1):
-        rotation = np.linalg.qr(matrix[0, row:n, columns].real, mode="complete")[0]
-        matrix[:, row:n] = rotation.T @ matrix[:, row:n]
-        matrix[:, :, row:n] = matrix[:, :, row:n] @ rotation
-        below, pivot = slice(row + unknown, n), slice(row, row + unknown)
+    matrix, value, basis = matrix.copy(), matrix[0, :n].real.copy(), np.eye(n)
+    if not unknown:
+        return matrix
+    rows = range(0, min(n - unknown, _GRADED * unknown), unknown)
+    pivots = [slice(n, n + unknown), *(slice(row, row + unknown) for row in rows)]
+    for row, columns in zip(rows, pivots):
+        rotation = np.linalg.qr(value[row:, columns], mode="complete")[0]
+        value[row:] = rotation.T @ value[row:]
+        value[:, row:n], basis[:, row:] = value[:, row:n] @ rotation, basis[:, row:] @ rotation
+    matrix[:, :n] = basis.T @ matrix[:, :n]
+    matrix[:, :, :n] = matrix[:, :, :n] @ basis
+    for step, (columns, pivot) in enumerate(zip(pivots, pivots[1:])):
+        below = slice(pivot.stop, n)
         matrix[:, below, columns].real[...] = 0
         strength = np.linalg.svd(matrix[0, pivot, columns].real, compute_uv=False)[-1]
-        if row < _FOLLOWED * unknown and strength > 1e-3:  # let the first axes move with the faults
+        if step < _FOLLOWED and strength > 1e-3:  # let the first axes move with the faults
             X = matrix[:, below, columns] @ np.linalg.inv(matrix[:, pivot, columns])
-            matrix[:, below] -= X @ matrix[:, pivot]
-            matrix[:, :, pivot] += matrix[:, :, below] @ X
-        columns = pivot
+            _shear(matrix, X, n, pivot.start)
     return matrix
 
 
@@ -92,11 +97,11 @@ def _compress(matrix: Array, rows: slice, columns: slice, small: float) -> tuple
     return U, int((values > small).sum())
 
 
-def _shear(matrix: Array, X: Array, n: int) -> None:
-    """Change states in place, from ``(x₁, x₂)`` to ``(x₁, x₂ − X x₁)``."""
-    k = X.shape[-1]
-    matrix[:, k:n] -= X @ matrix[:, :k]
-    matrix[:, :, :k] += matrix[:, :, k:n] @ X
+def _shear(matrix: Array, X: Array, n: int, first: int = 0) -> None:
+    """Change the states from `first` on, in place, from ``(x₁, x₂)`` to ``(x₁, x₂ − X x₁)``."""
+    k = first + X.shape[-1]
+    matrix[:, k:n] -= X @ matrix[:, first:k]
+    matrix[:, :, first:k] += matrix[:, :, k:n] @ X
 
 
 def _hidden_subspace(A: Array, C: Array, slow: float, tolerance: float) -> Array:
