@@ -110,7 +110,9 @@ def _covariance(scheme: Scheme, fit: Fit, coloured: bool, uneven: bool) -> tuple
         seen = fit.factor[:-1, :-1] @ inverse  # the rest is the log-determinant's share
         scores = inverse.T @ found @ inverse + variance * (np.eye(len(R)) - seen.T @ seen)
         scores += RESOLUTION**2 * fit.size / max(fit.dof, 1) * np.eye(len(R))
-    products = filters.noise_products(min(2048, max(piece.shape[2] for piece in fit.pieces)), denoised=not filters.modulations)
+    products = filters.noise_products(
+        min(2048, max(piece.shape[2] for piece in fit.pieces)), denoised=not filters.modulations
+    )
     if products is None:
         return inverse @ scores @ inverse.T, np.zeros(len(R))
     # Noise in the regressors adds to their Gramian, but tells nothing.

@@ -19,7 +19,6 @@ class Block:
 
     def __init__(self, stream: Stream) -> None:
         stream._may_speed_up = False  # the dense form keeps its state elsewhere
-        stream._rows.slow.last = np.zeros((stream._columns, stream._filters.channels))
         self._blank = stream
         self._start = self._pack(stream)
         self._last: tuple[Array, Array, Update] | None = None
@@ -60,37 +59,30 @@ class Block:
         return last[1], last[2]
 
     @staticmethod
-    def _arrays(stream: Stream) -> list[Any]:
-        rows, sums = stream._rows, stream._head if stream._memory.forgetting else stream._ring
-        transient = rows.transient
-        return [
-            stream._first_window,
-            sums,
-            rows.state,
-            rows.slow.last, transient.factor, transient.mean, rows.tail]
+    def _arrays(stream: Stream) -> list[tuple[Any, str]]:
+        """Where a stream keeps its state, apart from two numbers and the sums it can rebuild."""
+        rows, own = stream._rows, ("_first_window", "_ring", "_head")
+        others = [(rows, "state"), (rows.transient, "factor"), (rows.transient, "mean")]
+        return [(stream, name) for name in own] + others
 
     def _pack(self, stream: Stream) -> Array:
-        return np.concatenate([[stream._count], *(part.ravel() for part in self._arrays(stream))])
+        arrays = [getattr(owner, name).ravel() for owner, name in self._arrays(stream)]
+        return np.concatenate([[stream._count, stream._widening], *arrays])
 
     def _unpack(self, state: Array) -> Stream:
-        stream, count = copy.copy(self._blank), round(state[0])
-        rows = stream._rows = copy.copy(stream._rows)
-        rows.slow, rows.transient = copy.copy(rows.slow), copy.copy(rows.transient)
-        parts, position = [], 1
-        for blank in self._arrays(stream):
-            values = (state if count else self._start)[position : position + blank.size]
-            parts.append(values.reshape(blank.shape).copy())
+        stream, state = copy.copy(self._blank), state if round(state[0]) else self._start
+        stream._rows = copy.copy(stream._rows)
+        stream._rows.transient = copy.copy(stream._rows.transient)
+        stream._count, stream._widening, position = round(state[0]), float(state[1]), 2
+        for owner, name in self._arrays(stream):
+            blank = getattr(owner, name)
+            setattr(
+                owner, name, state[position : position + blank.size].reshape(blank.shape).copy()
+            )
             position += blank.size
-        stream._first_window, sums, rows.state, rows.slow.last = parts[:4]
-        rows.transient.factor, rows.transient.mean, rows.tail = parts[4:]
-        stream._count, running = count, count >= stream._memory.length
-        rows.count = count * running
-        if stream._memory.forgetting:
-            stream._head = sums
-            return stream
-        stream._ring, stream._tails = sums, np.zeros(stream._tails.shape)
-        newest = sums[: (count - 1) % len(sums) + 1].reshape(-1, sums.shape[2])
-        stream._head = newest.T @ newest
-        if running:
-            stream._sum_tails()
+        stream._tails = np.zeros(stream._tails.shape)
+        if stream._count >= stream._memory.length:
+            stream._rows.count = stream._count
+            if not stream._memory.forgetting:
+                stream._sum_tails()
         return stream

@@ -4,18 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.lapack import dposv
 
 from aemf.base import checks
 from aemf.base.checks import Array
 from aemf.base.errors import AemfError
 from aemf.estimation.alarms import Alarm, AlarmLog
 from aemf.estimation.rows import Rows
-from aemf.estimation.window import Memory, Solver, faults_of
+from aemf.estimation.window import COLLINEAR, Judge, Memory, faults_of
 from aemf.generators.scheme import Scheme
 
 #: Up to this many states, a sample's whole filtering is one product with a dense matrix.
-_DENSE_ORDER = 400
+_DENSE_ORDER = 250
 
 
 class Update(NamedTuple):
@@ -51,7 +51,7 @@ class Stream:
         scheme.check_sampling(None)
         self._scheme, self._memory, self._rate = scheme, memory, false_alarm_rate
         self._filters, self._sizes = scheme.nominal(), scheme.system._sizes
-        self._solver = Solver(scheme, self._filters, memory, single=True)
+        self._judge = Judge(scheme, self._filters, memory)
         self._varying, self._columns = bool(scheme.unknowns.varying), len(self._filters.mix)
         self.names = scheme.unknowns.faults
         self.reset()
@@ -65,7 +65,7 @@ class Stream:
 
     def reset(self) -> None:
         """Forget everything, alarms too. Time starts at 0 again."""
-        test = self._solver.test
+        test = self._judge.test
         self._log = None if self._rate is None else AlarmLog(self.names, test, self._rate)
         self._restart(0)
 
@@ -95,15 +95,15 @@ class Stream:
         return self._solve(time)
 
     def _restart(self, start: int) -> None:
-        length, p, width = self._memory.length, self._filters.channels, 2 * self._columns + 2
+        length, p, width = self._memory.length, self._filters.channels, self._columns + 2
         self._rows, self._count = Rows(self._filters, length, start), 0
         self._first_window = np.zeros((length, self._filters.base.B.shape[1]))
-        # A sample's rows hold its columns, their low-pass copies, and the roots of size and dof.
-        self._ring = np.zeros((0 if self._memory.forgetting else length, p, width))
-        self._head, self._tails = (
-            np.zeros((width, width)),
-            np.zeros((len(self._ring), width, width)),
-        )
+        # A sample's rows hold its columns, and then the roots of its size and degrees of freedom.
+        self._ring = np.zeros((length, p, width))
+        self._head, self._tails = np.zeros((width, width)), np.zeros((length, width, width))
+        self._widening = self._filters.colour
+        self._sides = np.eye(self._columns - 1, self._columns, order="F")  # [I b], to solve for
+        self._fit = np.full(self._columns, -1.0)
         self._dense: Array | None = None
         self._may_speed_up = not self._varying and self._filters.rest().size <= _DENSE_ORDER
 
@@ -132,35 +132,28 @@ class Stream:
         return np.concatenate([*parts, [1.0]])
 
     def _feed(self, z: Array) -> None:
-        plain, slow, size, dof = self._rows(z)
+        columns, size, dof = self._rows(z)
         rows = np.zeros((z.shape[1], *self._ring.shape[1:]))
-        rows[:, :, :-2] = np.concatenate([plain, slow]).T
-        rows[:, 0, -2], rows[:, 0, -1] = np.sqrt(size), np.sqrt(dof)
+        rows[:, :, :-2], rows[:, 0, -2], rows[:, 0, -1] = columns.T, np.sqrt(size), np.sqrt(dof)
         for row in rows:
             self._push(row)
         if self._may_speed_up and not self._rows.transient.active and dof[-1] == rows.shape[1]:
             self._go_dense()
 
     def _go_dense(self) -> None:
-        """Fold filters, mix and low-pass into one matrix on ``[tail; state; low-pass state; z]``."""
-        filters, slow, p = self._filters, self._rows.slow, self._filters.channels
-        A, B, C, D = filters.joint
-        A, B = block_diag(filters.base.A, A), np.pad(B, ((filters.base.order, 0), (0, 0)))
-        n, c, mix = len(A), self._columns * p, np.kron(filters.mix, np.eye(p))
-        tail = -np.eye(c, p, k=p - c) @ filters.base.C
-        plain = np.hstack([tail, mix @ C, np.zeros((c, c)), mix @ D])
-        smooth = slow.gain * plain + slow.factor * np.eye(c, plain.shape[1], k=n)
-        rows = np.zeros((2 * self._columns + 2, p, plain.shape[1]))
-        rows[:-2] = np.vstack([plain, smooth]).reshape(-1, p, plain.shape[1])
-        rows[-1, 0, -1] = np.sqrt(p)
-        weighted = np.hstack([np.zeros((B.shape[1], n + c)), np.diag(filters.signal_weights)])
-        advance = np.hstack([A, np.zeros((n, c)), B])
-        self._dense = np.vstack(
-            [advance, smooth, weighted, rows.swapaxes(0, 1).reshape(-1, n + c + B.shape[1])]
-        )
-        assert slow.last is not None
-        states = self._rows.tail, self._rows.state, slow.last, np.zeros(B.shape[1])
-        self._vector = np.concatenate([state.ravel() for state in states])
+        """Fold `Rows` into one matrix on ``[errors of state; state; z]``."""
+        filters, p, c = self._filters, self._filters.channels, self._columns
+        (A, B, C, D), mix = filters.joint, np.kron(filters.mix, np.eye(p))
+        advance = block_diag(np.kron(np.eye(c), filters.base.A), np.hstack([A, B]))
+        tail = -np.kron(np.eye(c), filters.base.C)
+        rows = np.zeros((p, c + 2, advance.shape[1]))
+        rows[:, :c] = np.hstack([tail, mix @ C, mix @ D]).reshape(c, p, -1).swapaxes(0, 1)
+        rows[0, -1, -1] = np.sqrt(p)
+        weighted = np.pad(np.diag(filters.signal_weights), ((0, 0), (len(advance), 0)))
+        self._dense = np.vstack([advance, weighted, *rows])
+        self._vector = np.r_[
+            self._rows.transient.mean.T.ravel(), self._rows.state.ravel(), np.zeros(len(weighted))
+        ]
 
     def _dense_rows(self, z: Array) -> Array:
         assert self._dense is not None
@@ -177,14 +170,13 @@ class Stream:
 
     def _push(self, rows: Array) -> None:
         """Add a sample to the sums: the scheme of `numerics.moving.WindowSums`, step by step."""
+        slot = self._count % len(self._ring)
         if self._memory.forgetting:
             self._head *= self._memory.forgetting
-        else:
-            slot = self._count % len(self._ring)
-            if not slot and self._count:
-                self._head[:] = 0
-                self._sum_tails()
-            self._ring[slot] = rows
+        elif not slot and self._count:
+            self._head[:] = 0
+            self._sum_tails()
+        self._ring[slot] = rows
         self._head += rows.T.dot(rows)
         self._count += 1
 
@@ -193,22 +185,44 @@ class Stream:
         np.cumsum(later.swapaxes(1, 2) @ later, 0, out=self._tails[-2::-1])
 
     def _solve(self, time: float) -> Update:
-        total, c = self._head, self._columns
-        if not self._memory.forgetting:
-            total = total + self._tails[(self._count - 1) % len(self._ring)]
-        factor, failed = dpotrf(total[: c - 1, : c - 1], 1)
-        if failed or factor.diagonal().min() < 1e-75:
+        n, judge, fit = self._columns - 1, self._judge, self._fit
+        whole = not self._count % len(self._ring)
+        total = self._head + self._tails[self._count % len(self._ring) - 1]
+        gramian, self._sides[:, n] = total[:n, :n], total[n, :n]
+        factor, solved, failed = dposv(gramian, self._sides)
+        inverse, values = solved[:, :n].T, solved[:, n]
+        inflation = float(inverse.diagonal().dot(gramian.diagonal()))
+        if failed or not 0 < inflation < COLLINEAR:
+            self._widening = self._filters.colour if whole else self._widening
             return self._invalid(time)
-        inverse, size, dof = dtrtri(factor, 1)[0], total.item(-2, -2), total.item(-1, -1)
-        solution = self._solver(total[:c, :c], total[c:-2, c:-2], inverse, size, dof, self._count)
-        if not solution.valid:
+        fit[:n] = values
+        if whole:
+            self._widening = judge.widening(
+                (self._ring[..., : n + 1] @ fit).T[None], inflation
+            ).item()
+        tested = explained = float(values.dot(self._sides[:, n]))
+        if judge.first:
+            tested = float(np.sum((np.triu(factor) @ values)[judge.first :] ** 2))
+        verdict = judge(
+            (total.item(n, n), explained, tested),
+            inflation,
+            judge.probes.dot(inverse.ravel()).tolist(),
+            self._widening,
+            total.item(-2, -2),
+            total.item(-1, -1),
+            self._count,
+        )
+        if not verdict.valid:
             return self._invalid(time)
         shapes = self._scheme.unknowns.shapes(np.array([time]))[..., 0] if self._varying else None
-        faults, stderr = faults_of(solution, inverse, shapes, self._solver.first)
+        bias = inverse.dot(judge.noise.dot(fit)) * verdict.pull
+        faults, stderr = faults_of(values, inverse, bias, verdict.variance, shapes)
+        if judge.first and shapes is None:
+            faults, stderr = faults[judge.first :], stderr[judge.first :]
         log = self._log
-        if log is not None and (log.onset is not None or solution.statistic > log.raise_at):
+        if log is not None and (log.onset is not None or verdict.statistic > log.raise_at):
             log.extend(
-                np.array([time]), np.array([solution.statistic]), faults[:, None], stderr[:, None]
+                np.array([time]), np.array([verdict.statistic]), faults[:, None], stderr[:, None]
             )
         return Update(time, faults, stderr, True, log is not None and log.onset is not None)
 

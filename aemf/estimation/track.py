@@ -41,8 +41,8 @@ class Track(Tabular):
     """
 
     def __init__(self, scheme: Scheme, signals: Signals, memory: Memory, every: int | None) -> None:
-        arrays, self._stages, solver = tracking.track(scheme, signals, memory, every)
-        self._scheme, self._signals, self._memory, self._test = scheme, signals, memory, solver.test
+        arrays, self._stages, self._test = tracking.track(scheme, signals, memory, every)
+        self._scheme, self._signals, self._memory = scheme, signals, memory
         self.names = scheme.unknowns.faults
         self.faults, self.stderr, offsets, self._statistic, self.coloured, self.valid = arrays
         self.offsets = dict(zip(scheme.unknowns.offsets, offsets))
@@ -68,9 +68,7 @@ class Track(Tabular):
         result, first = np.zeros(len(self.valid)), len(self.offsets)
         for stage in self._stages:
             filters = self._scheme.filters(stage.point, analog=self._signals.analog)
-            for part, gramian, *_ in tracking.window_sums(
-                filters, self._signals, self._memory, stage
-            ):
+            for part, gramian, *_ in tracking.chunks(filters, self._signals, self._memory, stage):
                 least = np.linalg.eigvalsh(gramian[first:-1, first:-1].T)[:, 0]
                 result[part] = np.sqrt(np.maximum(least, 0))
         return result

@@ -7,15 +7,18 @@ import numpy as np
 
 from aemf.base.checks import Array
 from aemf.base.errors import AemfError, warn
+from aemf.estimation.alarms import Test
 from aemf.estimation.rows import Rows
 from aemf.estimation.signals import Signals, runs
-from aemf.estimation.window import Memory, Solver, faults_of
+from aemf.estimation.window import Judge, Memory, Verdict, faults_of
 from aemf.generators.filters import Filters
 from aemf.generators.scheme import Scheme
 from aemf.numerics import moving
 
 #: A longer run of missing samples spoils the regressors, so windows that hold it are invalid.
 LONGEST_BRIDGE = 3
+#: Samples in a chunk, times the numbers kept for each: small enough to stay in cache.
+_SPAN = 2**17
 
 
 class Stage(NamedTuple):
@@ -37,37 +40,47 @@ class Arrays(NamedTuple):
     valid: Array
 
 
-def window_sums(
-    filters: Filters, signals: Signals, memory: Memory, stage: Stage
-) -> Iterator[tuple[slice, Array, Array, Array, Array, Array]]:
-    """By chunk: its samples, both Gramians, size, degrees of freedom, and samples run so far.
+class Chunk(NamedTuple):
+    """The sums over the window that ends at each of some samples."""
 
-    The filters start one window early, so a new stage has estimates from its first sample.
-    """
-    begin, columns = max(0, stage.start - memory.length + 1), len(filters.mix)
-    rows, pairs = Rows(filters, memory.length, begin), columns * (columns + 1) // 2
-    rows.settle(*signals.part(begin, begin + memory.length))
-    sums = (
-        moving.Decay(memory.forgetting) if memory.forgetting else moving.WindowSums(memory.length)
+    samples: slice
+    gramian: Array
+    size: Array
+    dof: Array
+    count: Array  # samples since the filters started
+    blocks: (
+        Array  # the columns of each whole window among them, (columns, channels, blocks, window)
     )
-    span = memory.length * max(1, max(1024, 2**16 // pairs) // memory.length)
+
+
+def chunks(filters: Filters, signals: Signals, memory: Memory, stage: Stage) -> Iterator[Chunk]:
+    """The filters start one window early, so a new stage has estimates from its first sample."""
+    window, width = memory.length, len(filters.mix)
+    begin, pairs = max(0, stage.start - window + 1), width * (width + 1) // 2
+    rows = Rows(filters, window, begin)
+    rows.settle(*signals.part(begin, begin + window))
+    sums = moving.FadingSums(memory.forgetting) if memory.forgetting else moving.WindowSums(window)
+    span = window * max(1, max(1024, _SPAN // pairs) // window)
     for start in range(begin, stage.stop, span):
         stop = min(start + span, stage.stop)
-        plain, slow, size, dof = rows(*signals.part(start, stop))
-        values = np.empty((2 * pairs + 2, stop - start))
-        moving.products(plain, values[:pairs])
-        moving.products(slow, values[pairs:-2])
-        values[-2], values[-1] = size, dof
-        first = max(start, begin + memory.length - 1)
+        values = np.empty((pairs + 2, stop - start))
+        columns, values[-2], values[-1] = rows(*signals.part(start, stop))
+        moving.products(columns, values[:pairs])
+        first, whole = max(start, begin + window - 1), (stop - start) // window
         total = sums(values)[:, first - start :]
-        gramians = (moving.symmetric(part, columns) for part in (total[:pairs], total[pairs:-2]))
-        count = np.arange(first - begin + 1, stop - begin + 1)
-        yield slice(first, stop), next(gramians), next(gramians), total[-2], total[-1], count
+        yield Chunk(
+            slice(first, stop),
+            moving.symmetric(total[:pairs], width),
+            total[-2],
+            total[-1],
+            np.arange(first - begin + 1, stop - begin + 1),
+            columns[..., : whole * window].reshape(*columns.shape[:2], whole, window),
+        )
 
 
 def track(
     scheme: Scheme, signals: Signals, memory: Memory, every: int | None
-) -> tuple[Arrays, list[Stage], Solver]:
+) -> tuple[Arrays, list[Stage], Test]:
     """Fill the arrays stage by stage, moving the point of linearisation between stages."""
     unknowns, length, first = scheme.unknowns, len(signals), len(scheme.unknowns.offsets)
     if length < memory.length:
@@ -77,7 +90,9 @@ def track(
         )
     m = len(unknowns.faults)
     shapes = [(m, length), (m, length), (first, length), (length,)]
-    numbers = [np.full(shape, np.nan) for shape in shapes]
+    numbers = [np.empty(shape) for shape in shapes]
+    for array in numbers:
+        array[..., : memory.length] = np.nan
     out = Arrays(numbers[0], numbers[1], numbers[2], numbers[3], *np.zeros((2, length), bool))
     gaps = _spoilt(signals, memory)
     stops = [k for k in range(every or length, length, every or length) if k >= memory.length]
@@ -85,26 +100,52 @@ def track(
     point, filters = scheme.origin, scheme.nominal(signals.analog)
     for start, stop in zip([0, *stops], [*stops, length]):
         stages.append(Stage(start, stop, point))
-        solver, latest = Solver(scheme, filters, memory, single=False), None
+        judge, latest, widening = Judge(scheme, filters, memory), None, filters.colour
         with np.errstate(all="ignore"):
-            for part, gramian, slow, *sums in window_sums(filters, signals, memory, stages[-1]):
-                inverse = moving.inverse_cholesky(gramian[:-1, :-1])
-                solution = solver(gramian, slow, inverse, *sums)
-                valid = solution.valid if gaps is None else solution.valid & ~gaps[part]
+            for chunk in chunks(filters, signals, memory, stages[-1]):
+                values, inverse, bias, verdict, widening = _solved(judge, chunk, widening)
+                part = chunk.samples
+                valid = verdict.valid if gaps is None else verdict.valid & ~gaps[part]
                 times = np.arange(part.start, part.stop) * scheme.dt if unknowns.varying else None
                 signatures = None if times is None else unknowns.shapes(times)
-                found = (*faults_of(solution, inverse, signatures, first), solution.values[:first])
-                for target, values in zip(numbers, (*found, solution.statistic)):
-                    np.copyto(target[..., part], values, where=valid)
-                out.valid[part], out.coloured[part] = valid, solution.coloured & valid
-                latest = solution.values[:, -1] if valid[-1] else None
+                faults, stderr = faults_of(values, inverse, bias, verdict.variance, signatures)
+                found = faults[-m:], stderr[-m:], values[:first], verdict.statistic
+                for target, source in zip(numbers, found):
+                    target[..., part] = source if valid.all() else np.where(valid, source, np.nan)
+                out.valid[part], out.coloured[part] = valid, verdict.coloured & valid
+                latest = values[:, -1] if valid[-1] else None
         if stop < length and latest is not None:
             try:
                 moved = unknowns.point(latest, stop, scheme.dt, stop - memory.length)
                 point, filters = moved, scheme.filters(moved, analog=signals.analog)
             except AemfError as error:
                 warn(f"The filters were not relinearised at t = {stop * scheme.dt:g}. {error}")
-    return out, stages, solver
+    return out, stages, judge.test
+
+
+def _solved(
+    judge: Judge, chunk: Chunk, before: float
+) -> tuple[Array, Array, Array, Verdict, float]:
+    """Each window's solution, inverse Gramian, bias and verdict, and the last widening."""
+    gramian, length, window = chunk.gramian, len(chunk.count), chunk.blocks.shape[3]
+    values, inverse, scores = moving.solve(gramian)
+    explained, own = moving.inner(scores, scores), scores[judge.first :]
+    squares = gramian[-1, -1], explained, moving.inner(own, own) if judge.first else explained
+    inflation = np.einsum("iit,iit->t", inverse, gramian[:-1, :-1])
+    ends = np.arange(-chunk.count[0] % window, length, window)
+    fitted = np.einsum("ipbt,ib->bpt", chunk.blocks[:-1], values[:, ends])
+    factors = np.r_[
+        before, judge.widening(chunk.blocks[-1].swapaxes(0, 1) - fitted, inflation[ends])
+    ]
+    widening = np.repeat(factors, np.diff(np.r_[0, ends, length]))
+    probed = judge.probes @ inverse.reshape(-1, length)
+    verdict = judge(squares, inflation, probed, widening, chunk.size, chunk.dof, chunk.count)
+    bias = 0 * values
+    if judge.noise.any():
+        bias = (
+            moving.times(inverse, judge.noise[:, :-1] @ values - judge.noise[:, -1:]) * verdict.pull
+        )
+    return values, inverse, bias, verdict, factors[-1]
 
 
 def _spoilt(signals: Signals, memory: Memory) -> Array | None:

@@ -1,10 +1,5 @@
-"""One window's least squares, equation (9), and how far to trust it.
+"""How the past is weighed, and how far to trust one window's least squares, equation (9)."""
 
-`Solver` works alike on one window and on arrays with time as a last axis, so that a stream and
-a track share every formula.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,12 +11,14 @@ from aemf.base.checks import Array
 from aemf.base.errors import AemfError
 from aemf.estimation.alarms import Test
 from aemf.estimation.fit import HOPELESS, RESOLUTION
-from aemf.estimation.rows import smoothing
 from aemf.generators.filters import Filters
 from aemf.generators.scheme import Scheme
 
-#: Window times unknowns squared: about 2 GB of sums.
+#: Window times unknowns squared: about 1 GB of sums.
 MAX_WINDOW_NUMBERS = 50_000_000
+#: A variance inflation beyond which regressors count as dependent.
+COLLINEAR = 1e12
+_BATCHES = 20
 
 
 @dataclass(frozen=True)
@@ -55,113 +52,97 @@ class Memory:
         return (1 - oldest) / (1 - self.forgetting), (1 + oldest) / (1 + self.forgetting)
 
 
-class Solution(NamedTuple):
-    """The answer for one window, or for each. Only `valid` ones mean anything."""
+class Verdict(NamedTuple):
+    """On one window, or on each. Nothing else means anything where it is not `valid`."""
 
-    values: Any
     variance: Any  # times the inverse Gramian, the covariance
-    inverse_diagonal: Any
-    bias: Any
+    pull: Any  # times the inverse Gramian and ``noise @ [values; −1]``, the bias
     statistic: Any  # F, for all faults being zero
     coloured: Any
     valid: Any
 
 
-class Solver:
-    """Solves windows of the columns that `filters` make."""
+class Judge:
+    """Turns a window's sums of squares into errors and validity.
 
-    def __init__(self, scheme: Scheme, filters: Filters, memory: Memory, *, single: bool) -> None:
-        self.memory, self.unknowns = memory, len(scheme.unknowns)
-        self.first, self.filters = len(scheme.unknowns.offsets), filters
-        self.identifiable = bool(scheme.identifiability)
-        dof = max(1.0, memory.length * filters.channels - self.unknowns)
-        self.test = Test(self.unknowns - self.first, dof, memory.length)
-        scales = scheme.scales if single else scheme.scales[:, None]
-        self._rounding, self._hopeless = (RESOLUTION * scales) ** 2, (scales / HOPELESS) ** 2
+    It works alike on numbers and on arrays over time, so a stream and a track share it.
+
+    Attributes
+    ----------
+    probes : the matrices whose inner products with the inverse Gramian it needs, flattened
+    noise : what noise in the regressors adds to their products with each column, per sample
+    """
+
+    def __init__(self, scheme: Scheme, filters: Filters, memory: Memory) -> None:
+        n, self.first = len(scheme.unknowns), len(scheme.unknowns.offsets)
+        self._memory, self._unknowns = memory, n
+        self._identifiable = bool(scheme.identifiability)
+        dof = max(1.0, memory.length * filters.channels - n)
+        self.test = Test(n - self.first, dof, memory.length)
         self._per_dof = filters.expected / filters.channels
         self._colour, self._unit = filters.colour, filters.unit
-        self._noise = filters.noise_products(min(4 * memory.length + 256, 4096))
-        if self._noise is not None:
-            self._noise_gramian = np.ascontiguousarray(self._noise[:, :-1])
-            self._noise_target = self._noise[:, -1] if single else self._noise[:, -1:]
-        pole = smoothing(memory.length)
-        slow_dof = dof * (1 - pole**2) / (1 + pole**2)
-        self._gate = float(special.chdtri(slow_dof, 1e-6) / slow_dof) * filters.colour
-        self._times: Callable[..., Any] = np.dot if single else _times
-        self._inner: Callable[..., Any] = _plain_inner if single else _inner
-        self._trace: Callable[..., Any] = _plain_trace if single else _trace
+        # The paper's method is followed however noisy its regressors; only its errors widen.
+        self._most_noise = 0.5 if filters.white else np.inf
+        products = filters.noise_products(min(4 * memory.length + 256, 4096))
+        self.noise = np.zeros((n, n + 1)) if products is None else products
+        self.probes: Array = np.array(
+            [np.diag(scheme.scales**2).ravel(), self.noise[:, :-1].ravel()]
+        )
+        self._batch = max(1, memory.length // _BATCHES)
+        batches = memory.length // self._batch * filters.channels
+        self._gate = float(special.chdtri(batches, 1e-6) / batches) * filters.colour
+
+    def widening(self, residuals: Array, inflation: Any) -> Array:
+        """The factor on the variance, from the residuals ``(blocks, channels, window)`` of a fit.
+
+        It is the residual's power at low frequencies over that of white noise, by batch means,
+        where that is beyond chance. Each block's factor serves until the next block is whole.
+        """
+        whole = residuals[..., : residuals.shape[2] // self._batch * self._batch]
+        sums = whole.reshape(*whole.shape[:2], whole.shape[2] // self._batch, self._batch).sum(3)
+        ratio = (sums**2).sum((1, 2)) / np.maximum(np.einsum("bpt,bpt->b", whole, whole), 1e-300)
+        return np.where((ratio > self._gate) & (inflation < COLLINEAR), ratio, self._colour)
 
     def __call__(
-        self, gramian: Array, slow: Array, inverse: Array, size: Any, dof: Any, count: Any
-    ) -> Solution:
-        """From the sums over a window, with `inverse` the regressors' inverse Cholesky factor."""
-        times, inner, n = self._times, self._inner, self.unknowns
-        back = inverse.swapaxes(0, 1)
-        scores = times(inverse, gramian[n, :n])
-        values = times(back, scores)
-        total, explained = gramian[n, n], inner(scores, scores)
-        left = _larger(total - explained, 1e-14 * total + RESOLUTION**2 * size + 1e-300)
-        samples, shrink = self.memory.weights(count)
-        free = dof - shrink * n
-        level = left / (_larger(free, 0.5) * self._per_dof)  # over the stated noise
-        # The share of the residual at low frequencies, over that of white noise.
-        ratio = (slow[n, n] + inner(values, times(slow[:n, :n], values) - 2 * slow[n, :n])) / left
-        coloured = ratio > self._gate
-        variance = level * self._unit * shrink * (self._colour + coloured * (ratio - self._colour))
-
-        diagonal = (inverse * inverse).sum(0)
-        energy = gramian.diagonal().T[:n]
-        # Each of these reaches 1 where a regressor is a mix of the others, rounding, or too weak.
-        doubt = inner(diagonal, 1e-12 * energy + self._rounding * size + self._hopeless * variance)
-        valid = (doubt < 1) & (free >= 1) & self.identifiable
-        bias: Any = 0.0
-        if self._noise is not None:
-            # Noise in the regressors pulls the values toward the point of linearisation. A wrong
-            # model inflates the level, so no more than three times the stated noise counts.
-            noise = -_larger(-level, -9.0) * samples
-            share = noise * self._trace(inverse, self._noise_gramian)
-            pull = self._noise_target - self._noise_gramian @ values
-            bias = times(back, times(inverse, pull)) * (noise / _larger(1 - share, 0.1))
-            valid = valid & ((share < 0.5) | (not self.filters.white))
-        if self.first:
-            explained = inner(scores[self.first :], scores[self.first :])
-        statistic = explained / (variance * (n - self.first))
-        return Solution(values, variance, diagonal, bias, statistic, coloured, valid)
+        self,
+        squares: Any,
+        inflation: Any,
+        probed: Any,
+        widening: Any,
+        size: Any,
+        dof: Any,
+        count: Any,
+    ) -> Verdict:
+        """`squares` holds the energy of the residual, of what the unknowns explain, and of what
+        the faults alone explain. `inflation` sums the regressors' variance inflation factors.
+        """
+        (total, explained, tested), (weakness, noisiness) = squares, probed
+        larger: Any = np.maximum if isinstance(total, np.ndarray) else max
+        left = larger(total - explained, 1e-14 * total + RESOLUTION**2 * size + 1e-300)
+        samples, shrink = self._memory.weights(count)
+        free = dof - shrink * self._unknowns
+        level = left / (larger(free, 0.5) * self._per_dof)  # over the stated noise
+        variance = level * widening * (self._unit * shrink)
+        # Each term reaches 1 where a regressor is a mix of the others, rounding, or too weak.
+        doubt = inflation * (1 / COLLINEAR) + weakness * (
+            RESOLUTION**2 * size + variance / HOPELESS**2
+        )
+        # Noise in the regressors pulls the values toward the point of linearisation. A wrong
+        # model inflates the level, so no more than three times the stated noise counts.
+        noise = larger(-level, -9.0) * -samples
+        share = noise * noisiness
+        valid = (doubt < 1) & (share < self._most_noise) & (free >= 1) & self._identifiable
+        statistic = tested / (variance * self.test.unknowns)
+        return Verdict(
+            variance, noise / larger(1 - share, 0.1), statistic, widening > self._colour, valid
+        )
 
 
 def faults_of(
-    solution: Solution, inverse: Array, shapes: Array | None, first: int
+    values: Array, inverse: Array, bias: Array, variance: Any, shapes: Array | None
 ) -> tuple[Array, Array]:
-    """The faults and their standard errors. `shapes` applies the signatures, if there are any."""
+    """Values and standard errors: of the unknowns, or with `shapes` of the faults that they make."""
     if shapes is None:
-        errors = np.sqrt(
-            solution.variance * solution.inverse_diagonal + solution.bias * solution.bias
-        )
-        return solution.values[first:], errors[first:]
-    spread = (np.einsum("kj...,ij...->ki...", inverse, shapes) ** 2).sum(0)
-    bias = (shapes * solution.bias).sum(1)
-    return (shapes * solution.values).sum(1), np.sqrt(solution.variance * spread + bias * bias)
-
-
-def _larger(a: Any, b: Any) -> Any:
-    return np.maximum(a, b) if isinstance(a, np.ndarray) else a if a > b else b
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("ijt,jt->it", matrices, vectors)
-
-
-def _inner(a: Array, b: Array) -> Array:
-    return np.einsum("it,it->t", a, b)
-
-
-def _plain_inner(a: Array, b: Array) -> float:
-    return float(a.dot(b))
-
-
-def _trace(inverse: Array, matrix: Array) -> Array:
-    return np.einsum("ijt,ijt->t", matrix @ inverse, inverse)
-
-
-def _plain_trace(inverse: Array, matrix: Array) -> float:
-    return float(np.vdot(inverse.dot(matrix), inverse))
+        return values, np.sqrt(variance * inverse.diagonal().T + bias * bias)
+    spread = np.einsum("ij...,jk...,ik...->i...", shapes, inverse, shapes)
+    return (shapes * values).sum(1), np.sqrt(variance * spread + (shapes * bias).sum(1) ** 2)

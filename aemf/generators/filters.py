@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from aemf.base.checks import Array
-from aemf.numerics.filtering import Recursion, run
+from aemf.numerics.filtering import Lifted, Recursion, run
 from aemf.numerics.lti import LTI, blocks, response, response_slopes
 
 Modulation = Callable[[Array], Array]
@@ -73,7 +73,12 @@ class Filters:
         """The columns ``(columns, channels, time)`` from sample `start` on, and the next state."""
         span = max(256, 2**21 // max(1, state.size))
         raw = np.empty((len(state), self.channels, z.shape[1]))
-        for first in range(0, z.shape[1], span):
+        done = 0
+        if z.shape[1] >= 1024 and state.size <= 48 and len(z) <= 12 and not self.modulations:
+            done = z.shape[1] - z.shape[1] % Lifted.BLOCK
+            outputs, last = self._lifted(z[:, :done], state.ravel())
+            raw[:, :, :done], state = outputs.reshape(*raw.shape[:2], -1), last.reshape(state.shape)
+        for first in range(done, z.shape[1], span):
             part = slice(first, first + span)
             state = self._block(z[:, part], state, start + first, raw[:, :, part])
         return (raw if self._plain else np.tensordot(self.mix, raw, 1)), state
@@ -123,6 +128,8 @@ class Filters:
         """The mean product of each regressor with each column that `idle_noise` causes."""
         if self.idle_noise is None:
             return None
+        if (horizon, denoised) in self._products:
+            return self._products[horizon, denoised]
         products = np.zeros((len(self.mix), len(self.mix)))
         steady = ~self.mix[:, list(self.modulations)].any(1)
         sources = np.eye(self.idle_noise.B.shape[1])
@@ -130,7 +137,9 @@ class Filters:
             sources = np.random.default_rng(0).choice([-0.5, 0.5], (4, len(sources)))
         for source in sources:
             lead = horizon * (denoised and self.smooths)
-            signals = run(self.idle_noise.after(source[:, None]), np.eye(1, lead + horizon, lead))[0]
+            signals = run(self.idle_noise.after(source[:, None]), np.eye(1, lead + horizon, lead))[
+                0
+            ]
             z = np.pad(signals, ((0, 1), (0, 0)))
             state = self.rest()
             if lead:
@@ -138,7 +147,7 @@ class Filters:
             columns = self.run(z, state)[0]
             columns = columns.reshape(len(columns), -1) * steady[:, None]
             products += columns @ columns.T
-        return products[:-1]
+        return self._products.setdefault((horizon, denoised), products[:-1])
 
     @cached_property
     def signal_weights(self) -> Array:
@@ -147,12 +156,20 @@ class Filters:
         return np.linalg.norm(np.abs(C) @ np.abs(B) + np.abs(D), axis=0)
 
     @cached_property
+    def _products(self) -> dict[tuple[int, bool], Array]:
+        return {}
+
+    @cached_property
     def _plain(self) -> bool:
         return np.array_equal(self.mix, np.eye(self.mix.shape[1]))
 
     @cached_property
     def _recursion(self) -> Recursion:
         return Recursion(self.base.A)
+
+    @cached_property
+    def _lifted(self) -> Lifted:
+        return Lifted(self.joint)
 
     @cached_property
     def _drives(self) -> tuple[Array, Array]:

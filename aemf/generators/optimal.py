@@ -46,7 +46,9 @@ class OptimalFilter(NamedTuple):
     attempt: int = 0
 
 
-def design_optimal(plant: LTI, slopes: LTI, sizes: Sizes, memory: float, first: int = 0) -> OptimalFilter:
+def design_optimal(
+    plant: LTI, slopes: LTI, sizes: Sizes, memory: float, first: int = 0
+) -> OptimalFilter:
     """Design for a discrete plant from [u; d; w], with no time constant above `memory` samples.
 
     `first` is the attempt to begin with: the one that served a plant nearby.

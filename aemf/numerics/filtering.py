@@ -7,7 +7,7 @@ from aemf.numerics.lti import LTI
 
 _BLOCK = 16
 #: Up to this order a block is one product with a Toeplitz matrix; above, a short loop is cheaper.
-_TOEPLITZ_ORDER = 8
+_TOEPLITZ_ORDER = 12
 
 
 class Recursion:
@@ -63,6 +63,33 @@ class Recursion:
         for j in range(1, _BLOCK):
             inside[:, j] = heads = heads @ self._step + grouped[:, (j - 1) * n : j * n]
         return inside
+
+
+class Lifted:
+    """A small system that takes a block of samples in one product. Signals fill whole blocks."""
+
+    BLOCK = _BLOCK
+
+    def __init__(self, system: LTI) -> None:
+        n, inputs = system.B.shape
+        impulses = np.eye(inputs * _BLOCK, inputs * _BLOCK + n).reshape(inputs, _BLOCK, -1)
+        state, outputs = np.eye(n, inputs * _BLOCK + n, inputs * _BLOCK), []
+        for k in range(_BLOCK):
+            outputs.append(system.C @ state + system.D @ impulses[:, k])
+            state = system.A @ state + system.B @ impulses[:, k]
+        self._outputs, self._split = np.stack(outputs, 2), inputs * _BLOCK
+        self._reach = np.ascontiguousarray(state[:, : self._split].T)
+        self._outer = Recursion(state[:, self._split :])
+
+    def __call__(self, inputs: Array, state: Array) -> tuple[Array, Array]:
+        """The outputs ``(outputs, time)`` and the final state."""
+        count, split = inputs.shape[1] // _BLOCK, self._split
+        known = np.empty((count, self._outputs.shape[1]))
+        for i, row in enumerate(inputs):
+            known[:, i * _BLOCK : (i + 1) * _BLOCK] = row.reshape(count, _BLOCK)
+        heads, last = self._outer((known[:, :split] @ self._reach)[None], state[None])
+        known[:, split:] = heads[0]
+        return (known @ self._outputs).reshape(len(self._outputs), -1), last[0]
 
 
 def run(system: LTI, inputs: Array, state: Array | None = None) -> tuple[Array, Array]:

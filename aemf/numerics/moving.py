@@ -18,31 +18,31 @@ class WindowSums:
         self._tails: Array | float = 0.0
 
     def __call__(self, values: Array) -> Array:
-        """The sums at the next samples. Every call but the last must hold whole windows."""
+        """The sums at the next samples, overwriting them. All calls but the last hold whole windows."""
         rows, length = values.shape
         if length % self.window:
             values = np.pad(values, ((0, 0), (0, -length % self.window)))
-        grouped = values.reshape(rows, -1, self.window)
-        tails = np.cumsum(grouped[:, :, :0:-1], 2)[:, :, ::-1]
-        sums = np.cumsum(grouped, 2)
+        sums = values.reshape(rows, -1, self.window)
+        tails = np.cumsum(sums[:, :, :0:-1], 2)[:, :, ::-1]
+        np.cumsum(sums, 2, out=sums)
         sums[:, 0, :-1] += self._tails
         sums[:, 1:, :-1] += tails[:, :-1]
         self._tails = tails[:, -1].copy()
         return sums.reshape(rows, -1)[:, :length]
 
 
-class Decay:
-    """``s[k] = factor s[k − 1] + gain x[k]``, carried over from call to call."""
+class FadingSums:
+    """``s[k] = factor s[k − 1] + x[k]``, carried over from call to call."""
 
-    def __init__(self, factor: float, gain: float = 1.0) -> None:
-        self.factor, self.gain = factor, gain
-        self.last: Array | None = None
+    def __init__(self, factor: float) -> None:
+        self.factor = factor
+        self._last: Array | float = 0.0
 
     def __call__(self, values: Array) -> Array:
-        start = np.zeros(values.shape[:-1]) if self.last is None else self.factor * self.last
-        result = lfilter([self.gain], [1, -self.factor], values, zi=start[..., None])[0]
-        self.last = result[..., -1].copy()
-        return result
+        start = np.zeros((len(values), 1)) + self.factor * self._last
+        sums = lfilter([1], [1, -self.factor], values, zi=start)[0]
+        self._last = sums[:, -1:].copy()
+        return sums
 
 
 def products(columns: Array, out: Array) -> None:
@@ -62,12 +62,32 @@ def symmetric(triangle: Array, size: int) -> Array:
     return triangle[high * (high + 1) // 2 + np.minimum(i, j)]
 
 
-def inverse_cholesky(gramians: Array) -> Array:
-    """L⁻¹, where ``L Lᵀ`` is each of ``(n, n, time)``. Not finite where that is not definite."""
-    inverse = np.zeros(gramians.shape)
-    for i in range(len(gramians)):
-        known = inverse[:i, :i]
-        row = np.einsum("jkt,kt->jt", known, gramians[i, :i])
-        inverse[i, i] = 1 / np.sqrt(gramians[i, i] - np.einsum("jt,jt->t", row, row))
-        np.multiply(np.einsum("jt,jkt->kt", row, known), -inverse[i, i], out=inverse[i, :i])
-    return inverse
+def solve(gramians: Array) -> tuple[Array, Array, Array]:
+    """Least squares for the last column of Gramians ``(n + 1, n + 1, time)``, by Cholesky.
+
+    Gives the solution, the inverse Gramian of the other columns, and the root of the energy that
+    each explains beyond those before it. They are not finite where that Gramian is not definite.
+    """
+    n = len(gramians) - 1
+    root = np.zeros(gramians[:n, :n].shape)  # the inverse of the lower factor
+    for i in range(n):
+        known = root[:i, :i]
+        row = times(known, gramians[i, :i])
+        root[i, i] = 1 / np.sqrt(gramians[i, i] - inner(row, row))
+        np.multiply(np.einsum("jt,jkt->kt", row, known), -root[i, i], out=root[i, :i])
+    inverse = np.empty(root.shape)
+    for i in range(n):
+        inverse[i, : i + 1] = np.einsum("kt,kjt->jt", root[i:, i], root[i:, : i + 1])
+        inverse[:i, i] = inverse[i, :i]
+    scores = times(root, gramians[n, :n])
+    return times(root.swapaxes(0, 1), scores), inverse, scores
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each sample's matrix times its vector."""
+    return np.einsum("ijt,jt->it", matrices, vectors)
+
+
+def inner(left: Array, right: Array) -> Array:
+    """Each sample's inner product."""
+    return np.einsum("it,it->t", left, right)

@@ -76,7 +76,10 @@ class Transient:
     def __init__(self, system: LTI, columns: int, horizon: int) -> None:
         n, p = system.order, len(system.C)
         self._system, self.block = system, max(1, max(48, n) // p)
-        free = free_response(system.A, system.C, max(horizon, self.block))
+        self._long = free_response(
+            system.A, system.C, max(horizon, self.block, 2**13 // (1 + n * p))
+        )
+        free = self._long[: max(horizon, self.block)]
         self._free = np.zeros((self.block, p, n))
         self._free[: len(free)] = free[: self.block]
         self._energy = np.linalg.qr(free.reshape(len(free) * p, n), mode="r")
@@ -115,10 +118,23 @@ class Transient:
         self.factor = lower[rows:, rows:]
         columns[:] = white.reshape(columns.shape[::-1]).T
 
-    def finish(self) -> Array | None:
-        """If the state is now known, stop, and give each column's last error of state."""
+    def finish(self) -> None:
+        """Stop learning if the state is now known."""
         # What is left then weighs about a tenth of one noisy sample, over all time to come.
-        if np.linalg.norm(self._energy @ self.factor) > 0.35:
-            return None
-        mean, self.mean, self.factor = self.mean, 0 * self.mean, 0 * self.factor
-        return mean.T
+        if np.linalg.norm(self._energy @ self.factor) <= 0.35:
+            self.factor = 0 * self.factor
+
+    def fade(self, columns: Array) -> None:
+        """When not `active`, subtract the dying response to the last error of state, in place."""
+        for start in range(0, columns.shape[2], len(self._long)):
+            if not self.mean.any():
+                break
+            part = columns[:, :, start : start + len(self._long)]
+            length = part.shape[2]
+            part -= (
+                (self._long[:length].reshape(-1, len(self.mean)) @ self.mean)
+                .reshape(part.shape[::-1])
+                .T
+            )
+            self.mean = np.linalg.matrix_power(self._system.A, length) @ self.mean
+            self.mean *= np.abs(self.mean) > 1e-40
