@@ -11,6 +11,15 @@ import aemf
 from tests.support.reference import chain, run, shared
 
 
+SHARED = (
+    "aircraft_lateral_loe",
+    "aircraft_22_surfaces",
+    "drum_boiler",
+    "ammonia_reactor_discrete",
+    "j100_jet_engine",
+)
+
+
 @dataclass
 class Case:
     """A plant whose inputs and outputs have gain faults, or whose A has the faults `dA`."""

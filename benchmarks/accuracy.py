@@ -1,0 +1,47 @@
+"""Errors beside the Cramér–Rao bound and two rivals, on data from the tests' own simulator."""
+
+import time
+
+import numpy as np
+
+import aemf
+from benchmarks.common import DT, TRUTH, WINDOW, cart_pipeline, table
+from benchmarks.rivals import kalman, output_error
+from tests.support.reference import cart_bound, cart_outputs
+
+RUNS, TUNING_RUNS = 300, 30
+
+
+def trial(method, clean, seed, runs):
+    """The mean squared error, and milliseconds a run."""
+    noises, start = (
+        np.random.default_rng(seed).standard_normal((runs, *clean.shape)),
+        time.perf_counter(),
+    )
+    errors = [method(clean + noise) - TRUTH for noise in noises]
+    return np.square(errors).sum(1).mean(), (time.perf_counter() - start) / runs * 1e3
+
+
+def main():
+    pipeline = cart_pipeline()
+    estimator, u = pipeline.estimator, pipeline.design.signal(WINDOW)
+    rows = []
+    for degrees in (0, 5):
+        clean = cart_outputs(TRUTH, u, slope=np.radians(degrees))
+        bound = np.trace(cart_bound(TRUTH, u, slope=np.radians(degrees)))
+        methods = {
+            "`estimate`": lambda y: estimator.estimate(aemf.Record(y, u, DT)).faults,
+            "`track`": lambda y: estimator.track(aemf.Record(y, u, DT)).faults[:, -1],
+        }
+        for name, rival, settings in (
+            ("EKF, slope step", kalman, (0, 0.003, 0.01, 0.03, 0.1)),
+            ("output error, knot spacing", output_error, (0, 40, 20, 10, 5)),
+        ):
+            tuned = {s: lambda y, s=s, rival=rival: rival(y, u, s) for s in settings}
+            best = min(settings, key=lambda s, t=tuned, c=clean: trial(t[s], c, 0, TUNING_RUNS)[0])
+            methods |= {f"{name} {s}{' (best)' * (s == best)}": tuned[s] for s in sorted({0, best})}
+        for name, method in methods.items():
+            error, milliseconds = trial(method, clean, 1, RUNS)
+            rows.append([f"±{degrees}°", name, f"{error:.2e}", error / bound, milliseconds])
+    header = ["slope", "method", "mean squared error", "over the bound", "ms a run"]
+    table(f"Accuracy over {RUNS} runs of {WINDOW} samples", header, rows)
