@@ -110,6 +110,10 @@ def _covariance(scheme: Scheme, fit: Fit, coloured: bool, uneven: bool) -> tuple
         seen = fit.factor[:-1, :-1] @ inverse  # the rest is the log-determinant's share
         scores = inverse.T @ found @ inverse + variance * (np.eye(len(R)) - seen.T @ seen)
         scores += RESOLUTION**2 * fit.size / max(fit.dof, 1) * np.eye(len(R))
+    if fit.negligible and coloured and filters.white:
+        scores = scores + variance * fit.dof * np.eye(
+            len(R)
+        )  # an error of method never averages out
     products = filters.noise_products(
         min(2048, max(piece.shape[2] for piece in fit.pieces)), denoised=not filters.modulations
     )

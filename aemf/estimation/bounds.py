@@ -93,60 +93,58 @@ def bounds(scheme: Scheme, memory: Memory, experiment: Experiment, level: float 
     if length < memory.length:
         raise AemfError(f"inputs has {length} samples, fewer than the window of {memory.length}.")
     faults, filters = experiment.faults.samples[:, 0], scheme.nominal(scheme.analog)
-    loop = scheme.loop(faults, experiment.controller)
-    if (
-        radius(loop.A) >= 1 - 1e-12
-        and experiment.controller is None
-        and scheme.system._plant().B[:, sum(scheme.system._sizes[1:]) :].any()
-    ):
-        raise AemfError(
-            "The plant is not stable, so its noise has no steady state. Give a controller."
-        )
     signals = simulate(*scheme.driven(experiment))
-    rows = scheme.signal_rows(len(signals))
     span = min(length, 10 * memory.length) if memory.forgetting else memory.length
     weights = (memory.forgetting or 1.0) ** np.arange(span)[::-1]
-    columns = filters.run(np.vstack([signals[rows], np.ones(length)]), filters.rest())[0][
-        ..., -span:
-    ]
+    z = np.vstack([signals[scheme.signal_rows(len(signals))], np.ones(length)])
+    columns = filters.run(z, filters.rest())[0][..., -span:]
     gramian = np.einsum("ipt,jpt,t->ij", columns, columns, weights)
     norms = np.sqrt(np.maximum(np.diag(gramian)[:-1], 1e-300))
     if np.linalg.eigvalsh(gramian[:-1, :-1] / np.outer(norms, norms))[0] < 1e-14:
         raise IdentifiabilityError("inputs does not excite every fault. Use a richer signal.")
     noiseless = np.linalg.solve(gramian[:-1, :-1], gramian[:-1, -1])
-
-    size = fft.next_fast_len(4 * span + 1024)
-    points = np.exp(2j * np.pi * (np.arange(size) + 0.5) / size)  # misses poles at 1
-    noise = loop.inputs(slice(sum(scheme.system._sizes[1:]), None))
-    spectra = np.tensordot(
-        level * filters.mix, filters.response(points, response(noise, points)[:, rows]), 1
-    )
-    flat = spectra.reshape(len(spectra), -1)
-    noisy = gramian + (flat @ flat.conj().T).real * weights.sum() / size
-    mean = np.linalg.solve(noisy[:-1, :-1], noisy[:-1, -1])
-    # To first order the normal equations err by Eᵀ(r_w − E_w f) + E_wᵀ(r − E f).
-    fit = np.r_[-mean, 1]
-    shifted = columns * weights * np.exp(-1j * np.pi * np.arange(span) / size)
-    signal = fft.fft(shifted, size).conj()
-    paths = np.einsum("ipk,kpw->ikw", signal[:-1], np.tensordot(fit, spectra, 1))
-    paths += np.einsum("pk,ikpw->ikw", np.tensordot(fit, signal, 1), spectra[:-1])
-    gains = np.linalg.solve(noisy[:-1, :-1], paths.reshape(len(paths), -1))[first:]
-
+    spectra = level * _noise_spectra(scheme, experiment, fft.next_fast_len(2 * span + 2048))
+    mean, covariance = _moments(columns, weights, gramian, spectra)
     values = np.sqrt(np.abs(np.linalg.eigvalsh(gramian[first:-1, first:-1])))[::-1]
     paper: tuple[Any, ...] = ()
     if isinstance(scheme, PolynomialScheme) and not memory.forgetting and not first and level == 1:
-        paper = _theorem(
-            scheme, experiment, signals[-scheme.system._sizes.u or len(signals) :], values, span
+        received = signals[len(signals) - len(experiment.inputs) :]
+        paper = _theorem(scheme, experiment, received, values, span)
+    errors = mean[first:] - faults, noiseless[first:] - faults, covariance[first:, first:]
+    return Bounds(scheme.system.names, *errors, values, values / np.sqrt(weights.sum()), *paper)
+
+
+def _noise_spectra(scheme: Scheme, experiment: Experiment, size: int) -> Array:
+    """From the noise to the columns, ``(columns, size, channels, noises)``, around the circle."""
+    sizes, filters = scheme.system._sizes, scheme.nominal(scheme.analog)
+    noises, faults = slice(sizes.u + sizes.d, None), experiment.faults.samples[:, 0]
+    loop = scheme.loop(faults, experiment.controller).inputs(noises)
+    driven = experiment.controller is not None or scheme.system._plant().B[:, noises].any()
+    if driven and radius(loop.A) >= 1 - 1e-12:
+        raise AemfError(
+            "The plant is not stable, so its noise has no steady state. Give a controller that "
+            "stabilises it."
         )
-    return Bounds(
-        scheme.system.names,
-        mean[first:] - faults,
-        noiseless[first:] - faults,
-        (gains @ gains.conj().T).real / size,
-        values,
-        values / np.sqrt(weights.sum()),
-        *paper,
-    )
+    points = np.exp(2j * np.pi * (np.arange(size) + 0.5) / size)  # half a step off any pole at 1
+    signals = response(loop, points)[:, scheme.signal_rows(len(loop.C))]
+    return np.tensordot(filters.mix, filters.response(points, signals), 1)
+
+
+def _moments(columns: Array, weights: Array, gramian: Array, spectra: Array) -> tuple[Array, Array]:
+    """The mean and covariance of the solution, when Gaussian noise adds to every column."""
+    size, flat = spectra.shape[1], spectra.reshape(len(spectra), -1)
+    noisy = gramian + (flat @ flat.conj().T).real * weights.sum() / size
+    inverse = np.linalg.inv(noisy[:-1, :-1])
+    fit = np.r_[-inverse @ noisy[:-1, -1], 1]
+    # The normal equations err by Eᵀρ_w + E_wᵀρ + E_wᵀρ_w, with ρ = r − E f and w for noise.
+    turn = np.exp(-1j * np.pi * np.arange(len(weights)) / size)
+    signal, noise = fft.fft(columns * weights * turn, size).conj(), np.tensordot(fit, spectra, 1)
+    linear = np.einsum("ipk,kpw->ikw", signal[:-1], noise)
+    linear += np.einsum("pk,ikpw->ikw", np.tensordot(fit, signal, 1), spectra[:-1])
+    square = spectra[:-1].conj().swapaxes(2, 3) @ noise
+    square = (square + square.conj().swapaxes(2, 3)) * np.sqrt(weights @ weights / 2)
+    gains = inverse @ np.hstack([part.reshape(len(inverse), -1) for part in (linear, square)])
+    return -fit[:-1], (gains @ gains.conj().T).real / size
 
 
 def _theorem(

@@ -76,7 +76,7 @@ class Fit:
     @property
     def negligible(self) -> bool:
         """Whether the residual is down to the error of the arithmetic and the sampling."""
-        return self.level < 1e-4 and self.cost <= 1e-8 * self.size
+        return self.level < 1e-4 and self.cost <= 1e-11 * self.size
 
     @cached_property
     def system(self) -> Array:

@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dposv
 
 from aemf.base import checks
 from aemf.base.checks import Array
-from aemf.base.errors import AemfError
+from aemf.base.errors import AemfError, quoted
 from aemf.estimation.alarms import Alarm, AlarmLog
 from aemf.estimation.rows import Rows
 from aemf.estimation.window import COLLINEAR, Judge, Memory, faults_of
@@ -231,3 +231,6 @@ class Stream:
         return Update(
             time, faults, stderr, False, self._log is not None and self._log.onset is not None
         )
+
+    def __repr__(self) -> str:
+        return f"Stream of {quoted(self.names)} after {self._rows.start + self._count} samples"

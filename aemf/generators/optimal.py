@@ -25,8 +25,9 @@ from aemf.numerics.staircase import remove_hidden_modes, remove_unknown_inputs
 
 #: Horizons for scaling the states, and rank tolerances, tried in turn until the check passes.
 _ATTEMPTS = [(h, t) for h in (16, 256, 2) for t in (1e-9, 1e-7, 1e-6, 1e-5, 1e-12)]
-#: Poles on the unit circle are moved at least this far in, so that a Kalman filter exists.
-_MARGIN = 1e-6
+#: Process noise supposed on scaled states where poles are on the unit circle, so that a Kalman
+#: filter exists and its derivative stands clear of rounding.
+_JITTER = 3e-7
 #: The noise assumed on an exact output, relative to what comparable outputs have.
 _NOISE_FLOOR = 1e-5
 
@@ -109,12 +110,7 @@ def _attempt(
     matrix, n = remove_hidden_modes(matrix, n, slow, 10 * tolerance)
     reduced = unpack(matrix, n)
     noise = reduced.inputs(slice(known, None))
-    try:
-        full, spread = innovations(reduced, noise, 1.0)
-        if radius(full.A[0].real) > 1 - _MARGIN / 100:
-            raise np.linalg.LinAlgError
-    except np.linalg.LinAlgError:
-        full, spread = innovations(reduced, noise, 1 - _MARGIN)
+    full, spread = _kalman(reduced, noise)
     white = _parts(full.inputs(slice(known)))[0]
     if radius(white.A) > slow + 1e-9:
         # Mirror the slow poles inward. That cuts a narrow notch, and leaves the others alone.
@@ -142,6 +138,18 @@ def _attempt(
     informative = (spread + transposed(spread)) / 2 if informs else None
     expected = expected if expected > 1e-6 else float(len(base.C))
     return errors, OptimalFilter(base, terms, float(expected), informative, idle)
+
+
+def _kalman(reduced: LTI, noise: LTI) -> tuple[LTI, Array]:
+    try:
+        full, spread = innovations(reduced, noise, 1.0)
+        if radius(full.A[0].real) < 1 - 1e-4:
+            return full, spread
+    except np.linalg.LinAlgError:
+        pass
+    n, p = noise.order, noise.D.shape[1]
+    B, D = blocks([[noise.B, _JITTER * np.eye(n)]]), blocks([[noise.D, np.zeros((p, n))]])
+    return innovations(reduced, noise._replace(B=B, D=D), 1.0)
 
 
 def _parts(stack: LTI) -> tuple[LTI, LTI]:

@@ -61,9 +61,11 @@ def run(A, B, C, u, dt, *, Bd=None, amplitude=0.0, omega=np.pi, start=None, K=No
     return y, u
 
 
-def cart_outputs(faults, u, *, coupled=False, dt=DT, start=START, slope=5 * np.pi / 180):
+def cart_outputs(
+    faults, u, *, coupled=False, dt=DT, start=START, slope=5 * np.pi / 180, omega=np.pi
+):
     A, B, Bd, C = cart(faults, coupled)
-    return run(A, B, C, u, dt, Bd=Bd, amplitude=slope, start=start)[0]
+    return run(A, B, C, u, dt, Bd=Bd, amplitude=slope, omega=omega, start=start)[0]
 
 
 def rich_input(samples, dt=DT):
@@ -109,3 +111,14 @@ def chain(masses, stiffness=1.0, damping=0.05):
     K = stretch.T @ (np.broadcast_to(stiffness, masses)[:, None] * stretch)
     D = damping * (stretch.T @ stretch + 0.2 * np.eye(masses))
     return np.block([[np.zeros((masses, masses)), np.eye(masses)], [-K, -D]])
+
+
+def slope(t):
+    return 5 * np.pi / 180 * np.sin(np.pi * t)
+
+
+def random_matrices(rng, states, inputs, outputs, radius=0.9):
+    """A, B, C and D of a stable discrete plant."""
+    A = rng.standard_normal((states, states))
+    shapes = (states, inputs), (outputs, states), (outputs, inputs)
+    return A * radius / np.abs(np.linalg.eigvals(A)).max(), *map(rng.standard_normal, shapes)

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import signal
+
+from aemf.numerics import filtering, lti, moving, sampling
+from tests.support.reference import random_matrices
+
+
+@pytest.mark.parametrize("states, length", [(1, 5), (3, 1008), (20, 700), (4, 20_000)])
+def test_block_filtering_is_the_recursion(rng, states, length):
+    system = lti.LTI(*random_matrices(rng, states, 2, 3))
+    u, start = rng.standard_normal((2, length)), rng.standard_normal(states)
+    expected = signal.dlsim((*system, 1), u.T, x0=start)[1].T
+    assert_allclose(filtering.run(system, u, start)[0], expected, atol=1e-9)
+    if length % 16 == 0:
+        assert_allclose(filtering.Lifted(system)(u, start)[0], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("hold", ["zoh", "foh"])
+def test_sampling_and_its_derivative(rng, hold):
+    system, change = (lti.LTI(*random_matrices(rng, 4, 2, 3, 5)) for _ in range(2))
+    linear = np.full(2, hold == "foh")
+
+    def reference(step):
+        moved = [M + step * dM for M, dM in zip(system, change)]
+        return lti.LTI(*signal.cont2discrete(moved, 0.1, hold)[:4]).packed()
+
+    assert_allclose(sampling.sample(system, 0.1, linear).packed(), reference(0), atol=1e-12)
+    slopes = sampling.sample_slopes(system, lti.stack([change]), 0.1, linear).packed()[0]
+    assert_allclose(slopes, (reference(1e-6) - reference(-1e-6)) / 2e-6, atol=1e-7)
+
+
+def test_window_sums_keep_no_trace_of_a_spike(rng):
+    values = rng.standard_normal((2, 95))
+    values[:, 13] = 1e24
+    sums = moving.WindowSums(10)
+    found = np.hstack([sums(values[:, :30].copy()), sums(values[:, 30:].copy())])
+    expected = [values[:, max(0, k - 9) : k + 1].sum(1) for k in range(95)]
+    assert_allclose(found.T, expected, rtol=1e-12, atol=1e-13)
+
+
+def test_moving_solve_is_least_squares(rng):
+    columns = rng.standard_normal((6, 30, 5))
+    values, inverse, _ = moving.solve(np.einsum("tki,tkj->ijt", columns, columns))
+    for t, block in enumerate(columns):
+        assert_allclose(values[:, t], np.linalg.lstsq(block[:, :4], block[:, 4], rcond=None)[0])
+        assert_allclose(inverse[..., t], np.linalg.inv(block[:, :4].T @ block[:, :4]))

@@ -1,0 +1,32 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import aemf
+from tests.support.reference import SMALL
+
+
+def test_plots_use_the_callers_axes_and_leave_the_settings(pipeline, estimator):
+    settings, track = dict(plt.rcParams), pipeline.simulate(faults=SMALL, rng=0)
+    estimate, axes = estimator.estimate(track.record), plt.subplots(9)[1]
+    assert track.plot(truth=SMALL, false_alarm_rate=0.01, ax=axes[0]) is axes[0]
+    track.plot_richness(ax=axes[1])
+    track.plot_convergence(truth=SMALL, ax=axes[2])
+    estimate.plot(truth=SMALL, ax=axes[3])
+    estimate.plot_residuals(ax=axes[4:6])
+    estimate.plot_convergence(ax=axes[6])
+    pipeline.design.plot(ax=axes[7:])
+    assert all(ax.has_data() and ax.get_xlabel() for ax in axes)
+    assert len(plt.get_fignums()) == 1 and dict(plt.rcParams) == settings
+    with pytest.raises(aemf.AemfError, match="2 matplotlib axes"):
+        estimate.plot_residuals(ax=axes[0])
+
+
+def test_the_band_is_the_confidence_interval(pipeline):
+    track = pipeline.simulate(faults=SMALL, rng=0)
+    ax = track.plot()[1]
+    assert ax.get_ylabel() == "mass"
+    assert_allclose(ax.lines[0].get_ydata(), track["mass"])
+    top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx(np.nanmax(track["mass"] + 1.96 * track.stderr[1]), rel=1e-4)
