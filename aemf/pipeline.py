@@ -156,7 +156,8 @@ class Pipeline(Tabular):
     def _table(self) -> Table:
         estimator, design = self.estimator, self.design
         analog = ", analog filters" * estimator._scheme.analog
-        title = f"Pipeline: {estimator.method} method{analog}, dt = {estimator.dt:g}, window {estimator.window}"
+        title = f"Pipeline: {estimator.method} method{analog}, dt = {estimator.dt:g}"
+        title += f", window {estimator.window}"
         errors = design.stderr((estimator.window or 0) * estimator.dt)
         return Table(
             title,

@@ -160,9 +160,7 @@ def monte_carlo(
     named = tuple((str(signal), truth, level) for signal, truth, level in cases)
     study = Study(estimator.names, named, results[0], results[1], np.array(predicted))
     if study.failed.any():
-        warn(
-            f"{study.failed.sum()} runs gave no estimate, and are left out. See the column 'failed'."
-        )
+        warn(f"{study.failed.sum()} runs gave no estimate and are left out: see 'failed'.")
     return study
 
 

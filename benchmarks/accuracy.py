@@ -10,6 +10,7 @@ from benchmarks.rivals import kalman, output_error
 from tests.support.reference import cart_bound, cart_outputs
 
 RUNS, TUNING_RUNS = 300, 30
+SLOPES = ("none", 0, 1), ("5° sin πt", 5, np.pi), ("5° sin 0.1t", 5, 0.1)
 
 
 def trial(method, clean, seed, runs):
@@ -26,22 +27,22 @@ def main():
     pipeline = cart_pipeline()
     estimator, u = pipeline.estimator, pipeline.design.signal(WINDOW)
     rows = []
-    for degrees in (0, 5):
-        clean = cart_outputs(TRUTH, u, slope=np.radians(degrees))
-        bound = np.trace(cart_bound(TRUTH, u, slope=np.radians(degrees)))
+    for label, degrees, omega in SLOPES:
+        clean = cart_outputs(TRUTH, u, slope=np.radians(degrees), omega=omega)
+        bound = np.trace(cart_bound(TRUTH, u, slope=np.radians(degrees), omega=omega))
         methods = {
             "`estimate`": lambda y: estimator.estimate(aemf.Record(y, u, DT)).faults,
             "`track`": lambda y: estimator.track(aemf.Record(y, u, DT)).faults[:, -1],
         }
         for name, rival, settings in (
-            ("EKF, slope step", kalman, (0, 0.003, 0.01, 0.03, 0.1)),
-            ("output error, knot spacing", output_error, (0, 40, 20, 10, 5)),
+            ("EKF, slope step", kalman, (0, 3e-4, 1e-3, 3e-3, 0.01, 0.03)),
+            ("output error, knot spacing", output_error, (0, 200, 100, 40, 10)),
         ):
             tuned = {s: lambda y, s=s, rival=rival: rival(y, u, s) for s in settings}
             best = min(settings, key=lambda s, t=tuned, c=clean: trial(t[s], c, 0, TUNING_RUNS)[0])
             methods |= {f"{name} {s}{' (best)' * (s == best)}": tuned[s] for s in sorted({0, best})}
         for name, method in methods.items():
             error, milliseconds = trial(method, clean, 1, RUNS)
-            rows.append([f"±{degrees}°", name, f"{error:.2e}", error / bound, milliseconds])
+            rows.append([label, name, f"{error:.2e}", error / bound, milliseconds])
     header = ["slope", "method", "mean squared error", "over the bound", "ms a run"]
     table(f"Accuracy over {RUNS} runs of {WINDOW} samples", header, rows)

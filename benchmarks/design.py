@@ -15,9 +15,8 @@ def main():
     }
     rows = [[name, f"{job():.5f}", seconds(job, 2)] for name, job in jobs.items()]
     table("The paper's problem at period 40", ["", "value", "s"], rows)
-    print(
-        f"\nThe design is {(rows[1][2] + rows[2][2]) / rows[0][2]:.0f} times as fast as the other two."
-    )
+    ratio = (rows[1][2] + rows[2][2]) / rows[0][2]
+    print(f"\nThe design is {ratio:.0f} times as fast as the other two together.")
 
     estimator, rows = aemf.FaultEstimator(cart, dt=DT), []
     for period in (40, 400, 4000, 40_000):

@@ -59,9 +59,8 @@ def growth(estimator, record):
     header = ["samples", "track s", "track MB", "beyond its result", "estimate s", "estimate MB"]
     table("Growth with the record", header, rows)
     last, fresh = (estimator.track(r).faults[:, -1] for r in (record, record[-20_000:]))
-    print(
-        f"\nAfter ten million samples, `track` differs from a fresh solve by {np.abs(last - fresh).max():.0e}."
-    )
+    drift = np.abs(last - fresh).max()
+    print(f"\nAfter ten million samples, `track` differs from a fresh solve by {drift:.0e}.")
 
 
 def importing():

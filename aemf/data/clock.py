@@ -97,7 +97,7 @@ def _from_text(column: Column, unit: str | None) -> Array:
     # Only differences count, so the order of day and month matters only if it changes them.
     orders = [_from_dates([_iso(text, *order) for text in texts]) for order in ((2, 1), (1, 2))]
     valid = [times for times in orders if np.isfinite(times).all() and (np.diff(times) >= 0).all()]
-    if len(valid) == 2 and not np.array_equal(*valid):
+    if len(valid) == 2 and not np.array_equal(valid[0], valid[1]):
         # Past midnight, one reading goes on and the other jumps by a month.
         valid.sort(key=lambda times: times[-1])
         if np.diff(valid[1]).max() < 25 * 86400 or np.diff(valid[0]).max() >= 86400:
@@ -112,7 +112,8 @@ def _iso(text: str, month: int, day: int) -> str:
     parts = _DAY_AND_MONTH.fullmatch(text)
     if parts is None:
         return ""
-    return f"{parts[3] if len(parts[3]) == 4 else '20' + parts[3]}-{parts[month]:0>2}-{parts[day]:0>2}{parts[4]}"
+    year = parts[3] if len(parts[3]) == 4 else "20" + parts[3]
+    return f"{year}-{parts[month]:0>2}-{parts[day]:0>2}{parts[4]}"
 
 
 def _from_dates(texts: list[str]) -> Array:

@@ -87,8 +87,8 @@ def columns(rows: list[Row], keys: Sequence[Key], notes: list[str]) -> list[Colu
             skipped.setdefault("repeated header", []).append(number)
         elif len(cells) < needed or (len(cells) > width and _filled(cells[width:])):
             raise AemfError(
-                f"row {number} has {len(cells)} cells where {width} are expected: {quoted(cells, 8)}. "
-                "It is cut short or holds a stray delimiter; correct it or remove it."
+                f"row {number} has {len(cells)} cells where {width} are expected: "
+                f"{quoted(cells, 8)}. It is cut short or holds a stray delimiter; correct it."
             )
         else:
             kept.append((number, cells))

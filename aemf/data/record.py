@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import control
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from aemf.base import checks
 from aemf.base.checks import Array, frozen
 from aemf.base.errors import AemfError, quoted
 from aemf.base.tables import Table, Tabular
+from aemf.numerics.lti import triangle
 
 MAX_SIGNALS = 1000
 
@@ -112,6 +114,24 @@ class Record(Tabular):
         moved.inputs = _shifted(self.inputs, inputs, names[len(self.outputs) :], "inputs")
         moved._analog = None
         return moved
+
+    def persistently_exciting(self, order: int, *, inputs_only: bool = False) -> bool:
+        """Whether z = [y; u] is persistently exciting of this order (Definition 3.1).
+
+        That is: no combination of z and its next ``order - 1`` samples is always zero. Outputs
+        without noise follow from the inputs at high orders; `inputs_only` leaves them out.
+        """
+        z = self.inputs if inputs_only else np.vstack([self.outputs, self.inputs])
+        rows = checks.count(order, "order", 1, 1000) * len(z)
+        if len(self) - order + 1 < rows or not rows or not z.any(1).all():
+            return False
+        shifts = sliding_window_view(z / np.abs(z).max(1, keepdims=True), order, 1)
+        factor = np.zeros((0, rows))
+        for start in range(0, shifts.shape[1], 8192):
+            part = shifts[:, start : start + 8192].swapaxes(0, 1).reshape(-1, rows)
+            factor = triangle(np.vstack([factor, part]))
+        values = np.linalg.svd(factor, compute_uv=False)
+        return bool(values[-1] > 1e-10 * values[0])
 
     def to_pandas(self) -> Any:
         """Outputs and inputs as the columns of a `pandas.DataFrame`, indexed by time."""

@@ -145,7 +145,7 @@ def _mat(data: bytes) -> dict[str, Array]:
     from scipy.io import loadmat, whosmat
 
     _limit(sum(8 * np.prod(shape, dtype=float) for _, shape, _ in whosmat(io.BytesIO(data))))
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name, value in loadmat(io.BytesIO(data), simplify_cells=True).items():
         if isinstance(value, dict):  # a struct, whose fields are columns
             arrays |= {f"{name}.{field}": np.asarray(entry) for field, entry in value.items()}

@@ -17,11 +17,21 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "cp437", "cp866")
+_CODE_PAGES: tuple[str, ...] = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp850",
+    "cp437",
+    "cp866",
+)
 _CODE_PAGES += ("mac_roman", "cp932", "gbk", "cp949", "big5")
 COMMENT = re.compile(r"\s*(#(?![A-Z/]+[!?A0])|%|//)")  # but not a spreadsheet's #N/A or #DIV/0!
 _TOKEN = re.compile(
-    r"""\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4} \d+:\S+(?: [AP]M)?|\d+:\S+ [AP]M|"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?"""
+    r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4} \d+:\S+(?: [AP]M)?|\d+:\S+ [AP]M"  # a date or a time
+    r'|"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?'  # quoted text, or a word with its unit
 )
 
 

@@ -20,7 +20,7 @@ from aemf.design.results import Comparison, InputDesign
 from aemf.design.steady_state import MAX_DENSE, steady_state
 from aemf.estimation.estimator import FaultEstimator
 from aemf.model.boundary import controller_matrices
-from aemf.model.identifiability import combinations
+from aemf.model.identifiability import dependent
 
 MAX_PERIOD = 2_000_000
 
@@ -214,11 +214,7 @@ class InputDesigner:
         rows = (
             np.ascontiguousarray(blocks.T.swapaxes(0, 1)).reshape(len(self._names), -1).view(float)
         )
-        alive = np.abs(rows).max(1) > 0
-        groups = combinations(rows[alive].T, [n for n, a in zip(self._names, alive) if a], 1e-7)
-        lost = [
-            n for n, a in zip(self._names, alive) if not a or any(n in group for group in groups)
-        ]
+        lost = dependent(rows, self._names, 1e-7)
         if lost:
             raise IdentifiabilityError(
                 f"No input of period {self.period} within these limits can excite {quoted(lost)} "

@@ -40,7 +40,7 @@ def steady_state(scheme: Scheme, period: int, controller: LTI | None) -> SteadyS
             "The plant is unstable or has an integrator, so a periodic input has no steady state. "
             "Give a stabilising feedback as InputDesigner(..., controller=...)."
             if controller is None
-            else "The controller leaves the sampled loop unstable. Feedback is negative: check its sign."
+            else "The controller leaves the loop unstable. Feedback is negative: check its sign."
         )
         raise AemfError(f"{remedy} The largest sampled pole has modulus {radius(loop.A):.6g}.")
     points = np.exp(2j * np.pi * fft.rfftfreq(period))
@@ -95,8 +95,8 @@ def _lifted(scheme: Scheme, period: int, controller: LTI | None) -> Array:
         if np.abs(later - now).max() > 1e-6 * np.abs(now).max():
             raise AemfError(
                 f"A signature of {scheme.system.names[owner]!r} does not repeat with the period of "
-                f"{period} samples ({period * scheme.dt:g} s), so there is no steady state to design "
-                "for. Choose a period that holds whole cycles of it, or design for an estimator "
+                f"{period} samples ({period * scheme.dt:g} s), so there is no steady state. "
+                "Choose a period that holds whole cycles of it, or design for an estimator "
                 "without signatures."
             )
     if period * inputs > MAX_DENSE:

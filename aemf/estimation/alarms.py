@@ -1,6 +1,7 @@
 """Alarms from a running test of all faults being zero."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from aemf.base import checks
 from aemf.base.checks import Array
 
 
-class Alarm(NamedTuple):
+@dataclass(frozen=True)
+class Alarm:
     """One spell during which the plant differed from its model.
 
     Attributes
@@ -37,7 +39,7 @@ class Test(NamedTuple):
 
 
 class AlarmLog:
-    """Turns the statistic into alarms. One clears at the statistic's median, so it cannot flicker."""
+    """Turns the statistic into alarms. One clears at its median, so it does not flicker."""
 
     def __init__(self, names: Sequence[str], test: Test, rate: float) -> None:
         rate = checks.probability(rate, "false_alarm_rate")

@@ -41,6 +41,8 @@ def fit_records(scheme: Scheme, given: Any) -> Estimate:
         raise AemfError("Every output sample is missing, so there is nothing to estimate from.")
     first = evaluate(scheme, segments, start)
     _require_excitation(scheme, first)
+    if (first.white_errors * scheme.scales > 0.01).any():
+        _require_excitation(scheme, evaluate(scheme, segments, start, sceptical=True))
     fit, path, converged = descend(scheme, segments, first)
     if first.filters.white and (not converged or _coloured(fit)):
         try:
@@ -165,8 +167,7 @@ def _result(
         )
     quiet = fit.negligible
     if coloured and not quiet:
-        widened = np.linalg.norm(np.linalg.inv(fit.system[:, :-1]), axis=1)
-        factor = stderr / widened / np.sqrt(fit.level * filters.unit)
+        factor = stderr / fit.white_errors
         notes.append(
             "The residual is coloured, not white; the standard errors allow for it "
             f"({factor.min():.2g} to {factor.max():.2g} times those for white noise)."

@@ -84,7 +84,7 @@ class Estimate(Tabular):
         return np.einsum("ijt,j->it", shapes[:, len(self.offsets) :], self.faults)
 
     def diagnose(self, false_alarm_rate: float = 0.01) -> Diagnosis:
-        """Test whether anything changed, isolate what, and check that the faults explain the data."""
+        """Test whether anything changed, isolate what, and check that this explains the data."""
         rate = checks.probability(false_alarm_rate, "false_alarm_rate")
         return diagnose(self.names, self.faults, self.covariance, self._evidence, rate)
 

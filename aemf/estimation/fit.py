@@ -11,6 +11,7 @@ from aemf.base.errors import AemfError
 from aemf.estimation.signals import Signals, runs
 from aemf.generators.filters import Filters
 from aemf.generators.scheme import LONG_MEMORY, Scheme
+from aemf.numerics.lti import triangle
 from aemf.numerics.unknown_state import Projection
 
 #: Differences below this share of the signals' size are rounding.
@@ -33,7 +34,7 @@ def split(signals: Signals, filters: Filters, outputs: int, longest: int = 2**16
     n, lost = filters.base.order, np.zeros(len(signals), int)
     edges = np.array([0, len(signals)])
     if signals.missing is not None:
-        gaps = runs(signals.missing[:outputs].all(0), 8)
+        gaps = runs(signals.missing[:outputs].min(0), 8)
         edges, lost = np.r_[0, gaps.ravel(), len(signals)], signals.missing.sum(0)
     allowed = (128 + 2 * n) * bool(lost.any())
     longest = min(longest, max(1024, 2**24 // (filters.channels * (n + allowed + 1))))
@@ -90,7 +91,13 @@ class Fit:
         weight = np.sqrt(2 * self.cost / p)
         target = (scatter - np.eye(p) * self.cost / p) / weight
         extra = np.column_stack([weight * shape.reshape(len(shape), -1).T, target.ravel()])
-        return np.linalg.qr(np.vstack([rows, extra]), mode="r")[: len(rows)]
+        return triangle(np.vstack([rows, extra]))[: len(rows)]
+
+    @property
+    def white_errors(self) -> Array:
+        """The standard errors if the residual is white and the regressors are free of noise."""
+        spread = np.linalg.norm(np.linalg.inv(self.system[:, :-1]), axis=1)
+        return spread * np.sqrt(self.level * self.filters.unit)
 
     @property
     def decrement(self) -> float:
@@ -110,8 +117,13 @@ class Fit:
         return self.cost * float(np.exp(np.clip(change / self.filters.channels, -50, 50)))
 
 
-def evaluate(scheme: Scheme, segments: list[Segment], values: Array) -> Fit:
-    """Design the filters at `values`, and run them from the states that fit best."""
+def evaluate(
+    scheme: Scheme, segments: list[Segment], values: Array, *, sceptical: bool = False
+) -> Fit:
+    """Design the filters at `values`, and run them from the states that fit best.
+
+    If `sceptical`, a state that is within the noise counts as zero: it is no excitation.
+    """
     longest = max(len(segment.signals) for segment in segments)
     point = scheme.unknowns.point(values, longest, scheme.dt)
     filters = scheme.filters(point, analog=segments[0].signals.analog, memory=LONG_MEMORY)
@@ -128,8 +140,10 @@ def evaluate(scheme: Scheme, segments: list[Segment], values: Array) -> Fit:
             projection = Projection(filters.base, stop - start)
             projections = {stop - start: projection}
         state = filters.rest()
-        state[-1], z = projection.explain(filters.residual(z, state[-1]), z)
-        if filters.smooths and not filters.modulations:
+        residual = filters.residual(z, state[-1])
+        if not sceptical or projection.stands_out(residual):
+            state[-1], z = projection.explain(residual, z)
+        if filters.smooths and not filters.modulations and not sceptical:
             residual = filters.residual(z, state[-1])
             projection.remove(residual[None])
             z = filters.denoised(z, residual)
@@ -141,7 +155,7 @@ def evaluate(scheme: Scheme, segments: list[Segment], values: Array) -> Fit:
             columns[-1] -= np.tensordot(values, columns[:-1], 1)
         raw_energy += np.einsum("ipt,ipt->i", columns[:-1], columns[:-1])
         projection.remove(columns)
-        factor = np.linalg.qr(np.vstack([factor, columns.reshape(len(columns), -1).T]), mode="r")
+        factor = triangle(np.vstack([factor, columns.reshape(len(columns), -1).T]))
         size += filters.signal_weights**2 @ np.einsum("it,it->i", z, z)
         samples += stop - start - projection.rank / filters.channels
         pieces.append(columns)

@@ -22,7 +22,9 @@ class Rows:
                 part[:, : np.cumsum(missing.sum(0)).searchsorted(256) + 1] for part in (z, missing)
             )
         projection = Projection(self.filters.base, z.shape[1], missing)
-        self.state[-1] = projection.explain(self.filters.residual(z, self.state[-1]), z)[0]
+        residual = self.filters.residual(z, self.state[-1])
+        if projection.stands_out(residual):  # a state fitted to noise would pass for excitation
+            self.state[-1] = projection.explain(residual, z)[0]
 
     def __call__(self, z: Array, missing: Array | None = None) -> tuple[Array, Array, Array]:
         """The columns, and each sample's size and degrees of freedom."""

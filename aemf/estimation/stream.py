@@ -1,6 +1,7 @@
 """The moving window, one sample at a time."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -18,7 +19,8 @@ from aemf.generators.scheme import Scheme
 _DENSE_ORDER = 250
 
 
-class Update(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Update:
     """What `Stream.update` gives for one sample. Numbers are NaN unless it is valid.
 
     Attributes
@@ -47,6 +49,9 @@ class Stream:
     names : tuple of str
     """
 
+    _count: int  # samples since the last start
+    _first_window: Array
+
     def __init__(self, scheme: Scheme, memory: Memory, false_alarm_rate: float | None) -> None:
         scheme.check_sampling(None)
         self._scheme, self._memory, self._rate = scheme, memory, false_alarm_rate
@@ -70,7 +75,7 @@ class Stream:
         self._restart(0)
 
     def skip(self, samples: int = 1) -> None:
-        """Let time pass over lost samples. Updates are invalid until the window has filled again."""
+        """Let time pass over lost samples. Updates are invalid until the window is full again."""
         self._restart(self._rows.start + self._count + checks.count(samples, "samples"))
 
     def update(self, y: Any, u: Any) -> Update:

@@ -47,7 +47,7 @@ class Chunk(NamedTuple):
     gramian: Array
     size: Array
     dof: Array
-    count: Array  # samples since the filters started
+    elapsed: Array  # samples since the filters started
     blocks: (
         Array  # the columns of each whole window among them, (columns, channels, blocks, window)
     )
@@ -127,19 +127,19 @@ def _solved(
     judge: Judge, chunk: Chunk, before: float
 ) -> tuple[Array, Array, Array, Verdict, float]:
     """Each window's solution, inverse Gramian, bias and verdict, and the last widening."""
-    gramian, length, window = chunk.gramian, len(chunk.count), chunk.blocks.shape[3]
+    gramian, length, window = chunk.gramian, len(chunk.elapsed), chunk.blocks.shape[3]
     values, inverse, scores = moving.solve(gramian)
     explained, own = moving.inner(scores, scores), scores[judge.first :]
     squares = gramian[-1, -1], explained, moving.inner(own, own) if judge.first else explained
     inflation = np.einsum("iit,iit->t", inverse, gramian[:-1, :-1])
-    ends = np.arange(-chunk.count[0] % window, length, window)
+    ends = np.arange(-chunk.elapsed[0] % window, length, window)
     fitted = np.einsum("ipbt,ib->bpt", chunk.blocks[:-1], values[:, ends])
     factors = np.r_[
         before, judge.widening(chunk.blocks[-1].swapaxes(0, 1) - fitted, inflation[ends])
     ]
     widening = np.repeat(factors, np.diff(np.r_[0, ends, length]))
     probed = judge.probes @ inverse.reshape(-1, length)
-    verdict = judge(squares, inflation, probed, widening, chunk.size, chunk.dof, chunk.count)
+    verdict = judge(squares, inflation, probed, widening, chunk.size, chunk.dof, chunk.elapsed)
     bias = 0 * values
     if judge.noise.any():
         bias = (
@@ -153,6 +153,6 @@ def _spoilt(signals: Signals, memory: Memory) -> Array | None:
         return None
     spoilt = np.zeros(len(signals), bool)
     after = memory.length * (2 if memory.forgetting else 1)
-    for start, stop in runs(signals.missing.any(0), LONGEST_BRIDGE + 1):
+    for start, stop in runs(signals.missing.max(0), LONGEST_BRIDGE + 1):
         spoilt[start : stop + after] = True
     return spoilt

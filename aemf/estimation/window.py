@@ -141,7 +141,7 @@ class Judge:
 def faults_of(
     values: Array, inverse: Array, bias: Array, variance: Any, shapes: Array | None
 ) -> tuple[Array, Array]:
-    """Values and standard errors: of the unknowns, or with `shapes` of the faults that they make."""
+    """Values and standard errors: of the unknowns, or with `shapes` of the faults they make."""
     if shapes is None:
         return values, np.sqrt(variance * inverse.diagonal().T + bias * bias)
     spread = np.einsum("ij...,jk...,ik...->i...", shapes, inverse, shapes)

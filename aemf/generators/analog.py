@@ -139,7 +139,7 @@ class AnalogScheme(PolynomialScheme):
         if np.abs(false).max() > _TOLERATED:
             raise AemfError(
                 f"dt = {self.dt:g} is too slow for the analog filters of the polynomial method: "
-                f"run on these samples, they would bias the faults by about {np.abs(false).max():.2g}. "
+                f"on these samples they would bias the faults by about {np.abs(false).max():.2g}. "
                 f"Design on system.sample({self.dt:g}) instead, or use the optimal method "
                 '(method="optimal"). To simulate the analog filters, use estimator.simulate.'
             )

@@ -131,7 +131,7 @@ class Filters:
         if (horizon, denoised) in self._products:
             return self._products[horizon, denoised]
         products = np.zeros((len(self.mix), len(self.mix)))
-        steady = ~self.mix[:, list(self.modulations)].any(1)
+        steady = self.mix[:, list(self.modulations)].sum(1) == 0
         sources = np.eye(self.idle_noise.B.shape[1])
         if len(sources) > 4 and self.rest().size > 500:  # a sample of directions, to save time
             sources = np.random.default_rng(0).choice([-0.5, 0.5], (4, len(sources)))

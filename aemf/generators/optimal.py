@@ -33,7 +33,7 @@ _NOISE_FLOOR = 1e-5
 
 
 class StructureChange(AemfError):
-    """The filter is sound at these faults but has no derivative: they alter the plant's structure."""
+    """The filter is sound but has no derivative here: a fault alters the plant's structure."""
 
 
 class OptimalFilter(NamedTuple):

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from aemf.base.checks import Array
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted
 from aemf.model.equations import parts
-from aemf.model.identifiability import combinations
+from aemf.model.identifiability import dependent
 from aemf.model.system import DAESystem
 from aemf.numerics import nullspace
 from aemf.numerics.lti import response, with_inputs_shown
@@ -19,6 +19,7 @@ from aemf.numerics.polynomial import PolynomialMatrix, from_block_row, joined, p
 MAX_ROWS = 40
 MAX_DEGREE = 20
 _SEARCHES = 200
+_RANK = 1e-9
 USE_OPTIMAL = 'Use method="optimal", which needs no polynomial arithmetic.'
 
 
@@ -113,9 +114,9 @@ def design_polynomials(
         if near is not None:
             return replace(candidate, lean=near.lean)
         candidate = candidate.conditioned()
-        if not _dependent(_on_plant(candidate.M, system), system.names):
+        if not dependent(_on_plant(candidate.M, system), system.names, _RANK):
             return candidate
-        if found is None or _dependent(found.M.block_row(), system.names):
+        if found is None or dependent(found.M.block_row(), system.names, _RANK):
             found = candidate
     if found is None:
         remedy = "Measure more outputs than there are disturbances."
@@ -123,9 +124,9 @@ def design_polynomials(
             remedy = "Raise degree, or leave it out to get the least."
         raise AemfError(f"No N(q) of degree {highest} or less has N H = 0. {remedy}")
     report = system.identifiability()
-    if not report and not _dependent(found.M.block_row(), system.names):
+    if not report and not dependent(found.M.block_row(), system.names, _RANK):
         return found  # the model is at fault, not N: the estimator says so
-    lost = _dependent(_on_plant(found.M, system), system.names)
+    lost = dependent(_on_plant(found.M, system), system.names, _RANK)
     remedy = " ".join(report._sentences()) or f"Raise degree if you gave one. {USE_OPTIMAL}"
     raise IdentifiabilityError(
         f"M(q) fails the rank test (7b) up to degree {highest}: its one residual cannot show or "
@@ -207,7 +208,7 @@ def _search(basis: Array, G: tuple[PolynomialMatrix, ...], degree: int) -> Array
 def _on_plant(M: PolynomialMatrix, system: DAESystem) -> Array:
     """M(q) on the healthy plant's signals, a row for each fault.
 
-    Rank (7b) is necessary, but z obeys the plant, so rows of M can differ and still give one signal.
+    Rank (7b) is necessary, but z obeys the plant, so different rows can give one signal.
     """
     sizes, plant = system._sizes, system._plant()
     radius = np.abs(np.linalg.eigvals(plant.A)).max(initial=0) or 1.0
@@ -221,10 +222,3 @@ def _on_plant(M: PolynomialMatrix, system: DAESystem) -> Array:
     values = values / np.maximum(size.max(1, keepdims=True), 1e-300)
     flat = values.swapaxes(0, 1).reshape(M.shape[0], -1)
     return np.hstack([flat.real, flat.imag]) if flat.size else M.block_row()
-
-
-def _dependent(rows: Array, names: tuple[str, ...]) -> list[str]:
-    """The faults whose rows are zero or dependent."""
-    alive = rows.any(1)
-    groups = combinations(rows[alive].T, [n for n, a in zip(names, alive) if a], 1e-9)
-    return [n for n, a in zip(names, alive) if not a or any(n in group for group in groups)]

@@ -32,7 +32,7 @@ class Signature:
         weights = np.linalg.inv(np.vander(nodes, increasing=True))[self.derivative]
         weights = weights * np.prod(np.arange(1, self.derivative + 1) / self.step)
         centres = times + self.shift
-        return sum(w * self._values(centres + x * self.step) for w, x in zip(weights, nodes))
+        return weights @ np.array([self._values(centres + x * self.step) for x in nodes])
 
     def _values(self, times: Array) -> Array:
         if not callable(self.function):

@@ -14,7 +14,7 @@ from aemf.base.checks import Array
 from aemf.base.errors import quoted
 from aemf.base.tables import Table, Tabular
 from aemf.model.families import Sizes
-from aemf.numerics.lti import LTI, balancing, resolvent, transposed
+from aemf.numerics.lti import LTI, balancing, resolvent, transposed, triangle
 
 _LOST = 1e-8
 
@@ -88,7 +88,7 @@ def combinations(columns: Array, names: Sequence[str], tolerance: float) -> list
     norms = np.linalg.norm(columns, axis=0)
     if not len(norms):
         return []
-    _, values, Vt = np.linalg.svd(np.linalg.qr(columns / norms, mode="r"))
+    _, values, Vt = np.linalg.svd(triangle(columns / norms))
     null = Vt[(values > tolerance).sum() :]
     if not len(null):
         return []
@@ -99,6 +99,13 @@ def combinations(columns: Array, names: Sequence[str], tolerance: float) -> list
         weights = weights / weights[np.abs(weights).argmax()]
         result.append({name: float(weight) for name, weight in zip(names, weights) if weight})
     return result
+
+
+def dependent(rows: Array, names: Sequence[str], tolerance: float) -> list[str]:
+    """The faults whose rows are zero or take part in a dependence."""
+    alive = np.flatnonzero(rows.any(1))
+    groups = combinations(rows[alive].T, [names[i] for i in alive], tolerance)
+    return [n for i, n in enumerate(names) if i not in alive or any(n in g for g in groups)]
 
 
 def analyse(

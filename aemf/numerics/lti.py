@@ -72,6 +72,11 @@ def transposed(matrix: Array) -> Array:
     return matrix.swapaxes(-1, -2)
 
 
+def triangle(matrix: Array) -> Array:
+    """R of the QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def blocks(rows: list[list[Array]]) -> Array:
     """`numpy.block` on the last two axes, broadcasting the others."""
     lead = np.broadcast_shapes(*(part.shape[:-2] for row in rows for part in row))

@@ -18,7 +18,7 @@ class WindowSums:
         self._tails: Array | float = 0.0
 
     def __call__(self, values: Array) -> Array:
-        """The sums at the next samples, overwriting them. All calls but the last hold whole windows."""
+        """The sums, written over `values`. Every call but the last must hold whole windows."""
         rows, length = values.shape
         if length % self.window:
             values = np.pad(values, ((0, 0), (0, -length % self.window)))

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import eigvals
 
 from aemf.base.checks import Array
+from aemf.numerics.lti import triangle
 from aemf.numerics.polynomial import PolynomialMatrix, from_block_row, padded
 
 _RANK = 1e-12
@@ -29,7 +30,7 @@ def left_null_space(H: PolynomialMatrix, degree: int) -> Array:
     basis = np.where(np.abs(basis) > 1e-14, basis, 0) * rows
     if not len(basis):
         return basis
-    return np.linalg.solve(np.linalg.qr(basis.T, mode="r").T, basis)  # keeps exact zeros
+    return np.linalg.solve(triangle(basis.T).T, basis)  # keeps exact zeros
 
 
 def solve_left(H: PolynomialMatrix, target: PolynomialMatrix, most: int) -> PolynomialMatrix | None:

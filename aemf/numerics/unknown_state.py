@@ -6,10 +6,11 @@ stretch, and `Transient` causally, as samples arrive. Columns are ``(columns, ch
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.special import chdtri
 
 from aemf.base.checks import Array
 from aemf.numerics.filtering import free_response
-from aemf.numerics.lti import LTI
+from aemf.numerics.lti import LTI, triangle
 
 
 def _responses(system: LTI, free: Array, length: int, lost: Array) -> Array:
@@ -57,6 +58,12 @@ class Projection:
             inputs[tuple(self._lost.T)] += values[self._order :]
         return values[: self._order], inputs
 
+    def stands_out(self, output: Array) -> bool:
+        """Whether `output` holds more of these responses than its noise would by chance."""
+        explained = np.sum((self._basis.T @ output[:, : self._span].T.ravel()) ** 2)
+        level = (np.sum(output**2) - explained) / max(output.size - self.rank, 1)
+        return bool(explained > level * chdtri(max(self.rank, 1), 1e-4))
+
     def remove(self, columns: Array) -> None:
         """Project every column, in place."""
         head = columns[:, :, : self._span]
@@ -82,7 +89,7 @@ class Transient:
         free = self._long[: max(horizon, self.block)]
         self._free = np.zeros((self.block, p, n))
         self._free[: len(free)] = free[: self.block]
-        self._energy = np.linalg.qr(free.reshape(len(free) * p, n), mode="r")
+        self._energy = triangle(free.reshape(len(free) * p, n))
         self._input_scale = _inverse_norms(np.vstack([system.D, self._energy @ system.B]))
         self._powers = [np.eye(n)]
         for _ in range(self.block):
@@ -110,7 +117,7 @@ class Transient:
                 [_responses(self._system, self._free, length, lost), np.array(reach).T]
             )
             array[:, n : n + len(lost)] = effect * self.DIFFUSE * self._input_scale[lost[:, 0]]
-        lower = np.linalg.qr(array.T, mode="r").T
+        lower = triangle(array.T).T
         lower = lower * np.where(np.diag(lower) < 0, -1, 1)
         error = _by_time(columns) - free @ self.mean
         white = solve_triangular(lower[:rows, :rows], error, lower=True, check_finite=False)

@@ -49,7 +49,7 @@ def bands(
     alarms: Sequence[Any],
     ax: Any,
 ) -> Any:
-    """Faults over time, each on its own axes or all on one. Alarms are (onset, end, faults)."""
+    """Faults over time, each on its own axes or all on one."""
     together = hasattr(ax, "plot")
     panels = style.axes(ax, 1 if together else len(names), height=1.6, shared=True)
     shown, band = style.thinned(len(time)), f"{100 * confidence:g} % band"
@@ -63,10 +63,11 @@ def bands(
         )
         if truth is not None:
             label = None if together and i < len(names) - 1 else "truth"
-            panel.plot(t, truth[i, shown], "--", color="black", linewidth=1, label=label)
+            ink = colour if together else "black"
+            panel.plot(t, truth[i, shown], "--", color=ink, linewidth=1, label=label)
         panel.set(xlim=(time[0], time[-1]), ylabel=style.FAULT if together else style.text(name))
     for i, panel in enumerate(panels):
-        for k, (onset, end, named) in enumerate(alarms):
+        for k, (onset, end, named) in enumerate((a.onset, a.end, a.faults) for a in alarms):
             red = style.colour(1)
             panel.axvline(onset, color=red, linewidth=1, label=None if k else "alarm")
             if together or names[i] in named:
@@ -90,6 +91,7 @@ def residuals(dt: float, values: Array, correlation: Array, p_value: float, ax: 
         bottom.plot(lags, rho, "o", color=style.colour(i), markersize=3)
     bottom.axhspan(-band, band, color="0.5", alpha=0.25, lw=0, label="95 % band of white noise")
     bottom.plot([], [], " ", label=f"whiteness test: p = {p_value:.2g}")
+    bottom.margins(y=0.25)
     top.set(xlabel=style.TIME, ylabel="residual (stated noise = 1)")
     bottom.set(xlabel="lag (samples)", ylabel="autocorrelation")
     style.legend(bottom)

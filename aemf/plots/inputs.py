@@ -18,25 +18,27 @@ def signal(inputs: Array, labels: Sequence[str], dt: float, ax: Any) -> Any:
         np.abs(np.fft.rfft(inputs)) / period * (1 + (2 * np.arange(len(omega)) % period > 0))
     )
     for i, (row, lines, label) in enumerate(zip(inputs, amplitudes, labels)):
-        colour, shown = style.colour(i), lines > 1e-3 * lines.max()
+        colour, shown = style.colour(i), lines > 1e-2 * lines.max()
         top.stairs(
             row,
             np.arange(period + 1) * dt,
             baseline=None,
             color=colour,
             lw=1.5,
+            ls=("-", "--", ":")[i % 3],
             label=style.text(label),
         )
         bottom.vlines(omega[shown], 0, lines[shown], color=colour, linewidth=1)
         bottom.plot(
-            omega[shown], lines[shown], "osD^"[i % 4], color=colour, mfc="none", clip_on=False
+            omega[shown], lines[shown], "osD^"[i % 4], color=colour, mfc="none", ms=5, clip_on=False
         )
     top.set(xlabel=style.TIME, ylabel="input (its own unit)")
     bottom.set(xlabel="frequency (rad/s)", ylabel="amplitude (its own unit)", ylim=(0, None))
     bottom.set_xlim(-0.02 * np.pi / dt, 1.02 * np.pi / dt)
     if period > 100:  # long periods put their lines at the low end
-        bottom.set_xscale("symlog", linthresh=omega[1], linscale=0.3)
-        bottom.set_xlim(-0.2 * omega[1], 1.1 * np.pi / dt)
+        decade = 10 ** np.floor(np.log10(omega[1]))
+        bottom.set_xscale("symlog", linthresh=decade, linscale=0.3)
+        bottom.set_xlim(-0.2 * decade, 1.1 * np.pi / dt)
     style.legend(top)
     return panels
 

@@ -15,6 +15,13 @@ def test_operating_points_and_slices():
     assert record[1:].to_pandas().loc[0.5].to_dict() == {"a": 7, "b": 4, "u[0]": 4}
 
 
+def test_a_sinusoid_is_persistently_exciting_of_order_two(rng):
+    record = Record(rng.standard_normal(200), 1e-9 * np.sin(0.3 * np.arange(200)), 1)
+    assert [record.persistently_exciting(k) for k in (1, 2, 3)] == [True, True, False]
+    lagged = Record(record.outputs[:, :-1], record.outputs[:, 1:], 1)
+    assert not lagged.persistently_exciting(2) and lagged.persistently_exciting(9, inputs_only=True)
+
+
 def test_lost_samples_are_bridged_on_request():
     masked = np.ma.array([1, 9, 3], mask=[0, 1, 0])
     record = Record(masked, [5, np.nan, 7], 1, missing="bridge")

@@ -141,6 +141,17 @@ def test_noise_alone_is_no_excitation(cart, rng):
     assert not estimator.track(record).valid.any()
 
 
+def test_a_plant_at_rest_is_not_excited_by_its_fitted_state(rng):
+    estimator = FaultEstimator(aemf.examples.tclab(faults=["Ua"]), dt=1, window=200)
+    for noise in 0.15 * rng.standard_normal((5, 400)):
+        with pytest.raises(IdentifiabilityError, match="excites 'Ua'"):
+            estimator.estimate(Record(noise, 0 * noise, 1))
+        assert not estimator.track(Record(noise, 0 * noise, 1)).valid.any()
+    y, u = heater_log()
+    cooling = Record(y[:, 150:300] + noise[:150], u[:, 150:300], 1)  # a real state does excite
+    assert estimator.estimate(cooling)["Ua"] == pytest.approx(0.1, abs=0.03)
+
+
 def test_faults_that_cannot_be_told_apart(rng):
     four = FaultEstimator(aemf.examples.tclab(faults=["Ua", "Ub", "CpH", "CpS"]), dt=1, window=300)
     with pytest.raises(IdentifiabilityError, match="'Ub', 'CpH', 'CpS' cannot be told apart"):

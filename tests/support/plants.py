@@ -10,7 +10,6 @@ from scipy.linalg import block_diag
 import aemf
 from tests.support.reference import chain, run, shared
 
-
 SHARED = (
     "aircraft_lateral_loe",
     "aircraft_22_surfaces",
