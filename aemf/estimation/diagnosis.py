@@ -96,7 +96,7 @@ def _input_dependence(evidence: Evidence) -> float:
     if not inputs or length < 20 * inputs:
         return 1.0
     first = 0 if evidence.direct else 1  # in closed loop, the present input holds present noise
-    filters: list[tuple[list[float], list[float]]]
+    filters: list[tuple[Sequence[float], Sequence[float]]]
     filters = [([0] * (first + lag) + [1], [1]) for lag in range(4)]
     filters += [([0] * first + [1 - a], [1, -a]) for a in (0.8, 0.95, 0.99, 0.998)]
     filters = filters[: min(length // (5 * inputs), max(2, 200 // inputs))]

@@ -103,7 +103,7 @@ def combinations(columns: Array, names: Sequence[str], tolerance: float) -> list
 
 def dependent(rows: Array, names: Sequence[str], tolerance: float) -> list[str]:
     """The faults whose rows are zero or take part in a dependence."""
-    alive = np.flatnonzero(rows.any(1))
+    alive = np.flatnonzero(rows.any(1)).tolist()
     groups = combinations(rows[alive].T, [names[i] for i in alive], tolerance)
     return [n for i, n in enumerate(names) if i not in alive or any(n in g for g in groups)]
 

@@ -84,7 +84,7 @@ def test_every_limit_is_met_at_once(designer):
     for more in ([], [ZeroMean()]):
         design = designer.design(limits + more, progress=False)
         u, spectrum = design.inputs, np.abs(np.fft.rfft(design.inputs))
-        y = cart_outputs(np.zeros(3), design.signal(8000), slope=0)[:, -40:]
+        y = cart_outputs(np.zeros(3), design.signal(24_000), slope=0)[:, -40:]
         assert (u[0] ** 2).sum() <= 12 and (u**2).sum() <= 30
         assert (u.T >= [-1, -0.5]).all() and (u.T <= [0.8, 1]).all()
         assert np.abs(u - np.roll(u, 1, 1)).max() <= 4 * DT and spectrum[:, 5:].max() < 1e-10

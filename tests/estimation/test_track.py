@@ -59,7 +59,7 @@ def test_track_is_least_squares_on_the_generators(cart, pipeline, settings):
     z[1, 1000] = 1e12
     track, last = estimator.track(Record(z[:2], z[2:], DT)), z[:, -6000:]
     generators = estimator.regressor_generator, estimator.residual_generator
-    E, r = (control.forced_response(g.sys, inputs=last).outputs.T for g in generators)
+    E, r = (control.forced_response(g.sys, U=last).outputs.T for g in generators)
     age = np.arange(6000)[::-1, None]
     weights = 0.98 ** (age / 2) if "forgetting" in settings else age < 200
     expected = np.linalg.lstsq(E * weights, r * weights, rcond=None)[0].ravel()
