@@ -25,10 +25,9 @@ def _number(point: str, group: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
-_MOMENT = re.compile(
-    r"(\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}[T ,]*)?(\d+:\d\d[\d:.,]*)?( ?([AP]M|Z|UTC|[+-][\d:]+))?",
-    re.I,
-)
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+DATE = rf"\d{{1,4}}[-/.]\w{{1,3}}[-/.]\d{{1,4}}|(?:\d\d? {_MONTH}|{_MONTH} \d\d?),? \d{{4}}"
+_MOMENT = re.compile(rf"(({DATE})[T ,]*)?(\d+:\d\d[\d:.,]*)?( ?([AP]M|Z|UTC|[+-][\d:]+))?", re.I)
 
 
 def plain_name(name: Any) -> str:
@@ -50,7 +49,8 @@ def is_value(cell: Any) -> bool:
     cell = tidy(cell)
     if any(pattern.fullmatch(cell) for pattern in _NUMBER.values()) or cell.lower() in _SWITCHES:
         return True
-    return cell[:1].isdigit() and bool(_MOMENT.fullmatch(cell))
+    moment = _MOMENT.fullmatch(cell)
+    return moment is not None and bool(moment[1] or moment[3])
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from aemf.base.checks import Array
 from aemf.base.errors import warn
-from aemf.data.cells import Column, numbers, plain_name, tidy
+from aemf.data.cells import DATE, Column, numbers, plain_name, tidy
 
 UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _SPELLINGS = {
@@ -21,6 +21,7 @@ _SPELLINGS = {
     "d": "d|days?",
 }
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d))?(?:[.,](\d+))? ?([ap]m)?", re.I)
+_WRITTEN = re.compile(rf"\d:\d|^\s*(?!\d+\.\d{{3}}\.)({DATE})")  # but not 1.234.567
 _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b,?(.*)")
 
 
@@ -32,9 +33,7 @@ def seconds(
     kind = cells.dtype.kind if isinstance(cells, np.ndarray) else "O"
     if kind in "Mm":
         times = (cells - cells[0]) / np.timedelta64(1, "s")
-    elif kind in "OU" and any(
-        re.search(r"\d:\d|\d[-/]\w+[-/]\d|\d\.\d\d?\.\d{4}", str(c)) for c in cells[:3]
-    ):
+    elif kind in "OU" and any(_WRITTEN.search(str(cell)) for cell in cells[:3]):
         times = _from_text(column, unit)
     else:
         times = numbers(column, *marks)
@@ -79,7 +78,7 @@ def _unit(column: Column, times: Array, dt: float | None, notes: list[str]) -> s
             f"is {step:g} after the row before, which may be seconds or milliseconds. Give "
             "time_unit as 's' or 'ms', or give dt, or put the unit in the header.",
         )
-    notes += ["Time states no unit, and was read as seconds."] * bool(step > 1.5)
+    notes += ["Time states no unit, and was read as seconds."] * bool(step > 1.5 or serial)
     return "s"
 
 

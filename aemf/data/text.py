@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from aemf.base.errors import AemfError
-from aemf.data.cells import is_value, plain_name
+from aemf.data.cells import DATE, is_value, plain_name
 
 Row = tuple[int, list]  # its line in the file, and its cells
 
@@ -30,7 +30,7 @@ _CODE_PAGES: tuple[str, ...] = (
 _CODE_PAGES += ("mac_roman", "cp932", "gbk", "cp949", "big5")
 COMMENT = re.compile(r"\s*(#(?![A-Z/]+[!?A0])|%|//)")  # but not a spreadsheet's #N/A or #DIV/0!
 _TOKEN = re.compile(
-    r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4} \d+:\S+(?: [AP]M)?|\d+:\S+ [AP]M"  # a date or a time
+    rf"(?:{DATE})(?: \d+:\S+(?: [AP]M)?|(?!\S))|\d+:\S+ [AP]M"  # a date or a time
     r'|"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?'  # quoted text, or a word with its unit
 )
 

@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from aemf.base.checks import Array
-from aemf.numerics.filtering import Lifted, Recursion, run
+from aemf.numerics.filtering import Lifted, Recursion, free_response, run
 from aemf.numerics.lti import LTI, blocks, response, response_slopes
 
 Modulation = Callable[[Array], Array]
@@ -151,9 +151,10 @@ class Filters:
 
     @cached_property
     def signal_weights(self) -> Array:
-        """Roughly the gain from each signal to the residual, before anything cancels."""
-        _, B, C, D = self.base
-        return np.linalg.norm(np.abs(C) @ np.abs(B) + np.abs(D), axis=0)
+        """Roughly the gain from each signal alone to the residual."""
+        A, B, C, D = self.base
+        early = free_response(A, C, len(A) + 1) @ B
+        return np.sqrt((early**2).sum((0, 1)) + (D**2).sum(0))
 
     @cached_property
     def _products(self) -> dict[tuple[int, bool], Array]:

@@ -103,6 +103,13 @@ def test_discretized_filters_are_right_on_samples(paper, log):
     assert_allclose(rig.estimator.estimate(log(800, LARGE)).faults, LARGE, rtol=1e-5)
 
 
+def test_spare_poles_do_not_hinder_convergence(cart, log):
+    estimator = FaultEstimator(cart.sample(DT), method="polynomial", poles=np.linspace(0.1, 0.6, 6))
+    estimate = estimator.estimate(log(400, slope=0))
+    assert estimate.converged
+    assert_allclose(estimate.faults, SMALL, rtol=1e-6)
+
+
 def test_assumption_2_1_names_its_zero():
     plant = control.ss(np.diag([-1, -2, -7]), [[1], [1], [1]], [[1, 1, 0]], 0)
     system = DAESystem.from_state_space(plant, {"gain": aemf.actuator_gain(plant, 0)})

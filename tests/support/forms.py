@@ -98,6 +98,7 @@ FORMS = {
     "day first": dated("%d.%m.%Y %H:%M:%S,%f"),
     "month first": dated("%m/%d/%Y %I:%M:%S.%f %p"),
     "month names": dated("%d-%b-%Y %H:%M:%S.%f"),
+    "dates in words": joined("\t", time=lambda t: (START + datetime.timedelta(seconds=t)).strftime("%d %B %Y %H:%M:%S.%f")),
     "time of day": dated("%H:%M:%S.%f"),
     "xlsx": Form(workbook, ".xlsx"),
     "mat": Form(lambda path, rows: savemat(path, dict(zip(HEADER, rows.T))), ".mat"),
