@@ -63,9 +63,16 @@ def signals(
     return array
 
 
+def by_name(value: Any) -> bool:
+    """Whether `value` is a mapping, or a `pandas.Series` with names for an index."""
+    named = hasattr(value, "iloc") and any(isinstance(key, str) for key in value.index)
+    return named or isinstance(value, Mapping)
+
+
 def per_signal(value: Any, name: str, labels: Sequence[str], default: float | None = None) -> Array:
     """One number per label, from one number, a sequence, or a mapping by label."""
-    if isinstance(value, Mapping):
+    if by_name(value):
+        value = dict(value)
         positions(value, labels, name)
         if default is None and len(value) < len(labels):
             raise AemfError(f"{name} must name all of {quoted(labels)}; got {quoted(value)}.")
@@ -88,9 +95,7 @@ def fault_vector(value: Any, names: Sequence[str], name: str = "faults") -> Arra
         return np.zeros(len(names))
     if hasattr(value, "faults") and hasattr(value, "names"):
         value = dict(zip(value.names, value.faults))
-    if hasattr(value, "to_dict") and any(isinstance(key, str) for key in value.index):
-        value = value.to_dict()
-    if not isinstance(value, Mapping):
+    if not by_name(value):
         value = np.atleast_1d(real_array(value, name))
     return per_signal(value, name, names, default=0.0)
 

@@ -65,6 +65,8 @@ def columns(rows: list[Row], keys: Sequence[Key], notes: list[str]) -> list[Colu
     top, names = _header(rows, keys, values)
     data = [cells for cells in tail if sum(map(is_value, cells)) == values]
     names = names or [""] * max(map(len, data))
+    if len(names) > max(map(len, data)) == sum(map(bool, names)):
+        names = [name for name in names if name]  # a header padded with tabs
     picked = [locate(key, names) for key in keys]
     needed = min(max(i for i, cell in enumerate(cells) if is_value(cell)) for cells in data) + 1
     width = max(len(names), needed) if top < 0 else _header_width(names, data)

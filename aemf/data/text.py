@@ -62,6 +62,11 @@ def decode(data: bytes, encoding: str | None, names: Sequence[str], notes: list[
 def split(text: str) -> tuple[list[Row], str]:
     """The rows, and the delimiter; a space stands for aligned columns."""
     lines = _unwrapped(list(enumerate(re.split(r"\r*\n|\r", text), 1)))
+    if all(
+        line.count(";") == 1 and line.rstrip()[-1] == ";"
+        for _, line in lines[len(lines) // 2 :][:1]
+    ):
+        lines = [(number, line.rstrip().removesuffix(";")) for number, line in lines]  # MATLAB's
     filled = [line for _, line in lines if line.strip() and not COMMENT.match(line)]
     probe = filled[len(filled) // 2 :][:20] + filled[-20:]
 
@@ -69,6 +74,10 @@ def split(text: str) -> tuple[list[Row], str]:
         return sum(is_value(cell) for line in probe for cell in _cells(line[:20_000], delimiter))
 
     delimiter = max((",", "\t", ";", "|", " "), key=merit)
+    if delimiter == "\t" and len({len(_cells(line, " ")) for line in probe}) == 1 < len(
+        {line.count("\t") for line in probe}
+    ):
+        delimiter = " "  # tabs that pad, and do not count columns
     if delimiter == " ":
         return _aligned(lines, probe), delimiter
     return list(_delimited(lines, delimiter)), delimiter
@@ -153,6 +162,9 @@ def _unwrapped(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
         return lines
     if not any(re.search(r"\][;,'\s]*(%.*)?$", line) for _, line in lines[-1000:]):
         return lines
+    named = [number for number, line in lines if opening.match(line) and "=" in line.split("[")[0]]
+    if len(named) > 1:
+        raise AemfError(f"row {named[1]} starts a second matrix. Save one, with a sample a row.")
     result, inside, carried = [], False, ""
     for number, line in lines:
         if start := opening.match(line):

@@ -80,8 +80,16 @@ class Constraints:
                 f"{period}: {', '.join(map(repr, culprits))}. Relax or remove one."
             )
         self.centre = centre
-        weights = self._weights()
-        self.scale = 1 / np.sqrt(np.median(weights, 0))
+        self._stiffness = self._quadratic_form()
+        self.scale = 1 / np.sqrt(np.median(np.einsum("kuu->ku", self._stiffness).real, 0))
+
+    def shaping(self, power: float) -> Array:
+        """For power 1, the filter that makes white noise press evenly on the limits; −1 undoes it."""
+        values, vectors = np.linalg.eigh(self._stiffness * np.outer(self.scale, self.scale))
+        roots = (vectors * values[:, None] ** (-power / 2)) @ vectors.conj().swapaxes(1, 2)
+        gain = np.zeros((len(self.allowed), *roots.shape[1:]), roots.dtype)
+        gain[self.allowed] = self.scale[:, None] * roots if power > 0 else roots / self.scale
+        return gain
 
     def project(self, inputs: Array) -> Array:
         """The inputs without their forbidden frequencies."""
@@ -203,8 +211,8 @@ class Constraints:
                 ).x[:-1]
         return centre * unit if allowed.any() and usage(centre).max() < 1 - 1e-7 else None
 
-    def _weights(self) -> Array:
-        """How strongly each allowed frequency of each input is limited; refuse what is not."""
+    def _quadratic_form(self) -> Array:
+        """All bounds summed, at each allowed frequency; refuse a direction that is free."""
         shape = (len(self.allowed), self.used.sum(), self.used.sum())
         total = sum((b.gain.conj().swapaxes(-1, -2) @ b.gain for b in self.bounds), np.zeros(shape))
         total = total[self.allowed]
@@ -218,4 +226,4 @@ class Constraints:
                 f"The limits {self.limits} leave {quoted(free)} unbounded at some frequency, so no "
                 "input is best. Add an EnergyLimit or an AmplitudeLimit."
             )
-        return weights
+        return total

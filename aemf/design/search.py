@@ -15,7 +15,7 @@ from aemf.base.checks import Array
 from aemf.design import criteria
 from aemf.design.blocks import Blocks
 from aemf.design.certificate import Certificate
-from aemf.design.constraints import Constraints
+from aemf.design.constraints import Constraints, filtered
 from aemf.design.information import Information, matrix
 from aemf.design.limits import AmplitudeLimit
 
@@ -54,7 +54,9 @@ def search(
         if top >= certificate.bound * (1 - (_CLOSE_ENOUGH if attempt == 0 else 1e-3)):
             break
         # A frequency that is absent has no gradient, so each needs a seed.
-        seeds = 0.03 * 2**attempt * constraints.scale[:, None] * rng.standard_normal(best.shape)
+        seeds = (
+            0.03 * 2**attempt * filtered(constraints.shaping(1), rng.standard_normal(best.shape))
+        )
         for inputs in _polish(information, constraints, criterion, draws[index] + seeds):
             bar.update()
             if (found := score(inputs)) > top:
@@ -109,6 +111,14 @@ def _polish(
     multipliers: list[Any] = [0.0] * len(soft)
     box = Bounds(*(np.repeat(edge / constraints.scale, period) for edge in (lower, upper)))
 
+    # The unknowns are scaled samples; without a box, filtered ones, to suit the other limits.
+    plain = boxed or (constraints.allowed.all() and all(bound.gain.ndim == 2 for bound in soft))
+    shaping = None if plain else constraints.shaping(1)
+
+    def signal(x: Array) -> Array:
+        x = x.reshape(-1, period)
+        return x * scale if shaping is None else filtered(shaping, x)
+
     def pushes(inputs: Array, stiffness: float) -> Iterator[tuple[Any, Array]]:
         """For each soft bound, its updated multiplier and the slope of its penalty."""
         for bound, multiplier in zip(soft, multipliers):
@@ -123,17 +133,23 @@ def _polish(
                 yield push, push * values / size
 
     def loss(x: Array, sharpness: float, stiffness: float) -> tuple[float, Array]:
-        inputs = constraints.project(x.reshape(-1, period) * scale)
+        inputs = signal(x)
         features = information.features(inputs)
         log, slope = criteria.smooth_log(criterion, features @ features.T, sharpness)
         total, gradient = -log * period, -2 * period * information.adjoint(slope @ features)
         for bound, (push, direction) in zip(soft, pushes(inputs, stiffness)):
             total += np.sum(push**2) * (1 if bound.box else period) / (2 * stiffness)
             gradient += bound.adjoint(direction)
-        return total + reference, (constraints.project(gradient) * scale).ravel()
+        gradient = (
+            gradient * scale
+            if shaping is None
+            else filtered(shaping.conj().swapaxes(1, 2), gradient)
+        )
+        return total + reference, gradient.ravel()
 
-    x = (np.clip(start, lower[:, None], upper[:, None]) / scale).ravel()
-    first = matrix(information, constraints.project(x.reshape(-1, period) * scale))
+    start = np.clip(start, lower[:, None], upper[:, None])
+    x = (start / scale if plain else filtered(constraints.shaping(-1), start)).ravel()
+    first = matrix(information, signal(x))
     reference = period * (1 + criteria.smooth_log(criterion, first, 1)[0])  # takes out the units
     for stage, sharpness in enumerate(_SHARPNESS):
         stiffness = 4.0 * 2.5 ** min(stage, 7) if any(bound.box for bound in soft) else 8.0
@@ -147,6 +163,6 @@ def _polish(
             bounds=box if boxed else None,
             options=options,
         ).x
-        inputs = constraints.project(x.reshape(-1, period) * scale)
+        inputs = signal(x)
         multipliers = [push for push, _ in pushes(inputs, stiffness)]
         yield constraints.feasible(inputs)

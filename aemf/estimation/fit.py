@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,11 @@ RESOLUTION = 1e-9
 #: A standard error this many times a fault's natural size means that nothing excited it.
 HOPELESS = 100.0
 _MAX_ITERATIONS = 60
+
+
+def is_negligible(level: Any, cost: Any, size: Any) -> Any:
+    """Whether a residual is down to the error of the arithmetic and the sampling."""
+    return (level < 1e-4) & (cost <= 1e-11 * size)
 
 
 class Segment(NamedTuple):
@@ -76,8 +81,7 @@ class Fit:
 
     @property
     def negligible(self) -> bool:
-        """Whether the residual is down to the error of the arithmetic and the sampling."""
-        return self.level < 1e-4 and self.cost <= 1e-11 * self.size
+        return bool(is_negligible(self.level, self.cost, self.size))
 
     @cached_property
     def system(self) -> Array:

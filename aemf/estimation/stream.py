@@ -17,6 +17,7 @@ from aemf.generators.scheme import Scheme
 
 #: Up to this many states, a sample's whole filtering is one product with a dense matrix.
 _DENSE_ORDER = 250
+_PLAIN = (np.ndarray, list, tuple)
 
 
 @dataclass(slots=True, eq=False)
@@ -79,7 +80,7 @@ class Stream:
         self._restart(self._rows.start + self._count + checks.count(samples, "samples"))
 
     def update(self, y: Any, u: Any) -> Update:
-        """Take one sample of the outputs and of the inputs, in the model's order."""
+        """Take one sample of the outputs and of the inputs, in the model's order or by name."""
         z = self._sample(y, u)
         length, start = self._memory.length, self._rows.start
         time = (start + self._count) * self._scheme.dt
@@ -114,27 +115,15 @@ class Stream:
 
     def _sample(self, y: Any, u: Any) -> Array:
         z, outputs = np.empty(self._first_window.shape[1]), self._sizes.y
-        try:
-            if len(y) != outputs or len(u) != self._sizes.u:
-                raise ValueError
-            z[:outputs], z[outputs:-1], z[-1] = y, u, 1.0
-            if z.dot(z) < 1e300:
-                return z
+        try:  # plain, finite sequences of the right length need no more checks
+            if type(y) in _PLAIN and type(u) in _PLAIN and (len(y), len(u)) == self._sizes[:2]:
+                z[:outputs], z[outputs:-1], z[-1] = y, u, 1.0
+                if z.dot(z) < 1e300:
+                    return z
         except (TypeError, ValueError):
             pass
         system = self._scheme.system
-        parts = []
-        for value, name, labels in ((y, "y", system.outputs), (u, "u", system.inputs)):
-            if not isinstance(value, dict):
-                value = checks.real_array(value, name, finite=False)
-                if not (np.abs(value) < 1e150).all():
-                    raise AemfError(
-                        f"{name} holds a non-finite value: {value}. The stream is unchanged; call "
-                        "skip() for a lost sample."
-                    )
-                value = value.ravel() if value.size == max(value.shape, default=1) else value
-            parts.append(checks.per_signal(value, name, labels))
-        return np.concatenate([*parts, [1.0]])
+        return np.r_[_checked(y, "y", system.outputs), _checked(u, "u", system.inputs), 1.0]
 
     def _feed(self, z: Array) -> None:
         columns, size, dof = self._rows(z)
@@ -239,3 +228,15 @@ class Stream:
 
     def __repr__(self) -> str:
         return f"Stream of {quoted(self.names)} after {self._rows.start + self._count} samples"
+
+
+def _checked(value: Any, name: str, labels: tuple[str, ...]) -> Array:
+    named = checks.by_name(value)
+    array = checks.real_array(list(dict(value).values()) if named else value, name, finite=False)
+    if not (np.abs(array) < 1e150).all():
+        raise AemfError(
+            f"{name} holds a non-finite value: {array}. The stream is unchanged; call skip() for "
+            "a lost sample."
+        )
+    flat = array.ravel() if array.size == max(array.shape, default=1) else array
+    return checks.per_signal(value if named else flat, name, labels)

@@ -10,7 +10,7 @@ from aemf.base import checks
 from aemf.base.checks import Array
 from aemf.base.errors import AemfError
 from aemf.estimation.alarms import Test
-from aemf.estimation.fit import HOPELESS, RESOLUTION
+from aemf.estimation.fit import HOPELESS, RESOLUTION, is_negligible
 from aemf.generators.filters import Filters
 from aemf.generators.scheme import Scheme
 
@@ -132,7 +132,9 @@ class Judge:
         noise = larger(-level, -9.0) * -samples
         share = noise * noisiness
         valid = (doubt < 1) & (share < self._most_noise) & (free >= 1) & self._identifiable
-        statistic = tested / (variance * self.test.unknowns)
+        # An error of method never averages out, and must not raise an alarm.
+        doubted = variance * (1 + is_negligible(level, left, size) * free)
+        statistic = tested / (doubted * self.test.unknowns)
         return Verdict(
             variance, noise / larger(1 - share, 0.1), statistic, widening > self._colour, valid
         )

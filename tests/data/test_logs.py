@@ -113,6 +113,7 @@ def test_blank_cells_on_request_and_units_from_dt(read):
         (table([0, 1, 2, 3, 4, 10**7]), "row 7.*dwarfs"),
         (table(["01/02/2024", "01/03/2024", "01/04/2024"]), "day or the month"),
         (table(["10:00", "10:01"]), "hours:minutes"),
+        ("t = [0 1]\ny = [1 2]", "row 2 starts a second matrix"),
         ("t,y,u\n", "no rows of numbers"),
         (b"PK\x03\x04 broken", "damaged"),
         (b"\x00\x01\x02abcdefghijklmnop", "not text"),

@@ -93,6 +93,11 @@ def test_every_limit_is_met_at_once(designer):
         assert design.value == pytest.approx(designer.objective(u))
 
 
+def test_output_limits_alone(designer):
+    assert designer.design(OutputLimit(amplitude=1), progress=False).gap < 0.5
+    assert designer.design(OutputLimit(energy=1), progress=False).gap < 0.01
+
+
 def test_a_heaters_range():
     designer = InputDesigner(aemf.FaultEstimator(aemf.examples.tclab(), dt=5), period=120)
     design = designer.design(AmplitudeLimit(0, 100), criterion="D")

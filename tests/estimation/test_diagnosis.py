@@ -55,6 +55,7 @@ def test_an_unlisted_fault_is_not_explained(rng, hold):
 def test_without_noise_only_the_true_fault_is_named(estimator, log):
     diagnosis = estimator.estimate(log(400, [0, 0, -0.1])).diagnose()
     assert diagnosis.changed == ("motor",) and diagnosis.explained
+    assert not estimator.track(log(1000, np.zeros(3))).alarms()
 
 
 @pytest.mark.parametrize("case", range(9))

@@ -2,6 +2,7 @@ import pickle
 
 import control
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -94,7 +95,7 @@ def test_a_stream_survives_bad_samples_pickling_and_gaps(estimator, log):
                     stream.update(bad, u)
             stream = pickle.loads(pickle.dumps(stream))
         update = (
-            stream.skip() if k == 600 else stream.update(y, dict(zip(["torque", "force"], u[::-1])))
+            stream.skip() if k == 600 else stream.update(y, pd.Series(u[::-1], ["torque", "force"]))
         )
         if k == 599:
             assert_allclose(update.faults, estimator.track(record).faults[:, k], atol=1e-9)

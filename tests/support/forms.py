@@ -87,6 +87,10 @@ FORMS = {
     "matlab, continued": text(
         "{}, {}, ...\n {}".format, top="x = [ ...", bottom="]", columns=(0, 1, 2)
     ),
+    "matlab, bare": text("{} {} {};".format, top="Time T1 Q1"),
+    "padding tabs": text(
+        lambda t, y, u: f"{t}\t" + "\t" * (t % 2 < 1) + f"{y}\t{u}", top="Time\t\tT1\tQ1"
+    ),
     "matlab rows": text("[{}, {}, {}];".format),
     "milliseconds": joined(
         time=lambda t: str(round(1000 * t)), top="time_ms,T1,Q1", columns=("time_ms", "T1", "Q1")
@@ -98,7 +102,10 @@ FORMS = {
     "day first": dated("%d.%m.%Y %H:%M:%S,%f"),
     "month first": dated("%m/%d/%Y %I:%M:%S.%f %p"),
     "month names": dated("%d-%b-%Y %H:%M:%S.%f"),
-    "dates in words": joined("\t", time=lambda t: (START + datetime.timedelta(seconds=t)).strftime("%d %B %Y %H:%M:%S.%f")),
+    "dates in words": joined(
+        "\t",
+        time=lambda t: (START + datetime.timedelta(seconds=t)).strftime("%d %B %Y %H:%M:%S.%f"),
+    ),
     "time of day": dated("%H:%M:%S.%f"),
     "xlsx": Form(workbook, ".xlsx"),
     "mat": Form(lambda path, rows: savemat(path, dict(zip(HEADER, rows.T))), ".mat"),
