@@ -84,7 +84,7 @@ class Constraints:
         self.scale = 1 / np.sqrt(np.median(np.einsum("kuu->ku", self._stiffness).real, 0))
 
     def shaping(self, power: float) -> Array:
-        """For power 1, the filter that makes white noise press evenly on the limits; −1 undoes it."""
+        """For power 1, the filter after which white noise loads the limits evenly; −1 undoes it."""
         values, vectors = np.linalg.eigh(self._stiffness * np.outer(self.scale, self.scale))
         roots = (vectors * values[:, None] ** (-power / 2)) @ vectors.conj().swapaxes(1, 2)
         gain = np.zeros((len(self.allowed), *roots.shape[1:]), roots.dtype)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from aemf.base.checks import Array
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted
@@ -102,7 +101,7 @@ def _confounded(groups: list[dict[str, float]], how: str = "") -> Identifiabilit
 def _covariance(scheme: Scheme, fit: Fit, coloured: bool, uneven: bool) -> tuple[Array, Array]:
     """The covariance, and the bias that noise in the regressors causes."""
     filters, R, names = fit.filters, fit.system[:, :-1], scheme.unknowns.names
-    inverse = solve_triangular(R, np.eye(len(R)))
+    inverse = np.linalg.inv(R)
     # All below is in coordinates where the regressors' Gramian is the identity.
     variance = fit.level * filters.unit
     scores = variance * np.eye(len(R))

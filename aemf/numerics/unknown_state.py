@@ -5,7 +5,6 @@ stretch, and `Transient` causally, as samples arrive. Columns are ``(columns, ch
 """
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.special import chdtri
 
 from aemf.base.checks import Array
@@ -120,7 +119,9 @@ class Transient:
         lower = triangle(array.T).T
         lower = lower * np.where(np.diag(lower) < 0, -1, 1)
         error = _by_time(columns) - free @ self.mean
-        white = solve_triangular(lower[:rows, :rows], error, lower=True, check_finite=False)
+        # Not SciPy's triangular solver: waking its own pool of threads costs milliseconds.
+        # Reversed, the matrix is upper triangular, so nothing is pivoted.
+        white = np.linalg.solve(lower[rows - 1 :: -1, rows - 1 :: -1], error[::-1])[::-1]
         self.mean = leap @ self.mean + lower[rows:, :rows] @ white
         self.factor = lower[rows:, rows:]
         columns[:] = white.reshape(columns.shape[::-1]).T
