@@ -104,8 +104,8 @@ class _Dual:
         goal = point[self.split :].sum() - criteria.log_polar(self.criterion, self.whitening @ root)
         return float(weight * goal - 2 * logs - np.log(multipliers).sum())
 
-    def centre(self, point: Array, weight: float) -> Array:
-        """Newton's method on the barrier function."""
+    def centre(self, point: Array, weight: float) -> tuple[Array, bool]:
+        """Newton's method on the barrier function, and whether it reached the minimum."""
         k, now = self.split, self.barrier(point, weight)
         for _ in range(60):
             inverse = np.linalg.inv(np.linalg.cholesky(self.slack(point)))
@@ -129,11 +129,11 @@ class _Dual:
                 trial := self.barrier(point + length * step, weight)
             ) > now - 0.05 * length * decrement + 1e-13 * abs(now):
                 if (length := length / 2) < 1e-9:
-                    return point
+                    return point, False
             point, now = point + length * step, trial
             if decrement < 0.05:
-                break
-        return point
+                return point, True
+        return point, False
 
 
 def certify(blocks: Blocks, criterion: str, flat: Array) -> Certificate:
@@ -152,18 +152,21 @@ def certify(blocks: Blocks, criterion: str, flat: Array) -> Certificate:
     weight, best = 10.0, Certificate(np.inf, dual.active, dual.fixed)
     for _ in range(200):
         try:
-            point = dual.centre(point, weight)
+            point, centred = dual.centre(point, weight)
             ratios = dual.ratios(point)
             bound = dual.bound(point, ratios.max())
         except np.linalg.LinAlgError:
             break  # at the limit of rounding; what is proven so far stands
         if bound < best.bound * (1 + _ACCURACY):
-            best = Certificate(bound, dual.active, np.linalg.inv(dual.slack(point)) / weight)
+            # Any point proves its bound, but only a centred one tells the relaxed solution.
+            moments = np.linalg.inv(dual.slack(point)) / weight
+            keep = not centred and np.isfinite(best.bound)
+            best = best._replace(bound=bound) if keep else Certificate(bound, dual.active, moments)
         missed = np.setdiff1d(_peaks(ratios, 1 + _ACCURACY), dual.active)
         if len(missed):
             dual.select(np.union1d(dual.active, missed))
             point[: dual.split] /= ratios.max() * (1 + 1 / weight)
-        elif weight * _ACCURACY > len(whitening) + limits:
+        elif weight * _ACCURACY > len(whitening) + limits or (not centred and weight > 1e6):
             break
         else:
             weight *= 12

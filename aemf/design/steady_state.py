@@ -12,7 +12,7 @@ from aemf.design.information import Dense, Information, Spectral
 from aemf.generators.scheme import Scheme
 from aemf.model.experiment import Experiment
 from aemf.model.simulation import periodic_response
-from aemf.numerics.lti import LTI, radius, response
+from aemf.numerics.lti import LTI, radius, response, settles
 
 #: Period times inputs, where the problem is one dense matrix.
 MAX_DENSE = 1000
@@ -35,7 +35,8 @@ def steady_state(scheme: Scheme, period: int, controller: LTI | None) -> SteadyS
         scheme.loop(0 * scheme.origin[first:], controller),
         scheme.nominal(scheme.analog),
     )
-    if radius(loop.A) >= 1 - 1e-9:
+    marginal = radius(loop.A) >= 1 - 1e-9
+    if not settles(loop.inputs(slice(sizes.u))) or (marginal and scheme.unknowns.varying):
         remedy = (
             "The plant is unstable or has an integrator, so a periodic input has no steady state. "
             "Give a stabilising feedback as InputDesigner(..., controller=...)."
@@ -43,7 +44,7 @@ def steady_state(scheme: Scheme, period: int, controller: LTI | None) -> SteadyS
             else "The controller leaves the loop unstable. Feedback is negative: check its sign."
         )
         raise AemfError(f"{remedy} The largest sampled pole has modulus {radius(loop.A):.6g}.")
-    points = np.exp(2j * np.pi * fft.rfftfreq(period))
+    points = np.exp(1e-7 * marginal + 2j * np.pi * fft.rfftfreq(period))  # clear of idle poles
     rows, noises = scheme.signal_rows(len(loop.C)), slice(sizes.u + sizes.d, None)
     shape = (len(points), len(scheme.unknowns), filters.channels, sizes.u)
     if np.prod(shape, dtype=float) > MAX_SPECTRAL:

@@ -15,7 +15,7 @@ from aemf.generators.scheme import Scheme
 from aemf.model.experiment import Experiment
 from aemf.model.families import solved_for
 from aemf.model.simulation import simulate
-from aemf.numerics.lti import LTI, blocks, radius, response
+from aemf.numerics.lti import LTI, blocks, response, settles
 from aemf.numerics.norms import h2_norm, hinf_frobenius_norm, peak_to_peak_norm
 from aemf.numerics.polynomial import PolynomialMatrix, joined, product
 
@@ -120,7 +120,7 @@ def _noise_spectra(scheme: Scheme, experiment: Experiment, size: int) -> Array:
     noises, faults = slice(sizes.u + sizes.d, None), experiment.faults.samples[:, 0]
     loop = scheme.loop(faults, experiment.controller).inputs(noises)
     driven = experiment.controller is not None or scheme.system._plant().B[:, noises].any()
-    if driven and radius(loop.A) >= 1 - 1e-12:
+    if driven and not settles(loop):
         raise AemfError(
             "The plant is not stable, so its noise has no steady state. Give a controller that "
             "stabilises it."

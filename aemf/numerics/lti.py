@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import matrix_balance
+from scipy.linalg import matrix_balance, schur
 
 from aemf.base.checks import Array
 
@@ -130,6 +130,15 @@ def balancing(A: Array) -> Array:
 def radius(A: Array) -> float:
     """The spectral radius."""
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0))
+
+
+def settles(system: LTI) -> bool:
+    """Whether a discrete system is stable, but for modes on the unit circle that nothing drives."""
+    if abs(radius(system.A) - 1) > 1e-9:
+        return radius(system.A) < 1
+    A, B, _, _ = system.rescaled(balancing(system.A))
+    _, Z, stable = schur(A, sort=lambda re, im: np.hypot(re, im) < 1 - 1e-9)
+    return bool((np.abs(Z[:, stable:].T @ B) <= 1e-11 * np.abs(B).max(0, initial=0)).all())
 
 
 def visibility(A: Array, C: Array, horizon: int) -> Array:

@@ -15,6 +15,7 @@ from aemf import (
 )
 from aemf.design import certificate
 from tests.support import reference
+from tests.support.plants import shared_case
 from tests.support.reference import DT, LARGE, cart_outputs, random_matrices
 
 
@@ -67,7 +68,7 @@ def test_the_bound_holds_without_convergence(designer, monkeypatch):
     monkeypatch.setattr(
         certificate._Dual,
         "centre",
-        lambda self, point, weight: point * 1.3 ** np.sin(np.arange(len(point))),
+        lambda self, point, weight: (point * 1.3 ** np.sin(np.arange(len(point))), False),
     )
     assert true < designer.relaxation_bound(EnergyLimit(40)) < np.inf
 
@@ -164,6 +165,28 @@ def test_design_through_a_controller(rng):
     assert_allclose(
         estimator.estimate(aemf.Record(y, u, 0.1)).stderr, design.stderr(200), rtol=0.05
     )
+
+
+def test_an_integrator_that_no_input_reaches_is_no_obstacle():
+    values = []
+    for pole in (0, -1):
+        plant = control.ss(np.diag([-1, pole]), [[1], [0]], [[1, 1]], 0)
+        system = aemf.DAESystem.from_state_space(plant, {"a": aemf.matrix_entry(plant, "A", 0, 0)})
+        designer = InputDesigner(aemf.FaultEstimator(system, dt=0.1), period=20)
+        values.append(designer.design([EnergyLimit(20), ZeroMean()]).value)
+    assert values[0] == pytest.approx(values[1], rel=1e-3)
+
+
+def test_the_aircraft_through_its_published_controller(rng):
+    case = shared_case("aircraft_22_surfaces")
+    estimator = aemf.FaultEstimator(case.system(), dt=case.dt)
+    designer = InputDesigner(estimator, period=20, controller=-case.K)
+    design = designer.design([EnergyLimit(20), ZeroMean()], progress=False)
+    case.excitation, case.truth = design.signal(8000), 0 * case.truth
+    case.amplitude = 0  # the plan leaves out excitation by disturbances and fed-back noise
+    y, u = case.signals(1e-3 * case.noise_std[:, None] * rng.standard_normal((10, 8000)))
+    found = estimator.estimate(aemf.Record(y, u, case.dt)[-2000:])
+    assert_allclose(found.stderr, 1e-3 * design.stderr(100), rtol=0.15)
 
 
 @pytest.mark.parametrize("method", ["optimal", "polynomial"])
