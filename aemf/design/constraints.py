@@ -107,6 +107,10 @@ class Constraints:
 
     def feasible(self, inputs: Array) -> Array:
         """The inputs, pulled toward the centre until they meet every limit."""
+        if self.allowed.all() and all(
+            isinstance(b.source, lim.AmplitudeLimit) for b in self.bounds
+        ):
+            return np.clip(inputs, *(edge[:, None] for edge in self.box()))
         return self.stretched(self.project(inputs) - self.centre[:, None], 1.0)
 
     def expand(self, inputs: Array) -> Array:
@@ -117,13 +121,17 @@ class Constraints:
 
     def box(self) -> tuple[Array, Array]:
         """The amplitude limits of each input, all combined."""
-        lower, upper = np.full(len(self.centre), -np.inf), np.full(len(self.centre), np.inf)
-        for bound in self.bounds:
-            if isinstance(bound.source, lim.AmplitudeLimit):
-                for row, column in np.argwhere(bound.gain):
-                    low, high = (bound.middle[row] + np.array([-1, 1])) / bound.gain[row, column]
-                    lower[column], upper[column] = max(lower[column], low), min(upper[column], high)
-        return lower, upper
+        lower, upper = np.full(len(self.used), -np.inf), np.full(len(self.used), np.inf)
+        for limit in self.limits:
+            if isinstance(limit, lim.AmplitudeLimit):
+                low, high = self._amplitudes(limit)
+                lower, upper = np.fmax(lower, low), np.fmin(upper, high)
+        return lower[self.used], upper[self.used]
+
+    def _amplitudes(self, limit: lim.AmplitudeLimit) -> list[Array]:
+        return [
+            lim.levels(v, limit, self._system.inputs, np.nan) for v in (limit.lower, limit.upper)
+        ]
 
     def _bounds(self, limit: lim.Limit) -> list[Bound]:
         inputs, outputs = self._system.inputs, self._system.outputs
@@ -152,7 +160,7 @@ class Constraints:
                 Bound(limit, eye * np.sqrt(self.period / limit.energy), np.zeros(len(eye)), False)
             ]
         if isinstance(limit, lim.AmplitudeLimit):
-            low, high = (lim.levels(v, limit, inputs, np.nan) for v in (limit.lower, limit.upper))
+            low, high = self._amplitudes(limit)
             unused = (low == 0) & (high == 0)
             if ((low >= high) & ~unused).any() or (np.isnan(low) != np.isnan(high)).any():
                 raise AemfError(

@@ -56,11 +56,14 @@ class InputDesign(Tabular):
         return np.sqrt(self.covariance.diagonal() / periods)
 
     def duration(self, stderr: Any) -> float:
-        """How long to run for these standard errors: one number, one per fault, or some by name."""
+        """How long to run, one period at least, for these standard errors.
+
+        `stderr` is one number, one per fault, or some by name.
+        """
         wanted = checks.per_signal(stderr, "stderr", self.names, np.inf)
         if (wanted <= 0).any():
             raise AemfError(f"stderr must be positive; got {stderr!r}.")
-        return float((self.stderr(1.0) / wanted).max() ** 2)
+        return max(float((self.stderr(1.0) / wanted).max() ** 2), self.inputs.shape[1] * self.dt)
 
     def to_pandas(self) -> Any:
         """One period as a `pandas.DataFrame`, indexed by time."""

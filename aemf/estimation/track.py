@@ -8,6 +8,7 @@ from scipy import special
 
 from aemf.base import checks
 from aemf.base.checks import Array
+from aemf.base.errors import AemfError
 from aemf.base.tables import Table, Tabular
 from aemf.data.record import Record
 from aemf.estimation import tracking
@@ -132,6 +133,16 @@ class Track(Tabular):
         last = self.faults[:, self.valid][:, -1:]
         return plots.convergence(np.hstack([self.iterates, last]), truth, ax)
 
+    def _too_far(self, sample: int) -> bool:
+        if self._scheme.unknowns.varying:
+            return False
+        values = np.r_[[row[sample] for row in self.offsets.values()], self.faults[:, sample]]
+        try:
+            step = tracking.next_step(self._scheme, self._signals, self._memory, sample, values)
+        except AemfError:
+            return True  # the model has no sound filter there
+        return bool((np.abs(step[len(self.offsets) :]) > 3 * self.stderr[:, sample]).any())
+
     def _table(self) -> Table:
         good, notes = np.flatnonzero(self.valid), self._scheme.identifiability._sentences()
         last = good[-1] if len(good) else -1
@@ -141,9 +152,11 @@ class Track(Tabular):
         if not len(good) and not notes:
             notes = ["No window excites every fault. Use a richer input or a longer window."]
         if self.coloured[last]:
+            notes.append("The residual is coloured, not white; the standard errors allow for it.")
+        if len(good) and self._too_far(last):
             notes.append(
-                "The residual is coloured, not white; the standard errors allow for it. If the "
-                "faults are large, give relinearize_every."
+                "These faults are too large for a first-order estimate: it is off by more than its "
+                "standard errors. Give relinearize_every, or use estimate."
             )
         columns = {
             "fault": self.names,

@@ -148,6 +148,16 @@ def _solved(
     return values, inverse, bias, verdict, factors[-1]
 
 
+def next_step(
+    scheme: Scheme, signals: Signals, memory: Memory, sample: int, values: Array
+) -> Array:
+    """How far one window's constant unknowns move when the filters are designed at them."""
+    filters = scheme.filters(values, analog=signals.analog)
+    (chunk,) = chunks(filters, signals, memory, Stage(sample, sample + 1, values))
+    with np.errstate(all="ignore"):
+        return moving.solve(chunk.gramian)[0][:, -1] - values
+
+
 def _spoilt(signals: Signals, memory: Memory) -> Array | None:
     if signals.missing is None:
         return None

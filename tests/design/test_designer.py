@@ -102,7 +102,7 @@ def test_output_limits_alone(designer):
 def test_a_heaters_range():
     designer = InputDesigner(aemf.FaultEstimator(aemf.examples.tclab(), dt=5), period=120)
     design = designer.design(AmplitudeLimit(0, 100), criterion="D")
-    assert 0 <= design.inputs.min() < 1 and 99 < design.inputs.max() <= 100 and design.gap < 0.3
+    assert (design.inputs.min(), design.inputs.max()) == (0, 100) and design.gap < 0.3
 
 
 def test_criteria_and_weights_get_what_they_ask(designer):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import aemf
 from aemf import AemfError, FaultEstimator, Record
-from tests.support.reference import DT, SMALL
+from tests.support.reference import DT, LARGE, SMALL
 
 SETTINGS = [
     {"window": 200},
@@ -78,6 +78,13 @@ def test_a_large_initial_state_leaves_the_first_window_right(estimator, log):
     track = estimator.track(log(400, SMALL / 50, start=[50, 3, -20]))
     assert_allclose(track.faults[:, -1], SMALL / 50, rtol=0.02)
     assert np.isnan(track.faults[:, :-1]).all() and not track.richness[:-1].any()
+
+
+def test_a_printed_track_says_when_first_order_is_not_enough(estimator, log, rng):
+    small, large = log(2400, rng=rng), log(2400, LARGE, rng)
+    assert "too large" in str(estimator.track(large))
+    assert "too large" not in str(estimator.track(large, relinearize_every=400))
+    assert "too large" not in str(estimator.track(small))
 
 
 def test_validity_ends_with_the_excitation(estimator, pipeline):
