@@ -9,7 +9,16 @@ from aemf.base.errors import AemfError, IdentifiabilityError, quoted
 from aemf.estimation import colour
 from aemf.estimation.diagnosis import Evidence
 from aemf.estimation.estimate import Estimate
-from aemf.estimation.fit import HOPELESS, RESOLUTION, Fit, descend, evaluate, shoot, split
+from aemf.estimation.fit import (
+    HOPELESS,
+    MOST_LEVEL,
+    RESOLUTION,
+    Fit,
+    descend,
+    evaluate,
+    shoot,
+    split,
+)
 from aemf.estimation.signals import Signals
 from aemf.generators.scheme import Scheme
 from aemf.model.identifiability import combinations, describe
@@ -43,7 +52,8 @@ def fit_records(scheme: Scheme, given: Any) -> Estimate:
     if (first.white_errors * scheme.scales > 0.01).any():
         _require_excitation(scheme, evaluate(scheme, segments, start, sceptical=True))
     fit, path, converged = descend(scheme, segments, first)
-    if first.filters.white and (not converged or _coloured(fit)):
+    coloured = not fit.negligible and fit.whiteness < _SIGNIFICANCE
+    if first.filters.white and (coloured or not converged):
         try:
             other = descend(
                 scheme, segments, evaluate(scheme, segments, shoot(scheme, records, first))
@@ -57,11 +67,6 @@ def fit_records(scheme: Scheme, given: Any) -> Estimate:
     if converged:
         _require_excitation(scheme, fit)
     return _result(scheme, records, segments, fit, path, converged)
-
-
-def _coloured(fit: Fit) -> bool:
-    residuals = [piece[-1] for piece in fit.pieces]
-    return not fit.negligible and colour.whiteness(residuals) < _SIGNIFICANCE
 
 
 def _require_excitation(scheme: Scheme, fit: Fit) -> None:
@@ -103,7 +108,7 @@ def _covariance(scheme: Scheme, fit: Fit, coloured: bool, uneven: bool) -> tuple
     filters, R, names = fit.filters, fit.system[:, :-1], scheme.unknowns.names
     inverse = np.linalg.inv(R)
     # All below is in coordinates where the regressors' Gramian is the identity.
-    variance = fit.level * filters.unit
+    variance = fit.variance
     scores = variance * np.eye(len(R))
     if coloured or uneven:
         used = sum(piece[-1].size for piece in fit.pieces)
@@ -112,16 +117,15 @@ def _covariance(scheme: Scheme, fit: Fit, coloured: bool, uneven: bool) -> tuple
         scores = inverse.T @ found @ inverse + variance * (np.eye(len(R)) - seen.T @ seen)
         scores += RESOLUTION**2 * fit.size / max(fit.dof, 1) * np.eye(len(R))
     if fit.negligible and coloured and filters.white:
-        scores = scores + variance * fit.dof * np.eye(
-            len(R)
-        )  # an error of method never averages out
+        # An error of method never averages out.
+        scores = scores + variance * fit.dof * np.eye(len(R))
     products = filters.noise_products(
         min(2048, max(piece.shape[2] for piece in fit.pieces)), denoised=not filters.modulations
     )
     if products is None:
         return inverse @ scores @ inverse.T, np.zeros(len(R))
     # Noise in the regressors adds to their Gramian, but tells nothing.
-    products = products * fit.samples * (min(fit.level, 9.0) if coloured else fit.level)
+    products = products * fit.samples * (min(fit.level, MOST_LEVEL) if coloured else fit.level)
     shares, directions = np.linalg.eigh(inverse.T @ products[:, :-1] @ inverse)
     if shares[-1] > 0.7:
         weights = inverse @ directions[:, -1]
@@ -147,10 +151,8 @@ def _result(
 ) -> Estimate:
     unknowns, system, filters = scheme.unknowns, scheme.system, fit.filters
     residuals = [piece[-1].copy() for piece in fit.pieces]
-    p_white = colour.whiteness(residuals)
-    coloured = p_white < _SIGNIFICANCE or not filters.white
-    nearly_unit = abs(filters.expected / filters.channels - 1) < 0.01  # no exact outputs
-    uneven = nearly_unit and colour.evenness(residuals) < _SIGNIFICANCE
+    coloured = fit.whiteness < _SIGNIFICANCE or not filters.white
+    uneven = filters.even and colour.evenness(residuals) < _SIGNIFICANCE
     covariance, bias = _covariance(scheme, fit, coloured, uneven)
     stderr = np.sqrt(np.diag(covariance))
     hopeless = stderr * scheme.scales > HOPELESS
@@ -189,7 +191,7 @@ def _result(
         parameters = system._nominal * (1 + system._origin + values[first:]), system._nominal
     inputs = [np.reshape([row[a:b] for row in s.inputs], (-1, b - a)) for s, a, b in segments]
     direct = bool(system._plant().D[:, : system._sizes.u].any())
-    evidence = Evidence(residuals, inputs, direct, filters.colour, p_white, fit.dof, quiet)
+    evidence = Evidence(residuals, inputs, direct, filters.colour, fit.whiteness, fit.dof, quiet)
     return Estimate(
         names=unknowns.coefficient_names,
         faults=values[first:],

@@ -8,6 +8,7 @@ import numpy as np
 
 from aemf.base.checks import Array
 from aemf.base.errors import AemfError
+from aemf.estimation import colour
 from aemf.estimation.signals import Signals, runs
 from aemf.generators.filters import Filters
 from aemf.generators.scheme import LONG_MEMORY, Scheme
@@ -18,6 +19,8 @@ from aemf.numerics.unknown_state import Projection
 RESOLUTION = 1e-9
 #: A standard error this many times a fault's natural size means that nothing excited it.
 HOPELESS = 100.0
+#: A wrong model inflates the noise level, so no more than this counts as noise in the regressors.
+MOST_LEVEL = 9.0
 _MAX_ITERATIONS = 60
 
 
@@ -80,6 +83,16 @@ class Fit:
         return float(energy / max(self.dof, 1) * self.filters.channels / self.filters.expected)
 
     @property
+    def variance(self) -> float:
+        """The variance of one noisy residual."""
+        return self.level * self.filters.unit
+
+    @cached_property
+    def whiteness(self) -> float:
+        """The p-value of the residual being white."""
+        return colour.whiteness([piece[-1] for piece in self.pieces])
+
+    @property
     def negligible(self) -> bool:
         return bool(is_negligible(self.level, self.cost, self.size))
 
@@ -101,7 +114,7 @@ class Fit:
     def white_errors(self) -> Array:
         """The standard errors if the residual is white and the regressors are free of noise."""
         spread = np.linalg.norm(np.linalg.inv(self.system[:, :-1]), axis=1)
-        return spread * np.sqrt(self.level * self.filters.unit)
+        return spread * np.sqrt(self.variance)
 
     @property
     def decrement(self) -> float:
@@ -174,7 +187,7 @@ def descend(
     """Iterate until a step is worth under `tolerance` noise variances; give the path too."""
     path, damping, length = [fit.values], 0.0, 1.0
     for _ in range(_MAX_ITERATIONS):
-        variance = fit.level * fit.filters.unit
+        variance = fit.variance
         # Without noise the step never gets small beside the residual, only beside the faults.
         step, size = (np.abs(x * scheme.scales).max() for x in (fit.step(0.0), fit.values))
         tiny = step < 1e-9 + 1e-6 * size and fit.negligible

@@ -18,9 +18,8 @@ class Rows:
     def settle(self, z: Array, missing: Array | None = None) -> None:
         """Start from the state that fits the first window, so that the regressors start right."""
         if missing is not None and missing.sum() > 256:
-            z, missing = (
-                part[:, : np.cumsum(missing.sum(0)).searchsorted(256) + 1] for part in (z, missing)
-            )
+            stop = np.cumsum(missing.sum(0)).searchsorted(256) + 1
+            z, missing = z[:, :stop], missing[:, :stop]
         projection = Projection(self.filters.base, z.shape[1], missing)
         residual = self.filters.residual(z, self.state[-1])
         if projection.stands_out(residual):  # a state fitted to noise would pass for excitation

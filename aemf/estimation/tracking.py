@@ -48,9 +48,7 @@ class Chunk(NamedTuple):
     size: Array
     dof: Array
     elapsed: Array  # samples since the filters started
-    blocks: (
-        Array  # the columns of each whole window among them, (columns, channels, blocks, window)
-    )
+    blocks: Array  # each whole window among them: (columns, channels, blocks, window)
 
 
 def chunks(filters: Filters, signals: Signals, memory: Memory, stage: Stage) -> Iterator[Chunk]:

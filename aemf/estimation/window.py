@@ -10,7 +10,7 @@ from aemf.base import checks
 from aemf.base.checks import Array
 from aemf.base.errors import AemfError
 from aemf.estimation.alarms import Test
-from aemf.estimation.fit import HOPELESS, RESOLUTION, is_negligible
+from aemf.estimation.fit import HOPELESS, MOST_LEVEL, RESOLUTION, is_negligible
 from aemf.generators.filters import Filters
 from aemf.generators.scheme import Scheme
 
@@ -127,9 +127,8 @@ class Judge:
         doubt = inflation * (1 / COLLINEAR) + weakness * (
             RESOLUTION**2 * size + variance / HOPELESS**2
         )
-        # Noise in the regressors pulls the values toward the point of linearisation. A wrong
-        # model inflates the level, so no more than three times the stated noise counts.
-        noise = larger(-level, -9.0) * -samples
+        # Noise in the regressors pulls the values toward the point of linearisation.
+        noise = larger(-level, -MOST_LEVEL) * -samples
         share = noise * noisiness
         valid = (doubt < 1) & (share < self._most_noise) & (free >= 1) & self._identifiable
         # An error of method never averages out, and must not raise an alarm.

@@ -56,6 +56,11 @@ class Filters:
         return self.colour == 1
 
     @property
+    def even(self) -> bool:
+        """Whether the residuals have unit variance at the stated noise: no output is exact."""
+        return abs(self.expected / self.channels - 1) < 1e-2
+
+    @property
     def unit(self) -> float:
         """The variance of a noisy residual at the stated noise. Exact outputs give quiet ones."""
         return 1.0 if self.white else self.expected
@@ -121,8 +126,7 @@ class Filters:
     @property
     def smooths(self) -> bool:
         """Whether sensor noise is all that reaches the residual, so that `denoised` applies."""
-        unit = abs(self.expected / self.channels - 1) < 1e-2
-        return self.white and unit and self.idle_noise is not None and self.spread is None
+        return self.white and self.even and self.idle_noise is not None and self.spread is None
 
     def noise_products(self, horizon: int, *, denoised: bool = False) -> Array | None:
         """The mean product of each regressor with each column that `idle_noise` causes."""
