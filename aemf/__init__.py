@@ -19,13 +19,13 @@ from aemf.design.limits import (
     ZeroMean,
 )
 from aemf.design.results import Comparison, InputDesign
-from aemf.estimation.alarms import Alarm
-from aemf.estimation.bounds import Bounds
-from aemf.estimation.diagnosis import Diagnosis
-from aemf.estimation.estimate import Estimate
+from aemf.diagnosis.alarms import Alarm
+from aemf.diagnosis.verdict import Diagnosis
+from aemf.estimation.batch.result import Estimate
 from aemf.estimation.estimator import FaultEstimator
-from aemf.estimation.stream import Stream, Update
-from aemf.estimation.track import Track
+from aemf.estimation.online.bounds import Bounds
+from aemf.estimation.online.stream import Stream, Update
+from aemf.estimation.online.track import Track
 from aemf.generators.public import RegressorGenerator, ResidualGenerator
 from aemf.model.faults import Fault, actuator_gain, matrix_entry, sensor_gain
 from aemf.model.identifiability import Identifiability

@@ -1,24 +1,38 @@
 """Generators and input, designed together."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aemf.base import checks
-from aemf.base.checks import Seed
 from aemf.base.errors import AemfError
-from aemf.base.tables import Table, Tabular
+from aemf.base.tables import Table, Tabular, table_of
+from aemf.base.types import Courses, Faults, PerSignal, Seed, Signatures
 from aemf.design.designer import InputDesigner
+from aemf.design.limits import Limits
 from aemf.design.results import InputDesign
-from aemf.estimation.bounds import Bounds
-from aemf.estimation.estimator import FaultEstimator
-from aemf.estimation.track import Track
-from aemf.generators.analog import AnalogScheme
-from aemf.model.boundary import controller_matrices
+from aemf.estimation.estimator import FaultEstimator, scheme_of
+from aemf.estimation.online.bounds import Bounds
+from aemf.estimation.online.track import Track
+from aemf.generators.polynomial.analog import AnalogScheme
+from aemf.model.boundary import Controller, controller_matrices
 from aemf.model.system import DAESystem
 from aemf.numerics.lti import LTI
+
+#: How long `Pipeline.simulate` runs by default: the last window is then in steady state.
+_DEFAULT_WINDOWS = 3
+
+
+class _Goal(NamedTuple):
+    """What the input was designed for."""
+
+    limits: Limits
+    criterion: str
+    weights: PerSignal | None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,7 +47,7 @@ class Pipeline(Tabular):
 
     estimator: FaultEstimator
     design: InputDesign
-    _designing: dict[str, Any]  # the limits, criterion and weights
+    _goal: _Goal
     _controller: LTI | None
 
     @classmethod
@@ -44,16 +58,16 @@ class Pipeline(Tabular):
         dt: float | None = None,
         window: int,
         period: int,
-        limits: Any,
+        limits: Limits,
         method: str = "optimal",
-        poles: Any = None,
+        poles: ArrayLike | None = None,
         degree: int | None = None,
-        signatures: Any = None,
-        offsets: Any = (),
+        signatures: Signatures | None = None,
+        offsets: Sequence[str] = (),
         criterion: str = "E",
-        weights: Any = None,
+        weights: PerSignal | None = None,
         design_method: str = "auto",
-        controller: Any = None,
+        controller: Controller | None = None,
         rng: Seed = None,
     ) -> "Pipeline":
         """Design the generators, then the input.
@@ -71,20 +85,21 @@ class Pipeline(Tabular):
             signatures=signatures,
             offsets=offsets,
         )
+        feedback = None
         if controller is not None:
-            controller = controller_matrices(controller, system._sizes, estimator.dt)
-        designing = copy.deepcopy({"limits": limits, "criterion": criterion, "weights": weights})
-        designer = InputDesigner(estimator, period=period, controller=controller)
-        design = designer.design(**designing, method=design_method, rng=rng)
-        return cls(estimator, design, designing, controller)
+            feedback = controller_matrices(controller, scheme_of(estimator).sizes, estimator.dt)
+        design = InputDesigner(estimator, period=period, controller=feedback).design(
+            limits, criterion=criterion, weights=weights, method=design_method, rng=rng
+        )
+        return cls(estimator, design, copy.deepcopy(_Goal(limits, criterion, weights)), feedback)
 
     def simulate(
         self,
         samples: int | None = None,
         *,
-        inputs: Any = None,
-        faults: Any = None,
-        disturbances: Any = None,
+        inputs: ArrayLike | None = None,
+        faults: Courses | None = None,
+        disturbances: Courses | None = None,
         noise: bool = True,
         rng: Seed = None,
         relinearize_every: int | None = None,
@@ -106,7 +121,11 @@ class Pipeline(Tabular):
         return self.estimator.track(record, relinearize_every=relinearize_every)
 
     def bounds(
-        self, faults: Any = None, *, disturbances: Any = None, samples: int | None = None
+        self,
+        faults: Faults | None = None,
+        *,
+        disturbances: Courses | None = None,
+        samples: int | None = None,
     ) -> Bounds:
         """The errors to expect at the end of `simulate`; see `FaultEstimator.bounds`."""
         return self.estimator.bounds(
@@ -123,44 +142,50 @@ class Pipeline(Tabular):
         ``exp(pole * dt)``: sampling the filters themselves would bias the estimates. The input
         stays; its value and bound are those for the new filters.
         """
-        scheme, dt = self.estimator._scheme, self.estimator.dt
+        scheme, dt = scheme_of(self.estimator), self.estimator.dt
         if not isinstance(scheme, AnalogScheme):
             return self
         sampled = self.estimator.system.sample(dt)
-        same: dict[str, Any] = {"window": self.estimator.window, "method": "polynomial"}
-        same |= {"signatures": scheme.unknowns.by_fault(), "offsets": scheme.unknowns.offsets}
-        order = FaultEstimator(sampled, **same).residual_generator.d.degree
+
+        def digital(poles: ArrayLike | None) -> FaultEstimator:
+            return FaultEstimator(
+                sampled,
+                window=self.estimator.window,
+                method="polynomial",
+                poles=poles,
+                signatures=scheme.unknowns.by_fault(),
+                offsets=scheme.unknowns.offsets,
+            )
+
+        # The sampled plant may need more poles. Those are as fast as the fastest.
         poles = np.exp(scheme.poles * dt)
-        poles = np.r_[poles, np.full(max(0, order - len(poles)), np.abs(poles).min())]
-        estimator = FaultEstimator(sampled, poles=poles, **same)
+        lacking = max(0, digital(poles=None).residual_generator.d.degree - len(poles))
+        estimator = digital(poles=np.r_[poles, np.full(lacking, np.abs(poles).min())])
         designer = InputDesigner(
             estimator, period=self.design.inputs.shape[1], controller=self._controller
         )
-        criterion = {key: self._designing[key] for key in ("criterion", "weights")}
-        design = replace(
-            designer.assess(self.design.inputs, **criterion),
-            upper_bound=designer.relaxation_bound(**self._designing),
-        )
-        return replace(self, estimator=estimator, design=design)
+        limits, criterion, weights = self._goal
+        design = designer.assess(self.design.inputs, criterion=criterion, weights=weights)
+        bound = designer.relaxation_bound(limits, criterion=criterion, weights=weights)
+        return replace(self, estimator=estimator, design=replace(design, upper_bound=bound))
 
-    def _inputs(self, samples: int | None, inputs: Any) -> Any:
+    def _inputs(self, samples: int | None, inputs: ArrayLike | None) -> ArrayLike:
         if inputs is not None and samples is not None:
             raise AemfError("Give samples or inputs, not both: inputs sets the length.")
-        default = 3 * (self.estimator.window or 0)
-        return (
-            self.design.signal(default if samples is None else samples)
-            if inputs is None
-            else inputs
-        )
+        if inputs is not None:
+            return inputs
+        if samples is None:
+            samples = _DEFAULT_WINDOWS * (self.estimator.window or 0)
+        return self.design.signal(samples)
 
     def _table(self) -> Table:
         estimator, design = self.estimator, self.design
-        analog = ", analog filters" * estimator._scheme.analog
+        analog = ", analog filters" if scheme_of(estimator).analog else ""
         title = f"Pipeline: {estimator.method} method{analog}, dt = {estimator.dt:g}"
         title += f", window {estimator.window}"
         errors = design.stderr((estimator.window or 0) * estimator.dt)
         return Table(
             title,
             {"fault": design.names, "planned stderr per window": errors},
-            [design._table().title],
+            [table_of(design).title],
         )

@@ -1,26 +1,35 @@
 """Monte Carlo studies of an estimator."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
 
 from aemf.base import checks
-from aemf.base.checks import Array, Seed
 from aemf.base.errors import AemfError, IdentifiabilityError, warn
 from aemf.base.functions import Portable
 from aemf.base.progress import progress_bar
 from aemf.base.tables import Table, Tabular
-from aemf.estimation.batch import fit_records
-from aemf.estimation.bounds import bounds
-from aemf.estimation.estimator import FaultEstimator
-from aemf.estimation.window import Memory
+from aemf.base.types import Array, Courses, Faults, Seed
+from aemf.estimation.batch.records import fit_records
+from aemf.estimation.estimator import FaultEstimator, memory_of, scheme_of
+from aemf.estimation.online.bounds import predict_errors
+from aemf.estimation.online.memory import Memory
+from aemf.model.boundary import Controller
 from aemf.model.experiment import Experiment, Schedule
+from aemf.model.planning import plan_experiment
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_RUNS = 10_000_000
 _BATCH = 10  # runs handed to a worker at a time
+_HALF_WIDTH_95 = float(special.ndtri(0.975))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,14 +71,14 @@ class Study(Tabular):
     @property
     def coverage(self) -> Array:
         """The share of 95 % intervals that held the truth, shape (cases, faults)."""
-        return self._mean(np.abs(self.errors) <= 1.959964 * self.stderr)
+        return self._mean(np.abs(self.errors) <= _HALF_WIDTH_95 * self.stderr)
 
     @property
     def ratio(self) -> Array:
         """`variance` over `predicted`, shape (cases, faults)."""
         return self.variance / np.where(self.predicted > 0, self.predicted, np.nan)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """The table as a `pandas.DataFrame`."""
         return super().to_pandas().reset_index()
 
@@ -88,14 +97,14 @@ class Study(Tabular):
 
 def monte_carlo(
     estimator: FaultEstimator,
-    inputs: Any,
+    inputs: ArrayLike | Mapping[str, ArrayLike],
     *,
-    faults: Any = None,
+    faults: Faults | Sequence[Faults] | Mapping[str, Faults] | None = None,
     noise_levels: Sequence[float] = (1.0,),
     runs: int = 200,
     using: str = "estimate",
-    disturbances: Any = None,
-    controller: Any = None,
+    disturbances: Courses | None = None,
+    controller: Controller | None = None,
     rng: Seed = None,
     executor: Executor | None = None,
     progress: bool = True,
@@ -122,11 +131,11 @@ def monte_carlo(
     progress : bool
         Show a bar if the study takes more than two seconds.
     """
-    checks.instance(estimator, "estimator", FaultEstimator)
-    runs = checks.count(runs, "runs", 2, 10_000_000)
+    scheme = scheme_of(estimator)
+    runs = checks.count(runs, "runs", least=2, most=MAX_RUNS)
     if checks.choice(using, "using", ("estimate", "track")) == "track":
-        estimator._needs_memory("track")
-    if estimator._scheme.unknowns.varying:
+        memory_of(estimator, "track")
+    if scheme.unknowns.varying:
         raise AemfError("A study takes constant faults. Leave signatures out of the estimator.")
     if executor is not None and not hasattr(executor, "submit"):
         raise AemfError(f"executor must be a concurrent.futures.Executor; got {executor!r}.")
@@ -138,30 +147,54 @@ def monte_carlo(
     truths = _fault_cases(faults, estimator.names)
     cases = list(itertools.product(signals, truths, levels))
     checks.count(len(cases), "The number of cases")
-    hold, entropy = estimator._scheme.input_hold, int(checks.generator(rng).integers(2**63))
+    entropy = int(checks.generator(rng).integers(2**63))
     jobs, predicted = [], []
     for index, (signal, truth, level) in enumerate(cases):
-        given = truths[truth], disturbances, False, None, None, hold, controller
-        experiment = Experiment.of(estimator.system, signals[signal], estimator.dt, *given)
-        predicted.append(_prediction(estimator, experiment, using, level))
-        job = Portable(_Case(estimator, experiment, level, using, (entropy, index)))
-        jobs += [(index, job, range(k, min(k + _BATCH, runs))) for k in range(0, runs, _BATCH)]
+        experiment = plan_experiment(
+            scheme.model,
+            signals[signal],
+            dt=estimator.dt,
+            faults=truths[truth],
+            disturbances=disturbances,
+            noise=False,  # each run draws its own
+            input_hold=scheme.problem.input_hold,
+            controller=controller,
+        )
+        case = _Case(estimator, experiment, level, using, seed=(entropy, index))
+        predicted.append(case.predicted_variance())
+        batches = [range(first, min(first + _BATCH, runs)) for first in range(0, runs, _BATCH)]
+        jobs += [_Job(index, Portable(case), batch) for batch in batches]
 
-    results = np.empty((2, len(cases), runs, len(estimator.names)))
-    with progress_bar(len(cases) * runs, "Monte Carlo", progress) as bar:
-        if executor is None:
-            finished: Any = ((index, batch, job(batch)) for index, job, batch in jobs)
-        else:
-            futures = {executor.submit(job, batch): (index, batch) for index, job, batch in jobs}
-            finished = ((*futures[future], future.result()) for future in as_completed(futures))
-        for index, batch, values in finished:
-            results[:, index, batch] = values
-            bar.update(len(batch))
+    errors, stderr = np.empty((2, len(cases), runs, len(estimator.names)))
+    with progress_bar(len(cases) * runs, "Monte Carlo", shown=progress) as bar:
+        for job, outcome in _finished(jobs, executor):
+            errors[job.case, job.runs], stderr[job.case, job.runs] = outcome
+            bar.update(len(job.runs))
     named = tuple((str(signal), truth, level) for signal, truth, level in cases)
-    study = Study(estimator.names, named, results[0], results[1], np.array(predicted))
+    study = Study(estimator.names, named, errors, stderr, np.array(predicted))
     if study.failed.any():
         warn(f"{study.failed.sum()} runs gave no estimate and are left out: see 'failed'.")
     return study
+
+
+class _Outcome(NamedTuple):
+    """Of some runs, ``(runs, faults)``."""
+
+    errors: Array
+    stderr: Array
+
+
+class _Job(NamedTuple):
+    case: int
+    run: Callable[[range], _Outcome]
+    runs: range
+
+
+def _finished(jobs: list[_Job], executor: Executor | None) -> Iterator[tuple[_Job, _Outcome]]:
+    if executor is None:
+        return ((job, job.run(job.runs)) for job in jobs)
+    futures = {executor.submit(job.run, job.runs): job for job in jobs}
+    return ((futures[future], future.result()) for future in as_completed(futures))
 
 
 @dataclass(frozen=True)
@@ -170,43 +203,44 @@ class _Case:
 
     estimator: FaultEstimator
     experiment: Experiment
-    level: float
+    noise_level: float
     using: str
     seed: tuple[int, int]
 
-    def __call__(self, runs: range) -> Array:
-        estimator, experiment = self.estimator, self.experiment
-        results = np.full((2, len(runs), len(estimator.names)), np.nan)
+    def __call__(self, runs: range) -> _Outcome:
+        scheme, experiment = scheme_of(self.estimator), self.experiment
+        faults, stderr = np.full((2, len(runs), len(self.estimator.names)), np.nan)
         for i, run in enumerate(runs):
             noise = np.random.default_rng([*self.seed, run]).standard_normal(experiment.noise.shape)
-            record = estimator._scheme.simulate(replace(experiment, noise=self.level * noise))
+            record = scheme.simulate(replace(experiment, noise=self.noise_level * noise))
             if self.using == "track":
-                track = estimator.track(record)
-                results[:, i] = track.faults[:, -1], track.stderr[:, -1]
+                track = self.estimator.track(record)
+                faults[i], stderr[i] = track.faults[:, -1], track.stderr[:, -1]
                 continue
             try:
-                estimate = fit_records(estimator._scheme, record)
+                estimate = fit_records(scheme, record)
             except IdentifiabilityError:
                 continue
             if estimate.converged:
-                results[:, i] = estimate.faults, estimate.stderr
-        results[0] -= experiment.faults.samples[:, 0]
-        return results
+                faults[i], stderr[i] = estimate.faults, estimate.stderr
+        return _Outcome(faults - experiment.constant_faults, stderr)
 
-
-def _prediction(
-    estimator: FaultEstimator, experiment: Experiment, using: str, level: float
-) -> Array:
-    """`estimate` ends linearised at the truth and uses the whole record; `track` does neither."""
-    scheme, memory, truth = estimator._scheme, estimator._memory, experiment.faults.samples
-    if using == "estimate" or memory is None:
-        scheme, memory = scheme.at(truth[:, 0]), Memory(experiment.inputs.shape[1])
-        experiment = replace(experiment, faults=Schedule(0 * truth))
-    scheme.require_identifiable()
-    try:
-        return bounds(scheme, memory, experiment, level).covariance.diagonal()
-    except IdentifiabilityError:
-        return np.full(len(truth), np.inf)
+    def predicted_variance(self) -> Array:
+        """Of each fault; infinite if the experiment does not excite them all."""
+        scheme, experiment = scheme_of(self.estimator), self.experiment
+        if self.using == "track":
+            memory = memory_of(self.estimator, "track")
+        else:  # an estimate ends linearised at the truth, and its window is the whole record
+            scheme = scheme.at(experiment.constant_faults)
+            memory = Memory(experiment.inputs.shape[1])
+            no_faults = Schedule(np.zeros_like(experiment.faults.samples))
+            experiment = replace(experiment, faults=no_faults)
+        scheme.require_identifiable()
+        try:
+            bounds = predict_errors(scheme, memory, experiment, noise_level=self.noise_level)
+        except IdentifiabilityError:
+            return np.full(len(self.estimator.names), np.inf)
+        return bounds.covariance.diagonal()
 
 
 def _fault_cases(faults: Any, names: tuple[str, ...]) -> dict[str, Array]:

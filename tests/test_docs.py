@@ -39,7 +39,7 @@ def test_links_and_paths_lead_somewhere():
         text = page.read_text("utf-8")
         for link in re.findall(r"\]\(([^)#:]+)\)", text):
             assert (page.parent / link).exists(), f"{page.name}: {link}"
-        for path in re.findall(r"`(\w+/\w+\.py)`", text):
+        for path in re.findall(r"`(\w+(?:/\w+)+\.py)`", text):
             assert (ROOT / "aemf" / path).exists(), f"{page.name}: {path}"
 
 

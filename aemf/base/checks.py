@@ -1,16 +1,16 @@
-"""Turn users' arguments into plain, checked values."""
+"""Turn users' arguments into plain, checked values.
+
+A value that is yet to be checked is `Any`: whatever a user passes must end in a clear message.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from aemf.base.errors import AemfError, quoted
-
-Array: TypeAlias = NDArray[Any]
-Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+from aemf.base.types import Array, Seed
 
 
 def frozen(array: Array) -> Array:

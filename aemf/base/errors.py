@@ -34,4 +34,6 @@ def warn(message: str) -> None:
 def quoted(names: Iterable[object], most: int = 24) -> str:
     """Names as they read in a message: ``'a', 'b'``."""
     shown = [repr(str(name) if isinstance(name, str) else name) for name in names]
-    return ", ".join(shown[:most] + ["..."] * (len(shown) > most)) or "none"
+    if len(shown) > most:
+        shown = [*shown[:most], "..."]
+    return ", ".join(shown) or "none"

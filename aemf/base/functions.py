@@ -6,8 +6,9 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from aemf.base.checks import Array, real_array
+from aemf.base.checks import real_array
 from aemf.base.errors import AemfError
+from aemf.base.types import Array
 
 
 class Portable:

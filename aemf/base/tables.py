@@ -2,9 +2,12 @@
 
 import html
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Table(NamedTuple):
@@ -55,7 +58,7 @@ class Tabular:
     def _repr_html_(self) -> str:
         return self._table().html()
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """The table as a `pandas.DataFrame`, indexed by its first column."""
         import pandas as pd
 
@@ -63,12 +66,17 @@ class Tabular:
         return pd.DataFrame(columns).set_index(next(iter(columns)))
 
 
+def table_of(result: Tabular) -> Table:
+    """The table that a result prints, to build another from."""
+    return result._table()
+
+
 def csv_text(name: str) -> str:
     """A name that a spreadsheet will not run as a formula."""
     return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float):

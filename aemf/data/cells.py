@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from aemf.base.checks import Array
 from aemf.base.errors import AemfError
+from aemf.base.types import Array
 
 BLANKS = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "nat", "<na>"}
 _SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "yes": 1.0, "no": 0.0}

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from aemf.base.checks import Array
 from aemf.base.errors import warn
+from aemf.base.types import Array
 from aemf.data.cells import DATE, Column, numbers, plain_name, tidy
 
 UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aemf.base.checks import Array
 from aemf.base.errors import AemfError, warn
+from aemf.base.types import Array
 from aemf.data.cells import Column
 
 #: Gaps of more samples than this raise a warning; shorter ones are only noted.

@@ -1,26 +1,33 @@
 """Read a log as rigs and spreadsheets save it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from aemf.base import checks
-from aemf.base.checks import Array, frozen
+from aemf.base.checks import frozen
 from aemf.base.errors import AemfError
+from aemf.base.types import Array
 from aemf.data import clock, grid, sources
 from aemf.data.cells import Column, numbers
 from aemf.data.layout import Key
 from aemf.data.record import Record
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: One column, several, or a mapping of label to column.
+Columns: TypeAlias = Key | Iterable[Key] | Mapping[str, Key]
+
 
 def read_log(
-    path: Any,
+    path: "str | os.PathLike[str] | pd.DataFrame",
     *,
-    outputs: Any,
-    inputs: Any,
+    outputs: Columns,
+    inputs: Columns,
     time: str | int | None = None,
     dt: float | None = None,
     time_unit: str | None = None,
@@ -90,7 +97,8 @@ def read_log(
     blanks = (
         np.zeros((len(y) + len(u), len(lost)), bool) if record.missing is None else record.missing
     )
-    notes += [f"{blanks.sum()} blank values count as missing."] * bool(blanks.any())
+    if blanks.any():
+        notes.append(f"{blanks.sum()} blank values count as missing.")
     record.missing = frozen(blanks | lost) if blanks.any() or lost.any() else None
     record.notes = tuple(notes)
     return record

@@ -2,17 +2,22 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import control
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 
 from aemf.base import checks
-from aemf.base.checks import Array, frozen
+from aemf.base.checks import frozen
 from aemf.base.errors import AemfError, quoted
 from aemf.base.tables import Table, Tabular
+from aemf.base.types import Array, PerSignal
 from aemf.numerics.lti import triangle
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_SIGNALS = 1000
 
@@ -50,8 +55,8 @@ class Record(Tabular):
 
     def __init__(
         self,
-        outputs: Any,
-        inputs: Any,
+        outputs: ArrayLike,
+        inputs: ArrayLike,
         dt: float,
         *,
         output_labels: Sequence[str] | None = None,
@@ -102,7 +107,9 @@ class Record(Tabular):
             part._analog = Analog(self._analog.key, self._analog.signals[:, samples])
         return part
 
-    def relative_to(self, *, outputs: Any = 0.0, inputs: Any = 0.0) -> "Record":
+    def relative_to(
+        self, *, outputs: PerSignal | str = 0.0, inputs: PerSignal | str = 0.0
+    ) -> "Record":
         """The record minus an operating point.
 
         Each of `outputs` and `inputs` is one number, one per signal, a mapping by label, or
@@ -133,7 +140,7 @@ class Record(Tabular):
         values = np.linalg.svd(factor, compute_uv=False)
         return bool(values[-1] > 1e-10 * values[0])
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """Outputs and inputs as the columns of a `pandas.DataFrame`, indexed by time."""
         import pandas as pd
 
@@ -158,7 +165,23 @@ class Record(Tabular):
         return Table(f"Record of {len(self)} samples, dt = {self.dt:g}", columns, self.notes)
 
 
-def as_record(value: Any, name: str = "record") -> Record:
+#: A log as users hand it over.
+RecordLike: TypeAlias = Record | control.TimeResponseData
+
+
+def with_analog(record: Record, analog: Analog) -> Record:
+    """The record, carrying the samples of analog filters too."""
+    carrier = copy.copy(record)
+    carrier._analog = analog
+    return carrier
+
+
+def analog_of(record: Record) -> Analog | None:
+    """What `with_analog` put there."""
+    return record._analog
+
+
+def as_record(value: RecordLike, name: str = "record") -> Record:
     """A `Record`, from one or from a `control.TimeResponseData`."""
     if not isinstance(value, control.TimeResponseData):
         remedy = "Make one with Record(outputs, inputs, dt) or read_log(path, ...)."
@@ -178,7 +201,9 @@ def as_record(value: Any, name: str = "record") -> Record:
     )
 
 
-def _labelled(value: Any, labels: Any, role: str) -> tuple[tuple[str, ...] | None, Array]:
+def _labelled(
+    value: ArrayLike, labels: Sequence[str] | None, role: str
+) -> tuple[tuple[str, ...] | None, Array]:
     names = None if labels is None else checks.labels(labels, f"{role}_labels")
     return names, checks.signals(value, f"{role}s", names, finite=False)
 
@@ -197,7 +222,7 @@ def _bridge(row: Array, name: str, policy: str, *, hold: bool) -> None:
     row[lost] = row[before] if hold else np.interp(lost, kept, row[kept])
 
 
-def _shifted(values: Array, point: Any, names: list[str], name: str) -> Array:
+def _shifted(values: Array, point: PerSignal | str, names: list[str], name: str) -> Array:
     if not isinstance(point, str):
         level = checks.per_signal(point, name, names, default=0.0)
     elif point in ("first", "mean"):

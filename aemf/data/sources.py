@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from aemf.base.checks import Array
 from aemf.base.errors import AemfError, quoted
+from aemf.base.types import Array
 from aemf.data import layout, text
 from aemf.data.cells import Column, decimal_marks
 from aemf.data.layout import Key, MissingColumn

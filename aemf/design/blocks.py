@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from aemf.base.checks import Array
+from aemf.base.types import Array
 from aemf.design.constraints import Constraints
 from aemf.design.information import Information, Spectral, bin_weights
 
@@ -51,13 +51,13 @@ def by_frequency(information: Information, constraints: Constraints) -> Blocks:
     allowed, bounds = constraints.allowed, constraints.bounds
     gains = [np.broadcast_to(b.gain, (len(allowed), *b.gain.shape[-2:]))[allowed] for b in bounds]
     return Blocks(
-        information.gain[allowed] * (constraints.scale * np.sqrt(constraints.period)),
-        np.concatenate(gains, 1) * constraints.scale,
-        np.concatenate([bound.middle for bound in bounds]),
-        _groups(constraints, 1, each_sample=False),
-        bool(allowed[0]),
-        None,
-        constraints,
+        T=information.gain[allowed] * (constraints.scale * np.sqrt(constraints.period)),
+        R=np.concatenate(gains, 1) * constraints.scale,
+        middle=np.concatenate([bound.middle for bound in bounds]),
+        groups=_groups(constraints, 1, each_sample=False),
+        has_mean=bool(allowed[0]),
+        basis=None,
+        constraints=constraints,
     )
 
 
@@ -74,13 +74,15 @@ def in_one(information: Information, constraints: Constraints, *, each_sample: b
     shrink = [1 if each_sample and bound.box else period**-0.5 for bound in bounds]
     rows = [bound.linear(basis).reshape(len(basis), -1) * k for bound, k in zip(bounds, shrink)]
     return Blocks(
-        regressors.reshape(len(basis), regressors.shape[1], -1).transpose(1, 2, 0)[None],
-        np.hstack(rows).T[None],
-        np.concatenate([np.repeat(bound.middle, period) * k for bound, k in zip(bounds, shrink)]),
-        _groups(constraints, period, each_sample=each_sample),
-        True,
-        basis,
-        constraints,
+        T=regressors.reshape(len(basis), regressors.shape[1], -1).transpose(1, 2, 0)[None],
+        R=np.hstack(rows).T[None],
+        middle=np.concatenate(
+            [np.repeat(bound.middle, period) * k for bound, k in zip(bounds, shrink)]
+        ),
+        groups=_groups(constraints, period, each_sample=each_sample),
+        has_mean=True,
+        basis=basis,
+        constraints=constraints,
     )
 
 
@@ -88,6 +90,8 @@ def _groups(constraints: Constraints, repeats: int, *, each_sample: bool) -> Arr
     labels: list[int] = []
     for bound in constraints.bounds:
         rows = np.arange(len(bound.middle) * repeats)
-        own = (rows if each_sample else rows // repeats) * bound.box
+        own = rows if each_sample else rows // repeats
+        if not bound.box:  # one limit on all its rows together
+            own = np.zeros_like(rows)
         labels += list(own + (labels[-1] + 1 if labels else 0))
     return (np.arange(labels[-1] + 1)[:, None] == labels).astype(float)

@@ -11,12 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aemf.base.checks import Array
+from aemf.base.types import Array
 from aemf.design import criteria
 from aemf.design.blocks import Blocks
 
+#: The relative gap between the bound and the relaxation's value at which the method stops.
 _ACCURACY = 1e-7
-_FIRST_BLOCKS = 40
+#: Blocks to begin with, spread over the frequencies; and the most peaks added in one round.
+_FIRST_BLOCKS, _PEAKS_ADDED = 40, 12
+#: The barrier method: the objective's first weight, its growth, and where rounding takes over.
+_FIRST_WEIGHT, _WEIGHT_GROWTH, _ROUNDING_WEIGHT = 10.0, 12, 1e6
+_MAX_ROUNDS, _MAX_NEWTON_STEPS = 200, 60
+#: Newton's decrement at a point that counts as centred.
+_CENTRED = 0.05
+#: Armijo's line search: the share of the predicted fall that it wants, and its shortest step.
+_SUFFICIENT_FALL, _SHORTEST_STEP = 0.05, 1e-9
+#: The relative rounding of the barrier function, and of a Hessian with a unit diagonal.
+_BARRIER_ROUNDING, _HESSIAN_ROUNDING = 1e-13, 1e-15
 #: Relative room for rounding in the final evaluation.
 _SAFETY = 1e-9
 
@@ -42,33 +53,35 @@ class _Dual:
         m = len(whitening)
         pairs = [np.outer(np.eye(m)[a], np.eye(m)[b]) for a in range(m) for b in range(a + 1)]
         self.directions = np.array([(pair + pair.T) / (1 + pair.trace()) for pair in pairs])
-        self.split = len(pairs)
-        self.pull = np.einsum("jr,r,rn->jn", blocks.groups, blocks.middle, blocks.R[0].real)
-        self.pull *= blocks.has_mean
-        self.offset = blocks.groups @ blocks.middle**2
+        self.split = len(pairs)  # where Λ ends among the unknowns, and μ begins
+        # Each limit is |R c|² − 2 (linear term) c + (constant term) ≤ 1.
+        self.linear_terms = np.einsum("jr,r,rn->jn", blocks.groups, blocks.middle, blocks.R[0].real)
+        if not blocks.has_mean:
+            self.linear_terms[:] = 0
+        self.constant_terms = blocks.groups @ blocks.middle**2
 
     def select(self, active: Array) -> None:
         """Keep these blocks, block 0 first, as linear functions of the unknowns."""
         T, R, n = self.T[active], self.blocks.R[active], self.T.shape[3]
-        self.active, self.terms = (
-            active,
-            np.zeros((len(self.offset) + self.split + 1, len(T), n + 1, n + 1), T.dtype),
-        )
+        unknowns = self.split + len(self.constant_terms) + 1
+        self.active, self.terms = active, np.zeros((unknowns, len(T), n + 1, n + 1), T.dtype)
         for term, direction in zip(self.terms, self.directions):
             for a, b in np.argwhere(direction):
                 term[:, :n, :n] -= _adjoint(T[:, a]) @ T[:, b]
         limits = self.terms[self.split : -1]
         for term, rows in zip(limits, self.blocks.groups > 0):
             term[:, :n, :n] = _adjoint(R[:, rows]) @ R[:, rows]
-        limits[:, 0, :n, n] = limits[:, 0, n, :n] = -self.pull
-        limits[:, 0, n, n], self.terms[-1, 0, n, n] = self.offset, 1
+        limits[:, 0, :n, n] = limits[:, 0, n, :n] = -self.linear_terms
+        limits[:, 0, n, n], self.terms[-1, 0, n, n] = self.constant_terms, 1
         self.fixed = np.zeros(self.terms.shape[1:])
         self.fixed[1:, n, n] = 1
 
     def root(self, point: Array) -> Array:
+        """The Cholesky factor of Λ."""
         return np.linalg.cholesky(np.tensordot(point[: self.split], self.directions, 1))
 
     def slack(self, point: Array) -> Array:
+        """For each active block, the matrix that must stay positive definite."""
         return self.fixed + (point @ self.terms.reshape(len(point), -1)).reshape(self.fixed.shape)
 
     def ratios(self, point: Array) -> Array:
@@ -107,7 +120,7 @@ class _Dual:
     def centre(self, point: Array, weight: float) -> tuple[Array, bool]:
         """Newton's method on the barrier function, and whether it reached the minimum."""
         k, now = self.split, self.barrier(point, weight)
-        for _ in range(60):
+        for _ in range(_MAX_NEWTON_STEPS):
             inverse = np.linalg.inv(np.linalg.cholesky(self.slack(point)))
             scaled = inverse @ self.terms @ _adjoint(inverse)
             flat = scaled.reshape(len(point), -1).view(float)
@@ -122,16 +135,20 @@ class _Dual:
             hessian[k:-1, k:-1] += np.diag(point[k:-1] ** -2.0)
             unit = 1 / np.sqrt(hessian.diagonal())
             step = -unit * np.linalg.solve(
-                hessian * np.outer(unit, unit) + 1e-15 * np.eye(len(unit)), gradient * unit
+                hessian * np.outer(unit, unit) + _HESSIAN_ROUNDING * np.eye(len(unit)),
+                gradient * unit,
             )
             decrement, length = -gradient @ step, 1.0
-            while (
-                trial := self.barrier(point + length * step, weight)
-            ) > now - 0.05 * length * decrement + 1e-13 * abs(now):
-                if (length := length / 2) < 1e-9:
+            while True:
+                trial = self.barrier(point + length * step, weight)
+                wanted = now - _SUFFICIENT_FALL * length * decrement + _BARRIER_ROUNDING * abs(now)
+                if not trial > wanted:
+                    break
+                length /= 2
+                if length < _SHORTEST_STEP:
                     return point, False
             point, now = point + length * step, trial
-            if decrement < 0.05:
+            if decrement < _CENTRED:
                 return point, True
         return point, False
 
@@ -144,13 +161,13 @@ def certify(blocks: Blocks, criterion: str, flat: Array) -> Certificate:
     point = np.r_[np.einsum("iaa->i", dual.directions), np.full(limits, 1 / limits), 0]
     ratios = dual.ratios(point)
     point[: dual.split] /= 2 * ratios.max()
-    point[-1] = 1 + 2 * dual.offset.max()
+    point[-1] = 1 + 2 * dual.constant_terms.max()
     spread = np.geomspace(1, count, _FIRST_BLOCKS).round().astype(int) - 1
     dual.select(
         np.arange(count) if count <= _FIRST_BLOCKS else np.union1d(spread, _peaks(ratios, 0))
     )
-    weight, best = 10.0, Certificate(np.inf, dual.active, dual.fixed)
-    for _ in range(200):
+    weight, best = _FIRST_WEIGHT, Certificate(np.inf, dual.active, dual.fixed)
+    for _ in range(_MAX_ROUNDS):
         try:
             point, centred = dual.centre(point, weight)
             ratios = dual.ratios(point)
@@ -166,10 +183,12 @@ def certify(blocks: Blocks, criterion: str, flat: Array) -> Certificate:
         if len(missed):
             dual.select(np.union1d(dual.active, missed))
             point[: dual.split] /= ratios.max() * (1 + 1 / weight)
-        elif weight * _ACCURACY > len(whitening) + limits or (not centred and weight > 1e6):
+        elif weight * _ACCURACY > len(whitening) + limits or (
+            not centred and weight > _ROUNDING_WEIGHT
+        ):
             break
         else:
-            weight *= 12
+            weight *= _WEIGHT_GROWTH
     return best
 
 
@@ -177,5 +196,5 @@ def _peaks(ratios: Array, least: float) -> Array:
     """The highest local maxima above `least`, and blocks at growing distances beside them."""
     edged = np.r_[0, ratios, 0]
     peaks = np.flatnonzero((ratios >= edged[:-2]) & (ratios >= edged[2:]) & (ratios > least))
-    peaks = peaks[np.argsort(-ratios[peaks])[:12]]
+    peaks = peaks[np.argsort(-ratios[peaks])[:_PEAKS_ADDED]]
     return np.unique(np.clip(peaks[:, None] + [0, -1, 1, -4, 4, -16, 16], 0, len(ratios) - 1))

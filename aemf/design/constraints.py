@@ -1,15 +1,24 @@
 """Limits as one convex set of periodic inputs ``(inputs, period)``."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import fft
 from scipy.optimize import minimize
 
-from aemf.base.checks import Array
 from aemf.base.errors import AemfError, quoted
+from aemf.base.types import TINY, TINY_ROOT, Array
 from aemf.design import limits as lim
+from aemf.model.ports import Ports
+
+#: Relative room for rounding at the edge of a limit.
+_ROUNDING = 1e-12
+#: Limits that their centre fills to within this share leave no room for a signal.
+_NO_ROOM = 1e-7
+#: A centre that fills more than this share of a limit is worth improving.
+_CRAMPED = 0.5
+#: A direction that can be followed this far meets no limit, because it is zero.
+_ENDLESS = 1e290
 
 
 @dataclass(frozen=True)
@@ -36,7 +45,7 @@ class Bound:
         start, step = (self.static @ centre - self.middle)[:, None], self.linear(direction)
         if self.box:
             room = np.where(step > 0, 1 - start, 1 + start)
-            return float((room / np.maximum(np.abs(step), 1e-300)).min())
+            return float((room / np.maximum(np.abs(step), TINY)).min())
         a, b, c = (step**2).mean(1).sum(), (start * step).mean(1).sum(), (start**2).sum() - 1
         return float((np.sqrt(b * b - a * c) - b) / a) if a > 0 else np.inf
 
@@ -62,10 +71,12 @@ class Constraints:
     scale : a typical allowed size of each input
     """
 
-    def __init__(self, limits: Any, system: Any, period: int, dt: float, outputs: Array) -> None:
+    def __init__(
+        self, limits: lim.Limits, ports: Ports, *, period: int, dt: float, outputs: Array
+    ) -> None:
         self.limits, self.period = lim.as_list(limits), period
-        self._system, self._dt, self._outputs = system, dt, outputs
-        self.used = np.ones(len(system.inputs), bool)
+        self._ports, self._dt, self._outputs = ports, dt, outputs
+        self.used = np.ones(len(ports.inputs), bool)
         bounds = [bound for limit in self.limits for bound in self._bounds(limit)]
         self.bounds = [replace(bound, gain=bound.gain[..., self.used]) for bound in bounds]
         self.allowed = self._frequencies(self.limits)
@@ -102,8 +113,8 @@ class Constraints:
     def stretched(self, direction: Array, most: float = np.inf) -> Array:
         """From the centre along `direction`, just short of the first limit or as far as `most`."""
         reach = min([bound.reach(self.centre, direction) for bound in self.bounds])
-        reach = min(most, reach * (1 - 1e-12))
-        return self.centre[:, None] + direction * (reach if reach < 1e290 else 0)
+        reach = min(most, reach * (1 - _ROUNDING))
+        return self.centre[:, None] + direction * (reach if reach < _ENDLESS else 0)
 
     def feasible(self, inputs: Array) -> Array:
         """The inputs, pulled toward the centre until they meet every limit."""
@@ -130,23 +141,23 @@ class Constraints:
 
     def _amplitudes(self, limit: lim.AmplitudeLimit) -> list[Array]:
         return [
-            lim.levels(v, limit, self._system.inputs, np.nan) for v in (limit.lower, limit.upper)
+            lim.levels(v, limit, self._ports.inputs, np.nan) for v in (limit.lower, limit.upper)
         ]
 
     def _bounds(self, limit: lim.Limit) -> list[Bound]:
-        inputs, outputs = self._system.inputs, self._system.outputs
+        inputs, outputs = self._ports.inputs, self._ports.outputs
         eye = np.eye(len(inputs))
 
-        def boxes(gain: Array, half: Array, middle: Any = 0.0) -> list[Bound]:
+        def boxes(gain: Array, half: Array, middle: Array | float = 0.0) -> list[Bound]:
             rows = np.isfinite(half) & (half > 0)
             middle = (middle + np.zeros(len(half)))[rows] / half[rows]
-            return [Bound(limit, gain[..., rows, :] / half[rows, None], middle, True)] * bool(
-                rows.any()
-            )
+            if not rows.any():
+                return []
+            return [Bound(limit, gain[..., rows, :] / half[rows, None], middle, box=True)]
 
         def balls(gain: Array, energy: Array) -> list[Bound]:
             return [
-                Bound(limit, gain[..., [i], :] * np.sqrt(self.period / e), np.zeros(1), False)
+                Bound(limit, gain[..., [i], :] * np.sqrt(self.period / e), np.zeros(1), box=False)
                 for i, e in enumerate(energy)
                 if 0 < e < np.inf
             ]
@@ -157,7 +168,9 @@ class Constraints:
             return balls(eye, energy)
         if isinstance(limit, lim.TotalEnergyLimit):
             return [
-                Bound(limit, eye * np.sqrt(self.period / limit.energy), np.zeros(len(eye)), False)
+                Bound(
+                    limit, eye * np.sqrt(self.period / limit.energy), np.zeros(len(eye)), box=False
+                )
             ]
         if isinstance(limit, lim.AmplitudeLimit):
             low, high = self._amplitudes(limit)
@@ -186,7 +199,9 @@ class Constraints:
         allowed = np.ones(len(omega), bool)
         for limit in limits:
             if isinstance(limit, lim.BandLimit):
-                inside = (omega >= limit.low * (1 - 1e-12)) & (omega <= limit.high * (1 + 1e-12))
+                inside = (omega >= limit.low * (1 - _ROUNDING)) & (
+                    omega <= limit.high * (1 + _ROUNDING)
+                )
                 allowed &= inside | ((omega == 0) & limit.allow_mean)
             allowed[0] &= not isinstance(limit, lim.ZeroMean)
         return allowed
@@ -197,7 +212,9 @@ class Constraints:
         bounds = [bound for bound in self.bounds if any(bound.source is limit for limit in limits)]
         if not any(bound.middle.any() for bound in bounds):
             return centre if allowed.any() else None
-        unit = 1 / np.maximum(np.abs(np.vstack([bound.static for bound in bounds])).max(0), 1e-150)
+        unit = 1 / np.maximum(
+            np.abs(np.vstack([bound.static for bound in bounds])).max(0), TINY_ROOT
+        )
 
         def usage(x: Array) -> Array:
             squares = [(bound.static @ (x * unit) - bound.middle) ** 2 for bound in bounds]
@@ -209,15 +226,15 @@ class Constraints:
                 np.vstack([b.static for b in bounds]) * unit, middles, rcond=None
             )[0]
             centre = start
-            if usage(start).max() > 0.5:
+            if usage(start).max() > _CRAMPED:
                 centre = minimize(
                     lambda v: v[-1],
                     np.r_[start, usage(start).max()],
                     constraints={"type": "ineq", "fun": lambda v: v[-1] - usage(v[:-1])},
                     method="SLSQP",
-                    tol=1e-12,
+                    tol=_ROUNDING,
                 ).x[:-1]
-        return centre * unit if allowed.any() and usage(centre).max() < 1 - 1e-7 else None
+        return centre * unit if allowed.any() and usage(centre).max() < 1 - _NO_ROOM else None
 
     def _quadratic_form(self) -> Array:
         """All bounds summed, at each allowed frequency; refuse a direction that is free."""
@@ -225,10 +242,10 @@ class Constraints:
         total = sum((b.gain.conj().swapaxes(-1, -2) @ b.gain for b in self.bounds), np.zeros(shape))
         total = total[self.allowed]
         weights = np.einsum("kuu->ku", total).real
-        norms = np.sqrt(np.maximum(weights, 1e-300))
+        norms = np.sqrt(np.maximum(weights, TINY))
         least = np.linalg.eigvalsh(total / norms[:, None] / norms[:, :, None])[:, 0]
-        if (least < 1e-12).any() or (weights < 1e-24 * weights.max(0)).any():
-            names = [name for name, used in zip(self._system.inputs, self.used) if used]
+        if (least < _ROUNDING).any() or (weights < _ROUNDING**2 * weights.max(0)).any():
+            names = [name for name, used in zip(self._ports.inputs, self.used) if used]
             free = [name for name, weight in zip(names, weights.min(0)) if not weight] or names
             raise AemfError(
                 f"The limits {self.limits} leave {quoted(free)} unbounded at some frequency, so no "

@@ -6,18 +6,20 @@ every positive definite Λ, where φ° is its polar. The certificates rest on th
 
 import numpy as np
 
-from aemf.base.checks import Array
+from aemf.base.types import TINY_ROOT, Array
 
 CRITERIA = ("E", "A", "D")
+#: The least eigenvalue that a matrix with a unit diagonal can be known to have.
+_ROUNDING = 1e-16
 
 
 def spectrum(information: Array) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors, the small ones accurate even if the faults' scales differ."""
-    norms = np.sqrt(np.maximum(information.diagonal(), 1e-150))
+    norms = np.sqrt(np.maximum(information.diagonal(), TINY_ROOT))
     values, vectors = np.linalg.eigh(information / norms / norms[:, None])
-    root = vectors / np.sqrt(np.maximum(values, 1e-16)) / norms[:, None]
+    root = vectors / np.sqrt(np.maximum(values, _ROUNDING)) / norms[:, None]
     vectors, inverse, _ = np.linalg.svd(root)
-    return np.maximum(inverse, 1e-150) ** -2.0, vectors
+    return np.maximum(inverse, TINY_ROOT) ** -2.0, vectors
 
 
 def value(criterion: str, information: Array) -> float:
@@ -25,8 +27,10 @@ def value(criterion: str, information: Array) -> float:
     if not information.diagonal().all():
         return 0.0
     if criterion == "E":
-        return float(spectrum(information)[0][0])
-    return float(np.exp(smooth_log(criterion, information, 1.0)[0]))
+        eigenvalues, _ = spectrum(information)
+        return float(eigenvalues[0])
+    log, _ = smooth_log(criterion, information, sharpness=1.0)
+    return float(np.exp(log))
 
 
 def smooth_log(criterion: str, information: Array, sharpness: float) -> tuple[float, Array]:
@@ -62,6 +66,5 @@ def polar_slopes(criterion: str, root: Array, directions: Array) -> tuple[Array,
     turned = Vt @ directions @ Vt.T
     gradient = np.einsum("iaa,a->i", turned, s) / s.sum()
     flat, curvature = turned.reshape(len(turned), -1), np.outer(s, s) / np.add.outer(s, s)
-    return gradient, -(flat * curvature.ravel()) @ flat.T / s.sum() - np.outer(
-        gradient, gradient
-    ) / 2
+    hessian = -(flat * curvature.ravel()) @ flat.T / s.sum() - np.outer(gradient, gradient) / 2
+    return gradient, hessian

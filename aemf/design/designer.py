@@ -1,28 +1,33 @@
 """The designer of periodic inputs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import fft
+from numpy.typing import ArrayLike
 
 from aemf.base import checks
-from aemf.base.checks import Array, Seed
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted
 from aemf.base.progress import progress_bar
+from aemf.base.types import Array, Faults, PerSignal, Seed
 from aemf.design import criteria, published, search
-from aemf.design.baselines import baselines
 from aemf.design.blocks import Blocks, by_frequency
 from aemf.design.certificate import Certificate, certify
 from aemf.design.constraints import Constraints
-from aemf.design.information import Information, bin_weights, matrix
+from aemf.design.information import Information, matrix
+from aemf.design.limits import Limits
 from aemf.design.results import Comparison, InputDesign
 from aemf.design.steady_state import MAX_DENSE, steady_state
-from aemf.estimation.estimator import FaultEstimator
-from aemf.model.boundary import controller_matrices
+from aemf.design.usual_signals import usual_signals
+from aemf.estimation.batch.result import Estimate
+from aemf.estimation.estimator import FaultEstimator, scheme_of
+from aemf.model.boundary import Controller, controller_matrices
 from aemf.model.identifiability import dependent
 
+_DESIGNING = "Designing the input"
 MAX_PERIOD = 2_000_000
+#: Faults whose regressors are dependent to this share, under every input, cannot be told apart.
+_DEPENDENT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,27 @@ class _Problem:
 
     def score(self, inputs: Array) -> float:
         return criteria.value(self.criterion, matrix(self.information, inputs))
+
+    def by_search(self, rng: np.random.Generator, *, progress: bool) -> Array:
+        """The best input that the default method finds."""
+        with progress_bar(search.rounds(self.constraints), _DESIGNING, shown=progress) as bar:
+            return search.search(
+                self.information, self.blocks, self.certificate, self.criterion, rng=rng, bar=bar
+            )
+
+    def by_subgradient(
+        self, rng: np.random.Generator, *, step: float | None, progress: bool
+    ) -> Array:
+        """The best input that Algorithm 1 finds."""
+        with progress_bar(published.MAX_ITERATIONS, _DESIGNING, shown=progress) as bar:
+            return published.subgradient_ascent(
+                self.information,
+                self.constraints,
+                bound=self.certificate.bound,
+                step=step,
+                rng=rng,
+                bar=bar,
+            )
 
 
 class InputDesigner:
@@ -62,31 +88,37 @@ class InputDesigner:
     """
 
     def __init__(
-        self, estimator: FaultEstimator, *, period: int, faults: Any = None, controller: Any = None
+        self,
+        estimator: FaultEstimator,
+        *,
+        period: int,
+        faults: Faults | None = None,
+        controller: Controller | None = None,
     ) -> None:
-        checks.instance(estimator, "estimator", FaultEstimator)
-        self.estimator, self.period = estimator, checks.count(period, "period", 1, MAX_PERIOD)
-        scheme, system = estimator._scheme, estimator.system
-        if not system.inputs:
+        scheme = scheme_of(estimator)
+        self.estimator = estimator
+        self.period = checks.count(period, "period", most=MAX_PERIOD)
+        self._ports, self._names = scheme.ports, scheme.unknowns.coefficient_names
+        if not self._ports.inputs:
             raise AemfError("The system has no known inputs, so there is nothing to design.")
-        if hasattr(faults, "trajectory") and scheme.unknowns.varying:
+        if isinstance(faults, Estimate) and scheme.unknowns.varying:
             faults = faults.trajectory(np.arange(period) * estimator.dt).mean(1)
         if faults is not None:
-            scheme = scheme.at(checks.fault_vector(faults, system.names))
+            scheme = scheme.at(checks.fault_vector(faults, self._ports.faults))
         scheme.require_identifiable()
+        feedback = None
         if controller is not None:
-            controller = controller_matrices(controller, system._sizes, estimator.dt)
-        self._names = scheme.unknowns.coefficient_names
-        self._state = steady_state(scheme, self.period, controller)
+            feedback = controller_matrices(controller, scheme.sizes, estimator.dt)
+        self._state = steady_state(scheme, self.period, feedback)
 
     def design(
         self,
-        limits: Any,
+        limits: Limits,
         *,
         criterion: str = "E",
         method: str = "auto",
         rng: Seed = None,
-        weights: Any = None,
+        weights: PerSignal | None = None,
         step: float | None = None,
         progress: bool = True,
     ) -> InputDesign:
@@ -115,16 +147,20 @@ class InputDesigner:
         if step is not None and not (subgradient and checks.positive(step, "step")):
             raise AemfError('step belongs to method="subgradient". Leave it out.')
         problem, random = self._problem(limits, criterion, weights), _generator(rng)
-        return self._result(problem, self._solve(problem, subgradient, step, random, progress))
+        if subgradient:
+            inputs = problem.by_subgradient(random, step=step, progress=progress)
+        else:
+            inputs = problem.by_search(random, progress=progress)
+        return self._result(problem, inputs)
 
     def compare(
         self,
-        limits: Any,
+        limits: Limits,
         *,
         criterion: str = "E",
         rng: Seed = None,
-        weights: Any = None,
-        inputs: Any = None,
+        weights: PerSignal | None = None,
+        inputs: Mapping[str, ArrayLike | InputDesign] | None = None,
     ) -> Comparison:
         """The designed input beside a sine, a multisine, a chirp and a random binary signal.
 
@@ -132,43 +168,62 @@ class InputDesigner:
         names to periods of your own, shape (inputs, period), which are scaled likewise.
         """
         problem, random = self._problem(limits, criterion, weights), _generator(rng)
-        found = {"designed": self._solve(problem, False, None, random, True)}
+        found = {"designed": problem.by_search(random, progress=True)}
         constraints = problem.constraints
-        found |= baselines(constraints, problem.score, random)
+        found |= usual_signals(constraints, problem.score, random)
         for name, own in dict(inputs or {}).items():
-            own = constraints.project(self._period(own)[constraints.used])
-            found[str(name)] = constraints.stretched(own - constraints.centre[:, None])
+            allowed = constraints.project(self._period(own)[constraints.used])
+            found[str(name)] = constraints.stretched(allowed - constraints.centre[:, None])
         return Comparison({name: self._result(problem, signal) for name, signal in found.items()})
 
-    def assess(self, inputs: Any, *, criterion: str = "E", weights: Any = None) -> InputDesign:
+    def assess(
+        self,
+        inputs: ArrayLike | InputDesign,
+        *,
+        criterion: str = "E",
+        weights: PerSignal | None = None,
+    ) -> InputDesign:
         """Any period of input as an `InputDesign`, to plan with. Its upper bound is infinite."""
         inputs = self._period(inputs)
         value = self.objective(inputs, criterion=criterion, weights=weights)
-        return self._described(inputs, value, np.inf, criterion)
+        return self._described(inputs, value=value, upper_bound=np.inf, criterion=criterion)
 
-    def objective(self, inputs: Any, *, criterion: str = "E", weights: Any = None) -> float:
+    def objective(
+        self,
+        inputs: ArrayLike | InputDesign,
+        *,
+        criterion: str = "E",
+        weights: PerSignal | None = None,
+    ) -> float:
         """The criterion for one period of input, shape (inputs, period): equation (19)."""
         checks.choice(criterion, "criterion", criteria.CRITERIA)
         scale = self._weights(weights)
         information = matrix(self._state.information, self._period(inputs))
         return criteria.value(criterion, information / np.outer(scale, scale))
 
-    def subgradient(self, inputs: Any) -> Array:
+    def subgradient(self, inputs: ArrayLike | InputDesign) -> Array:
         """The subgradient of the E-criterion (Theorem 4.1), shape (inputs, period)."""
-        return published.objective_and_subgradient(self._state.information, self._period(inputs))[1]
+        inputs = self._period(inputs)
+        _, subgradient = published.objective_and_subgradient(self._state.information, inputs)
+        return subgradient
 
     def lifted(self) -> Array:
         """The matrices P′ᵢ of (18), shape (period, faults × residuals, period × inputs).
 
         Each takes ``inputs.T.ravel()`` to one sample of the regressors.
         """
-        count = len(self.estimator.system.inputs)
+        count = len(self._ports.inputs)
         size = checks.count(self.period * count, "period times inputs, for lifted,", 1, MAX_DENSE)
         impulses = np.eye(size).reshape(size, self.period, count).swapaxes(1, 2)
         return self._state.information.regressors(impulses).reshape(size, -1, self.period).T
 
     def relaxation_bound(
-        self, limits: Any, *, criterion: str = "E", weights: Any = None, full: bool = False
+        self,
+        limits: Limits,
+        *,
+        criterion: str = "E",
+        weights: PerSignal | None = None,
+        full: bool = False,
     ) -> float:
         """The value of the relaxation (20): no input within the limits does better.
 
@@ -187,34 +242,35 @@ class InputDesigner:
     def __repr__(self) -> str:
         return f"InputDesigner for {quoted(self._names)}, period {self.period}"
 
-    def _period(self, inputs: Any) -> Array:
-        inputs = checks.signals(
-            getattr(inputs, "inputs", inputs), "inputs", self.estimator.system.inputs
-        )
+    def _period(self, inputs: ArrayLike | InputDesign) -> Array:
+        inputs = checks.signals(getattr(inputs, "inputs", inputs), "inputs", self._ports.inputs)
         if inputs.shape[1] != self.period:
             raise AemfError(
                 f"inputs must be one period, {self.period} samples; got {inputs.shape[1]}."
             )
         return inputs
 
-    def _weights(self, weights: Any) -> Array:
+    def _weights(self, weights: PerSignal | None) -> Array:
         scale = checks.per_signal(1 if weights is None else weights, "weights", self._names, 1.0)
         if (scale <= 0).any():
             raise AemfError(f"weights must be positive; got {weights!r}.")
         return scale
 
-    def _problem(self, limits: Any, criterion: str, weights: Any) -> _Problem:
+    def _problem(self, limits: Limits, criterion: str, weights: PerSignal | None) -> _Problem:
         checks.choice(criterion, "criterion", criteria.CRITERIA)
-        estimator, state = self.estimator, self._state
         constraints = Constraints(
-            limits, estimator.system, self.period, estimator.dt, state.outputs
+            limits,
+            self._ports,
+            period=self.period,
+            dt=self.estimator.dt,
+            outputs=self._state.outputs,
         )
-        information = state.information.restricted(constraints.used, self._weights(weights))
+        information = self._state.information.restricted(constraints.used, self._weights(weights))
         blocks = by_frequency(information, constraints)
-        rows = (
-            np.ascontiguousarray(blocks.T.swapaxes(0, 1)).reshape(len(self._names), -1).view(float)
-        )
-        lost = dependent(rows, self._names, 1e-7)
+        # Each fault's gains at all allowed frequencies, real and imaginary parts side by side.
+        by_fault = np.ascontiguousarray(blocks.T.swapaxes(0, 1))
+        rows = by_fault.reshape(len(self._names), -1).view(float)
+        lost = dependent(rows, self._names, _DEPENDENT)
         if lost:
             raise IdentifiabilityError(
                 f"No input of period {self.period} within these limits can excite {quoted(lost)} "
@@ -224,39 +280,27 @@ class InputDesigner:
         certificate = certify(blocks, criterion, rows @ rows.T)
         return _Problem(criterion, information, constraints, blocks, certificate)
 
-    def _solve(
-        self, problem: _Problem, subgradient: bool, step: float | None, rng: Any, progress: bool
-    ) -> Array:
-        information, constraints, certificate = (
-            problem.information,
-            problem.constraints,
-            problem.certificate,
-        )
-        total = published.MAX_ITERATIONS if subgradient else search.rounds(constraints)
-        with progress_bar(total, "Designing the input", progress) as bar:
-            if subgradient:
-                return published.subgradient_ascent(
-                    information, constraints, certificate.bound, step, rng, bar
-                )
-            return search.search(
-                information, problem.blocks, certificate, problem.criterion, rng, bar
-            )
-
     def _result(self, problem: _Problem, inputs: Array) -> InputDesign:
-        value, bound = problem.score(inputs), problem.certificate.bound
-        return self._described(problem.constraints.expand(inputs), value, bound, problem.criterion)
+        return self._described(
+            problem.constraints.expand(inputs),
+            value=problem.score(inputs),
+            upper_bound=problem.certificate.bound,
+            criterion=problem.criterion,
+        )
 
-    def _described(self, inputs: Array, value: float, bound: float, criterion: str) -> InputDesign:
-        spectra = fft.rfft(self._state.information.regressors(inputs)) * bin_weights(self.period)
-        information = np.einsum("ipk,jpk->ij", spectra.conj(), spectra).real
-        noisy = np.einsum("kpq,jqk->jpk", self._state.noise, spectra)
-        norms = np.sqrt(np.maximum(information.diagonal(), 1e-150))
-        covariance = np.diag(np.full(len(norms), np.inf))
-        if np.linalg.eigvalsh(information / np.outer(norms, norms))[0] > 1e-14:
-            inverse = np.linalg.inv(information / np.outer(norms, norms)) / np.outer(norms, norms)
-            covariance = inverse @ np.einsum("ipk,jpk->ij", spectra.conj(), noisy).real @ inverse
-        labels, dt = self.estimator.system.inputs, self.estimator.dt
-        return InputDesign(inputs, value, bound, criterion, covariance, self._names, labels, dt)
+    def _described(
+        self, inputs: Array, *, value: float, upper_bound: float, criterion: str
+    ) -> InputDesign:
+        return InputDesign(
+            inputs=inputs,
+            value=value,
+            upper_bound=upper_bound,
+            criterion=criterion,
+            covariance=self._state.covariance(inputs),
+            names=self._names,
+            input_labels=self._ports.inputs,
+            dt=self.estimator.dt,
+        )
 
 
 def _generator(rng: Seed) -> np.random.Generator:

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from aemf.base.checks import Array
+from aemf.base.types import Array
 from aemf.design.constraints import filtered
 
 
 def bin_weights(period: int) -> Array:
     """Factors that make the real FFT orthonormal: frequencies but 0 and Nyquist count twice."""
     weights = np.full(period // 2 + 1, 2.0)
-    weights[0], weights[-1] = 1, 1 + period % 2 if period > 1 else 1
+    weights[0] = 1
+    if period % 2 == 0:
+        weights[-1] = 1
     return np.sqrt(weights / period)
 
 

@@ -1,13 +1,15 @@
 """What a rig allows. Every level is one number, one per signal, or a mapping by label."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from aemf.base import checks
 from aemf.base.errors import AemfError
+from aemf.base.types import Array, PerSignal
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Limit:
                 raise AemfError(f"{name} must not be negative; got {value!r}.")
 
 
-def _numbers(value: Any, name: str) -> Any:
+def _numbers(value: Any, name: str) -> Array:
     return checks.real_array(list(value.values()) if hasattr(value, "keys") else value, name)
 
 
@@ -34,7 +36,7 @@ def _numbers(value: Any, name: str) -> Any:
 class EnergyLimit(Limit):
     """Each input's sum of squares over one period is at most `energy`; 0 leaves an input unused."""
 
-    energy: Any
+    energy: PerSignal
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,8 @@ class TotalEnergyLimit(Limit):
 class AmplitudeLimit(Limit):
     """Every sample of each input lies from `lower` to `upper`; both 0 leave an input unused."""
 
-    lower: Any
-    upper: Any
+    lower: PerSignal
+    upper: PerSignal
 
     def _check(self) -> None:
         lower, upper = (_numbers(v, "AmplitudeLimit's bounds") for v in (self.lower, self.upper))
@@ -64,7 +66,7 @@ class AmplitudeLimit(Limit):
 class SlewLimit(Limit):
     """Each input changes by at most ``rate * dt`` from sample to sample, across periods too."""
 
-    rate: Any
+    rate: PerSignal
 
 
 @dataclass(frozen=True)
@@ -98,13 +100,16 @@ class OutputLimit(Limit):
     or disturbances. Leave a margin for those.
     """
 
-    amplitude: Any = None
-    energy: Any = None
+    amplitude: PerSignal | None = None
+    energy: PerSignal | None = None
 
     def _check(self) -> None:
         given = [value for value in (self.amplitude, self.energy) if value is not None]
         if not given or any((_numbers(value, "OutputLimit") <= 0).any() for value in given):
             raise AemfError(f"{self}: give a positive amplitude, energy or both.")
+
+
+Limits: TypeAlias = Limit | Sequence[Limit]
 
 
 def as_list(limits: Any) -> list[Limit]:
@@ -118,7 +123,7 @@ def as_list(limits: Any) -> list[Limit]:
 
 
 def levels(
-    value: Any, limit: Limit, labels: tuple[str, ...], default: float | None = np.inf
-) -> Any:
+    value: PerSignal, limit: Limit, labels: tuple[str, ...], default: float | None = np.inf
+) -> Array:
     """A limit's level for each signal; those that a mapping leaves out get `default`."""
     return checks.per_signal(value, type(limit).__name__, labels, default)

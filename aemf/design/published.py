@@ -1,11 +1,10 @@
 """Input design as the paper has it: Algorithm 1, and the relaxation of Proposition 4.2."""
 
-from typing import Any
-
 import numpy as np
 
-from aemf.base.checks import Array
 from aemf.base.errors import AemfError
+from aemf.base.progress import Progress
+from aemf.base.types import Array
 from aemf.design.blocks import in_one
 from aemf.design.constraints import Constraints
 from aemf.design.information import Information
@@ -15,6 +14,14 @@ MAX_ITERATIONS = 20_000
 #: Period times inputs in the full relaxation, whose unknowns grow with the square of it.
 MAX_FULL = 400
 _DECAY = 50  # the paper's L
+#: The default step τ, as a share of the input's energy over the criterion's bound.
+_STEP_SHARE = 0.05
+#: Algorithm 1 stops at this relative change of the running mean, or of the input's energy.
+_SETTLED, _UNMOVED = 2e-5, 1e-12
+#: Dykstra's projections: the most sweeps, and the relative change that ends them.
+_MOST_SWEEPS, _PROJECTED = 200, 1e-9
+#: The accuracy asked of SCS, and the size below which an entry is left out of its sparse matrices.
+_SOLVER_TOLERANCE, _ROUNDING = 1e-6, 1e-12
 
 
 def objective_and_subgradient(information: Information, inputs: Array) -> tuple[float, Array]:
@@ -28,10 +35,11 @@ def objective_and_subgradient(information: Information, inputs: Array) -> tuple[
 def subgradient_ascent(
     information: Information,
     constraints: Constraints,
+    *,
     bound: float,
     step: float | None,
     rng: np.random.Generator,
-    bar: Any,
+    bar: Progress,
 ) -> Array:
     """Algorithm 1; gives its best iterate.
 
@@ -47,7 +55,7 @@ def subgradient_ascent(
     shape = (len(constraints.scale), constraints.period)
     inputs = constraints.stretched(rng.standard_normal(shape) * constraints.scale[:, None])
     energy = constraints.period * np.sum(constraints.scale**2 + constraints.centre**2)
-    tau, project = step or 0.05 * energy / bound, _Projection(constraints)
+    tau, project = step or _STEP_SHARE * energy / bound, _Projection(constraints)
     best, top, mean = inputs, -np.inf, 0.0
     for k in range(MAX_ITERATIONS):
         value, gradient = objective_and_subgradient(information, inputs)
@@ -58,8 +66,8 @@ def subgradient_ascent(
         mean += change
         bar.update()
         # The running mean stands still for a moment whenever the value crosses it.
-        settled = abs(top - mean) / (k + 1) < 2e-5 * top and k > _DECAY
-        if settled or np.sum((inputs - before) ** 2) < 1e-12 * energy:
+        settled = abs(top - mean) / (k + 1) < _SETTLED * top and k > _DECAY
+        if settled or np.sum((inputs - before) ** 2) < _UNMOVED * energy:
             break
     return constraints.feasible(best)
 
@@ -75,7 +83,7 @@ class _Projection:
             if not bound.box and bound.gain.any()
         ]
         overlaps = sum((rows for rows, _ in self.balls), np.isfinite(self.lower[:, 0]).astype(int))
-        self.sweeps = 1 if overlaps.max() <= 1 else 200
+        self.sweeps = 1 if overlaps.max() <= 1 else _MOST_SWEEPS
 
     def __call__(self, inputs: Array) -> Array:
         corrections = np.zeros((len(self.balls) + 1, *inputs.shape))
@@ -91,7 +99,7 @@ class _Projection:
                 correction[:] = target - inputs
             if (
                 self.sweeps == 1
-                or np.abs(corrections - before).max() <= 1e-9 * np.abs(inputs).max()
+                or np.abs(corrections - before).max() <= _PROJECTED * np.abs(inputs).max()
             ):
                 break
         return inputs
@@ -115,10 +123,10 @@ def full_relaxation(information: Information, constraints: Constraints, scale: f
     products = np.einsum("irn,jrk->ijnk", T, T, optimize=True).reshape(m * m, -1)
     Q = cvxpy.reshape(products @ flat, (m, m), order="F")
     usage = np.array([(R[rows].T @ R[rows]).ravel() for rows in blocks.groups > 0])
-    usage[np.abs(usage) < 1e-12] = 0
+    usage[np.abs(usage) < _ROUNDING] = 0
     conditions = [(Q + Q.T) / 2 >> least * np.eye(m), usage @ flat <= 1, moments[-1, -1] == 1]
     problem = cvxpy.Problem(cvxpy.Maximize(least), conditions)
-    problem.solve(solver=cvxpy.SCS, eps_abs=1e-6, eps_rel=1e-6)
+    problem.solve(solver=cvxpy.SCS, eps_abs=_SOLVER_TOLERANCE, eps_rel=_SOLVER_TOLERANCE)
     if problem.status != cvxpy.OPTIMAL:
         raise AemfError(f"cvxpy could not solve (20): {problem.status}. Leave out full=True.")
     return float(problem.value) * scale

@@ -3,15 +3,19 @@
 import csv
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from aemf.base import checks
-from aemf.base.checks import Array
 from aemf.base.errors import AemfError
 from aemf.base.tables import Table, Tabular, csv_text
+from aemf.base.types import Array, Panels, PerSignal
 from aemf.plots import inputs as plots
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,7 +59,7 @@ class InputDesign(Tabular):
         periods = checks.positive(duration, "duration") / (self.inputs.shape[1] * self.dt)
         return np.sqrt(self.covariance.diagonal() / periods)
 
-    def duration(self, stderr: Any) -> float:
+    def duration(self, stderr: PerSignal) -> float:
         """How long to run, one period at least, for these standard errors.
 
         `stderr` is one number, one per fault, or some by name.
@@ -65,7 +69,7 @@ class InputDesign(Tabular):
             raise AemfError(f"stderr must be positive; got {stderr!r}.")
         return max(float((self.stderr(1.0) / wanted).max() ** 2), self.inputs.shape[1] * self.dt)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """One period as a `pandas.DataFrame`, indexed by time."""
         import pandas as pd
 
@@ -90,7 +94,7 @@ class InputDesign(Tabular):
                 f"Cannot write {path}: {error.strerror}. Choose another path."
             ) from None
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Panels | None = None) -> Array:
         """Draw one period and its spectrum, on two axes. Gives them."""
         return plots.signal(self.inputs, self.input_labels, self.dt, ax)
 
@@ -119,7 +123,7 @@ class Comparison(Tabular):
         checks.positions([name], list(self.designs), "comparison[...]")
         return self.designs[name]
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw each input's share of the upper bound. Gives the axes."""
         shares = np.array([1 - design.gap for design in self.designs.values()])
         return plots.comparison(list(self.designs), shares, ax)

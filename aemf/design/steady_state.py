@@ -1,23 +1,30 @@
 """How an estimator's regressors answer a periodic input, on the plant that it was designed for."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from aemf.base.checks import Array
 from aemf.base.errors import AemfError
-from aemf.design.information import Dense, Information, Spectral
+from aemf.base.types import TINY, Array
+from aemf.design.information import Dense, Information, Spectral, bin_weights
 from aemf.generators.scheme import Scheme
-from aemf.model.experiment import Experiment
+from aemf.model.planning import plan_experiment
 from aemf.model.simulation import periodic_response
-from aemf.numerics.lti import LTI, radius, response, settles
+from aemf.numerics.lti import LTI, MARGINAL, is_definite, radius, response, settles
 
 #: Period times inputs, where the problem is one dense matrix.
 MAX_DENSE = 1000
 #: Frequencies times faults, residuals and inputs: about 1.6 GB.
 MAX_SPECTRAL = 100_000_000
+#: Frequencies that are evaluated at once.
+_CHUNK = 512
+#: How far outside the unit circle the response is taken if an undriven pole lies on it.
+_CLEARANCE = 1e-7
+#: An offset whose static effect is this small beside its first is filtered out altogether.
+_NO_STATIC_EFFECT = 1e-8
+#: A signature repeats if it is the same, to this share, so many periods later.
+_SAME_SIGNATURE, _PERIODS_LATER = 1e-6, (1, 7, 100)
 
 
 class SteadyState(NamedTuple):
@@ -27,15 +34,24 @@ class SteadyState(NamedTuple):
     outputs: Array  # (frequencies, outputs, inputs)
     noise: Array  # the residual's noise spectrum, (frequencies, residuals, residuals)
 
+    def covariance(self, inputs: Array) -> Array:
+        """Of an estimate from one period of `inputs`: ``(EᵀE)⁻¹ Eᵀ Cov(r) E (EᵀE)⁻¹``."""
+        spectra = fft.rfft(self.information.regressors(inputs)) * bin_weights(inputs.shape[1])
+        gramian = np.einsum("ipk,jpk->ij", spectra.conj(), spectra).real
+        if not is_definite(gramian):
+            return np.diag(np.full(len(gramian), np.inf))
+        units = np.sqrt(np.outer(gramian.diagonal(), gramian.diagonal()))
+        inverse = np.linalg.inv(gramian / units) / units
+        noisy = np.einsum("kpq,jqk->jpk", self.noise, spectra)
+        return inverse @ np.einsum("ipk,jpk->ij", spectra.conj(), noisy).real @ inverse
+
 
 def steady_state(scheme: Scheme, period: int, controller: LTI | None) -> SteadyState:
     """Plant and regressor generator are sampled as one series connection, loop closed."""
-    sizes, first = scheme.system._sizes, len(scheme.unknowns.offsets)
-    loop, filters = (
-        scheme.loop(0 * scheme.origin[first:], controller),
-        scheme.nominal(scheme.analog),
-    )
-    marginal = radius(loop.A) >= 1 - 1e-9
+    sizes, offset_count = scheme.sizes, scheme.unknowns.offset_count
+    loop = scheme.loop(np.zeros(len(scheme.ports.faults)), controller)
+    filters = scheme.nominal(scheme.analog)
+    marginal = radius(loop.A) >= 1 - MARGINAL
     if not settles(loop.inputs(slice(sizes.u))) or (marginal and scheme.unknowns.varying):
         remedy = (
             "The plant is unstable or has an integrator, so a periodic input has no steady state. "
@@ -44,8 +60,8 @@ def steady_state(scheme: Scheme, period: int, controller: LTI | None) -> SteadyS
             else "The controller leaves the loop unstable. Feedback is negative: check its sign."
         )
         raise AemfError(f"{remedy} The largest sampled pole has modulus {radius(loop.A):.6g}.")
-    points = np.exp(1e-7 * marginal + 2j * np.pi * fft.rfftfreq(period))  # clear of idle poles
-    rows, noises = scheme.signal_rows(len(loop.C)), slice(sizes.u + sizes.d, None)
+    points = np.exp((_CLEARANCE if marginal else 0.0) + 2j * np.pi * fft.rfftfreq(period))
+    rows, noises = scheme.signal_rows(len(loop.C)), sizes.noise_columns
     shape = (len(points), len(scheme.unknowns), filters.channels, sizes.u)
     if np.prod(shape, dtype=float) > MAX_SPECTRAL:
         raise AemfError(
@@ -54,8 +70,8 @@ def steady_state(scheme: Scheme, period: int, controller: LTI | None) -> SteadyS
         )
     gain, outputs = np.empty(shape, complex), np.empty((len(points), sizes.y, sizes.u), complex)
     noise = np.empty((len(points), filters.channels, filters.channels), complex)
-    for start in range(0, len(points), 512):
-        part = slice(start, start + 512)
+    for start in range(0, len(points), _CHUNK):
+        part = slice(start, start + _CHUNK)
         signals = response(loop, points[part])
         outputs[part] = signals[:, : sizes.y, : sizes.u]
         terms = filters.response(points[part], signals[:, rows, : sizes.u])
@@ -66,11 +82,11 @@ def steady_state(scheme: Scheme, period: int, controller: LTI | None) -> SteadyS
     # Offsets are unknown too, so constant regressors that they could imitate tell nothing.
     imitated = _offset_directions(scheme)
     if scheme.unknowns.varying:
-        lifted = _lifted(scheme, period, controller)[first:]
+        lifted = _lifted(scheme, period, controller)[offset_count:]
         lifted -= np.einsum("pq,iquk->ipuk", imitated, lifted.mean(2))[:, :, None]
         return SteadyState(Dense(lifted, period), outputs, noise)
     gain[0] -= imitated @ gain[0]
-    return SteadyState(Spectral(gain[:, first:], period), outputs, noise)
+    return SteadyState(Spectral(gain[:, offset_count:], period), outputs, noise)
 
 
 def _offset_directions(scheme: Scheme) -> Array:
@@ -80,22 +96,21 @@ def _offset_directions(scheme: Scheme) -> Array:
     _, B, _, D = filters.terms.pick(slice(len(scheme.unknowns.offsets)))
     gains = C @ np.linalg.solve(np.eye(len(A)) - A, B[..., -1].T) + D[..., -1].T
     sizes = np.linalg.norm(C @ B[..., -1].T, axis=0) + np.linalg.norm(D[..., -1], axis=1)
-    U, values, _ = np.linalg.svd(gains / np.maximum(sizes, 1e-300), full_matrices=False)
-    return U[:, values > 1e-8] @ U[:, values > 1e-8].T
+    U, values, _ = np.linalg.svd(gains / np.maximum(sizes, TINY), full_matrices=False)
+    basis = U[:, values > _NO_STATIC_EFFECT]
+    return basis @ basis.T
 
 
 def _lifted(scheme: Scheme, period: int, controller: LTI | None) -> Array:
     """The regressors' response to an impulse at each sample of each input, repeated forever."""
-    inputs, filters = scheme.system._sizes.u, scheme.nominal(scheme.analog)
+    inputs, filters = scheme.sizes.u, scheme.nominal(scheme.analog)
     times = np.arange(2 * period) * scheme.dt / 2
     for _, owner, signature in scheme.unknowns.varying:
-        now, later = (
-            signature(times),
-            [signature(times + k * period * scheme.dt) for k in (1, 7, 100)],
-        )
-        if np.abs(later - now).max() > 1e-6 * np.abs(now).max():
+        now = signature(times)
+        later = [signature(times + k * period * scheme.dt) for k in _PERIODS_LATER]
+        if np.abs(later - now).max() > _SAME_SIGNATURE * np.abs(now).max():
             raise AemfError(
-                f"A signature of {scheme.system.names[owner]!r} does not repeat with the period of "
+                f"A signature of {scheme.ports.faults[owner]!r} does not repeat with the period of "
                 f"{period} samples ({period * scheme.dt:g} s), so there is no steady state. "
                 "Choose a period that holds whole cycles of it, or design for an estimator "
                 "without signatures."
@@ -105,13 +120,15 @@ def _lifted(scheme: Scheme, period: int, controller: LTI | None) -> Array:
             f"With signatures, period times inputs is limited to {MAX_DENSE}; it is "
             f"{period * inputs}. Use a shorter period, or an estimator without signatures."
         )
-    blank = Experiment.of(scheme.system, np.zeros((inputs, period)), scheme.dt, noise=False)
-    if scheme.input_hold == "foh":
+    blank = plan_experiment(
+        scheme.model, np.zeros((inputs, period)), dt=scheme.dt, noise=False, controller=controller
+    )
+    if scheme.problem.input_hold == "foh":
         raise AemfError('Input design with signatures needs held inputs. Use input_hold="zoh".')
-    signals = periodic_response(*scheme.driven(replace(blank, controller=controller)))
+    signals = periodic_response(*scheme.driven(blank))
     signals = signals[scheme.signal_rows(len(signals))]
     # Each period multiplies the states by one matrix; the periodic start is its fixed point.
-    rest = filters.rest()
+    rest = filters.zero_state()
     units = np.eye(rest.size).reshape(rest.size, *rest.shape)
     silence = np.zeros((len(signals) + 1, period))
     leap = np.reshape([filters.run(silence, unit)[1] for unit in units], (rest.size, rest.size)).T

@@ -1,33 +1,38 @@
 """The estimator: a system, its generators, and the ways to run them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import control
+from numpy.typing import ArrayLike
 
 from aemf.base import checks
-from aemf.base.checks import Seed
 from aemf.base.errors import AemfError, warn
 from aemf.base.tables import Table, Tabular
-from aemf.data.record import Record
-from aemf.estimation.batch import fit_records
-from aemf.estimation.block import Block
-from aemf.estimation.bounds import Bounds, bounds
-from aemf.estimation.estimate import Estimate
+from aemf.base.types import Courses, Faults, Seed, Signatures
+from aemf.data.record import Record, RecordLike
+from aemf.estimation.batch.records import fit_records
+from aemf.estimation.batch.result import Estimate
+from aemf.estimation.online.bounds import Bounds, predict_errors
+from aemf.estimation.online.iosystem import Block
+from aemf.estimation.online.memory import Memory
+from aemf.estimation.online.stream import Stream
+from aemf.estimation.online.track import Track
 from aemf.estimation.signals import Signals
-from aemf.estimation.stream import Stream
-from aemf.estimation.track import Track
-from aemf.estimation.window import Memory
-from aemf.generators.analog import AnalogScheme
-from aemf.generators.polynomial import MAX_DEGREE
-from aemf.generators.polynomial_scheme import PolynomialScheme
-from aemf.generators.public import RegressorGenerator, ResidualGenerator
-from aemf.generators.scheme import OptimalScheme, Scheme
+from aemf.generators.methods import METHODS, scheme_for
+from aemf.generators.public import Generators, RegressorGenerator, ResidualGenerator
+from aemf.generators.scheme import Problem, Scheme
 from aemf.generators.unknowns import Unknowns
-from aemf.model.boundary import sample_time
-from aemf.model.experiment import Experiment
+from aemf.model.boundary import Controller, sample_time
+from aemf.model.interface import model_of
+from aemf.model.planning import plan_experiment
 from aemf.model.system import DAESystem
+
+#: The filters forget within a window, but no faster than this many samples: the notch that hurries
+#: a slow pole would grow wide.
+_LEAST_FILTER_MEMORY = 100
+#: How long they may remember where there is no window.
+_DEFAULT_FILTER_MEMORY = 1e4
 
 
 class FaultEstimator(Tabular):
@@ -69,57 +74,43 @@ class FaultEstimator(Tabular):
         dt: float | None = None,
         window: int | None = None,
         method: str = "optimal",
-        poles: Any = None,
-        signatures: Mapping[str, Sequence[Callable[..., Any] | float]] | None = None,
+        poles: ArrayLike | None = None,
+        signatures: Signatures | None = None,
         input_hold: str = "zoh",
         forgetting: float | None = None,
         offsets: Sequence[str] = (),
         degree: int | None = None,
     ) -> None:
-        checks.instance(
-            system, "system", DAESystem, "Wrap a plant with DAESystem.from_state_space."
-        )
+        model = model_of(system).linear("FaultEstimator")
         self.system, self.names, self.dt = system, system.names, sample_time(system.dt, dt)
-        self.method = checks.choice(method, "method", ("optimal", "polynomial"))
+        self.method = checks.choice(method, "method", METHODS)
         if checks.choice(input_hold, "input_hold", ("zoh", "foh")) == "foh" and system.dt:
             raise AemfError(
                 "input_hold applies to a continuous system, and this one is discrete. Give it to "
                 "system.sample instead."
             )
-        unknowns = Unknowns.of(system, signatures, offsets)
+        unknowns = Unknowns.of(model.ports, signatures, offsets)
         self._memory = Memory.of(window, forgetting, len(unknowns))
         self.window, self.forgetting = window, forgetting
-        given = (
-            system,
-            self.dt,
-            input_hold,
-            unknowns,
-            max(self._memory.length, 100) if self._memory else 1e4,
+        filter_memory = _DEFAULT_FILTER_MEMORY
+        if self._memory is not None:
+            filter_memory = max(self._memory.length, _LEAST_FILTER_MEMORY)
+        problem = Problem(
+            model=model, dt=self.dt, input_hold=input_hold, unknowns=unknowns, memory=filter_memory
         )
-        if method == "polynomial":
-            degree = None if degree is None else checks.count(degree, "degree", 0, MAX_DEGREE)
-            kind = PolynomialScheme if system.dt else AnalogScheme
-            self._scheme: Scheme = kind(*given, poles, degree)
-        elif poles is not None or degree is not None:
-            raise AemfError(
-                'poles and degree belong to method="polynomial"; the optimal method chooses its '
-                "own. Leave them out, or change the method."
-            )
-        else:
-            self._scheme = OptimalScheme(*given)
-        self._scheme.nominal()  # design now, so that a filter that fails its check is refused now
+        self._scheme = scheme_for(problem, method, poles=poles, degree=degree)
 
     @property
     def residual_generator(self) -> ResidualGenerator:
         """The filter from [y; u] to the residual."""
-        return self._generators[0]
+        return self._generators.residual
 
     @property
     def regressor_generator(self) -> RegressorGenerator:
         """The filter from [y; u] to the regressors."""
-        return self._generators[1]
+        return self._generators.regressor
 
-    def estimate(self, records: Any) -> Estimate:
+    def estimate(self, records: RecordLike | Sequence[RecordLike]) -> Estimate:
         """The faults that best explain one record, or a list of them together.
 
         The plant may start each record in any state. Faults of any size are found by iteration.
@@ -134,7 +125,7 @@ class FaultEstimator(Tabular):
             warn(estimate.notes[0])
         return estimate
 
-    def track(self, record: Any, *, relinearize_every: int | None = None) -> Track:
+    def track(self, record: RecordLike, *, relinearize_every: int | None = None) -> Track:
         """Follow the faults through a record, by least squares over the moving window.
 
         The result is right to first order in the distance from the point of linearisation. For
@@ -143,12 +134,12 @@ class FaultEstimator(Tabular):
         """
         if relinearize_every is not None:
             relinearize_every = checks.count(relinearize_every, "relinearize_every (in samples)")
-        memory = self._needs_memory("track")
+        memory = memory_of(self, "track")
         return Track(self._scheme, Signals.of(record, self._scheme), memory, relinearize_every)
 
     def stream(self, *, false_alarm_rate: float | None = None) -> Stream:
         """A fresh running state for live samples. With `false_alarm_rate`, it raises alarms."""
-        return Stream(self._scheme, self._needs_memory("stream"), false_alarm_rate)
+        return Stream(self._scheme, memory_of(self, "stream"), false_alarm_rate)
 
     def to_iosystem(self, *, name: str | None = None) -> control.NonlinearIOSystem:
         """The stream as a discrete block for `control.interconnect`.
@@ -156,52 +147,70 @@ class FaultEstimator(Tabular):
         Its inputs are [y; u]. Its outputs are the faults, each ``<fault>_stderr``, and ``valid``;
         all are 0 while the estimate is invalid. Start it from the zero state.
         """
-        return Block(Stream(self._scheme, self._needs_memory("to_iosystem"), None)).system(name)
+        return Block(self._scheme, memory_of(self, "to_iosystem")).system(name)
 
     def simulate(
         self,
-        inputs: Any,
+        inputs: ArrayLike,
         *,
-        faults: Any = None,
-        disturbances: Any = None,
+        faults: Courses | None = None,
+        disturbances: Courses | None = None,
         noise: bool = True,
         rng: Seed = None,
-        initial_state: Any = None,
-        controller: Any = None,
+        initial_state: ArrayLike | None = None,
+        controller: Controller | None = None,
     ) -> Record:
         """`DAESystem.simulate` at this estimator's sample time and input hold.
 
         Analog filters are integrated with the plant, and the record carries their samples.
         """
-        given = faults, disturbances, noise, rng, initial_state, self._scheme.input_hold, controller
-        return self._scheme.simulate(Experiment.of(self.system, inputs, self.dt, *given))
+        experiment = plan_experiment(
+            self._scheme.model,
+            inputs,
+            dt=self.dt,
+            faults=faults,
+            disturbances=disturbances,
+            noise=noise,
+            rng=rng,
+            initial_state=initial_state,
+            input_hold=self._scheme.problem.input_hold,
+            controller=controller,
+        )
+        return self._scheme.simulate(experiment)
 
     def bounds(
-        self, inputs: Any, *, faults: Any = None, disturbances: Any = None, controller: Any = None
+        self,
+        inputs: ArrayLike,
+        *,
+        faults: Faults | None = None,
+        disturbances: Courses | None = None,
+        controller: Controller | None = None,
     ) -> Bounds:
         """The error to expect from `track` at the end of an experiment, and the paper's bounds.
 
         The arguments describe the experiment as in `simulate`, with constant faults. Let it last
         longer than the window, so that the plant has settled.
         """
-        faults = checks.fault_vector(faults, self.names)
-        given = faults, disturbances, False, None, None, self._scheme.input_hold, controller
-        experiment = Experiment.of(self.system, inputs, self.dt, *given)
-        return bounds(self._scheme, self._needs_memory("bounds"), experiment)
+        experiment = plan_experiment(
+            self._scheme.model,
+            inputs,
+            dt=self.dt,
+            faults=checks.fault_vector(faults, self.names),
+            disturbances=disturbances,
+            noise=False,
+            input_hold=self._scheme.problem.input_hold,
+            controller=controller,
+        )
+        return predict_errors(self._scheme, memory_of(self, "bounds"), experiment)
 
     @cached_property
-    def _generators(self) -> tuple[ResidualGenerator, RegressorGenerator]:
+    def _generators(self) -> Generators:
         return self._scheme.generators()
-
-    def _needs_memory(self, action: str) -> Memory:
-        if self._memory is None:
-            raise AemfError(f"{action} needs a window. Give FaultEstimator window= or forgetting=.")
-        return self._memory
 
     def _table(self) -> Table:
         filters = self._scheme.nominal()
         settings = {
-            "method": self.method + ", analog filters" * self._scheme.analog,
+            "method": f"{self.method}, analog filters" if self._scheme.analog else self.method,
             "faults": ", ".join(self._scheme.unknowns.names),
             "dt": self.dt,
             "forgetting" if self.forgetting else "window": self.forgetting or self.window,
@@ -211,3 +220,16 @@ class FaultEstimator(Tabular):
         return Table(
             "FaultEstimator", {"setting": list(settings), "value": list(settings.values())}
         )
+
+
+def scheme_of(estimator: FaultEstimator) -> Scheme:
+    """The model and the filters behind an estimator, for the layers above."""
+    checks.instance(estimator, "estimator", FaultEstimator)
+    return estimator._scheme
+
+
+def memory_of(estimator: FaultEstimator, purpose: str) -> Memory:
+    """An estimator's window, which `purpose` needs."""
+    if estimator._memory is None:
+        raise AemfError(f"{purpose} needs a window. Give FaultEstimator window= or forgetting=.")
+    return estimator._memory

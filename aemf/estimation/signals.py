@@ -3,16 +3,24 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from aemf.base.checks import Array
 from aemf.base.errors import AemfError, quoted
+from aemf.base.types import Array
 from aemf.data.cells import plain_name
-from aemf.data.record import Record, as_record
+from aemf.data.record import Record, RecordLike, as_record
 from aemf.generators.scheme import Scheme
 from aemf.model.boundary import same_time, signal_names
+
+
+class Stretch(NamedTuple):
+    """Some samples, as the filters take them."""
+
+    z: Array  # the signals, with the constant 1 below them
+    missing: Array | None  # which values were lost, if any was
 
 
 @dataclass(frozen=True)
@@ -20,44 +28,45 @@ class Signals:
     """Views of a record in the order that the filters take them."""
 
     record: Record
-    rows: list[Array]
+    rows: list[Array]  # [y; u], or the samples of analog filters
     inputs: list[Array]
     missing: Array | None
     analog: bool
 
     @classmethod
-    def of(cls, value: Any, scheme: Scheme, name: str = "record") -> "Signals":
-        record, system = as_record(value, name), scheme.system
+    def of(cls, value: RecordLike, scheme: Scheme, name: str = "record") -> "Signals":
+        record, ports = as_record(value, name), scheme.ports
         if not same_time(record.dt, scheme.dt):
             raise AemfError(
                 f"{name} has the sample time dt = {record.dt:g}, but the estimator was designed "
                 f"for dt = {scheme.dt:g}. Build it with dt={record.dt:g}."
             )
-        y = _match(record.output_labels, len(record.outputs), system.outputs, f"{name}'s outputs")
-        u = _match(record.input_labels, len(record.inputs), system.inputs, f"{name}'s inputs")
+        y = _match(record.output_labels, len(record.outputs), ports.outputs, f"{name}'s outputs")
+        u = _match(record.input_labels, len(record.inputs), ports.inputs, f"{name}'s inputs")
         inputs = [record.inputs[i] for i in u]
-        analog = scheme.source(record, (y, u))
+        analog = scheme.analog_signals(record, y, u)
         if analog is not None:
-            return cls(record, list(analog), inputs, None, True)
+            return cls(record, rows=list(analog), inputs=inputs, missing=None, analog=True)
         scheme.check_sampling(inputs)
         missing = record.missing
         if missing is not None:
             missing = missing[y + [len(record.outputs) + i for i in u]]
-        return cls(record, [*(record.outputs[i] for i in y), *inputs], inputs, missing, False)
+        outputs = [record.outputs[i] for i in y]
+        return cls(record, rows=outputs + inputs, inputs=inputs, missing=missing, analog=False)
 
     def __len__(self) -> int:
         return len(self.record)
 
-    def part(self, start: int, stop: int) -> tuple[Array, Array | None]:
-        """These samples with the constant 1 below them, and their mask if any is missing."""
+    def part(self, start: int, stop: int) -> Stretch:
+        """A copy of the samples from `start` to before `stop`."""
         z = np.ones((len(self.rows) + 1, stop - start))
         for target, row in zip(z, self.rows):
             target[:] = row[start:stop]
         missing = None if self.missing is None else self.missing[:, start:stop]
-        return z, missing if missing is not None and missing.any() else None
+        return Stretch(z, missing if missing is not None and missing.any() else None)
 
 
-def runs(flags: Array, least: int) -> Array:
+def runs(flags: ArrayLike, *, least: int) -> Array:
     """The start and stop of each run of `least` or more true flags, as rows."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
     return edges[edges[:, 1] - edges[:, 0] >= least]
@@ -74,7 +83,7 @@ def _match(given: Sequence[str] | None, count: int, wanted: Sequence[str], what:
             rows = [plain.index(plain_name(name)) for name in wanted]
             if len(set(rows)) == len(rows):
                 return rows
-        if not _default(given) and not _default(wanted):
+        if not _are_default(given) and not _are_default(wanted):
             raise AemfError(
                 f"The labels of {what} are {quoted(given)}, but the model needs {quoted(wanted)}. "
                 "Label them as the model does, or leave the labels out to match by position."
@@ -87,5 +96,5 @@ def _match(given: Sequence[str] | None, count: int, wanted: Sequence[str], what:
     return list(range(count))
 
 
-def _default(labels: Sequence[str]) -> bool:
+def _are_default(labels: Sequence[str]) -> bool:
     return all(re.fullmatch(r"[uyx]\[\d+\]", label) for label in labels)

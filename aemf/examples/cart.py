@@ -3,11 +3,12 @@
 import numpy as np
 
 from aemf.base import checks
+from aemf.base.types import PerSignal
 from aemf.model.faults import Fault
 from aemf.model.system import DAESystem
 
 
-def pendulum_cart(*, noise_std: float = 1.0, coupled_slope: bool = False) -> DAESystem:
+def pendulum_cart(*, noise_std: PerSignal = 1.0, coupled_slope: bool = False) -> DAESystem:
     """A cart with a hanging pendulum, on a slope that nobody measures.
 
     The outputs are ``velocity`` (m/s) and ``angle`` (degrees), the inputs ``force`` and

@@ -1,14 +1,16 @@
 """A small permanent-magnet DC motor."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import control
 
+from aemf.base.types import PerSignal
 from aemf.model.system import DAESystem
 
 
-def dc_motor(*, faults: Sequence[str] = ("R", "L", "K"), noise_std: Any = (0.01, 0.2)) -> DAESystem:
+def dc_motor(
+    *, faults: Sequence[str] = ("R", "L", "K"), noise_std: PerSignal = (0.01, 0.2)
+) -> DAESystem:
     """``voltage`` (V) in, ``current`` (A) and ``speed`` (rad/s) out, under an unknown ``load``.
 
     A sample time of 1 ms suits it. The values are typical, not those of one make.

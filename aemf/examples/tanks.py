@@ -1,13 +1,12 @@
 """The quadruple-tank process, with the minimum-phase setting of K. H. Johansson (2000)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import control
 import numpy as np
 
 from aemf.base import checks
-from aemf.base.checks import Array
+from aemf.base.types import Array, Faults, PerSignal
 from aemf.model.system import DAESystem
 
 _NOMINAL = {"a1": 0.071, "a2": 0.057, "a3": 0.071, "a4": 0.057, "k1": 3.33, "k2": 3.35}
@@ -19,7 +18,7 @@ _VOLTAGES = np.array([3.0, 3.0])
 
 
 def quadruple_tank(
-    *, faults: Sequence[str] = ("a1", "a2", "k1", "k2"), noise_std: Any = 0.02
+    *, faults: Sequence[str] = ("a1", "a2", "k1", "k2"), noise_std: PerSignal = 0.02
 ) -> DAESystem:
     """Four tanks, linearised where they rest with both pumps at 3 V.
 
@@ -37,7 +36,9 @@ def quadruple_tank(
     return DAESystem.from_parameters(_linearised, _NOMINAL, faults=faults, noise_std=noise_std)
 
 
-def quadruple_tank_nonlinear(faults: Any = None) -> tuple[control.NonlinearIOSystem, Array, Array]:
+def quadruple_tank_nonlinear(
+    faults: Faults | None = None,
+) -> tuple[control.NonlinearIOSystem, Array, Array]:
     """The nonlinear model behind `quadruple_tank`, with its levels and voltages at rest.
 
     `faults` maps parameters to their relative changes.

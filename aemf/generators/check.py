@@ -4,40 +4,55 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aemf.base.checks import Array
-from aemf.model.families import Sizes
+from aemf.base.types import TINY, Array
+from aemf.model.ports import Sizes
 from aemf.numerics.lti import LTI, radius, response, response_slopes, transposed, with_inputs_shown
 
+#: Frequencies in radians per sample: spread over three decades, and none a round number, where a
+#: plant might have a pole or a zero.
 _POINTS = np.exp(1j * np.r_[0.0031, 0.0123, 0.0457, 0.131, 0.317, 0.71, 1.39, 2.17, 2.89])
+#: A leak is judged beside its input's effect at that frequency, plus this share of its peak.
+_SHARE_OF_PEAK = 1e-2
+#: A regressor this small beside the derivative of the plant's matrices is rounding.
+_ROUNDING = 1e-8
 
 
-class Errors(NamedTuple):
+class FilterErrors(NamedTuple):
     """Relative errors in what a pair of generators must satisfy."""
 
     leak: float  # inputs and disturbances must not reach the residual
     colour: float  # noise must reach it white
-    slope: float  # regressors must be the residual's response to the faults
+    regressors: float  # they must be the residual's response to the faults
 
     @property
-    def score(self) -> float:
-        """The worst error over its limit: above 1, the filter is refused."""
-        return float(np.nan_to_num(np.max(np.divide(self, (1e-5, 3e-2, 2e-2))), nan=np.inf))
+    def over_limit(self) -> float:
+        """The largest ratio of an error to its limit."""
+        return float(np.nan_to_num(np.max(np.divide(self, _LIMITS)), nan=np.inf))
 
     @property
-    def good(self) -> bool:
+    def acceptable(self) -> bool:
+        return self.over_limit <= 1
+
+    @property
+    def excellent(self) -> bool:
         """Whether it is pointless to look for a better filter."""
-        return self.score <= 1 and self.leak < 1e-6 and self.colour < 3e-3
+        far_within = self.leak < _LIMITS.leak / 10 and self.colour < _LIMITS.colour / 10
+        return self.acceptable and far_within
 
     @property
-    def sound(self) -> bool:
+    def residual_acceptable(self) -> bool:
         """Whether the residual filter passes, whatever the regressors do."""
-        return self._replace(slope=0.0).score <= 1
+        return self._replace(regressors=0.0).acceptable
 
     def __str__(self) -> str:
         return (
             f"relative errors: {self.leak:.1e} in decoupling, {self.colour:.1e} in whiteness, "
-            f"{self.slope:.1e} in the regressors"
+            f"{self.regressors:.1e} in the regressors"
         )
+
+
+#: A leak biases the faults outright. The other two only move standard errors and step lengths.
+_LIMITS = FilterErrors(leak=1e-5, colour=3e-2, regressors=2e-2)
 
 
 def check_filter(
@@ -46,39 +61,38 @@ def check_filter(
     sizes: Sizes,
     base: LTI,
     terms: LTI,
+    *,
     white: LTI | None = None,
     points: Array = _POINTS,
-) -> Errors:
+) -> FilterErrors:
     """Measure the errors. `white` is the filter that should whiten the noise, if one should."""
-    signals, outputs = slice(sizes.u + sizes.d), slice(sizes.y)
-    gain = response(with_inputs_shown(plant, sizes.u), points)
-    driven, residual = gain[..., signals], response(base, points)
-    size = np.linalg.norm(residual[..., outputs], axis=(1, 2))[:, None]
-    size = size * np.linalg.norm(driven[:, outputs], axis=1)
-    leak = _relative(residual @ driven, size)
+    signals, outputs = sizes.signal_columns, slice(sizes.y)
+    to_z = response(with_inputs_shown(plant, sizes.u), points)
+    driven, residual_filter = to_z[..., signals], response(base, points)
+    from_outputs = residual_filter[..., outputs]
 
-    change = response_slopes(plant.inputs(signals), slopes.inputs(signals), points)
-    effect = residual[..., outputs] @ change
-    weights = 1 / np.maximum(size.max(0), 1e-300)  # takes out the inputs' units
-    error = (response_slopes(base, terms, points, driven) - effect) * weights
-    scale = np.linalg.norm(np.abs(residual[..., outputs]) @ np.abs(change) * weights, axis=(2, 3))
-    rounding = 1e-8 * _relative_size(slopes, plant, weights)
-    slope = np.linalg.norm(error, axis=(2, 3)).max(1) / np.maximum(scale.max(1) + rounding, 1e-300)
+    # What each input would put into the residual at each frequency, if nothing cancelled.
+    uncancelled = np.linalg.norm(from_outputs, axis=(1, 2))[:, None]
+    uncancelled = uncancelled * np.linalg.norm(driven[:, outputs], axis=1)
+    floor = np.maximum(_SHARE_OF_PEAK * uncancelled.max(0), TINY)
+    leaks = np.linalg.norm(residual_filter @ driven, axis=1) / (uncancelled + floor)
+    leak = float(leaks.max(initial=0))
+
+    input_scales = 1 / np.maximum(uncancelled.max(0), TINY)  # take out the inputs' units
+    output_slopes = response_slopes(plant.inputs(signals), slopes.inputs(signals), points)
+    mismatch = response_slopes(base, terms, points, driven) - from_outputs @ output_slopes
+    error = np.linalg.norm(mismatch * input_scales, axis=(2, 3)).max(1)
+    effect = np.abs(from_outputs) @ np.abs(output_slopes) * input_scales
+    size = np.linalg.norm(effect, axis=(2, 3)).max(1)
+    matrix_slopes = slopes.inputs(signals).after(np.diag(input_scales)).packed()
+    rounding = _ROUNDING * np.abs(matrix_slopes).max((1, 2))
+    regressors = float((error / np.maximum(size + rounding, TINY)).max())
 
     colour = 0.0
     if white is not None:
-        noise = response(white, points) @ gain[..., sizes.u + sizes.d :]
-        colour = np.abs(noise @ transposed(noise).conj() - np.eye(len(white.C))).max()
-        leak = leak if radius(base.A) < 1 else np.inf
-    return Errors(leak, float(colour), float(slope.max()))
-
-
-def _relative(error: Array, size: Array) -> float:
-    """The worst error beside its input's effect at that frequency, or a share of its peak."""
-    floor = np.maximum(1e-2 * size.max(0), 1e-300)
-    return float((np.linalg.norm(error, axis=1) / (size + floor)).max(initial=0))
-
-
-def _relative_size(slopes: LTI, plant: LTI, weights: Array) -> Array:
-    changes = slopes.inputs(slice(len(weights))).after(np.diag(weights)).packed()
-    return np.abs(changes).max((1, 2))
+        noise = response(white, points) @ to_z[..., sizes.noise_columns]
+        spectrum = noise @ transposed(noise).conj()
+        colour = float(np.abs(spectrum - np.eye(len(white.C))).max())
+        if not radius(base.A) < 1:
+            leak = np.inf
+    return FilterErrors(leak, colour, regressors)

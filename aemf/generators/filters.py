@@ -1,11 +1,13 @@
 """The form in which both methods hand over their filters.
 
-One filter gives the residual from the signals z. Each regressor term runs through the same poles::
+One filter gives the residual r from the signals z. Each regressor term e runs through the same
+poles::
 
     ξ⁺ = A ξ + B z                      r = C ξ + D z
     η⁺ = A η + φ(t) (A′ ξ + B′ z)       e = C η + φ(t) (C′ ξ + D′ z)
 
-The last entry of z is the constant 1, which carries offsets. φ is 1 but for signatures.
+The last entry of z is the constant 1, which carries offsets. φ is 1 but for signatures. To first
+order, r is the regressors times the unknowns' distance from the point of linearisation, plus noise.
 """
 
 from collections.abc import Callable
@@ -14,36 +16,51 @@ from functools import cached_property
 
 import numpy as np
 
-from aemf.base.checks import Array
+from aemf.base.types import Array
 from aemf.numerics.filtering import Lifted, Recursion, free_response, run
 from aemf.numerics.lti import LTI, blocks, response, response_slopes
 
 Modulation = Callable[[Array], Array]
 
+#: Filter states times samples that are held at once: 16 MB.
+_CHUNK_ENTRIES = 2**21
+#: Lifting pays for its set-up on a long run of a small system with few signals.
+_LIFT_LEAST_SAMPLES, _LIFT_MOST_STATES, _LIFT_MOST_SIGNALS = 1024, 48, 12
+#: A residual's variance within this share of 1 counts as 1.
+_VARIANCE_TOLERANCE = 1e-2
+
+
+@dataclass(frozen=True)
+class ResidualNoise:
+    """How the model's stated noise shows in the residual."""
+
+    #: The residual's mean square, summed over its channels.
+    mean_square: float
+    #: The peak of the residual's spectrum over its mean: 1 if it is white.
+    spectral_peak: float = 1.0
+    #: Half the derivative of the residual's covariance by each unknown, where that tells about
+    #: the unknown, as it does with process noise.
+    covariance_slopes: Array | None = None
+    #: From unit sensor noise to the signals, where the noise that then reaches the regressors
+    #: tells nothing about the unknowns.
+    sensor_noise: LTI | None = None
+
 
 @dataclass(frozen=True)
 class Filters:
-    """A residual filter, its regressor terms, and how they combine into columns.
+    """A residual filter, its regressor terms, and how they combine into a regression.
 
-    `mix` takes the terms and then the residual to the regression's columns: one regressor per
-    parameter, and last the residual plus the regressors times the point of linearisation.
+    The regression's *columns* are one regressor for each unknown, and last its target: the
+    residual plus the regressors times the point of linearisation. `mix` takes the terms, with the
+    residual below them, to those columns.
     """
 
-    base: LTI
-    terms: LTI
+    base: LTI  # (A, B, C, D)
+    terms: LTI  # a stack of (A′, B′, C′, D′)
     mix: Array
     dt: float
-    modulations: dict[int, Modulation] = field(default_factory=dict)  # by term
-    #: The residual's mean square, summed over its channels, at the stated noise.
-    expected: float = 1.0
-    #: The peak of the residual's noise spectrum over its mean: 1 if it is white.
-    colour: float = 1.0
-    #: Half the derivative of the residual's covariance by each parameter, if that informs.
-    spread: Array | None = None
-    #: From unit noise to the signals, where noise in the regressors carries no information.
-    idle_noise: LTI | None = None
-    #: Which numerical settings gave the optimal filter.
-    attempt: int = 0
+    noise: ResidualNoise
+    modulations: dict[int, Modulation] = field(default_factory=dict)  # φ, by term
 
     @property
     def channels(self) -> int:
@@ -53,45 +70,47 @@ class Filters:
     @property
     def white(self) -> bool:
         """Whether the residual is white where the model is right."""
-        return self.colour == 1
+        return self.noise.spectral_peak == 1
 
     @property
-    def even(self) -> bool:
-        """Whether the residuals have unit variance at the stated noise: no output is exact."""
-        return abs(self.expected / self.channels - 1) < 1e-2
+    def unit_variance(self) -> bool:
+        """Whether every residual has unit variance at the stated noise: no output is exact."""
+        return abs(self.noise.mean_square / self.channels - 1) < _VARIANCE_TOLERANCE
 
     @property
-    def unit(self) -> float:
+    def stated_variance(self) -> float:
         """The variance of a noisy residual at the stated noise. Exact outputs give quiet ones."""
-        return 1.0 if self.white else self.expected
+        return 1.0 if self.white else self.noise.mean_square
 
-    def rest(self) -> Array:
-        """The zero state: a row for each term, and last the residual filter's."""
+    def zero_state(self) -> Array:
+        """A row of states for each term, and last the residual filter's."""
         return np.zeros((len(self.terms.A) + 1, self.base.order))
 
     def residual(self, z: Array, state: Array) -> Array:
         """The residual ``(channels, time)`` alone, from its filter's state."""
-        states = self._recursion((z.T @ self.base.B.T)[None], state[None])[0]
-        return self.base.C @ states[0].T + self.base.D @ z
+        (states,), _ = self._recursion((z.T @ self.base.B.T)[None], state[None])
+        return self.base.C @ states.T + self.base.D @ z
 
     def run(self, z: Array, state: Array, start: int = 0) -> tuple[Array, Array]:
         """The columns ``(columns, channels, time)`` from sample `start` on, and the next state."""
-        span = max(256, 2**21 // max(1, state.size))
-        raw = np.empty((len(state), self.channels, z.shape[1]))
-        done = 0
-        if z.shape[1] >= 1024 and state.size <= 48 and len(z) <= 12 and not self.modulations:
-            done = z.shape[1] - z.shape[1] % Lifted.BLOCK
-            outputs, last = self._lifted(z[:, :done], state.ravel())
-            raw[:, :, :done], state = outputs.reshape(*raw.shape[:2], -1), last.reshape(state.shape)
-        for first in range(done, z.shape[1], span):
-            part = slice(first, first + span)
-            state = self._block(z[:, part], state, start + first, raw[:, :, part])
-        return (raw if self._plain else np.tensordot(self.mix, raw, 1)), state
+        length = z.shape[1]
+        outputs = np.empty((len(state), self.channels, length))
+        lifted = length - length % Lifted.BLOCK if self._worth_lifting(z, state) else 0
+        if lifted:
+            flat, last = self._lifted(z[:, :lifted], state.ravel())
+            outputs[:, :, :lifted] = flat.reshape(len(state), self.channels, lifted)
+            state = last.reshape(state.shape)
+        chunk = max(256, _CHUNK_ENTRIES // max(1, state.size))
+        for first in range(lifted, length, chunk):
+            part = slice(first, first + chunk)
+            state = self._run_chunk(z[:, part], state, start + first, out=outputs[:, :, part])
+        columns = outputs if self._mix_is_identity else np.tensordot(self.mix, outputs, 1)
+        return columns, state
 
     def response(self, points: Array, signals: Array) -> Array:
         """The unmodulated terms and the residual, ``(terms + 1, points, channels, sources)``.
 
-        `signals` is the response of z, without its constant, at the same points.
+        `signals` is the response of z, without its constant, at the same complex points.
         """
         base, terms = self.base.inputs(slice(-1)), self.terms.inputs(slice(-1))
         residual = response(base, points) @ signals
@@ -100,72 +119,114 @@ class Filters:
     @cached_property
     def joint(self) -> LTI:
         """Everything as one system, without modulation: from z to the terms and the residual."""
-        (A, B, C, D), count = self.base, len(self.terms.A)
-        top, bottom = np.eye(count + 1), self.terms
-        rows = [
-            np.concatenate([term, own[None]]).reshape((count + 1) * len(own), own.shape[1])
-            for term, own in zip(bottom, (0 * A, B, 0 * C, D))
-        ]
-        last = np.kron(top[-1:], np.eye(len(A)))
+        A, B, C, D = self.base
+        each = np.eye(len(self.terms.A) + 1)
+        residual_state = np.kron(each[-1:], np.eye(len(A)))  # picks ξ out of [η₁; η₂; ...; ξ]
+
+        def stacked(of_terms: Array, of_residual: Array) -> Array:
+            return np.vstack([*of_terms, of_residual])
+
         return LTI(
-            np.kron(top, A) + rows[0] @ last, rows[1], np.kron(top, C) + rows[2] @ last, rows[3]
+            A=np.kron(each, A) + stacked(self.terms.A, np.zeros_like(A)) @ residual_state,
+            B=stacked(self.terms.B, B),
+            C=np.kron(each, C) + stacked(self.terms.C, np.zeros_like(C)) @ residual_state,
+            D=stacked(self.terms.D, D),
         )
+
+    @property
+    def can_denoise(self) -> bool:
+        """Whether sensor noise is all that reaches the residual, so that `denoised` applies."""
+        noise = self.noise
+        sensors_alone = noise.sensor_noise is not None and noise.covariance_slopes is None
+        return self.white and self.unit_variance and sensors_alone
 
     def denoised(self, z: Array, residual: Array) -> Array:
         """The signals less the smallest sensor noise that explains the residual.
 
-        Regressors run on these give the same gradient, but hold no multiple of the residual,
-        which can be huge near an invariant zero. It takes the whole record, backward in time.
+        The filter R from noise to residual has ``R Rᵀ = I``, so that noise is ``Rᵀ r``: the
+        adjoint filter, run backward in time. Regressors run on the result give the same gradient,
+        but hold no multiple of the residual, which can be huge near an invariant zero.
         """
-        if not self.smooths or self.idle_noise is None:
-            return z
-        gain = np.pad(self.idle_noise.D, ((0, 1), (0, 0)))
+        assert self.noise.sensor_noise is not None
+        gain = np.pad(self.noise.sensor_noise.D, ((0, 1), (0, 0)))
         A, B, C, D = self.base.after(gain)
-        return z - gain @ run(LTI(A.T, C.T, B.T, D.T), residual[:, ::-1])[0][:, ::-1]
+        reversed_noise, _ = run(LTI(A.T, C.T, B.T, D.T), residual[:, ::-1])
+        return z - gain @ reversed_noise[:, ::-1]
 
-    @property
-    def smooths(self) -> bool:
-        """Whether sensor noise is all that reaches the residual, so that `denoised` applies."""
-        return self.white and self.even and self.idle_noise is not None and self.spread is None
+    def noise_gramian(self, horizon: int, *, denoised: bool = False) -> Array | None:
+        """What sensor noise adds, per sample, to each regressor's product with each column.
 
-    def noise_products(self, horizon: int, *, denoised: bool = False) -> Array | None:
-        """The mean product of each regressor with each column that `idle_noise` causes."""
-        if self.idle_noise is None:
+        It is the Gramian of the columns' responses to an impulse on each sensor, over `horizon`
+        samples. With `denoised`, the signals pass through `denoised` where they can.
+        """
+        if self.noise.sensor_noise is None:
             return None
-        if (horizon, denoised) in self._products:
-            return self._products[horizon, denoised]
-        products = np.zeros((len(self.mix), len(self.mix)))
-        steady = self.mix[:, list(self.modulations)].sum(1) == 0
-        sources = np.eye(self.idle_noise.B.shape[1])
-        if len(sources) > 4 and self.rest().size > 500:  # a sample of directions, to save time
-            sources = np.random.default_rng(0).choice([-0.5, 0.5], (4, len(sources)))
-        for source in sources:
-            lead = horizon * (denoised and self.smooths)
-            signals = run(self.idle_noise.after(source[:, None]), np.eye(1, lead + horizon, lead))[
-                0
-            ]
-            z = np.pad(signals, ((0, 1), (0, 0)))
-            state = self.rest()
-            if lead:
-                z = self.denoised(z, self.residual(z, state[-1]))
-            columns = self.run(z, state)[0]
-            columns = columns.reshape(len(columns), -1) * steady[:, None]
-            products += columns @ columns.T
-        return self._products.setdefault((horizon, denoised), products[:-1])
+        key = horizon, denoised and self.can_denoise
+        if key not in self._noise_gramians:
+            self._noise_gramians[key] = self._impulse_gramian(self.noise.sensor_noise, *key)[:-1]
+        return self._noise_gramians[key]
 
     @cached_property
-    def signal_weights(self) -> Array:
+    def signal_gains(self) -> Array:
         """Roughly the gain from each signal alone to the residual."""
         A, B, C, D = self.base
         early = free_response(A, C, len(A) + 1) @ B
         return np.sqrt((early**2).sum((0, 1)) + (D**2).sum(0))
 
+    def _impulse_gramian(self, noise: LTI, horizon: int, denoised: bool) -> Array:
+        gramian = np.zeros((len(self.mix), len(self.mix)))
+        unmodulated = self.mix[:, list(self.modulations)].sum(1) == 0
+        impulse_at = horizon if denoised else 0  # denoising looks ahead, so leave room before it
+        impulse = np.eye(1, impulse_at + horizon, impulse_at)
+        for direction in self._noise_directions(noise.B.shape[1]):
+            signals, _ = run(noise.after(direction[:, None]), impulse)
+            z, state = np.pad(signals, ((0, 1), (0, 0))), self.zero_state()
+            if denoised:
+                z = self.denoised(z, self.residual(z, state[-1]))
+            columns, _ = self.run(z, state)
+            columns = columns.reshape(len(columns), -1) * unmodulated[:, None]
+            gramian += columns @ columns.T
+        return gramian
+
+    def _noise_directions(self, sources: int) -> Array:
+        """Each source; or, to save time on large filters, Hutchinson's few random mixes of all."""
+        mixes, large = 4, self.zero_state().size > 500
+        if sources > mixes and large:
+            return np.random.default_rng(0).choice([-1, 1], (mixes, sources)) / np.sqrt(mixes)
+        return np.eye(sources)
+
+    def _worth_lifting(self, z: Array, state: Array) -> bool:
+        small = state.size <= _LIFT_MOST_STATES and len(z) <= _LIFT_MOST_SIGNALS
+        return small and z.shape[1] >= _LIFT_LEAST_SAMPLES and not self.modulations
+
+    def _run_chunk(self, z: Array, state: Array, start: int, *, out: Array) -> Array:
+        """The module's two equations. Writes the terms and the residual; gives the next state."""
+        _, B, C, D = self.base
+        (xi,), last_xi = self._recursion((z.T @ B.T)[None], state[-1:])
+        xi_and_z = np.concatenate([xi.T, z])
+        to_state, to_output = self._term_gains
+        drive, direct = xi_and_z.T @ to_state, to_output @ xi_and_z
+        for term, modulation in self.modulations.items():
+            phi = modulation((start + np.arange(z.shape[1])) * self.dt)
+            drive[term] *= phi[:, None]
+            direct[term] *= phi
+        eta, last_eta = self._recursion(drive, state[:-1])
+        np.add(C @ eta.swapaxes(1, 2), direct, out=out[:-1])
+        out[-1] = np.hstack([C, D]) @ xi_and_z
+        return np.concatenate([last_eta, last_xi])
+
     @cached_property
-    def _products(self) -> dict[tuple[int, bool], Array]:
+    def _term_gains(self) -> tuple[Array, Array]:
+        """``[A′ B′]ᵀ`` and ``[C′ D′]`` of each term."""
+        A, B, C, D = self.terms
+        return np.ascontiguousarray(blocks([[A, B]]).swapaxes(1, 2)), blocks([[C, D]])
+
+    @cached_property
+    def _noise_gramians(self) -> dict[tuple[int, bool], Array]:
         return {}
 
     @cached_property
-    def _plain(self) -> bool:
+    def _mix_is_identity(self) -> bool:
         return np.array_equal(self.mix, np.eye(self.mix.shape[1]))
 
     @cached_property
@@ -175,22 +236,3 @@ class Filters:
     @cached_property
     def _lifted(self) -> Lifted:
         return Lifted(self.joint)
-
-    @cached_property
-    def _drives(self) -> tuple[Array, Array]:
-        A, B, C, D = self.terms
-        return np.ascontiguousarray(blocks([[A, B]]).swapaxes(1, 2)), blocks([[C, D]])
-
-    def _block(self, z: Array, state: Array, start: int, out: Array) -> Array:
-        _, B, C, D = self.base
-        states, last = self._recursion((z.T @ B.T)[None], state[-1:])
-        known = np.concatenate([states[0].T, z])
-        drive, direct = known.T @ self._drives[0], self._drives[1] @ known
-        for term, modulation in self.modulations.items():
-            weights = modulation((start + np.arange(z.shape[1])) * self.dt)
-            drive[term] *= weights[:, None]
-            direct[term] *= weights
-        states, others = self._recursion(drive, state[:-1])
-        np.add(C @ states.swapaxes(1, 2), direct, out=out[:-1])
-        out[-1] = np.hstack([C, D]) @ known
-        return np.concatenate([others, last])

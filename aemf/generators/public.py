@@ -1,14 +1,39 @@
 """The two generators of the paper's Figure 1, as users inspect them."""
 
 from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import control
 
 from aemf.base.errors import AemfError
-from aemf.generators.polynomial import Polynomials
 from aemf.model.boundary import state_space
+from aemf.model.ports import Ports
 from aemf.numerics.lti import LTI
 from aemf.numerics.polynomial import PolynomialMatrix
+
+
+class Numerators(Protocol):
+    """The polynomial matrices of a design, by the paper's names."""
+
+    @property
+    def N(self) -> PolynomialMatrix: ...
+    @property
+    def H_inverse(self) -> PolynomialMatrix: ...
+    @property
+    def M(self) -> PolynomialMatrix: ...
+    @property
+    def G(self) -> tuple[PolynomialMatrix, ...]: ...
+    @property
+    def J(self) -> tuple[tuple[PolynomialMatrix, ...], ...]: ...
+    @property
+    def F(self) -> tuple[PolynomialMatrix, ...]: ...
+
+
+class Fraction(NamedTuple):
+    """The generators of the polynomial method: matrices over one denominator."""
+
+    numerators: Numerators
+    denominator: PolynomialMatrix
 
 
 class _Generator:
@@ -18,10 +43,10 @@ class _Generator:
         dt: float,
         inputs: Sequence[str],
         outputs: Sequence[str],
-        polynomials: tuple[Polynomials, PolynomialMatrix] | None,
+        fraction: Fraction | None,
     ) -> None:
         self._system, self._dt, self._inputs, self._outputs = system, dt, inputs, outputs
-        self._polynomials = polynomials
+        self._fraction = fraction
 
     @property
     def sys(self) -> control.StateSpace:
@@ -31,12 +56,12 @@ class _Generator:
     @property
     def d(self) -> PolynomialMatrix:
         """The denominator d(q), of unit static gain (polynomial method)."""
-        return self._parts()[1]
+        return self._polynomials().denominator
 
-    def _parts(self) -> tuple[Polynomials, PolynomialMatrix]:
-        if self._polynomials is None:
+    def _polynomials(self) -> Fraction:
+        if self._fraction is None:
             raise _NoPolynomials('Only method="polynomial" has polynomial matrices. Use .sys.')
-        return self._polynomials
+        return self._fraction
 
     def __repr__(self) -> str:
         base = f"dt = {self._dt:g}" if self._dt else "analog"
@@ -60,12 +85,12 @@ class ResidualGenerator(_Generator):
     @property
     def N(self) -> PolynomialMatrix:
         """N(q), with ``N H = 0`` and a block row of unit norm (polynomial method)."""
-        return self._parts()[0].N
+        return self._polynomials().numerators.N
 
     @property
     def H_inverse(self) -> PolynomialMatrix:
         """The left inverse H†(q) of Remark 3.1 (polynomial method)."""
-        return self._parts()[0].H_inverse
+        return self._polynomials().numerators.H_inverse
 
 
 class RegressorGenerator(_Generator):
@@ -82,19 +107,40 @@ class RegressorGenerator(_Generator):
         Where H†(q) is ill-conditioned, as on sampled plants, each row is ``N Gᵢ`` less a multiple
         of ``N L``; J and F follow suit, so identity (5) holds with these rows.
         """
-        return self._parts()[0].M
+        return self._polynomials().numerators.M
 
     @property
     def G(self) -> tuple[PolynomialMatrix, ...]:
         """Gᵢ(q) of Lemma 3.1, as ``G[i]`` (polynomial method)."""
-        return self._parts()[0].G
+        return self._polynomials().numerators.G
 
     @property
     def J(self) -> tuple[tuple[PolynomialMatrix, ...], ...]:
         """Jᵢⱼ(q) of identity (5), as ``J[i][j]`` (polynomial method)."""
-        return self._parts()[0].J
+        return self._polynomials().numerators.J
 
     @property
     def F(self) -> tuple[PolynomialMatrix, ...]:
         """Fᵢ(q) of identity (5), as ``F[i]`` (polynomial method)."""
-        return self._parts()[0].F
+        return self._polynomials().numerators.F
+
+
+class Generators(NamedTuple):
+    """Both generators of one estimator."""
+
+    residual: ResidualGenerator
+    regressor: RegressorGenerator
+
+
+def labelled_generators(
+    *, residual: LTI, regressors: LTI, ports: Ports, dt: float, fraction: Fraction | None = None
+) -> Generators:
+    """The two filters from [y; u], with the plant's names on their signals."""
+    signals, channels = ports.outputs + ports.inputs, len(residual.C)
+    indices = [f"[{j}]" for j in range(channels)] if channels > 1 else [""]
+    residual_names = ["residual" + index for index in indices]
+    regressor_names = [fault + index for fault in ports.faults for index in indices]
+    return Generators(
+        ResidualGenerator(residual, dt, signals, residual_names, fraction),
+        RegressorGenerator(regressors, dt, signals, regressor_names, fraction),
+    )

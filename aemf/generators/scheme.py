@@ -1,59 +1,88 @@
-"""Where the two methods meet: a scheme gives `Filters` at any point of linearisation."""
+"""Where the two methods meet: a scheme gives `Filters` at any point of linearisation.
 
-from dataclasses import replace
+A *point* holds the offsets, and then a value of each of the model's faults.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from aemf.base.checks import Array
-from aemf.base.errors import AemfError, IdentifiabilityError
+from aemf.base.errors import IdentifiabilityError
+from aemf.base.types import Array
 from aemf.data.record import Record
-from aemf.generators.filters import Filters, Modulation
-from aemf.generators.optimal import StructureChange, design_optimal
-from aemf.generators.public import RegressorGenerator, ResidualGenerator
+from aemf.generators.filters import Filters, Modulation, ResidualNoise
+from aemf.generators.public import Generators
 from aemf.generators.unknowns import Unknowns
 from aemf.model.experiment import Experiment
-from aemf.model.families import Sampled
-from aemf.model.identifiability import Identifiability
-from aemf.model.simulation import simulate
-from aemf.model.system import DAESystem
-from aemf.numerics.lti import LTI, close_loop, concatenated, stack, static, with_inputs_shown
-from aemf.numerics.sampling import sample, sample_slopes
+from aemf.model.families import joined_inputs
+from aemf.model.identifiability import Identifiability, explanation, lost_faults
+from aemf.model.interface import LinearModel
+from aemf.model.simulation import Plants, simulate
+from aemf.numerics.lti import LTI, close_loop, concatenated, stack, with_inputs_shown
+from aemf.numerics.sampling import sample
 
-#: A modulated regressor term: the unknown it belongs to, its matrices, and its function of time.
-Term = tuple[int, LTI, Modulation]
 #: In samples: as good as no limit on how long a filter remembers.
 LONG_MEMORY = 1e7
+#: The scale of a fault that moves only entries that are zero, and so has no natural size.
+_UNKNOWN_SCALE = 1e-6
 
 
-class Scheme:
-    """A system, its unknowns, and a way to design generators for them."""
+@dataclass(frozen=True)
+class Problem:
+    """What either method designs its filters for."""
+
+    model: LinearModel
+    dt: float
+    input_hold: str
+    unknowns: Unknowns
+    #: The longest time constant, in samples, that a filter should have.
+    memory: float
+
+
+class VaryingTerm(NamedTuple):
+    """A regressor term that belongs to a signature."""
+
+    unknown: int
+    matrices: LTI
+    modulation: Modulation | None  # None if the signals arrive modulated
+
+
+class Scheme(ABC):
+    """A problem, and one method of designing filters for it."""
 
     #: Whether the filters, left to themselves, run ahead of the sampler.
     analog = False
 
-    def __init__(
-        self, system: DAESystem, dt: float, input_hold: str, unknowns: Unknowns, memory: float
-    ) -> None:
-        self.system, self.dt, self.input_hold = system, dt, input_hold
-        self.unknowns, self.memory = unknowns, memory
-        self.origin = np.zeros(len(unknowns.offsets) + len(system.names))
-        self._nominal: dict[bool, Filters] = {}
-        plant, slopes = (part.packed() for part in system._linearise())
-        ratios = np.abs(slopes) / np.where(plant != 0, np.abs(plant), np.inf)
-        sizes = ratios.max((1, 2))
-        #: Each fault's effect relative to the model's entries, at most 1; 0 for offsets.
-        self.fault_scales = np.where(sizes > 0, np.minimum(sizes, 1), 1e-6)
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.model, self.dt, self.unknowns = problem.model, problem.dt, problem.unknowns
+        self.ports, self.sizes = problem.model.ports, problem.model.ports.sizes
+        #: The point of the healthy plant.
+        self.origin = np.zeros(self.unknowns.offset_count + len(self.ports.faults))
+        self.fault_scales = _fault_scales(self.model)
+        #: Times an unknown, the relative change that it makes in the model; 0 for offsets.
         self.scales = np.r_[
-            np.zeros(len(unknowns.offsets)), self.fault_scales[list(unknowns.owners)]
+            np.zeros(self.unknowns.offset_count), self.fault_scales[list(self.unknowns.owners)]
         ]
+        self._nominal: dict[bool, Filters] = {}
 
+    @abstractmethod
     def filters(
         self, point: Array, *, analog: bool = False, memory: float | None = None
     ) -> Filters:
-        """The filters at `point`: the offsets, then the faults."""
-        raise NotImplementedError
+        """The filters at `point`. With `analog`, they take the samples of the analog filters."""
+
+    @abstractmethod
+    def at(self, faults: Array) -> Self:
+        """The same method for the model with these faults built in."""
+
+    @abstractmethod
+    def generators(self) -> Generators:
+        """The healthy plant's filters, as users inspect them."""
 
     def nominal(self, analog: bool = False) -> Filters:
         """The healthy plant's filters."""
@@ -61,167 +90,113 @@ class Scheme:
             self._nominal[analog] = self.filters(self.origin, analog=analog)
         return self._nominal[analog]
 
+    @cached_property
+    def identifiability(self) -> Identifiability:
+        """Of the faults that are constant: a signature can set its fault apart from the rest."""
+        varying = {coefficient.fault for coefficient in self.unknowns.varying}
+        return self.model.identifiability([i for i in self.unknowns.owners if i not in varying])
+
     def require_identifiable(self) -> None:
         """Refuse faults that no data could determine."""
         report = self.identifiability
         if not report:
-            sentences = [*report._sentences(), "List fewer faults, or measure more."]
-            raise IdentifiabilityError(" ".join(sentences), report._lost())
+            sentences = [*explanation(report), "List fewer faults, or measure more."]
+            raise IdentifiabilityError(" ".join(sentences), lost_faults(report))
 
-    @cached_property
-    def identifiability(self) -> Identifiability:
-        """Of the faults that are constant: a signature can set its fault apart from the rest."""
-        varying = {owner for _, owner, _ in self.unknowns.varying}
-        return self.system._identifiability([i for i in self.unknowns.owners if i not in varying])
+    def simulate(self, experiment: Experiment) -> Record:
+        """Run the plant, with any analog filters."""
+        return self.ports.record(simulate(*self.driven(experiment)), self.dt)
 
-    def generators(self) -> tuple[ResidualGenerator, RegressorGenerator]:
-        """The public form of the healthy plant's filters."""
-        filters = self.nominal()
-        n, p, first = filters.base.order, filters.channels, len(self.unknowns.offsets)
-        terms = filters.terms.pick(slice(first, first + len(self.system.names)))
-        A, B, C, D = replace(filters, terms=terms).joint.inputs(slice(-1))
-        kept = slice(None) if terms.A.any() or terms.C.any() else slice(len(A) - n)
-        regressors = LTI(A[kept, kept], B[kept], C[:-p, kept], D[:-p])
-        return self._labelled(filters.base.inputs(slice(-1)), regressors, self.dt, None)
+    def loop(self, faults: Array, controller: LTI | None) -> LTI:
+        """The discrete system from [u; d; w] to y, any analog signals, and the u received."""
+        plant = self.with_analog_filters(self.model.at(faults).plant())
+        if not self.ports.dt:
+            joined = joined_inputs(plant, self.sizes, self.problem.input_hold)
+            plant = sample(plant, self.dt, joined)
+        plant = with_inputs_shown(plant, self.sizes.u)
+        return plant if controller is None else close_loop(plant, controller)
 
-    def at(self, faults: Array) -> "Scheme":
-        """The same method for the system with these faults built in."""
-        return type(self)(
-            self.system.at(faults), self.dt, self.input_hold, self.unknowns, self.memory
-        )
+    # The next five are written for filters that run on samples. The analog scheme replaces them.
 
-    def source(self, record: Record, rows: tuple[list[int], list[int]]) -> Array | None:
+    def analog_signals(
+        self, record: Record, outputs: Sequence[int], inputs: Sequence[int]
+    ) -> Array | None:
         """The record's analog signals if these filters made them; None to filter its samples."""
         return None
 
     def check_sampling(self, inputs: list[Array] | None) -> None:
         """Refuse samples too slow for the filters. `inputs` is None if they are not known yet."""
+        return None
 
-    def front(self, plants: LTI, modulations: Array | None = None) -> LTI:
+    def with_analog_filters(self, plants: LTI, modulations: Array | None = None) -> LTI:
         """The plants, with the outputs of any analog filters after their own."""
         return plants
 
-    def driven(self, experiment: Experiment) -> tuple[Any, Experiment]:
+    def driven(self, experiment: Experiment) -> tuple[Plants, Experiment]:
         """The arguments with which `model.simulation` runs the plant and any analog filters."""
-        return self.system._plants, experiment
-
-    def simulate(self, experiment: Experiment) -> Record:
-        """Run the plant, with any analog filters."""
-        return self.system._record(simulate(*self.driven(experiment)), self.dt)
+        return self.model.plants, experiment
 
     def signal_rows(self, rows: int) -> slice:
         """Which of a simulation's `rows` the filters take."""
         return slice(rows)
 
-    def loop(self, faults: Array, controller: LTI | None) -> LTI:
-        """The discrete system from [u; d; w] to y, any analog signals, and the u received."""
-        plant, sizes = self.front(self.system.at(faults)._plant()), self.system._sizes
-        if not self.system.dt:
-            plant = sample(plant, self.dt, self._sampled().linear(plant))
-        plant = with_inputs_shown(plant, sizes.u)
-        return plant if controller is None else close_loop(plant, controller)
-
-    def _sampled(self) -> Sampled:
-        return Sampled(self.system._family, self.system._sizes, self.dt, self.input_hold)
+    def _problem_at(self, faults: Array) -> Problem:
+        return replace(self.problem, model=self.model.at(faults))
 
     def _assemble(
         self,
         base: LTI,
         terms: LTI,
-        varying: list[Term],
+        varying: list[VaryingTerm],
+        *,
         point: Array,
-        shifts: Array,
-        **statistics: Any,
+        noise: ResidualNoise,
     ) -> Filters:
-        """Add offsets and signatures. `shifts` has, for each of [y; u], what a unit offset adds."""
-        unknowns, first = self.unknowns, len(self.unknowns.offsets)
-        shifts, width = shifts[:, list(unknowns.offset_rows)], base.B.shape[1]
-        extend = np.hstack([np.eye(width), -shifts @ point[:first, None]])
-        parts = [terms.after(extend)] + [stack([term]).after(extend) for _, term, _ in varying]
-        if first:
-            blank = base._replace(A=0 * base.A, C=0 * base.C)
-            last = np.eye(1, width + 1, width)
-            parts.insert(0, stack([blank.after(shift[:, None] * last) for shift in shifts.T]))
-        mix = np.zeros((len(unknowns) + 1, len(point) + len(varying) + 1))
-        mix[:first, :first] = np.eye(first)
-        for j, (owner, signature) in enumerate(zip(unknowns.owners, unknowns.signatures), first):
-            mix[j, first + owner] = signature is None
-        for k, (j, _, _) in enumerate(varying, len(point)):
-            mix[j, k] = 1
-        mix[-1, : len(point)], mix[-1, -1] = point, 1
-        modulations = {k: term[2] for k, term in enumerate(varying, len(point))}
+        """Complete a method's filters, which have a term for each fault, to the whole regression.
+
+        The terms end up in the order: offsets, faults, signatures.
+        """
+        offset_count, signals = self.unknowns.offset_count, base.B.shape[1]
+        per_offset = np.eye(signals)[:, list(self.unknowns.offset_rows)]
+        # From [signals; 1] to the signals less their offsets.
+        centred = np.hstack([np.eye(signals), -per_offset @ point[:offset_count, None]])
+        stacks = [terms.after(centred), *(stack([t.matrices]).after(centred) for t in varying)]
+        if offset_count:
+            # An offset's regressor is the residual filter's response to a constant.
+            through_base = base._replace(A=np.zeros_like(base.A), C=np.zeros_like(base.C))
+            constant = np.eye(1, signals + 1, signals)
+            gains = [column[:, None] * constant for column in per_offset.T]
+            stacks.insert(0, stack([through_base.after(gain) for gain in gains]))
         return Filters(
-            base.after(extend), concatenated(*parts), mix, self.dt, modulations, **statistics
+            base=base.after(centred),
+            terms=concatenated(*stacks),
+            mix=self._mix(varying, point),
+            dt=self.dt,
+            noise=noise,
+            modulations={
+                position: term.modulation
+                for position, term in enumerate(varying, len(point))
+                if term.modulation is not None
+            },
         )
 
-    def _labelled(
-        self, residual: LTI, regressors: LTI, dt: float, polynomials: Any
-    ) -> tuple[ResidualGenerator, RegressorGenerator]:
-        signals, p = self.system.outputs + self.system.inputs, len(residual.C)
-        marks = [f"[{j}]" for j in range(p)] if p > 1 else [""]
-        names = [name + mark for name in self.system.names for mark in marks]
-        return (
-            ResidualGenerator(residual, dt, signals, ["residual" + m for m in marks], polynomials),
-            RegressorGenerator(regressors, dt, signals, names, polynomials),
-        )
+    def _mix(self, varying: list[VaryingTerm], point: Array) -> Array:
+        """See `Filters`."""
+        unknowns, offset_count = self.unknowns, self.unknowns.offset_count
+        mix = np.zeros((len(unknowns) + 1, len(point) + len(varying) + 1))
+        mix[:offset_count, :offset_count] = np.eye(offset_count)
+        for row, (fault, signature) in enumerate(zip(unknowns.owners, unknowns.signatures)):
+            if signature is None:
+                mix[offset_count + row, offset_count + fault] = 1
+        for position, term in enumerate(varying, len(point)):
+            mix[term.unknown, position] = 1
+        mix[-1, : len(point)] = point
+        mix[-1, -1] = 1
+        return mix
 
 
-class OptimalScheme(Scheme):
-    """Whitened state-space filters on the sampled plant."""
-
-    def filters(
-        self, point: Array, *, analog: bool = False, memory: float | None = None
-    ) -> Filters:
-        try:
-            return self._smooth(point, memory or self.memory)
-        except AemfError:
-            if memory is not None:
-                raise
-            # A slow mode that the outputs barely show cannot be hurried; it is stable all the same.
-            return self._smooth(point, LONG_MEMORY)
-
-    def _smooth(self, point: Array, memory: float) -> Filters:
-        try:
-            return self._filters(point, memory)
-        except StructureChange:
-            # A fault opens a path that is closed just here. Right beside it, all is smooth.
-            nudge = 1e-3 / np.sqrt(np.arange(2, len(self.fault_scales) + 2))
-            first = np.zeros(len(self.unknowns.offsets))
-            return self._filters(point + np.r_[first, nudge], memory)
-
-    def _filters(self, point: Array, memory: float) -> Filters:
-        system, first, m = self.system, len(self.unknowns.offsets), len(self.system.names)
-        plant, slopes = system.at(point[first:])._linearise()
-        wanted = self.unknowns.varying
-        if not system.dt:
-            # A signature acts on the states all through a sample, and on the outputs at its start.
-            wanted = []
-            for j, owner, signature in self.unknowns.varying:
-                A, B, C, D = slopes.pick([owner])
-                for part, shift in ((LTI(A, B, 0 * C, 0 * D), 0.5), (LTI(0 * A, 0 * B, C, D), 0)):
-                    if part.packed().any():
-                        wanted.append((j, len(slopes.A), replace(signature, shift=shift * self.dt)))
-                        slopes = concatenated(slopes, part)
-            linear = self._sampled().linear(plant)
-            plant, slopes = (
-                sample(plant, self.dt, linear),
-                sample_slopes(plant, slopes, self.dt, linear),
-            )
-        attempt = self._nominal[False].attempt if self._nominal else 0
-        found = design_optimal(plant, slopes, system._sizes, memory, attempt)
-        spread = None
-        if found.spread is not None:
-            steady = [signature is None for signature in self.unknowns.signatures]
-            spread = found.spread[list(self.unknowns.owners)] * np.array(steady)[:, None, None]
-            spread = np.pad(spread, ((first, 0), (0, 0), (0, 0)))
-        return self._assemble(
-            found.base,
-            found.terms.pick(slice(m)),
-            [(j, found.terms.pick(k), signature) for j, k, signature in wanted],
-            point,
-            np.eye(found.base.B.shape[1]),
-            expected=found.expected,
-            spread=spread,
-            attempt=found.attempt,
-            idle_noise=None if found.idle_noise is None else static(found.idle_noise),
-        )
+def _fault_scales(model: LinearModel) -> Array:
+    """The largest relative change that a unit of each fault makes in a matrix entry, at most 1."""
+    plant, slopes = (part.packed() for part in model.plant_and_slopes())
+    largest = (np.abs(slopes) / np.where(plant != 0, np.abs(plant), np.inf)).max((1, 2))
+    return np.where(largest > 0, np.minimum(largest, 1), _UNKNOWN_SCALE)

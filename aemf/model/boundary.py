@@ -1,20 +1,27 @@
 """To and from python-control: the one place that knows its conventions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import control
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aemf.base import checks
-from aemf.base.checks import Array
 from aemf.base.errors import AemfError, quoted
-from aemf.model.families import Sizes
+from aemf.base.types import Array, PerSignal
+from aemf.model.ports import Ports, Sizes
 from aemf.numerics.lti import LTI, static
 
+#: Feedback as users give it, a system or a matrix of gains, or as it is kept.
+Controller: TypeAlias = control.StateSpace | control.TransferFunction | ArrayLike | LTI
 
-def time_base(dt: Any, name: str) -> float:
+#: Sample times this close, relatively, are the same: a logged time column has about six digits.
+_TIME_ROUNDING = 1e-5
+
+
+def time_base(dt: float | None, name: str) -> float:
     """0 for continuous time, else the sample time."""
     if dt is None or dt is True:
         raise AemfError(
@@ -26,7 +33,7 @@ def time_base(dt: Any, name: str) -> float:
 
 def same_time(first: float, second: float) -> bool:
     """Whether two sample times agree, to the rounding of a logged time column."""
-    return abs(first - second) <= 1e-5 * max(first, second)
+    return abs(first - second) <= _TIME_ROUNDING * max(first, second)
 
 
 def sample_time(own: float, dt: float | None) -> float:
@@ -38,7 +45,7 @@ def sample_time(own: float, dt: float | None) -> float:
     return own or float(dt or 0)
 
 
-def matrices(plant: Any, name: str) -> LTI:
+def matrices(plant: control.StateSpace, name: str) -> LTI:
     """Plain, finite copies of a system's matrices."""
     checks.instance(plant, name, control.StateSpace, "Convert it with control.ss.")
     return LTI(*(checks.real_array(getattr(plant, key), f"{name}.{key}") for key in "ABCD"))
@@ -72,7 +79,7 @@ def state_space(
     )
 
 
-def controller_matrices(controller: Any, sizes: Sizes, dt: float) -> LTI:
+def controller_matrices(controller: Controller, sizes: Sizes, dt: float) -> LTI:
     """A controller as it runs on samples. A continuous one is converted by Tustin's rule."""
     if isinstance(controller, LTI):
         return controller
@@ -108,7 +115,14 @@ class Wiring:
     sensor_noise: Array  # from [u; d; w] to its outputs
 
     @classmethod
-    def of(cls, plant: Any, disturbances: Any, noise_std: Any, process_noise: Any) -> "Wiring":
+    def of(
+        cls,
+        plant: control.StateSpace,
+        *,
+        disturbances: Sequence[str],
+        noise_std: PerSignal,
+        process_noise: Mapping[str, float] | None,
+    ) -> "Wiring":
         matrices(plant, "plant")
         if len(plant.input_labels) != plant.ninputs or len(plant.output_labels) != plant.noutputs:
             raise AemfError("plant repeats a signal label. Give each signal its own.")
@@ -129,19 +143,25 @@ class Wiring:
         weights = np.r_[np.ones(len(known) - len(noises)), levels]
         gain = np.eye(len(known))[:, order + unknown] * weights
         return cls(
-            outputs,
-            inputs,
-            disturbances,
-            noises,
-            tuple(plant.state_labels),
-            time_base(plant.dt if plant.nstates else plant.dt or 0, "plant.dt"),
-            np.hstack([gain, np.zeros((len(known), len(outputs)))]),
-            np.hstack([np.zeros((len(outputs), len(known))), np.diag(sensors)]),
+            outputs=outputs,
+            inputs=inputs,
+            disturbances=disturbances,
+            noises=noises,
+            states=tuple(plant.state_labels),
+            dt=time_base(plant.dt if plant.nstates else plant.dt or 0, "plant.dt"),
+            gain=np.hstack([gain, np.zeros((len(known), len(outputs)))]),
+            sensor_noise=np.hstack([np.zeros((len(outputs), len(known))), np.diag(sensors)]),
         )
 
-    @property
-    def sizes(self) -> Sizes:
-        return Sizes(len(self.outputs), len(self.inputs), len(self.disturbances))
+    def ports(self, faults: Iterable[str]) -> Ports:
+        """The labels of the plant with these faults."""
+        return Ports.of(
+            faults,
+            outputs=self.outputs,
+            inputs=self.inputs,
+            disturbances=self.disturbances,
+            dt=self.dt,
+        )
 
     def wired(self, plant: LTI) -> LTI:
         """The plant with the inputs ``[u; d; w]``."""
@@ -149,7 +169,7 @@ class Wiring:
         return moved._replace(D=moved.D + self.sensor_noise)
 
 
-def fault_matrices(faults: Any, plant: LTI) -> tuple[LTI, Array]:
+def fault_matrices(faults: Mapping[str, Mapping[str, ArrayLike]], plant: LTI) -> tuple[LTI, Array]:
     """The stacked changes of (A, B, C, D) and of E, from ``{name: {"A": dA, ...}}``."""
     shapes = {**{key: M.shape for key, M in zip("ABCD", plant)}, "E": plant.A.shape}
     stacks = {key: np.zeros((len(faults), *shape)) for key, shape in shapes.items()}
@@ -165,7 +185,7 @@ def fault_matrices(faults: Any, plant: LTI) -> tuple[LTI, Array]:
 class Builder:
     """A user's function of physical parameters, as a function of their relative changes."""
 
-    build: Callable[..., Any]
+    build: Callable[..., control.StateSpace]
     nominal: dict[str, Any]
     names: tuple[str, ...]
     wiring: Wiring
@@ -179,7 +199,9 @@ class Builder:
         return self.wiring.wired(plant)
 
 
-def built(build: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+def built(
+    build: Callable[..., control.StateSpace], parameters: dict[str, Any]
+) -> control.StateSpace:
     """``build(**parameters)``, with a transfer function realised."""
     try:
         plant = build(**parameters)

@@ -1,17 +1,34 @@
 """Equation (1) as users write it, to and from the one array that holds it."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from aemf.base import checks
 from aemf.base.errors import AemfError
-from aemf.model.families import AffineEquations, Sizes
+from aemf.base.types import Array
+from aemf.model.families import AffineEquations
 from aemf.model.faults import Fault
-from aemf.numerics.polynomial import PolynomialMatrix, joined, padded
+from aemf.model.ports import Sizes
+from aemf.numerics.polynomial import PolynomialLike, PolynomialMatrix, joined, padded
 
 
-def affine_equations(H: Any, L: Any, W: Any, faults: Any, sizes: Sizes) -> AffineEquations:
+class Equations(NamedTuple):
+    """The matrices of ``H ξ + L z + W w = 0``, or their derivatives by one fault."""
+
+    H: PolynomialMatrix
+    L: PolynomialMatrix
+    W: PolynomialMatrix
+
+
+def affine_equations(
+    H: PolynomialLike,
+    L: PolynomialLike,
+    W: PolynomialLike | None,
+    faults: Mapping[str, Fault],
+    sizes: Sizes,
+) -> AffineEquations:
     """Check the shapes of equation (1) and pack it."""
     H, L = _matrix(H, "H"), _matrix(L, "L")
     rows = H.shape[0]
@@ -43,14 +60,14 @@ def affine_equations(H: Any, L: Any, W: Any, faults: Any, sizes: Sizes) -> Affin
     return AffineEquations(stacked[0], stacked[1:], sizes)
 
 
-def parts(equations: Any, sizes: Sizes) -> list[PolynomialMatrix]:
+def unpacked(equations: Array, sizes: Sizes) -> Equations:
     """H, L and W of one packed array."""
     latent = equations.shape[1] - sizes.y + sizes.d
     pieces = np.split(equations, [latent, latent + sizes.y + sizes.u], -1)
-    return [PolynomialMatrix(piece) for piece in pieces]
+    return Equations(*(PolynomialMatrix(piece) for piece in pieces))
 
 
-def _matrix(value: Any, name: str) -> PolynomialMatrix:
+def _matrix(value: PolynomialLike, name: str) -> PolynomialMatrix:
     try:
         return PolynomialMatrix(value)
     except AemfError as error:

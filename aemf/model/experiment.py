@@ -1,16 +1,16 @@
-"""The checked arguments of a simulation."""
+"""What acts on a plant during one run."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aemf.base import checks
-from aemf.base.checks import Array, Seed
 from aemf.base.errors import AemfError
 from aemf.base.functions import over_time
-from aemf.model import boundary
+from aemf.base.types import Array, FunctionOfTime
 from aemf.numerics.lti import LTI
 
 
@@ -23,16 +23,9 @@ class Schedule:
 
     @classmethod
     def of(cls, value: Any, names: Sequence[str], length: int, name: str) -> "Schedule":
+        """Check any of the forms that `Courses` allows, for a run of `length` samples."""
         if callable(value):
-
-            def vector(time: Any) -> Any:
-                given = value(time)
-                return (
-                    checks.fault_vector(given, names, name) if isinstance(given, Mapping) else given
-                )
-
-            whole = (slice(0, len(names)), _evaluator(vector, len(names), name))
-            return cls(np.zeros((len(names), 1)), (whole,))
+            return cls._of_one_function(value, names, name)
         if isinstance(value, Mapping):
             checks.positions(value, names, name)
             value = [value.get(key, 0.0) for key in names]
@@ -56,75 +49,52 @@ class Schedule:
         samples = np.array(np.broadcast_arrays(*rows)) if rows else np.zeros((0, 1))
         return cls(samples, tuple(functions))
 
+    @classmethod
+    def _of_one_function(
+        cls, function: FunctionOfTime, names: Sequence[str], name: str
+    ) -> "Schedule":
+        def in_order(time: float | Array) -> ArrayLike:
+            values = function(time)
+            if isinstance(values, Mapping):
+                return checks.fault_vector(values, names, name)
+            return values
+
+        every_row = slice(0, len(names))
+        evaluate = _evaluator(in_order, len(names), name)
+        return cls(samples=np.zeros((len(names), 1)), functions=((every_row, evaluate),))
+
     def at(self, indices: Array, shares: Array, dt: float, *, linear: bool) -> Array:
         """Values ``(indices, shares, signals)`` at each share of the way through each sample."""
         last = self.samples.shape[1] - 1
         now = self.samples[:, np.minimum(indices, last)].T[:, None]
         after = self.samples[:, np.minimum(indices + 1, last)].T[:, None]
-        values = now + (after - now) * (shares[:, None] * linear)
+        progress = shares if linear else np.zeros_like(shares)
+        values = now + (after - now) * progress[:, None]
         times = ((indices[:, None] + shares) * dt).ravel()
         for rows, function in self.functions:
             values[:, :, rows] += function(times).T.reshape(len(indices), len(shares), -1)
         return values
 
 
-def _evaluator(function: Callable[..., Any], rows: int, name: str) -> Callable[[Array], Array]:
+def _evaluator(function: FunctionOfTime, rows: int, name: str) -> Callable[[Array], Array]:
     return lambda times: over_time(function, times, rows, name)
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """Everything that acts on a plant during one run."""
+    """Everything that acts on a plant during one run. `plan_experiment` makes one."""
 
-    inputs: Array
+    inputs: Array  # (inputs, time)
     dt: float
     continuous: bool
     faults: Schedule
     disturbances: Schedule
-    noise: Array
+    noise: Array  # (sources, time)
     initial_state: Array
-    linear_inputs: bool
+    linear_inputs: bool  # joined by straight lines, and not held
     controller: LTI | None
 
-    @classmethod
-    def of(
-        cls,
-        system: Any,
-        inputs: Any,
-        dt: float | None,
-        faults: Any = None,
-        disturbances: Any = None,
-        noise: bool = True,
-        rng: Seed = None,
-        initial_state: Any = None,
-        input_hold: str = "zoh",
-        controller: Any = None,
-    ) -> "Experiment":
-        """Check the arguments of `DAESystem.simulate`."""
-        dt = boundary.sample_time(system.dt, dt)
-        u = checks.signals(inputs, "inputs", system.inputs)
-        length = checks.count(u.shape[1], "The length of inputs")
-        linear = checks.choice(input_hold, "input_hold", ("zoh", "foh")) == "foh"
-        if controller is not None:
-            if linear:
-                raise AemfError('A controller holds its output. Use input_hold="zoh" with it.')
-            controller = boundary.controller_matrices(controller, system._sizes, dt)
-        if not isinstance(noise, bool | np.bool_):
-            raise AemfError(
-                f"noise must be True or False; got {noise!r}. The model's noise_std sets its level."
-            )
-        plant, sizes = system._plant(), system._sizes
-        shape = (length, plant.B.shape[1] - sizes.u - sizes.d)
-        w = checks.generator(rng).standard_normal(shape) if noise else np.broadcast_to(0.0, shape)
-        state = np.zeros(plant.order) if initial_state is None else initial_state
-        return cls(
-            u,
-            dt,
-            not system.dt,
-            Schedule.of(faults, system.names, length, "faults"),
-            Schedule.of(disturbances, system.disturbances, length, "disturbances"),
-            w.T,
-            checks.shaped(state, "initial_state", (plant.order,)),
-            linear,
-            controller,
-        )
+    @property
+    def constant_faults(self) -> Array:
+        """The faults, of an experiment in which they do not vary."""
+        return self.faults.samples[:, 0]

@@ -6,26 +6,38 @@ Equations are ``M(q) [x; d; y; u; w] = 0``, as arrays ``(degree + 1, rows, colum
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from aemf.base.checks import Array
+from aemf.base.types import Array
+from aemf.model.ports import Sizes
 from aemf.numerics.descriptor import realise
 from aemf.numerics.lti import LTI, STEP, blocks, stack, unpack
 from aemf.numerics.sampling import sample, sample_slopes
 
+#: The step of the central differences, relative to the parameter. It balances their error, of the
+#: order of its fourth power, against rounding.
+_DIFFERENCE_STEP = 1e-3
+#: The least size supposed of a parameter, relative to its nominal value, so that a step remains.
+_LEAST_PARAMETER = 1e-6
 
-class Sizes(NamedTuple):
-    """How many outputs, known inputs and disturbances a model has."""
 
-    y: int
-    u: int
-    d: int
+def small_generic_faults(count: int) -> Array:
+    """Small faults in irrational ratios, so that every one shows and no two cancel."""
+    return 1e-3 / np.sqrt(np.arange(2, count + 2))
+
+
+def joined_inputs(plant: LTI, sizes: Sizes, input_hold: str) -> Array:
+    """Which of ``[u; d; w]`` follow straight lines between samples. The others are held."""
+    joined = np.zeros(plant.B.shape[-1], bool)
+    joined[sizes.disturbance_columns] = True
+    joined[sizes.known_columns] = input_hold == "foh"
+    return joined
 
 
 class Family(Protocol):
-    """What a `DAESystem` asks of its model."""
+    """A plant for each value of the faults."""
 
     def plants(self, faults: Array) -> LTI:
         """The plant at each row of `faults`, all in the same states."""
@@ -51,10 +63,11 @@ def state_equations(plant: LTI, E: Array, sizes: Sizes, *, measured: float = 1.0
 def solved_for(equations: Array, sizes: Sizes, *, latent: bool = False) -> LTI:
     """A stack of equations in state space. With `latent`, the outputs are ``[x; y]``."""
     rows, columns = equations.shape[-2:]
-    x = rows - sizes.y
-    y, u, w = x + sizes.d, rows + sizes.d, rows + sizes.d + sizes.u
-    order = np.r_[:x, y:u, u:w, x:y, w:columns]
-    return realise(equations[..., order], rows, list(range(0 if latent else x, rows)))
+    internal = rows - sizes.y
+    x, d, y, u, w = np.split(np.arange(columns), np.cumsum([internal, sizes.d, sizes.y, sizes.u]))
+    unknowns_first = np.concatenate([x, y, u, d, w])
+    outputs = list(range(0 if latent else internal, rows))
+    return realise(equations[..., unknowns_first], unknown=rows, outputs=outputs)
 
 
 class _StateSpaceFamily:
@@ -101,6 +114,7 @@ class AffineEquations:
         return LTI(*(matrix.real for matrix in self._solved(faults)))
 
     def linearise(self, faults: Array) -> tuple[LTI, LTI]:
+        # Complex-step differentiation: the plant itself, and then one with a step in each fault.
         moved = self._solved(faults + 1j * STEP * np.eye(len(faults) + 1, len(faults), k=-1))
         return LTI(*(M[0].real for M in moved)), LTI(*(M[1:].imag / STEP for M in moved))
 
@@ -110,7 +124,7 @@ class AffineEquations:
     def _solved(self, faults: Array) -> LTI:
         # The healthy plant fixes the states; one with every fault shows every power of q.
         m = faults.shape[1]
-        points = np.vstack([np.zeros(m), 1e-3 / np.sqrt(np.arange(2, m + 2)), faults])
+        points = np.vstack([np.zeros(m), small_generic_faults(m), faults])
         return solved_for(self.equations(points)[0], self.sizes).pick(slice(2, None))
 
 
@@ -129,7 +143,7 @@ class Parametric(_StateSpaceFamily):
         plant = self.plant_at(faults)
         slopes = np.zeros((len(faults), *plant.packed().shape))
         for i, direction in enumerate(np.eye(len(faults))):
-            step = 1e-3 * max(abs(1 + faults[i]), 1e-6)
+            step = _DIFFERENCE_STEP * max(abs(1 + faults[i]), _LEAST_PARAMETER)
             near = self.plants(faults + np.outer([-2, -1, 1, 2], step * direction)).packed()
             slopes[i] = (8 * (near[2] - near[1]) - (near[3] - near[0])) / (12 * step)
         return plant, unpack(slopes, plant.order)
@@ -146,15 +160,9 @@ class Sampled(_StateSpaceFamily):
 
     def plants(self, faults: Array) -> LTI:
         plants = self.continuous.plants(faults)
-        return sample(plants, self.dt, self.linear(plants))
+        return sample(plants, self.dt, joined_inputs(plants, self.sizes, self.input_hold))
 
     def linearise(self, faults: Array) -> tuple[LTI, LTI]:
         plant, slopes = self.continuous.linearise(faults)
-        linear = self.linear(plant)
-        return sample(plant, self.dt, linear), sample_slopes(plant, slopes, self.dt, linear)
-
-    def linear(self, plant: LTI) -> Array:
-        """Which inputs are joined by straight lines."""
-        column = np.arange(plant.B.shape[-1])
-        first = 0 if self.input_hold == "foh" else self.sizes.u
-        return (first <= column) & (column < self.sizes.u + self.sizes.d)
+        joined = joined_inputs(plant, self.sizes, self.input_hold)
+        return sample(plant, self.dt, joined), sample_slopes(plant, slopes, self.dt, joined)

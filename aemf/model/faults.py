@@ -1,15 +1,14 @@
 """How a fault enters a model, and the three usual ones ready made."""
 
 from numbers import Integral
-from typing import Any
 
 import control
 import numpy as np
 
 from aemf.base import checks
-from aemf.base.checks import Array
 from aemf.base.errors import AemfError
-from aemf.numerics.polynomial import PolynomialMatrix
+from aemf.base.types import Array
+from aemf.numerics.polynomial import PolynomialLike, PolynomialMatrix
 
 
 class Fault:
@@ -21,7 +20,7 @@ class Fault:
         Of the shapes of the system's H and L. One left out is zero.
     """
 
-    def __init__(self, H: Any = None, L: Any = None) -> None:
+    def __init__(self, H: PolynomialLike | None = None, L: PolynomialLike | None = None) -> None:
         if H is None and L is None:
             raise AemfError("A Fault needs H, L or both: the matrices that it multiplies.")
         self.H = None if H is None else PolynomialMatrix(H)
@@ -31,7 +30,7 @@ class Fault:
         return f"Fault with\nH: {self.H!r}\nL: {self.L!r}"
 
 
-def actuator_gain(plant: Any, input: str | int) -> dict[str, Array]:
+def actuator_gain(plant: control.StateSpace, input: str | int) -> dict[str, Array]:
     """The fault for `DAESystem.from_state_space` that multiplies an input by ``1 + f``.
 
     `plant` is the `control.StateSpace`, and `input` a label or an index from 0.
@@ -41,7 +40,7 @@ def actuator_gain(plant: Any, input: str | int) -> dict[str, Array]:
     return {"B": plant.B * mask, "D": plant.D * mask}
 
 
-def sensor_gain(plant: Any, output: str | int) -> dict[str, Array]:
+def sensor_gain(plant: control.StateSpace, output: str | int) -> dict[str, Array]:
     """The fault for `DAESystem.from_state_space` that multiplies an output by ``1 + f``.
 
     `plant` is the `control.StateSpace`, and `output` a label or an index from 0.
@@ -52,7 +51,12 @@ def sensor_gain(plant: Any, output: str | int) -> dict[str, Array]:
 
 
 def matrix_entry(
-    plant: Any, matrix: str, row: str | int, column: str | int, *, scale: float | None = None
+    plant: control.StateSpace,
+    matrix: str,
+    row: str | int,
+    column: str | int,
+    *,
+    scale: float | None = None,
 ) -> dict[str, Array]:
     """The fault for `DAESystem.from_state_space` that adds ``f * scale`` to one entry.
 

@@ -5,18 +5,32 @@ ways that a disturbance could imitate. The test is local: it holds around the mo
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import qr
 
-from aemf.base.checks import Array
 from aemf.base.errors import quoted
 from aemf.base.tables import Table, Tabular
-from aemf.model.families import Sizes
+from aemf.base.types import Array
+from aemf.model.ports import Sizes
 from aemf.numerics.lti import LTI, balancing, resolvent, transposed, triangle
 
+#: A combination of faults is lost if its effect is this small beside those of its members.
 _LOST = 1e-8
+#: A fault is invisible if its effect is this small beside the terms that cancel in it.
+_INVISIBLE = 1e-10
+#: Disturbances whose directions agree to this share count as one.
+_SAME_DIRECTION = 1e-10
+#: Frequencies to test beyond one for each fault.
+_SPARE_FREQUENCIES = 12
+#: A sampled pole nearer to zero than this is a delay, and says nothing about the bandwidth.
+DEADBEAT = 1e-3
+#: The direction in the s-plane along which the test points lie: near the imaginary axis, but clear
+#: of any stable or undamped pole.
+_RAY = 0.0713 + 0.9j
+#: Rounds of scaling rows and columns in turn; the factors have long settled by then.
+_SCALING_ROUNDS = 30
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,32 +64,40 @@ class Identifiability(Tabular):
     def __bool__(self) -> bool:
         return self.identifiable
 
-    def _lost(self) -> list[str]:
-        groups = (self.invisible, *self.confounded)
-        return [name for name in self.names if any(name in group for group in groups)]
-
-    def _sentences(self) -> list[str]:
-        lines = [f"No data can show {quoted(self.invisible)}: invisible."] * bool(self.invisible)
-        lines += [
-            f"The faults {quoted(group)} cannot be told apart: {describe(group)} leaves no trace."
-            for group in self.confounded
-        ]
-        if self.masked:
-            lines.append(
-                f"A disturbance is the cause for {quoted(self.masked)}: it can imitate them."
-            )
-        if self.helpful_states:
-            lines.append(f"Measuring any one of {quoted(self.helpful_states)} would separate them.")
-        return lines
-
     def _table(self) -> Table:
-        lost = self._lost()
+        lost = lost_faults(self)
         status = [
             "invisible" if name in self.invisible else "confounded" if name in lost else "clear"
             for name in self.names
         ]
         title = "Every fault is identifiable" if self else "Some faults are not identifiable"
-        return Table(title, {"fault": self.names, "status": status}, self._sentences())
+        return Table(title, {"fault": self.names, "status": status}, explanation(self))
+
+
+def lost_faults(report: Identifiability) -> list[str]:
+    """The faults that are invisible or confounded."""
+    groups = (report.invisible, *report.confounded)
+    return [name for name in report.names if any(name in group for group in groups)]
+
+
+def explanation(report: Identifiability) -> list[str]:
+    """What is lost, why, and what would help, in sentences."""
+    sentences = []
+    if report.invisible:
+        sentences.append(f"No data can show {quoted(report.invisible)}: invisible.")
+    for group in report.confounded:
+        sentences.append(
+            f"The faults {quoted(group)} cannot be told apart: {describe(group)} leaves no trace."
+        )
+    if report.masked:
+        sentences.append(
+            f"A disturbance is the cause for {quoted(report.masked)}: it can imitate them."
+        )
+    if report.helpful_states:
+        sentences.append(
+            f"Measuring any one of {quoted(report.helpful_states)} would separate them."
+        )
+    return sentences
 
 
 def describe(combination: dict[str, float]) -> str:
@@ -93,9 +115,10 @@ def combinations(columns: Array, names: Sequence[str], tolerance: float) -> list
     if not len(null):
         return []
     pivots = qr(null, mode="r", pivoting=True)[1][: len(null)]
+    rounding = np.clip(10 * tolerance, 1e-6, 0.02)  # a smaller weight is no part of a combination
     result = []
     for row in np.linalg.solve(null[:, pivots], null):
-        weights = row * (np.abs(row) > max(1e-6, min(10 * tolerance, 0.02))) / norms
+        weights = np.where(np.abs(row) > rounding, row, 0.0) / norms
         weights = weights / weights[np.abs(weights).argmax()]
         result.append({name: float(weight) for name, weight in zip(names, weights) if weight})
     return result
@@ -117,23 +140,20 @@ def analyse(
     found = effects.seen_at(outputs, disturbed=True)
     if found:
         return found
-    calm = effects.seen_at(outputs, disturbed=False)
-    fewer = len(calm.invisible) + len(calm.confounded) < len(found.invisible) + len(
-        found.confounded
-    )
-    masked = [name for name in found._lost() if name not in calm._lost()]
+    undisturbed = effects.seen_at(outputs, disturbed=False)
+    masked = [name for name in lost_faults(found) if name not in lost_faults(undisturbed)]
+    if not masked and _lost_directions(undisturbed) < _lost_directions(found):
+        masked = lost_faults(found)
     helpful = [
         state
         for i, state in enumerate(states)
         if effects.seen_at([*outputs, sizes.y + i], disturbed=True)
     ]
-    return Identifiability(
-        found.names,
-        found.invisible,
-        found.confounded,
-        tuple(masked or found._lost() * fewer),
-        tuple(helpful),
-    )
+    return replace(found, masked=tuple(masked), helpful_states=tuple(helpful))
+
+
+def _lost_directions(report: Identifiability) -> int:
+    return len(report.invisible) + len(report.confounded)
 
 
 class _Effects:
@@ -143,13 +163,13 @@ class _Effects:
         self, plant: LTI, slopes: LTI, sizes: Sizes, dt: float, names: Sequence[str]
     ) -> None:
         self.names, n = tuple(names), plant.order
-        self.disturbances = slice(sizes.u, sizes.u + sizes.d)
+        self.disturbances = sizes.disturbance_columns
         factors = balancing(plant.A)
         plant, slopes = plant.rescaled(factors), slopes.rescaled(factors)
         column = np.arange(plant.B.shape[1])
         # Noise on a sensor excites nothing; with nothing else, the initial state must.
         self.exciting = (column < sizes.u + sizes.d) | plant.B.any(0)
-        points = _points(plant.A, dt, len(names) + 12)
+        points = _points(plant.A, dt, len(names) + _SPARE_FREQUENCIES)
         right = resolvent(plant.A, np.eye(n), points)
         left = np.vstack([plant.C, np.eye(n)]) @ right
         state = right @ plant.B
@@ -169,6 +189,7 @@ class _Effects:
         )
 
     def seen_at(self, rows: list[int], *, disturbed: bool) -> Identifiability:
+        """The report if these rows of ``[y; x]`` were measured."""
         reference = self.reference[:, rows][..., self.exciting]
         by_row, by_column = _weights(reference)
         change = self.change[:, :, rows][..., self.exciting] * by_row * by_column
@@ -176,11 +197,11 @@ class _Effects:
         if disturbed:
             reach = self.gain[:, rows, self.disturbances] * by_row
             U, values, _ = np.linalg.svd(reach * _inverse(np.abs(reach).max((0, 1))), False)
-            U = U * (values > 1e-10 * values[:, :1])[:, None]
+            U = U * (values > _SAME_DIRECTION * values[:, :1])[:, None]
             change = change - U @ (transposed(U).conj() @ change)
         change = change.reshape(len(self.names), reference.size)
         left = np.linalg.norm(change, axis=1)
-        visible = left > 0.01 * _LOST * np.sqrt((size**2).sum((1, 2, 3)))
+        visible = left > _INVISIBLE * np.sqrt((size**2).sum((1, 2, 3)))
         columns = np.hstack([change.real, change.imag])[visible].T
         shown = [name for name, seen in zip(self.names, visible) if seen]
         return Identifiability(
@@ -193,10 +214,10 @@ class _Effects:
 def _points(A: Array, dt: float, count: int) -> Array:
     """Points across the plant's bandwidth, a little to the unstable side of the poles."""
     poles = np.linalg.eigvals(A).astype(complex)
-    rates = np.abs(np.log(poles[np.abs(poles) > 1e-3]) if dt else poles)
+    rates = np.abs(np.log(poles[np.abs(poles) > DEADBEAT]) if dt else poles)
     top = np.pi if dt else 3 * rates.max(initial=0) or 1.0
     low = min(top / 30, rates[rates > 1e-7 * top].min(initial=top) / 3)
-    s = np.geomspace(low, top, count) * (0.0713 + 0.9j)
+    s = np.geomspace(low, top, count) * _RAY
     return np.exp(s) if dt else s
 
 
@@ -204,7 +225,7 @@ def _weights(gain: Array) -> tuple[Array, Array]:
     """Factors that take the units out of rows and columns, and even out the frequencies."""
     peak = gain.max(0)
     columns = np.ones(gain.shape[2])
-    for _ in range(30):
+    for _ in range(_SCALING_ROUNDS):
         rows = _inverse((peak * columns).sum(1))
         columns = _inverse((peak * rows[:, None]).sum(0))
     level = (gain * rows[:, None] * columns).max((1, 2))

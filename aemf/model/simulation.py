@@ -8,22 +8,31 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aemf.base.checks import Array
 from aemf.base.errors import AemfError
+from aemf.base.types import Array
 from aemf.model.experiment import Experiment, Schedule
 from aemf.numerics.filtering import run
 from aemf.numerics.lti import LTI, blocks, close_loop, with_inputs_shown
 from aemf.numerics.sampling import polynomial_hold
 
+#: Steps within a sample for a fault that is a function of time.
 _FAULT_STEPS = 8
+#: Terms of the polynomial that stands for the inputs over one step: a straight line; a function of
+#: time over a whole sample; and one over the short step of a fault.
+_LINE_TERMS, _SAMPLE_TERMS, _SHORT_STEP_TERMS = 2, 7, 3
+#: Samples simulated at a time with one plant; matrix entries at a time with one for each sample.
+_CHUNK_SAMPLES, _CHUNK_ENTRIES = 2**14, 2**18
+
+#: Gives a stack of plants for the rows of an array of faults.
+Plants = Callable[[Array], LTI]
 
 
-def simulate(plants: Callable[[Array], LTI], experiment: Experiment) -> Array:
+def simulate(plants: Plants, experiment: Experiment) -> Array:
     """The outputs of ``plants(faults)`` at each sample, and below them the inputs received."""
     length, state = experiment.inputs.shape[1], experiment.initial_state
     faults = experiment.faults
     constant = not faults.functions and faults.samples.shape[1] == 1
-    span = 2**14 if constant else max(8, 2**18 // (len(state) + 16) ** 2)
+    span = _CHUNK_SAMPLES if constant else max(8, _CHUNK_ENTRIES // (len(state) + 16) ** 2)
     if experiment.controller is not None:
         state = np.r_[state, np.zeros(experiment.controller.order)]
     pieces = []
@@ -43,7 +52,7 @@ def simulate(plants: Callable[[Array], LTI], experiment: Experiment) -> Array:
     return np.hstack(pieces)
 
 
-def periodic_response(plants: Callable[[Array], LTI], experiment: Experiment) -> Array:
+def periodic_response(plants: Plants, experiment: Experiment) -> Array:
     """Equation (18) for a plant that may vary within the period, which is the experiment's length.
 
     Gives `simulate`'s rows in steady state for each periodic impulse: (rows, time, inputs, time).
@@ -53,7 +62,7 @@ def periodic_response(plants: Callable[[Array], LTI], experiment: Experiment) ->
     maps = _sample_maps(plants, experiment, indices, indices)[0].inputs(slice(known))
     n, impulses = maps.order, np.eye(known * period).reshape(known, period, -1)
     state, rows = np.eye(n, n + known * period), []  # by the initial state and by the inputs
-    for k in indices:
+    for k in range(period):
         A, B, C, D = maps.pick(min(k, len(maps.A) - 1))
         drive = np.pad(impulses[:, k], ((0, 0), (n, 0)))
         rows.append(C @ state + D @ drive)
@@ -63,7 +72,7 @@ def periodic_response(plants: Callable[[Array], LTI], experiment: Experiment) ->
 
 
 def _sample_maps(
-    plants: Callable[[Array], LTI], experiment: Experiment, indices: Array, distinct: Array
+    plants: Plants, experiment: Experiment, indices: Array, distinct: Array
 ) -> tuple[LTI, Array]:
     """For each of the `distinct` samples a discrete system, and what drives them at `indices`.
 
@@ -83,7 +92,10 @@ def _sample_maps(
     others = _other_inputs(experiment, indices, np.zeros(1))[:, 0]
     to_output, n = _apply(D, others), stack.order
     if experiment.continuous:
-        terms = 2 if not experiment.disturbances.functions else 7 if steps == 1 else 3
+        terms = _LINE_TERMS
+        if experiment.disturbances.functions:
+            terms = _SAMPLE_TERMS if steps == 1 else _SHORT_STEP_TERMS
+        # Interpolate the inputs at Chebyshev nodes, and integrate that polynomial exactly.
         nodes = (1 - np.cos(np.pi * (np.arange(terms) + 0.5) / terms)) / 2
         fit = np.linalg.inv(np.vander(nodes, increasing=True))
         Phi, Gamma = polynomial_hold(stack.A, stack.B, dt / steps, terms)

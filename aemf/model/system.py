@@ -2,32 +2,33 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Self
 
 import control
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aemf.base import checks
-from aemf.base.checks import Array, Seed
 from aemf.base.errors import AemfError
 from aemf.base.functions import Portable
-from aemf.base.tables import Table, Tabular
+from aemf.base.tables import Table
+from aemf.base.types import Courses, Faults, PerSignal, Seed
 from aemf.data.record import Record
 from aemf.model import boundary, families
-from aemf.model.equations import affine_equations, parts
-from aemf.model.experiment import Experiment
-from aemf.model.families import Family, Sizes
+from aemf.model.equations import Equations, affine_equations, unpacked
 from aemf.model.faults import Fault
-from aemf.model.identifiability import Identifiability, analyse
-from aemf.model.simulation import simulate
-from aemf.numerics.lti import LTI
-from aemf.numerics.polynomial import PolynomialMatrix
+from aemf.model.identifiability import Identifiability
+from aemf.model.interface import System
+from aemf.model.linear import FamilyModel
+from aemf.model.planning import plan_experiment
+from aemf.model.ports import Ports
+from aemf.numerics.polynomial import PolynomialLike, PolynomialMatrix
 
 MAX_STATES = 1000
-MAX_FAULTS = 200
 
 
-class DAESystem(Tabular):
+class DAESystem(System):
     """The plant ``(H + Σ fᵢ H′ᵢ) ξ + (L + Σ fᵢ L′ᵢ) z + W w = 0`` of the paper's equation (1).
 
     ξ holds the internal signals and then the disturbances, z = [y; u], and w is white noise of
@@ -53,11 +54,13 @@ class DAESystem(Tabular):
     outputs, inputs, disturbances, dt
     """
 
+    _model: FamilyModel
+
     def __init__(
         self,
-        H: Any,
-        L: Any,
-        W: Any = None,
+        H: PolynomialLike,
+        L: PolynomialLike,
+        W: PolynomialLike | None = None,
         faults: Mapping[str, Fault] | None = None,
         *,
         outputs: Sequence[str],
@@ -67,20 +70,23 @@ class DAESystem(Tabular):
     ) -> None:
         faults = {} if faults is None else faults
         checks.instance(faults, "faults", Mapping, "Use {name: Fault(H=..., L=...)}.")
-        self._label(faults, outputs, inputs, disturbances, dt)
-        self._family: Family = affine_equations(H, L, W, faults, self._sizes)
-        checks.count(self.H.shape[1] * self.H.degree, "H's columns × degree", 0, 2 * MAX_STATES)
-        self._plants(np.zeros((1, len(faults))))  # refuse now what has no state-space form
+        dt = boundary.time_base(dt, "dt")
+        ports = Ports.of(faults, outputs=outputs, inputs=inputs, disturbances=disturbances, dt=dt)
+        family = affine_equations(H, L, W, faults, ports.sizes)
+        super().__init__(FamilyModel(ports, family, origin=np.zeros(len(faults))))
+        most_states = self.H.shape[1] * self.H.degree
+        checks.count(most_states, "H's columns × degree", least=0, most=2 * MAX_STATES)
+        self._model.plant()  # refuse now what has no state-space form
 
     @classmethod
     def from_state_space(
         cls,
         plant: control.StateSpace,
-        faults: Mapping[str, Mapping[str, Any]],
+        faults: Mapping[str, Mapping[str, ArrayLike]],
         *,
-        E: Any = None,
+        E: ArrayLike | None = None,
         disturbances: Sequence[str] = (),
-        noise_std: Any = 1.0,
+        noise_std: PerSignal = 1.0,
         process_noise: Mapping[str, float] | None = None,
     ) -> "DAESystem":
         """A python-control plant whose matrices are affine in the faults (Remark 2.1).
@@ -101,23 +107,24 @@ class DAESystem(Tabular):
             The inputs of `plant` that are unmeasured white noise, and their level per held sample.
         """
         checks.instance(faults, "faults", Mapping, 'Use {name: {"A": dA, ...}}.')
-        wiring = boundary.Wiring.of(plant, disturbances, noise_std, process_noise)
-        system = cls._wired(wiring, faults)
+        wiring = _wiring(plant, disturbances, noise_std, process_noise)
+        ports, origin = wiring.ports(faults), np.zeros(len(faults))
         given = boundary.matrices(plant, "plant")
         slopes, dE = boundary.fault_matrices(faults, given)
         nominal, slopes = wiring.wired(given), slopes.after(wiring.gain)
         if E is None and not dE.any():
-            system._family = families.AffineStateSpace(nominal, slopes, wiring.sizes)
-            return system
+            explicit = families.AffineStateSpace(nominal, slopes, ports.sizes)
+            return cls._around(FamilyModel(ports, explicit, origin, states=wiring.states))
         E = np.eye(given.order) if E is None else checks.shaped(E, "E", given.A.shape)
-        system._family = families.AffineEquations(
-            families.state_equations(nominal, E, wiring.sizes),
-            families.state_equations(slopes, dE, wiring.sizes, measured=0),
-            wiring.sizes,
+        descriptor = families.AffineEquations(
+            nominal=families.state_equations(nominal, E, ports.sizes),
+            slopes=families.state_equations(slopes, dE, ports.sizes, measured=0),
+            sizes=ports.sizes,
         )
-        if system._plant().order != given.order:
-            system._states = ()
-        return system
+        model = FamilyModel(ports, descriptor, origin)
+        if model.order == given.order:  # no constraint has removed a state, so the labels hold
+            model = replace(model, states=wiring.states)
+        return cls._around(model)
 
     @classmethod
     def from_parameters(
@@ -127,7 +134,7 @@ class DAESystem(Tabular):
         *,
         faults: Sequence[str] | None = None,
         disturbances: Sequence[str] = (),
-        noise_std: Any = 1.0,
+        noise_std: PerSignal = 1.0,
         process_noise: Mapping[str, float] | None = None,
     ) -> "DAESystem":
         """A plant built from physical parameters. A fault f means ``nominal * (1 + f)``.
@@ -155,49 +162,53 @@ class DAESystem(Tabular):
                     "its typical size, or leave it out of faults."
                 )
         plant = boundary.built(build, values)
-        wiring = boundary.Wiring.of(plant, disturbances, noise_std, process_noise)
-        system = cls._wired(wiring, names)
+        wiring = _wiring(plant, disturbances, noise_std, process_noise)
+        ports = wiring.ports(names)
         builder = boundary.Builder(Portable(build), values, names, wiring)
-        system._family = families.Parametric(builder, wiring.sizes)
-        system._nominal = np.array([values[name] for name in names])
-        return system
+        model = FamilyModel(
+            ports,
+            families.Parametric(builder, ports.sizes),
+            origin=np.zeros(len(names)),
+            states=wiring.states,
+            nominal=np.array([values[name] for name in names]),
+        )
+        return cls._around(model)
 
     @property
     def sys(self) -> control.StateSpace:
         """The plant without noise, from its inputs and then its disturbances to its outputs."""
+        plant = self._model.plant().inputs(self._model.ports.sizes.signal_columns)
         inputs = self.inputs + self.disturbances
-        plant = self._plant().inputs(slice(len(inputs)))
-        return boundary.state_space(plant, self.dt, inputs, self.outputs, self._states)
+        return boundary.state_space(plant, self.dt, inputs, self.outputs, self._model.states)
 
     @property
     def H(self) -> PolynomialMatrix:
         """H(q) of equation (1)."""
-        return parts(self._equations()[0], self._sizes)[0]
+        return self._equations().H
 
     @property
     def L(self) -> PolynomialMatrix:
         """L(q) of equation (1)."""
-        return parts(self._equations()[0], self._sizes)[1]
+        return self._equations().L
 
     @property
     def W(self) -> PolynomialMatrix:
         """W(q) of equation (1)."""
-        return parts(self._equations()[0], self._sizes)[2]
+        return self._equations().W
 
     @property
     def faults(self) -> dict[str, Fault]:
         """H′ᵢ and L′ᵢ by name: the derivatives of H and L, where the model is not affine."""
-        slopes = zip(self.names, self._equations()[1])
-        return {name: Fault(*parts(slope, self._sizes)[:2]) for name, slope in slopes}
+        _, slopes = self._model.equations_and_slopes()
+        changes = [unpacked(slope, self._model.ports.sizes) for slope in slopes]
+        return {name: Fault(H=change.H, L=change.L) for name, change in zip(self.names, changes)}
 
-    def at(self, faults: Any) -> "DAESystem":
+    def at(self, faults: Faults) -> "DAESystem":
         """The system with these faults built in. Its own faults add to them.
 
         `faults` is a vector, a mapping by name, or an `Estimate`.
         """
-        moved = copy.copy(self)
-        moved._origin = self._origin + checks.fault_vector(faults, self.names)
-        return moved
+        return self._around(self._model.at(checks.fault_vector(faults, self.names)))
 
     def sample(self, dt: float, *, input_hold: str = "zoh") -> "DAESystem":
         """The exact discrete system at every value of the faults.
@@ -207,28 +218,24 @@ class DAESystem(Tabular):
         """
         dt = boundary.sample_time(self.dt, checks.positive(dt, "dt"))
         checks.choice(input_hold, "input_hold", ("zoh", "foh"))
-        sampled = copy.copy(self)
-        if not self.dt:
-            sampled._family = families.Sampled(self._family, self._sizes, dt, input_hold)
-            sampled.dt = dt
-        return sampled
+        return self._around(self._model.sampled(dt, input_hold))
 
     def identifiability(self) -> Identifiability:
         """Which faults no data can show or tell apart, why, and which sensor would help."""
-        return self._identifiability(list(range(len(self.names))))
+        return self._model.identifiability(range(len(self.names)))
 
     def simulate(
         self,
-        inputs: Any,
+        inputs: ArrayLike,
         *,
         dt: float | None = None,
-        faults: Any = None,
-        disturbances: Any = None,
+        faults: Courses | None = None,
+        disturbances: Courses | None = None,
         noise: bool = True,
         rng: Seed = None,
-        initial_state: Any = None,
+        initial_state: ArrayLike | None = None,
         input_hold: str = "zoh",
-        controller: Any = None,
+        controller: boundary.Controller | None = None,
     ) -> Record:
         """Run the plant and log its samples.
 
@@ -250,65 +257,30 @@ class DAESystem(Tabular):
             Negative feedback from the sampled outputs, added to `inputs`. The record holds the
             sum: what the plant received.
         """
-        experiment = Experiment.of(
-            self,
+        experiment = plan_experiment(
+            self._model,
             inputs,
-            dt,
-            faults,
-            disturbances,
-            noise,
-            rng,
-            initial_state,
-            input_hold,
-            controller,
+            dt=dt,
+            faults=faults,
+            disturbances=disturbances,
+            noise=noise,
+            rng=rng,
+            initial_state=initial_state,
+            input_hold=input_hold,
+            controller=controller,
         )
-        return self._record(simulate(self._plants, experiment), experiment.dt)
+        return self._model.ports.record(self._model.respond(experiment), experiment.dt)
 
     @classmethod
-    def _wired(cls, wiring: boundary.Wiring, names: Any) -> "DAESystem":
-        checks.count(len(wiring.states), "The number of states", 0, MAX_STATES)
+    def _around(cls, model: FamilyModel) -> Self:
+        """The system in front of a model that is already checked."""
         system = cls.__new__(cls)
-        system._label(names, wiring.outputs, wiring.inputs, wiring.disturbances, wiring.dt)
-        system._states = wiring.states
+        System.__init__(system, model)
         return system
 
-    def _label(self, names: Any, outputs: Any, inputs: Any, disturbances: Any, dt: Any) -> None:
-        checks.count(len(names), "The number of faults", 0, MAX_FAULTS)
-        self.names = checks.labels(names, "faults")
-        self.outputs = checks.labels(outputs, "outputs")
-        self.inputs = checks.labels(inputs, "inputs")
-        self.disturbances = checks.labels(disturbances, "disturbances")
-        checks.labels(self.outputs + self.inputs + self.disturbances, "The list of signals")
-        checks.count(len(self.outputs), "The number of outputs")
-        self.dt = boundary.time_base(dt, "dt")
-        self._sizes = Sizes(len(self.outputs), len(self.inputs), len(self.disturbances))
-        self._origin: Array = np.zeros(len(self.names))
-        self._states: tuple[str, ...] = ()
-        self._nominal: Array | None = None  # the physical values behind the faults, if known
-
-    def _plants(self, faults: Array) -> LTI:
-        return self._family.plants(self._origin + faults)
-
-    def _plant(self) -> LTI:
-        return self._family.plants(self._origin[None]).pick(0)
-
-    def _linearise(self) -> tuple[LTI, LTI]:
-        return self._family.linearise(self._origin)
-
-    def _equations(self) -> tuple[Array, Array]:
-        return self._family.equations(self._origin)
-
-    def _identifiability(self, faults: list[int]) -> Identifiability:
-        if not faults:
-            return Identifiability(())
-        plant, slopes = self._linearise()
-        states = self._states or tuple(f"x[{i}]" for i in range(plant.order))
-        names = [self.names[i] for i in faults]
-        return analyse(plant, slopes.pick(faults), self._sizes, self.dt, names, states)
-
-    def _record(self, signals: Array, dt: float) -> Record:
-        y, u = np.split(signals, [len(self.outputs)])
-        return Record(y, u, dt, output_labels=self.outputs, input_labels=self.inputs)
+    def _equations(self) -> Equations:
+        equations, _ = self._model.equations_and_slopes()
+        return unpacked(equations, self._model.ports.sizes)
 
     def _table(self) -> Table:
         groups = (self.outputs, self.inputs, self.disturbances, self.names)
@@ -317,4 +289,17 @@ class DAESystem(Tabular):
             "": ["outputs", "inputs", "disturbances", "faults"],
             "names": [", ".join(group) or "none" for group in groups],
         }
-        return Table(f"DAESystem with {self._plant().order} states, {base}", columns)
+        return Table(f"DAESystem with {self._model.order} states, {base}", columns)
+
+
+def _wiring(
+    plant: control.StateSpace,
+    disturbances: Sequence[str],
+    noise_std: PerSignal,
+    process_noise: Mapping[str, float] | None,
+) -> boundary.Wiring:
+    wiring = boundary.Wiring.of(
+        plant, disturbances=disturbances, noise_std=noise_std, process_noise=process_noise
+    )
+    checks.count(len(wiring.states), "The number of states", least=0, most=MAX_STATES)
+    return wiring

@@ -7,8 +7,8 @@ depend on units. The first system of the stack chooses which variables remain st
 
 import numpy as np
 
-from aemf.base.checks import Array
 from aemf.base.errors import AemfError
+from aemf.base.types import Array
 from aemf.numerics.lti import LTI
 
 _CANCELLED = 1e-11

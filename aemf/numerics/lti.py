@@ -1,14 +1,24 @@
 """State-space matrices as plain arrays: connection, scaling and frequency response."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import matrix_balance, schur
 
-from aemf.base.checks import Array
+from aemf.base.types import TINY, Array
 
 #: Imaginary step of complex-step differentiation: its square vanishes beside any real part.
 STEP = 1e-40
+#: A pole this near to the unit circle is on it.
+MARGINAL = 1e-9
+#: The rounding of the eigenvalues of a matrix with a unit diagonal.
+_SINGULAR = 1e-14
+#: An input's share in a mode that is this small is rounding.
+_UNDRIVEN = 1e-11
+#: Doubling ends when the powers of A have died out to this, or grown past all hope.
+_DIED_OUT, _DIVERGED, _MAX_DOUBLINGS = 1e-10, 1e100, 60
+#: Matrix entries that are solved for at once: 16 MB of complex numbers.
+_CHUNK_ENTRIES = 2**20
 
 
 class LTI(NamedTuple):
@@ -28,11 +38,11 @@ class LTI(NamedTuple):
         """``[[A, B], [C, D]]``."""
         return np.concatenate([np.concatenate(row, -1) for row in (self[:2], self[2:])], -2)
 
-    def pick(self, index: Any) -> "LTI":
+    def pick(self, index: int | slice | list[int] | Array) -> "LTI":
         """Part of a stack."""
         return LTI(*(matrix[index] for matrix in self))
 
-    def inputs(self, columns: Any) -> "LTI":
+    def inputs(self, columns: slice | Array) -> "LTI":
         """The system from some of its inputs."""
         return LTI(self.A, self.B[..., columns], self.C, self.D[..., columns])
 
@@ -77,6 +87,12 @@ def triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
+def is_definite(gramian: Array) -> bool:
+    """Whether a Gramian's columns are independent beyond rounding, whatever their units."""
+    norms = np.sqrt(np.maximum(gramian.diagonal(), TINY))
+    return bool(np.linalg.eigvalsh(gramian / norms / norms[:, None])[0] > _SINGULAR)
+
+
 def blocks(rows: list[list[Array]]) -> Array:
     """`numpy.block` on the last two axes, broadcasting the others."""
     lead = np.broadcast_shapes(*(part.shape[:-2] for row in rows for part in row))
@@ -106,6 +122,7 @@ def close_loop(plant: LTI, controller: LTI) -> LTI:
     (known, measured), n, k = controller.D.shape, plant.order, controller.order
     width = plant.B.shape[-1]
     C, D = plant.C[..., :measured, :], plant.D[..., :measured, :]
+    # Every row below acts on [plant's state; controller's state; plant's inputs].
     free = blocks([[C, np.zeros((measured, k)), D]])
     own = blocks([[np.zeros((known, n)), controller.C, np.zeros((known, width))]])
     added = -np.linalg.solve(
@@ -134,11 +151,11 @@ def radius(A: Array) -> float:
 
 def settles(system: LTI) -> bool:
     """Whether a discrete system is stable, but for modes on the unit circle that nothing drives."""
-    if abs(radius(system.A) - 1) > 1e-9:
+    if abs(radius(system.A) - 1) > MARGINAL:
         return radius(system.A) < 1
     A, B, _, _ = system.rescaled(balancing(system.A))
-    _, Z, stable = schur(A, sort=lambda re, im: np.hypot(re, im) < 1 - 1e-9)
-    return bool((np.abs(Z[:, stable:].T @ B) <= 1e-11 * np.abs(B).max(0, initial=0)).all())
+    _, Z, stable = schur(A, sort=lambda re, im: np.hypot(re, im) < 1 - MARGINAL)
+    return bool((np.abs(Z[:, stable:].T @ B) <= _UNDRIVEN * np.abs(B).max(0, initial=0)).all())
 
 
 def visibility(A: Array, C: Array, horizon: int) -> Array:
@@ -152,12 +169,12 @@ def visibility(A: Array, C: Array, horizon: int) -> Array:
 
 def stein(A: Array, Q: Array) -> Array:
     """Solve ``X = A X Aᵀ + Q`` by doubling, for stable `A` and any stack of `Q`."""
-    for _ in range(60):
-        if not 1e-10 < np.abs(A).max(initial=0) < 1e100:
+    for _ in range(_MAX_DOUBLINGS):
+        if not _DIED_OUT < np.abs(A).max(initial=0) < _DIVERGED:
             break
         Q = Q + A @ Q @ A.T
         A = A @ A
-    if not np.abs(A).max(initial=0) <= 1e-10:
+    if not np.abs(A).max(initial=0) <= _DIED_OUT:
         raise np.linalg.LinAlgError("the Stein equation needs a stable matrix")
     return Q
 
@@ -166,8 +183,10 @@ def resolvent(A: Array, B: Array, points: Array) -> Array:
     """``(z I − A)⁻¹ B`` at each point; `B` may differ from point to point."""
     B = np.broadcast_to(B, (len(points), *B.shape[-2:]))
     result = np.empty(B.shape, complex)
-    step = max(1, 2**20 // max(1, A.size))
-    for start in range(0, len(points) * bool(result.size), step):
+    if not result.size:
+        return result
+    step = max(1, _CHUNK_ENTRIES // max(1, A.size))
+    for start in range(0, len(points), step):
         part = slice(start, start + step)
         result[part] = np.linalg.solve(points[part, None, None] * np.eye(len(A)) - A, B[part])
     return result

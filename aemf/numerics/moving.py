@@ -1,9 +1,11 @@
 """Least squares over a moving window, for all samples at once. Time is the last axis."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.signal import lfilter
 
-from aemf.base.checks import Array
+from aemf.base.types import Array
 
 
 class WindowSums:
@@ -62,12 +64,16 @@ def symmetric(triangle: Array, size: int) -> Array:
     return triangle[high * (high + 1) // 2 + np.minimum(i, j)]
 
 
-def solve(gramians: Array) -> tuple[Array, Array, Array]:
-    """Least squares for the last column of Gramians ``(n + 1, n + 1, time)``, by Cholesky.
+class Solutions(NamedTuple):
+    """Least squares at each sample. Nothing is finite where the regressors are dependent."""
 
-    Gives the solution, the inverse Gramian of the other columns, and the root of the energy that
-    each explains beyond those before it. They are not finite where that Gramian is not definite.
-    """
+    values: Array  # (n, time)
+    inverse: Array  # of the regressors' Gramian, (n, n, time)
+    scores: Array  # the root of the energy that each regressor explains beyond those before it
+
+
+def solve(gramians: Array) -> Solutions:
+    """Least squares for the last column of Gramians ``(n + 1, n + 1, time)``, by Cholesky."""
     n = len(gramians) - 1
     root = np.zeros(gramians[:n, :n].shape)  # the inverse of the lower factor
     for i in range(n):
@@ -80,7 +86,7 @@ def solve(gramians: Array) -> tuple[Array, Array, Array]:
         inverse[i, : i + 1] = np.einsum("kt,kjt->jt", root[i:, i], root[i:, : i + 1])
         inverse[:i, i] = inverse[i, :i]
     scores = times(root, gramians[n, :n])
-    return times(root.swapaxes(0, 1), scores), inverse, scores
+    return Solutions(times(root.swapaxes(0, 1), scores), inverse, scores)
 
 
 def times(matrices: Array, vectors: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import eigvals
 
-from aemf.base.checks import Array
+from aemf.base.types import Array
 from aemf.numerics.lti import triangle
 from aemf.numerics.polynomial import PolynomialMatrix, from_block_row, padded
 

@@ -1,13 +1,21 @@
 """Polynomial matrices, and the linear algebra of the paper's Section 2.2."""
 
 from math import comb
-from typing import Any
+from typing import TypeAlias, Union
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from aemf.base.checks import Array, count, frozen, real_array
+from aemf.base.checks import count, frozen, real_array
 from aemf.base.errors import AemfError
 from aemf.base.tables import Table
+from aemf.base.types import Array
+
+PolynomialLike: TypeAlias = Union["PolynomialMatrix", ArrayLike]
+_Index: TypeAlias = int | slice | list[int] | Array
+
+#: A coefficient this small beside the terms that sum to it is their rounding.
+_CANCELLED = 1e-11
 
 
 class PolynomialMatrix:
@@ -27,7 +35,7 @@ class PolynomialMatrix:
 
     __array_ufunc__ = None  # so that `array @ P` reaches __rmatmul__
 
-    def __init__(self, coefficients: Any) -> None:
+    def __init__(self, coefficients: PolynomialLike) -> None:
         array = real_array(getattr(coefficients, "coefficients", coefficients), "coefficients")
         if array.ndim == 2:
             array = array[None]
@@ -79,21 +87,21 @@ class PolynomialMatrix:
     def __call__(self, q: complex) -> Array:
         return np.tensordot(q ** np.arange(self.degree + 1.0), self.coefficients, 1)
 
-    def __getitem__(self, index: Any) -> "PolynomialMatrix":
+    def __getitem__(self, index: _Index | tuple[_Index, _Index]) -> "PolynomialMatrix":
         rows, columns = index if isinstance(index, tuple) else (index, slice(None))
         rows, columns = (
             np.atleast_1d(np.arange(n)[i]) for n, i in zip(self.shape, (rows, columns))
         )
         return PolynomialMatrix(self.coefficients[:, rows][:, :, columns])
 
-    def __add__(self, other: Any) -> "PolynomialMatrix":
+    def __add__(self, other: PolynomialLike) -> "PolynomialMatrix":
         other = PolynomialMatrix(other)
         if other.shape != self.shape:
             raise AemfError(f"Cannot add matrices of shapes {self.shape} and {other.shape}.")
         terms = max(self.degree, other.degree) + 1
         return PolynomialMatrix(padded(self, terms) + padded(other, terms))
 
-    def __sub__(self, other: Any) -> "PolynomialMatrix":
+    def __sub__(self, other: PolynomialLike) -> "PolynomialMatrix":
         return self + -PolynomialMatrix(other)
 
     def __neg__(self) -> "PolynomialMatrix":
@@ -104,7 +112,7 @@ class PolynomialMatrix:
 
     __rmul__ = __mul__
 
-    def __matmul__(self, other: Any) -> "PolynomialMatrix":
+    def __matmul__(self, other: PolynomialLike) -> "PolynomialMatrix":
         other = PolynomialMatrix(other)
         if self.shape[1] != other.shape[0]:
             raise AemfError(f"Cannot multiply matrices of shapes {self.shape} and {other.shape}.")
@@ -113,7 +121,7 @@ class PolynomialMatrix:
             result[k : k + other.degree + 1] += coefficient @ other.coefficients
         return PolynomialMatrix(result)
 
-    def __rmatmul__(self, other: Any) -> "PolynomialMatrix":
+    def __rmatmul__(self, other: PolynomialLike) -> "PolynomialMatrix":
         return PolynomialMatrix(other) @ self
 
     def _table(self) -> Table:
@@ -152,7 +160,7 @@ def product(left: PolynomialMatrix, right: PolynomialMatrix) -> PolynomialMatrix
     """``left @ right``, with the coefficients that cancel to rounding made exactly zero."""
     size = PolynomialMatrix(np.abs(left.coefficients)) @ np.abs(right.coefficients)
     result = padded(left @ right, size.degree + 1)
-    return PolynomialMatrix(np.where(np.abs(result) > 1e-11 * size.coefficients, result, 0))
+    return PolynomialMatrix(np.where(np.abs(result) > _CANCELLED * size.coefficients, result, 0))
 
 
 def _entry(coefficients: Array) -> str:

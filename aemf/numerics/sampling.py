@@ -1,11 +1,11 @@
-"""Exact sampling of continuous systems, with derivatives."""
+"""Exact sampling of continuous systems, with derivatives, by Van Loan's block exponential."""
 
 from math import factorial
 
 import numpy as np
 from scipy.linalg import expm, expm_frechet
 
-from aemf.base.checks import Array
+from aemf.base.types import Array
 from aemf.numerics.lti import LTI, STEP, balancing, unpack
 
 
@@ -42,14 +42,14 @@ def _standard_form(Phi: Array, held: Array, ramp: Array, C: Array, D: Array) -> 
     return LTI(Phi, held - ramp + Phi @ ramp, C, D + C @ ramp)
 
 
-def sample(system: LTI, dt: float, linear: Array | None = None) -> LTI:
-    """The system at its samples. Inputs are held, but those that `linear` marks are joined."""
+def sample(system: LTI, dt: float, joined: Array | None = None) -> LTI:
+    """The system at its samples. Inputs are held, but those that `joined` marks are not."""
     Phi, Gamma = polynomial_hold(system.A, system.B, dt, 2)
-    ramp = Gamma[..., 1, :] * (0 if linear is None else linear)
+    ramp = Gamma[..., 1, :] * (0 if joined is None else joined)
     return _standard_form(Phi, Gamma[..., 0, :], ramp, system.C, system.D)
 
 
-def sample_slopes(system: LTI, slopes: LTI, dt: float, linear: Array) -> LTI:
+def sample_slopes(system: LTI, slopes: LTI, dt: float, joined: Array) -> LTI:
     """The derivatives of `sample` along a stack of derivatives of the continuous system."""
     n, k = system.B.shape
     scale = _scales(system.A, system.B, dt, 2)
@@ -61,5 +61,5 @@ def sample_slopes(system: LTI, slopes: LTI, dt: float, linear: Array) -> LTI:
             change[:] = expm_frechet(matrix, change, compute_expm=False)
     top = ((expm(matrix) + 1j * STEP * changes) / ratio)[:, :n]
     C, D = system.C + 1j * STEP * slopes.C, system.D + 1j * STEP * slopes.D
-    moved = _standard_form(top[..., :n], top[..., n : n + k], top[..., n + k :] * linear, C, D)
+    moved = _standard_form(top[..., :n], top[..., n : n + k], top[..., n + k :] * joined, C, D)
     return unpack(moved.packed().imag / STEP, n)

@@ -9,11 +9,17 @@ elimination in those fixed bases, which is smooth, so the derivatives come out e
 import numpy as np
 from scipy.linalg import schur
 
-from aemf.base.checks import Array
+from aemf.base.types import Array
 from aemf.numerics.lti import STEP
 
+#: Steps of the Hessenberg form; an input that takes longer to arrive is lost in rounding anyway.
 _GRADED = 16
-_FOLLOWED = 6
+#: The first steps, whose axes move with the faults, as long as their pivots are this strong.
+_FOLLOWED, _STRONG_PIVOT = 6, 1e-3
+#: Entries this small beside the matrix's largest are rounding, whatever the tolerance.
+_ROUNDING = 1e-13
+#: A smaller imaginary part is that of a repeated real pole, split by rounding.
+_COMPLEX_POLE = 1e-4
 
 
 def remove_unknown_inputs(
@@ -22,8 +28,9 @@ def remove_unknown_inputs(
     """The equations that hold whatever the unknown inputs do, and their number of states."""
     matrix = _graded(matrix, n, unknown)
     while unknown and matrix.shape[1] > n:
-        small = max(tolerance, 1e-13 * np.abs(matrix[0, :, : n + unknown].real).max())
-        solved = _compress(matrix, slice(n, None), slice(n, n + unknown), small)[1]
+        small = max(tolerance, _ROUNDING * np.abs(matrix[0, :, : n + unknown].real).max())
+        # Spend one equation on each unknown input that reaches the equations directly.
+        _, solved = _compress(matrix, slice(n, None), slice(n, n + unknown), small)
         pivot = slice(n, n + solved)
         if solved:
             solution = np.linalg.solve(matrix[:, pivot, pivot], matrix[:, pivot])
@@ -80,7 +87,7 @@ def _graded(matrix: Array, n: int, unknown: int) -> Array:
         below = slice(pivot.stop, n)
         matrix[:, below, columns].real[...] = 0
         strength = np.linalg.svd(matrix[0, pivot, columns].real, compute_uv=False)[-1]
-        if step < _FOLLOWED and strength > 1e-3:  # let the first axes move with the faults
+        if step < _FOLLOWED and strength > _STRONG_PIVOT:  # let the first axes move with the faults
             X = matrix[:, below, columns] @ np.linalg.inv(matrix[:, pivot, columns])
             _shear(matrix, X, n, pivot.start)
     return matrix
@@ -112,8 +119,8 @@ def _hidden_subspace(A: Array, C: Array, slow: float, tolerance: float) -> Array
     seen = np.linalg.norm(C @ vectors, axis=0)
     for index in np.flatnonzero((np.abs(poles) >= slow) & (seen <= tolerance)):
         vector = vectors[:, index]
-        paired = abs(poles[index].imag) > 1e-4  # not a repeated real pole, split by rounding
-        basis = np.linalg.svd(np.column_stack([vector.real, vector.imag]))[0][:, : 1 + paired]
+        dimension = 2 if abs(poles[index].imag) > _COMPLEX_POLE else 1
+        basis = np.linalg.svd(np.column_stack([vector.real, vector.imag]))[0][:, :dimension]
         leaves = A @ basis - basis @ (basis.T @ A @ basis)
         if max(np.abs(C @ basis).max(), np.abs(leaves).max()) <= tolerance:
             return basis
@@ -136,7 +143,9 @@ def _subspace_slopes(matrix: Array, n: int, k: int) -> Array:
     shift = np.eye(len(value) - k, n - k)
     targets = -slopes[:, k:, :k] @ U
     X = np.zeros((len(matrix), n - k, k), complex)
-    for j in range(k * (n > k)):
+    if n == k:
+        return X.real
+    for j in range(k):  # a Sylvester equation, column by column as Bartels and Stewart do
         target = targets[:, :, j] + (X[:, :, :j] @ T[:j, j]) @ shift.T
         X[:, :, j] = np.linalg.lstsq(value[k:, k:n] - T[j, j] * shift, target.T, rcond=1e-10)[0].T
     return (X @ U.conj().T).real

@@ -4,12 +4,41 @@ Both classes serve a filter whose output should be white. `Projection` does it f
 stretch, and `Transient` causally, as samples arrive. Columns are ``(columns, channels, time)``.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import chdtri
 
-from aemf.base.checks import Array
+from aemf.base.types import TINY_ROOT, Array
 from aemf.numerics.filtering import free_response
 from aemf.numerics.lti import LTI, triangle
+
+#: A state that shows less than this, beside the most visible one, is not scaled up any further.
+_FAINTEST_STATE = 1e-6
+#: Scaled responses with a smaller singular value are dependent.
+_RANK_TOLERANCE = 1e-11
+#: Tikhonov's term. Directions that barely show would otherwise be solved for from noise, and feed
+#: the regressors.
+_REGULARISATION = 1e-14
+#: The chance that noise alone passes for an initial state.
+_SIGNIFICANCE = 1e-4
+#: The prior's size beside the noise: large enough to be diffuse, small enough for rounding.
+_DIFFUSE = 1e4
+#: The state is known once its error weighs a tenth of one noisy sample, over all time to come.
+_KNOWN = 0.35
+#: Rows of one Kalman update, at least: fewer would leave the time to Python.
+_BLOCK_ROWS = 48
+#: Numbers of the free response that are kept ready.
+_RESPONSE_ENTRIES = 2**13
+#: A smaller error of state is set to zero, before it becomes a slow, subnormal number.
+_DIED_OUT = 1e-40
+
+
+class Explanation(NamedTuple):
+    """What best accounts for a filter's output."""
+
+    initial_state: Array
+    inputs: Array  # with the lost values filled in
 
 
 def _responses(system: LTI, free: Array, length: int, lost: Array) -> Array:
@@ -23,12 +52,14 @@ def _responses(system: LTI, free: Array, length: int, lost: Array) -> Array:
 
 
 def _by_time(columns: Array) -> Array:
+    """The columns as those of a matrix, whose rows run through the channels of each sample."""
     return columns.transpose(2, 1, 0).reshape(-1, len(columns))
 
 
 def _inverse_norms(matrix: Array, floor: float = 0.0) -> Array:
+    """Factors that scale each column to unit norm; `floor` is relative to the largest norm."""
     norms = np.linalg.norm(matrix, axis=0)
-    return 1 / np.maximum(norms, max(floor * norms.max(initial=0), 1e-150))
+    return 1 / np.maximum(norms, max(floor * norms.max(initial=0), TINY_ROOT))
 
 
 class Projection:
@@ -41,27 +72,26 @@ class Projection:
         states = np.zeros((self._span * len(system.C), system.order))
         states[: len(free) * len(system.C)] = free.reshape(len(free) * len(system.C), system.order)
         inputs = _responses(system, free, self._span, self._lost)
-        scale = np.r_[_inverse_norms(states, 1e-6), _inverse_norms(inputs)]
+        scale = np.r_[_inverse_norms(states, _FAINTEST_STATE), _inverse_norms(inputs)]
         U, values, Vt = np.linalg.svd(np.hstack([states, inputs]) * scale, full_matrices=False)
-        self.rank = int((values > 1e-11).sum())
+        self.rank = int((values > _RANK_TOLERANCE).sum())
         self._basis = U[:, : self.rank]
-        # Directions that barely show would be solved for from noise, and feed the regressors.
-        inverse = values / (values**2 + 1e-14)
+        inverse = values / (values**2 + _REGULARISATION)
         self._solution = (scale[:, None] * Vt.T * inverse)[:, : self.rank]
 
-    def explain(self, output: Array, inputs: Array) -> tuple[Array, Array]:
+    def explain(self, output: Array, inputs: Array) -> Explanation:
         """The initial state, and the inputs mended, that best cancel `output`."""
         values = -self._solution @ (self._basis.T @ output[:, : self._span].T.ravel())
         if len(self._lost):
             inputs = inputs.copy()
             inputs[tuple(self._lost.T)] += values[self._order :]
-        return values[: self._order], inputs
+        return Explanation(values[: self._order], inputs)
 
     def stands_out(self, output: Array) -> bool:
         """Whether `output` holds more of these responses than its noise would by chance."""
         explained = np.sum((self._basis.T @ output[:, : self._span].T.ravel()) ** 2)
-        level = (np.sum(output**2) - explained) / max(output.size - self.rank, 1)
-        return bool(explained > level * chdtri(max(self.rank, 1), 1e-4))
+        noise_variance = (np.sum(output**2) - explained) / max(output.size - self.rank, 1)
+        return bool(explained > noise_variance * chdtri(max(self.rank, 1), _SIGNIFICANCE))
 
     def remove(self, columns: Array) -> None:
         """Project every column, in place."""
@@ -74,75 +104,80 @@ class Transient:
     """Recursive residuals: a square-root Kalman filter on the error of the filter's state.
 
     The result does not depend on how the samples are grouped into calls.
-    """
 
-    #: The prior's size beside the noise: large enough to be diffuse, small enough for rounding.
-    DIFFUSE = 1e4
+    Attributes
+    ----------
+    mean : the estimated error of state, a column for each of the columns
+    factor : a square root of its covariance; zero once the state is known
+    block : the most samples that `remove` takes at once
+    """
 
     def __init__(self, system: LTI, columns: int, horizon: int) -> None:
         n, p = system.order, len(system.C)
-        self._system, self.block = system, max(1, max(48, n) // p)
-        self._long = free_response(
-            system.A, system.C, max(horizon, self.block, 2**13 // (1 + n * p))
-        )
-        free = self._long[: max(horizon, self.block)]
-        self._free = np.zeros((self.block, p, n))
-        self._free[: len(free)] = free[: self.block]
-        self._energy = triangle(free.reshape(len(free) * p, n))
-        self._input_scale = _inverse_norms(np.vstack([system.D, self._energy @ system.B]))
+        self._system, self.block = system, max(1, max(_BLOCK_ROWS, n) // p)
+        longest = max(horizon, self.block, _RESPONSE_ENTRIES // (1 + n * p))
+        self._long_response = free_response(system.A, system.C, longest)
+        free = self._long_response[: max(horizon, self.block)]
+        self._block_response = np.zeros((self.block, p, n))
+        self._block_response[: len(free)] = free[: self.block]
+        #: The triangular root of the observability Gramian over the horizon.
+        self._observability = triangle(free.reshape(len(free) * p, n))
+        self._input_scale = _inverse_norms(np.vstack([system.D, self._observability @ system.B]))
         self._powers = [np.eye(n)]
         for _ in range(self.block):
             self._powers.append(system.A @ self._powers[-1])
-        self.factor = np.diag(self.DIFFUSE * _inverse_norms(self._energy, 1e-6))
+        self.factor = np.diag(_DIFFUSE * _inverse_norms(self._observability, _FAINTEST_STATE))
         self.mean = np.zeros((n, columns))
 
     @property
     def active(self) -> bool:
-        """Whether there is anything left to remove."""
+        """Whether there is anything left to learn."""
         return bool(self.factor.any())
 
     def remove(self, columns: Array, missing: Array | None = None) -> None:
-        """Whiten up to `block` samples, in place."""
+        """Whiten up to `block` samples, in place, by one update of the array algorithm.
+
+        With O the free response, P the covariance, and V and W the effects of the lost inputs on
+        outputs and state, a QR factorisation makes the left side lower triangular::
+
+            [O  P½   V   I]         [S½     0  ]
+            [Aᵏ P½   W   0]   →     [K S½   P⁺½]
+        """
         n, length = self._system.order, columns.shape[2]
         lost = np.zeros((0, 2), int) if missing is None else np.argwhere(missing)
         rows = length * columns.shape[1]
-        free, leap = self._free[:length].reshape(rows, n), self._powers[length]
+        free, power = self._block_response[:length].reshape(rows, n), self._powers[length]
         array = np.zeros((rows + n, n + len(lost) + rows))
-        array[:, :n] = np.vstack([free, leap]) @ self.factor
+        array[:, :n] = np.vstack([free, power]) @ self.factor
         array[:rows, n + len(lost) :] = np.eye(rows)
         if len(lost):
-            reach = [self._powers[length - 1 - k] @ self._system.B[:, row] for row, k in lost]
-            effect = np.vstack(
-                [_responses(self._system, self._free, length, lost), np.array(reach).T]
-            )
-            array[:, n : n + len(lost)] = effect * self.DIFFUSE * self._input_scale[lost[:, 0]]
+            on_outputs = _responses(self._system, self._block_response, length, lost)
+            on_state = [self._powers[length - 1 - k] @ self._system.B[:, row] for row, k in lost]
+            effect = np.vstack([on_outputs, np.array(on_state).T])
+            array[:, n : n + len(lost)] = effect * _DIFFUSE * self._input_scale[lost[:, 0]]
         lower = triangle(array.T).T
         lower = lower * np.where(np.diag(lower) < 0, -1, 1)
-        error = _by_time(columns) - free @ self.mean
+        innovation = _by_time(columns) - free @ self.mean
         # Not SciPy's triangular solver: waking its own pool of threads costs milliseconds.
         # Reversed, the matrix is upper triangular, so nothing is pivoted.
-        white = np.linalg.solve(lower[rows - 1 :: -1, rows - 1 :: -1], error[::-1])[::-1]
-        self.mean = leap @ self.mean + lower[rows:, :rows] @ white
+        white = np.linalg.solve(lower[rows - 1 :: -1, rows - 1 :: -1], innovation[::-1])[::-1]
+        self.mean = power @ self.mean + lower[rows:, :rows] @ white
         self.factor = lower[rows:, rows:]
         columns[:] = white.reshape(columns.shape[::-1]).T
 
-    def finish(self) -> None:
+    def stop_if_known(self) -> None:
         """Stop learning if the state is now known."""
-        # What is left then weighs about a tenth of one noisy sample, over all time to come.
-        if np.linalg.norm(self._energy @ self.factor) <= 0.35:
-            self.factor = 0 * self.factor
+        if np.linalg.norm(self._observability @ self.factor) <= _KNOWN:
+            self.factor = np.zeros_like(self.factor)
 
     def fade(self, columns: Array) -> None:
         """When not `active`, subtract the dying response to the last error of state, in place."""
-        for start in range(0, columns.shape[2], len(self._long)):
+        for start in range(0, columns.shape[2], len(self._long_response)):
             if not self.mean.any():
                 break
-            part = columns[:, :, start : start + len(self._long)]
+            part = columns[:, :, start : start + len(self._long_response)]
             length = part.shape[2]
-            part -= (
-                (self._long[:length].reshape(-1, len(self.mean)) @ self.mean)
-                .reshape(part.shape[::-1])
-                .T
-            )
+            response = self._long_response[:length].reshape(-1, len(self.mean)) @ self.mean
+            part -= response.reshape(part.shape[::-1]).T
             self.mean = np.linalg.matrix_power(self._system.A, length) @ self.mean
-            self.mean *= np.abs(self.mean) > 1e-40
+            self.mean[np.abs(self.mean) <= _DIED_OUT] = 0

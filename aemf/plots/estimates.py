@@ -1,24 +1,39 @@
 """Figures of estimates, residuals and convergence."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from aemf.base.checks import Array
+from aemf.base.types import Array, Panels
 from aemf.plots import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Spell(Protocol):
+    """An alarm, as far as it is drawn."""
+
+    @property
+    def onset(self) -> float: ...
+    @property
+    def end(self) -> float | None: ...
+    @property
+    def faults(self) -> tuple[str, ...]: ...
 
 
 def intervals(
     names: Sequence[str],
     faults: Array,
+    *,
     limits: Array,
     confidence: float,
     truth: Array | None,
-    ax: Any,
-) -> Any:
+    ax: "Axes | None",
+) -> "Axes":
     """A row for each fault, with its confidence interval."""
-    (ax,) = style.axes(ax, height=0.9 + 0.4 * len(names))
+    ax = style.one_axes(ax, height=0.9 + 0.4 * len(names))
     rows = np.arange(len(names))
     ax.axvline(0, color="0.5", linewidth=1)
     label = f"estimate, {100 * confidence:g} % interval"
@@ -43,19 +58,20 @@ def bands(
     time: Array,
     names: Sequence[str],
     faults: Array,
-    half: Array,
+    *,
+    half_width: Array,
     confidence: float,
     truth: Array | None,
-    alarms: Sequence[Any],
-    ax: Any,
-) -> Any:
+    alarms: Sequence[Spell],
+    ax: Panels | None,
+) -> Panels:
     """Faults over time, each on its own axes or all on one."""
     together = hasattr(ax, "plot")
     panels = style.axes(ax, 1 if together else len(names), height=1.6, shared=True)
     shown, band = style.thinned(len(time)), f"{100 * confidence:g} % band"
     for i, name in enumerate(names):
         panel, colour = panels[0 if together else i], style.colour(i if together else 0)
-        t, value, spread = time[shown], faults[i, shown], half[i, shown]
+        t, value, spread = time[shown], faults[i, shown], half_width[i, shown]
         panel.plot(t, value, color=colour, label=style.text(name) if together else "estimate")
         label = None if together else band
         panel.fill_between(
@@ -79,7 +95,9 @@ def bands(
     return panels[0] if together else panels
 
 
-def residuals(dt: float, values: Array, correlation: Array, p_value: float, ax: Any) -> Any:
+def residuals(
+    dt: float, values: Array, correlation: Array, p_value: float, ax: Panels | None
+) -> Array:
     """The residual over time, and its autocorrelation within the band of white noise."""
     top, bottom = panels = style.axes(ax, 2, height=2.2)
     lags, band = np.arange(1, correlation.shape[1] + 1), 1.96 / np.sqrt(values.shape[1])
@@ -98,9 +116,9 @@ def residuals(dt: float, values: Array, correlation: Array, p_value: float, ax: 
     return panels
 
 
-def richness(time: Array, values: Array, label: str | None, ax: Any) -> Any:
+def richness(time: Array, values: Array, label: str | None, ax: "Axes | None") -> "Axes":
     """The least singular value of each window."""
-    (ax,) = style.axes(ax)
+    ax = style.one_axes(ax)
     shown, colour = style.thinned(len(time)), style.colour(len(ax.lines))
     values = np.where(values > 0, values, np.nan)
     ax.plot(time[shown], values[shown], color=colour, label=label and style.text(label))
@@ -111,9 +129,9 @@ def richness(time: Array, values: Array, label: str | None, ax: Any) -> Any:
     return ax
 
 
-def convergence(iterates: Array, truth: Array | None, ax: Any) -> Any:
+def convergence(iterates: Array, truth: Array | None, ax: "Axes | None") -> "Axes":
     """Each iterate's distance from the truth, or from the last."""
-    (ax,) = style.axes(ax)
+    ax = style.one_axes(ax)
     target = iterates[:, -1] if truth is None else truth
     distance = np.linalg.norm(iterates - target[:, None], axis=0)
     ax.plot(np.where(distance > 0, distance, np.nan), "o-", color=style.colour(0))

@@ -1,24 +1,29 @@
 """Figures of inputs."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aemf.base.checks import Array
+from aemf.base.types import Array, Panels
 from aemf.plots import style
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def signal(inputs: Array, labels: Sequence[str], dt: float, ax: Any) -> Any:
+#: Lines of a spectrum below this share of the highest are not drawn.
+_FAINT = 1e-2
+
+
+def signal(inputs: Array, labels: Sequence[str], dt: float, ax: Panels | None) -> Array:
     """One period as the plant receives it, and the amplitude of each frequency."""
     top, bottom = panels = style.axes(ax, 2, height=2.3)
     period = inputs.shape[1]
     omega = 2 * np.pi * np.fft.rfftfreq(period, dt)
-    amplitudes = (
-        np.abs(np.fft.rfft(inputs)) / period * (1 + (2 * np.arange(len(omega)) % period > 0))
-    )
+    has_mirror_image = 2 * np.arange(len(omega)) % period > 0  # all but 0 and Nyquist's frequency
+    amplitudes = np.abs(np.fft.rfft(inputs)) / period * np.where(has_mirror_image, 2, 1)
     for i, (row, lines, label) in enumerate(zip(inputs, amplitudes, labels)):
-        colour, shown = style.colour(i), lines > 1e-2 * lines.max()
+        colour, shown = style.colour(i), lines > _FAINT * lines.max()
         top.stairs(
             row,
             np.arange(period + 1) * dt,
@@ -43,9 +48,9 @@ def signal(inputs: Array, labels: Sequence[str], dt: float, ax: Any) -> Any:
     return panels
 
 
-def comparison(names: Sequence[str], shares: Array, ax: Any) -> Any:
+def comparison(names: Sequence[str], shares: Array, ax: "Axes | None") -> "Axes":
     """A bar for each input's share of the upper bound."""
-    (ax,) = style.axes(ax, height=0.6 + 0.4 * len(names))
+    ax = style.one_axes(ax, height=0.6 + 0.4 * len(names))
     rows, colours = np.arange(len(names)), [style.colour(0)] + ["0.6"] * (len(names) - 1)
     bars = ax.barh(rows, 100 * shares, color=colours)
     ax.bar_label(bars, [f"{100 * share:.1f} %" for share in shares], padding=4)

@@ -1,11 +1,14 @@
 """The one style of every figure. It changes none of matplotlib's global settings."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aemf.base.checks import Array
 from aemf.base.errors import AemfError
+from aemf.base.types import Array, Panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
@@ -24,7 +27,9 @@ def text(name: str) -> str:
     return " " + shown if shown.startswith("_") else shown
 
 
-def axes(given: Any, count: int = 1, *, height: float = 3.4, shared: bool = False) -> Array:
+def axes(
+    given: Panels | None, count: int = 1, *, height: float = 3.4, shared: bool = False
+) -> Array:
     """`count` axes: the caller's, or the rows of a new figure."""
     if given is None:
         import matplotlib.pyplot as plt
@@ -41,7 +46,12 @@ def axes(given: Any, count: int = 1, *, height: float = 3.4, shared: bool = Fals
     return result
 
 
-def legend(ax: Any) -> None:
+def one_axes(given: "Axes | None", *, height: float = 3.4) -> "Axes":
+    """The caller's axes, or those of a new figure."""
+    return axes(given, height=height)[0]
+
+
+def legend(ax: "Axes") -> None:
     """A legend above the axes, where it hides no data."""
     count = len(ax.get_legend_handles_labels()[0])
     if 0 < count <= 24:

@@ -1,0 +1,1 @@
+"""From estimates to decisions: tests of change, checks of the residual, and alarms."""

@@ -1,0 +1,137 @@
+"""The result of estimating faults from whole records."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from aemf.base import checks
+from aemf.base.tables import Table, Tabular
+from aemf.base.types import Array, Faults, Panels
+from aemf.diagnosis.residuals import Evidence, autocorrelation
+from aemf.diagnosis.verdict import Diagnosis, diagnose
+from aemf.generators.unknowns import Unknowns
+from aemf.model.interface import PhysicalValues
+from aemf.plots import estimates as plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: Lags of the autocorrelation that are drawn.
+_PLOTTED_LAGS = 40
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimate(Tabular):
+    """What `FaultEstimator.estimate` found. ``estimate["mass"]`` gives one fault.
+
+    Attributes
+    ----------
+    names : tuple of str
+        A fault with several signatures has one entry for each, as ``name[j]``.
+    faults : ndarray, shape (faults,)
+        For a fault with signatures, their coefficients; see `trajectory`.
+    covariance : ndarray, shape (faults, faults)
+    converged : bool
+    coloured : bool
+        Whether the residual failed the test for whiteness. The errors then allow for its spectrum.
+    noise_level : float
+        The noise found, over the model's stated noise.
+    offsets : dict of signal label to (value, standard error)
+    iterates : ndarray, shape (faults, iterations + 1)
+        The Gauss–Newton path, from zero.
+    notes : tuple of str
+    """
+
+    names: tuple[str, ...]
+    faults: Array
+    covariance: Array
+    converged: bool
+    coloured: bool
+    noise_level: float
+    offsets: dict[str, tuple[float, float]]
+    iterates: Array
+    notes: tuple[str, ...]
+    _physical: PhysicalValues | None
+    _unknowns: Unknowns
+    _dt: float
+    _evidence: Evidence
+
+    @property
+    def stderr(self) -> Array:
+        """The standard errors, shape (faults,)."""
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """Each physical value and its standard error; empty unless built `from_parameters`."""
+        if self._physical is None:
+            return {}
+        healthy, per_fault = self._physical
+        values, errors = healthy + per_fault * self.faults, np.abs(per_fault) * self.stderr
+        return {name: (float(v), float(e)) for name, v, e in zip(self.names, values, errors)}
+
+    @property
+    def residuals(self) -> Array:
+        """What the fit leaves, shape (residuals, time): the records end to end, less long gaps."""
+        return np.hstack(self._evidence.residuals)
+
+    def __getitem__(self, name: str) -> float:
+        return float(self.faults[checks.positions([name], self.names, "estimate[...]")[0]])
+
+    def interval(self, confidence: float = 0.95) -> Array:
+        """Each fault's lower and upper confidence limit, shape (2, faults)."""
+        tail = (1 + checks.probability(confidence, "confidence")) / 2
+        half = special.stdtrit(max(self._evidence.dof, 1), tail) * self.stderr
+        return np.array([self.faults - half, self.faults + half])
+
+    def trajectory(self, time: ArrayLike) -> Array:
+        """Each of the system's faults at these times, shape (faults, time), signatures applied."""
+        shapes = self._unknowns.shapes(checks.real_array(time, "time").ravel())
+        return np.einsum("ijt,j->it", shapes[:, len(self.offsets) :], self.faults)
+
+    def diagnose(self, false_alarm_rate: float = 0.01) -> Diagnosis:
+        """Test whether anything changed, isolate what, and check that this explains the data."""
+        rate = checks.probability(false_alarm_rate, "false_alarm_rate")
+        return diagnose(self.names, self.faults, self.covariance, self._evidence, rate)
+
+    def plot(
+        self, *, truth: Faults | None = None, confidence: float = 0.95, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw each fault with its confidence interval, and `truth` if given. Gives the axes."""
+        truth = None if truth is None else checks.fault_vector(truth, self.names, "truth")
+        return plots.intervals(
+            self.names,
+            self.faults,
+            limits=self.interval(confidence),
+            confidence=confidence,
+            truth=truth,
+            ax=ax,
+        )
+
+    def plot_residuals(self, *, ax: Panels | None = None) -> Array:
+        """Draw the residual and its autocorrelation, on two axes. Gives them."""
+        residuals = self.residuals
+        lags = max(1, min(_PLOTTED_LAGS, residuals.shape[1] // 4))
+        correlation = autocorrelation(self._evidence.residuals, lags)
+        return plots.residuals(self._dt, residuals, correlation, self._evidence.whiteness, ax)
+
+    def plot_convergence(self, *, truth: Faults | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw the iterates' distance from `truth`, or else from the estimate. Gives the axes."""
+        truth = None if truth is None else checks.fault_vector(truth, self.names, "truth")
+        return plots.convergence(self.iterates, truth, ax)
+
+    def _table(self) -> Table:
+        low, high = self.interval()
+        columns: dict[str, Any] = {"fault": self.names, "estimate": self.faults}
+        columns |= {"stderr": self.stderr, "95% from": low, "95% to": high}
+        if self.parameters:
+            columns["value"], columns["value stderr"] = zip(*self.parameters.values())
+        offsets = [f"Offset of {n}: {b:.5g} ± {s:.2g}" for n, (b, s) in self.offsets.items()]
+        samples = sum(piece.shape[1] for piece in self._evidence.residuals)
+        title = (
+            f"Faults from {samples} samples; the noise is {self.noise_level:.3g} times the stated"
+        )
+        return Table(title, columns, [*offsets, *self.notes])

@@ -1,0 +1,1 @@
+"""Estimation over a moving window: tracks, streams and the python-control block."""

@@ -1,0 +1,147 @@
+"""The regression's sums over the moving window, kept up one sample at a time."""
+
+import copy
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from aemf.base.types import Array
+from aemf.estimation.online.memory import Memory
+from aemf.estimation.online.rows import FilterRun
+from aemf.generators.filters import Filters
+
+#: Up to this many states, a sample's whole filtering is one product with a dense matrix.
+_DENSE_ORDER = 250
+#: Every so many samples, states that have died out to this are zeroed: subnormal numbers are slow.
+_FLUSH_EVERY, _DIED_OUT = 1024, 1e-100
+
+
+class RunningSums:
+    """Filters the samples from `start` on, and sums their rows over the window.
+
+    A sample's rows are a matrix with a row for each channel. Its columns are the regression's, then
+    the roots of the signals' energy and of the degrees of freedom. So one Gramian holds all sums.
+
+    Attributes
+    ----------
+    elapsed : the samples taken so far
+    rows : those of the last window, ``(window, channels, columns + 2)``, by ``elapsed % window``
+    """
+
+    def __init__(self, filters: Filters, memory: Memory, start: int, *, fold: bool) -> None:
+        """With `fold`, the filters become one dense matrix once their transient is over."""
+        self._filters, self._memory, self.elapsed = filters, memory, 0
+        self._run = FilterRun(filters, memory.length, start)
+        width = len(filters.mix) + 2
+        self.rows: Array = np.zeros((memory.length, filters.channels, width))
+        # As in `numerics.moving.WindowSums`: the head of this block and the tails of the last.
+        self._head: Array = np.zeros((width, width))
+        self._tails = np.zeros((memory.length, width, width))
+        self._may_fold = fold and filters.zero_state().size <= _DENSE_ORDER
+        self._folded: _FoldedRun | None = None
+
+    def begin(self, z: Array) -> None:
+        """Take the first window, ``(signals, window)``, all at once."""
+        self._run.fit_initial_state(z)
+        self._take_unfolded(z)
+
+    def take(self, z: Array) -> None:
+        """Take one more sample."""
+        if self._folded is None:
+            self._take_unfolded(z[:, None])
+            return
+        if not self.elapsed % _FLUSH_EVERY:
+            self._folded.flush()
+        self._add(self._folded.advance(z))
+
+    def gramian(self) -> Array:
+        """Of the rows in the window."""
+        return self._head + self._tails[self.elapsed % len(self.rows) - 1]
+
+    def packed(self) -> Array:
+        """All that changes, as one vector. It is for sums that do not fold."""
+        return np.concatenate([[self.elapsed], *(array.ravel() for array in self._arrays())])
+
+    def unpacked(self, vector: Array) -> "RunningSums":
+        """A copy of these sums in the state that `packed` gave."""
+        other = copy.copy(self)
+        run = other._run = copy.copy(self._run)
+        run.transient = copy.copy(run.transient)
+        other.elapsed = run.elapsed = round(vector[0])
+        blanks = self._arrays()
+        pieces = np.split(vector[1:].copy(), np.cumsum([blank.size for blank in blanks[:-1]]))
+        other.rows, other._head, run.state, run.transient.factor, run.transient.mean = (
+            np.asarray(piece.reshape(blank.shape)) for piece, blank in zip(pieces, blanks)
+        )
+        other._tails = np.zeros(self._tails.shape)
+        if other.elapsed and not self._memory.forgetting:
+            other._sum_tails()
+        return other
+
+    def _arrays(self) -> list[Array]:
+        run = self._run
+        return [self.rows, self._head, run.state, run.transient.factor, run.transient.mean]
+
+    def _take_unfolded(self, z: Array) -> None:
+        columns, signal_energy, dof = self._run.advance(z)
+        samples = np.zeros((z.shape[1], *self.rows.shape[1:]))
+        samples[:, :, :-2] = columns.T
+        samples[:, 0, -2], samples[:, 0, -1] = np.sqrt(signal_energy), np.sqrt(dof)
+        for rows in samples:
+            self._add(rows)
+        if self._may_fold and not self._run.transient.active and dof[-1] == self._filters.channels:
+            self._folded = _FoldedRun(self._run)
+
+    def _add(self, rows: Array) -> None:
+        slot = self.elapsed % len(self.rows)
+        if self._memory.forgetting:
+            self._head *= self._memory.forgetting
+        elif not slot and self.elapsed:
+            self._head[:] = 0
+            self._sum_tails()
+        self.rows[slot] = rows
+        self._head += rows.T.dot(rows)
+        self.elapsed += 1
+
+    def _sum_tails(self) -> None:
+        last_to_second = self.rows[:0:-1]
+        products = last_to_second.swapaxes(1, 2) @ last_to_second
+        np.cumsum(products, axis=0, out=self._tails[-2::-1])
+
+
+class _FoldedRun:
+    """A `FilterRun` whose transient is over, as one matrix on ``[errors of state; state; z]``.
+
+    The product holds the next errors and state, then z times its gains, then the sample's rows.
+    """
+
+    def __init__(self, run: FilterRun) -> None:
+        filters = run.filters
+        channels, columns = filters.channels, len(filters.mix)
+        A, B, C, D = filters.joint
+        mix = np.kron(filters.mix, np.eye(channels))
+        advance = block_diag(np.kron(np.eye(columns), filters.base.A), np.hstack([A, B]))
+        fading = -np.kron(np.eye(columns), filters.base.C)
+        to_columns = np.hstack([fading, mix @ C, mix @ D]).reshape(columns, channels, -1)
+        to_rows = np.zeros((channels, columns + 2, advance.shape[1]))
+        to_rows[:, :columns] = to_columns.swapaxes(0, 1)
+        to_rows[0, -1, -1] = np.sqrt(channels)  # from the constant 1 that ends z
+        to_weighted = np.pad(np.diag(filters.signal_gains), ((0, 0), (len(advance), 0)))
+        self._matrix = np.vstack([advance, to_weighted, *to_rows])
+        self._shape = channels, columns + 2
+        self._vector = np.r_[
+            run.transient.mean.T.ravel(), run.state.ravel(), np.zeros(len(to_weighted))
+        ]
+
+    def advance(self, z: Array) -> Array:
+        """The rows of one sample."""
+        size, signals = len(self._vector), len(z)
+        self._vector[-signals:] = z
+        product = self._matrix.dot(self._vector)
+        self._vector, rows = product[:size], product[size:].reshape(self._shape)
+        weighted = self._vector[-signals:]
+        rows[0, -2] = weighted.dot(weighted) ** 0.5
+        return rows
+
+    def flush(self) -> None:
+        self._vector[np.abs(self._vector) < _DIED_OUT] = 0

@@ -1,0 +1,34 @@
+"""Choose a method's scheme by its name."""
+
+from numpy.typing import ArrayLike
+
+from aemf.base import checks
+from aemf.base.errors import AemfError
+from aemf.generators.optimal.sampled import OptimalScheme
+from aemf.generators.polynomial.analog import AnalogScheme
+from aemf.generators.polynomial.digital import PolynomialScheme
+from aemf.generators.polynomial.matrices import MAX_DEGREE
+from aemf.generators.scheme import Problem, Scheme
+
+METHODS = ("optimal", "polynomial")
+
+
+def scheme_for(
+    problem: Problem, method: str, *, poles: ArrayLike | None = None, degree: int | None = None
+) -> Scheme:
+    """The scheme, with the healthy plant's filters designed and checked."""
+    scheme: Scheme
+    if method == "polynomial":
+        if degree is not None:
+            degree = checks.count(degree, "degree", least=0, most=MAX_DEGREE)
+        kind = PolynomialScheme if problem.model.ports.dt else AnalogScheme
+        scheme = kind(problem, poles=poles, degree=degree)
+    elif poles is not None or degree is not None:
+        raise AemfError(
+            'poles and degree belong to method="polynomial"; the optimal method chooses its '
+            "own. Leave them out, or change the method."
+        )
+    else:
+        scheme = OptimalScheme(problem)
+    scheme.nominal()  # design now, so that a filter that fails its check is refused now
+    return scheme

@@ -1,0 +1,1 @@
+"""The optimal method: whitened state-space filters on the sampled plant."""

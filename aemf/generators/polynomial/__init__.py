@@ -1,0 +1,1 @@
+"""The paper's method: N(q), M(q) and d(q), as digital or analog filters."""

@@ -1,0 +1,111 @@
+"""What the rest of the package may ask of a plant.
+
+Users hold a `System`, such as a `DAESystem`, which checks their arguments. Behind it stands a
+`Model`, which `model_of` hands to the layers above. They use a plant through this file alone.
+
+`Model` asks only for what any plant can give, linear or not. Code that needs matrices says so by
+calling `Model.linear`, where a nonlinear plant refuses with the remedy.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+from aemf.base.errors import AemfError
+from aemf.base.tables import Tabular
+from aemf.base.types import Array
+from aemf.model.experiment import Experiment
+from aemf.model.identifiability import Identifiability
+from aemf.model.ports import Ports
+from aemf.numerics.lti import LTI
+
+
+class PhysicalValues(NamedTuple):
+    """The parameters behind the faults: at faults f they are ``healthy + f * per_fault``."""
+
+    healthy: Array
+    per_fault: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Model(ABC):
+    """A plant whose parameters are moved by a vector of faults. It never changes."""
+
+    ports: Ports
+
+    @abstractmethod
+    def at(self, faults: Array) -> Self:
+        """The model with these faults built in. Its own faults add to them."""
+
+    @abstractmethod
+    def physical_values(self) -> PhysicalValues | None:
+        """The parameters behind the faults, if the model was built from any."""
+
+    @property
+    @abstractmethod
+    def order(self) -> int:
+        """The number of states."""
+
+    @property
+    @abstractmethod
+    def noise_count(self) -> int:
+        """The number of independent sources of noise, each of unit variance."""
+
+    @abstractmethod
+    def respond(self, experiment: Experiment) -> Array:
+        """The outputs at each sample, and below them the inputs that the plant received."""
+
+    @abstractmethod
+    def identifiability(self, faults: Sequence[int]) -> Identifiability:
+        """Whether any data could determine the faults at these positions."""
+
+    def linear(self, purpose: str) -> "LinearModel":
+        """This model with its matrices, which `purpose` needs."""
+        if not isinstance(self, LinearModel):
+            raise AemfError(f"{purpose} needs a linear plant. Linearise this one first.")
+        return self
+
+
+class LinearModel(Model):
+    """A model that has matrices. Its plants have the inputs ``[u; d; w]``: see `Sizes`."""
+
+    @abstractmethod
+    def plant(self) -> LTI:
+        """The plant without faults."""
+
+    @abstractmethod
+    def plants(self, faults: Array) -> LTI:
+        """A stack of plants, one for each row of `faults`, all in the same states."""
+
+    @abstractmethod
+    def plant_and_slopes(self) -> tuple[LTI, LTI]:
+        """The plant, and the stack of its derivatives by each fault."""
+
+    @abstractmethod
+    def equations_and_slopes(self) -> tuple[Array, Array]:
+        """Equation (1) as one array ``[H L W]``, and the stack of its derivatives."""
+
+    @abstractmethod
+    def sampled(self, dt: float, input_hold: str) -> Self:
+        """The exact discrete model; a discrete one is its own."""
+
+
+class System(Tabular):
+    """Base of the plants that users build."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.names, self.dt = model.ports.faults, model.ports.dt
+        self.outputs, self.inputs = model.ports.outputs, model.ports.inputs
+        self.disturbances = model.ports.disturbances
+
+
+def model_of(system: System) -> Model:
+    """The model behind a user's system."""
+    if not isinstance(system, System):
+        raise AemfError(
+            f"system must be a DAESystem; got {type(system).__name__}. Wrap a plant with "
+            "DAESystem.from_state_space."
+        )
+    return system._model
