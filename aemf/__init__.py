@@ -29,6 +29,7 @@ from aemf.estimation.online.track import Track
 from aemf.generators.public import RegressorGenerator, ResidualGenerator
 from aemf.model.faults import Fault, actuator_gain, matrix_entry, sensor_gain
 from aemf.model.identifiability import Identifiability
+from aemf.model.noise import Drift
 from aemf.model.system import DAESystem
 from aemf.numerics.polynomial import PolynomialMatrix
 from aemf.pipeline import Pipeline
@@ -46,6 +47,7 @@ __all__ = [
     "Comparison",
     "DAESystem",
     "Diagnosis",
+    "Drift",
     "EnergyLimit",
     "Estimate",
     "Fault",

@@ -60,7 +60,9 @@ def steady_state(scheme: Scheme, period: int, controller: LTI | None) -> SteadyS
             else "The controller leaves the loop unstable. Feedback is negative: check its sign."
         )
         raise AemfError(f"{remedy} The largest sampled pole has modulus {radius(loop.A):.6g}.")
-    points = np.exp((_CLEARANCE if marginal else 0.0) + 2j * np.pi * fft.rfftfreq(period))
+    points = np.exp(
+        (_CLEARANCE if marginal or scheme.noise.drifts else 0.0) + 2j * np.pi * fft.rfftfreq(period)
+    )
     rows, noises = scheme.signal_rows(len(loop.C)), sizes.noise_columns
     shape = (len(points), len(scheme.unknowns), filters.channels, sizes.u)
     if np.prod(shape, dtype=float) > MAX_SPECTRAL:
@@ -76,7 +78,8 @@ def steady_state(scheme: Scheme, period: int, controller: LTI | None) -> SteadyS
         outputs[part] = signals[:, : sizes.y, : sizes.u]
         terms = filters.response(points[part], signals[:, rows, : sizes.u])
         gain[part] = np.tensordot(filters.mix[:-1], terms, 1).swapaxes(0, 1)
-        residual = response(filters.base.inputs(slice(-1)), points[part]) @ signals[:, rows, noises]
+        from_noise = signals[:, rows, noises] * scheme.noise_spectra(points[part])
+        residual = response(filters.noise_path.base.inputs(slice(-1)), points[part]) @ from_noise
         noise[part] = residual @ residual.conj().swapaxes(1, 2)
 
     # Offsets are unknown too, so constant regressors that they could imitate tell nothing.

@@ -20,6 +20,7 @@ from aemf.estimation.online.stream import Stream
 from aemf.estimation.online.track import Track
 from aemf.estimation.signals import Signals
 from aemf.generators.methods import METHODS, scheme_for
+from aemf.generators.noise import NoiseModel
 from aemf.generators.public import Generators, RegressorGenerator, ResidualGenerator
 from aemf.generators.scheme import Problem, Scheme
 from aemf.generators.unknowns import Unknowns
@@ -80,6 +81,7 @@ class FaultEstimator(Tabular):
         forgetting: float | None = None,
         offsets: Sequence[str] = (),
         degree: int | None = None,
+        fit_noise: bool = False,
     ) -> None:
         model = model_of(system).linear("FaultEstimator")
         self.system, self.names, self.dt = system, system.names, sample_time(system.dt, dt)
@@ -91,12 +93,17 @@ class FaultEstimator(Tabular):
             )
         unknowns = Unknowns.of(model.ports, signatures, offsets)
         self._memory = Memory.of(window, forgetting, len(unknowns))
-        self.window, self.forgetting = window, forgetting
+        self.window, self.forgetting, self.fit_noise = window, forgetting, fit_noise
         filter_memory = _DEFAULT_FILTER_MEMORY
         if self._memory is not None:
             filter_memory = max(self._memory.length, _LEAST_FILTER_MEMORY)
         problem = Problem(
-            model=model, dt=self.dt, input_hold=input_hold, unknowns=unknowns, memory=filter_memory
+            model=model,
+            dt=self.dt,
+            input_hold=input_hold,
+            unknowns=unknowns,
+            memory=filter_memory,
+            noise=NoiseModel.stated(model),
         )
         self._scheme = scheme_for(problem, method, poles=poles, degree=degree)
 
@@ -120,7 +127,7 @@ class FaultEstimator(Tabular):
         IdentifiabilityError
             If the model or the data cannot show a fault, or tell some apart.
         """
-        estimate = fit_records(self._scheme, records)
+        estimate = fit_records(self._scheme, records, with_noise=self.fit_noise)
         if not estimate.converged:
             warn(estimate.notes[0])
         return estimate

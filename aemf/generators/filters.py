@@ -11,14 +11,14 @@ order, r is the regressors times the unknowns' distance from the point of linear
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from aemf.base.types import Array
 from aemf.numerics.filtering import Lifted, Recursion, free_response, run
-from aemf.numerics.lti import LTI, blocks, response, response_slopes
+from aemf.numerics.lti import LTI, blocks, response, response_slopes, series
 
 Modulation = Callable[[Array], Array]
 
@@ -61,6 +61,27 @@ class Filters:
     dt: float
     noise: ResidualNoise
     modulations: dict[int, Modulation] = field(default_factory=dict)  # φ, by term
+    #: The same filters without the last stage, if one takes a learnt colour out of the residual.
+    before_colour: "Filters | None" = None
+
+    @property
+    def point(self) -> Array:
+        """The point of linearisation."""
+        return self.mix[-1, : self.mix.shape[1] - 1 - len(self.modulations)]
+
+    @property
+    def noise_path(self) -> "Filters":
+        """The filters that answer the model's white noise as these answer the real one.
+
+        If all noise has the colour that the last stage takes out, the two cancel.
+        """
+        return self.before_colour or self
+
+    def followed_by(self, colour_filter: LTI) -> "Filters":
+        """These filters, with a fixed one behind the residual and each regressor."""
+        unchanging = colour_filter._replace(A=0 * colour_filter.A, C=0 * colour_filter.C)
+        terms = series(self.terms, unchanging)
+        return replace(self, base=series(self.base, colour_filter), terms=terms, before_colour=self)
 
     @property
     def channels(self) -> int:
@@ -138,7 +159,7 @@ class Filters:
         """Whether sensor noise is all that reaches the residual, so that `denoised` applies."""
         noise = self.noise
         sensors_alone = noise.sensor_noise is not None and noise.covariance_slopes is None
-        return self.white and self.unit_variance and sensors_alone
+        return self.white and self.unit_variance and sensors_alone and not self.before_colour
 
     def denoised(self, z: Array, residual: Array) -> Array:
         """The signals less the smallest sensor noise that explains the residual.
@@ -159,6 +180,8 @@ class Filters:
         It is the Gramian of the columns' responses to an impulse on each sensor, over `horizon`
         samples. With `denoised`, the signals pass through `denoised` where they can.
         """
+        if self.before_colour is not None:
+            return self.noise_path.noise_gramian(horizon)
         if self.noise.sensor_noise is None:
             return None
         key = horizon, denoised and self.can_denoise

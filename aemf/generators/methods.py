@@ -21,6 +21,11 @@ def scheme_for(
     if method == "polynomial":
         if degree is not None:
             degree = checks.count(degree, "degree", least=0, most=MAX_DEGREE)
+        if problem.noise.drifts:
+            raise AemfError(
+                'A Drift needs method="optimal". For the polynomial method, list that input among '
+                "the disturbances."
+            )
         kind = PolynomialScheme if problem.model.ports.dt else AnalogScheme
         scheme = kind(problem, poles=poles, degree=degree)
     elif poles is not None or degree is not None:

@@ -15,6 +15,7 @@ from aemf.base.errors import IdentifiabilityError
 from aemf.base.types import Array
 from aemf.data.record import Record
 from aemf.generators.filters import Filters, Modulation, ResidualNoise
+from aemf.generators.noise import NoiseModel
 from aemf.generators.public import Generators
 from aemf.generators.unknowns import Unknowns
 from aemf.model.experiment import Experiment
@@ -41,6 +42,7 @@ class Problem:
     unknowns: Unknowns
     #: The longest time constant, in samples, that a filter should have.
     memory: float
+    noise: NoiseModel
 
 
 class VaryingTerm(NamedTuple):
@@ -56,11 +58,14 @@ class Scheme(ABC):
 
     #: Whether the filters, left to themselves, run ahead of the sampler.
     analog = False
+    #: Whether a track moves its point of linearisation without being asked to.
+    relinearises = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.model, self.dt, self.unknowns = problem.model, problem.dt, problem.unknowns
         self.ports, self.sizes = problem.model.ports, problem.model.ports.sizes
+        self.noise = problem.noise
         #: The point of the healthy plant.
         self.origin = np.zeros(self.unknowns.offset_count + len(self.ports.faults))
         self.fault_scales = _fault_scales(self.model)
@@ -108,13 +113,25 @@ class Scheme(ABC):
         return self.ports.record(simulate(*self.driven(experiment)), self.dt)
 
     def loop(self, faults: Array, controller: LTI | None) -> LTI:
-        """The discrete system from [u; d; w] to y, any analog signals, and the u received."""
-        plant = self.with_analog_filters(self.model.at(faults).plant())
+        """The discrete system from [u; d; w] to y, any analog signals, and the u received.
+
+        Its noise inputs are as the plant feels them: `noise_spectra` leads there from white noise.
+        """
+        plant = self.with_analog_filters(
+            self.noise.with_state_inputs(self.model.at(faults).plant())
+        )
         if not self.ports.dt:
-            joined = joined_inputs(plant, self.sizes, self.problem.input_hold)
-            plant = sample(plant, self.dt, joined)
+            plant = sample(plant, self.dt, self._joined_inputs())
         plant = with_inputs_shown(plant, self.sizes.u)
         return plant if controller is None else close_loop(plant, controller)
+
+    def noise_spectra(self, points: Array) -> Array:
+        """From unit white noise to the noise inputs of `loop`, ``(points, 1, inputs)``."""
+        return (self.noise.shaping(points, self.dt) * self.noise.gains)[:, None]
+
+    def with_noise(self, noise: NoiseModel) -> Self:
+        """The same method, for other noise."""
+        return type(self)(replace(self.problem, noise=noise))
 
     # The next five are written for filters that run on samples. The analog scheme replaces them.
 
@@ -139,6 +156,10 @@ class Scheme(ABC):
     def signal_rows(self, rows: int) -> slice:
         """Which of a simulation's `rows` the filters take."""
         return slice(rows)
+
+    def _joined_inputs(self) -> Array:
+        joined = joined_inputs(self.sizes, self.noise.sources, self.problem.input_hold)
+        return np.pad(joined, (0, len(self.noise.on_states)))
 
     def _problem_at(self, faults: Array) -> Problem:
         return replace(self.problem, model=self.model.at(faults))

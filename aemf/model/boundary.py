@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from aemf.base import checks
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array, PerSignal
+from aemf.model.noise import Drift, NoiseSource
 from aemf.model.ports import Ports, Sizes
 from aemf.numerics.lti import LTI, static
 
@@ -108,7 +109,7 @@ class Wiring:
     outputs: tuple[str, ...]
     inputs: tuple[str, ...]
     disturbances: tuple[str, ...]
-    noises: tuple[str, ...]
+    sources: tuple[NoiseSource, ...]
     states: tuple[str, ...]
     dt: float
     gain: Array  # from [u; d; w] to the plant's inputs
@@ -121,7 +122,7 @@ class Wiring:
         *,
         disturbances: Sequence[str],
         noise_std: PerSignal,
-        process_noise: Mapping[str, float] | None,
+        process_noise: Mapping[str, float | Drift] | None,
     ) -> "Wiring":
         matrices(plant, "plant")
         if len(plant.input_labels) != plant.ninputs or len(plant.output_labels) != plant.noutputs:
@@ -134,10 +135,16 @@ class Wiring:
         unknown = checks.positions(disturbances, known, "disturbances")
         unknown += checks.positions(noises, known, "process_noise")
         checks.labels(disturbances + noises, "disturbances with process_noise")
-        levels = checks.per_signal(process_noise, "process_noise", noises)
+        drifts = {name: v.rate for name, v in process_noise.items() if isinstance(v, Drift)}
+        levels = checks.per_signal({**process_noise, **drifts}, "process_noise", noises)
         sensors = checks.per_signal(noise_std, "noise_std", outputs)
         if (levels < 0).any() or (sensors < 0).any():
             raise AemfError("noise_std and process_noise are standard deviations: 0 or more.")
+        sources = [
+            NoiseSource(name, "drift" if name in drifts else "process", float(level))
+            for name, level in zip(noises, levels)
+        ]
+        sources += [NoiseSource(name, "sensor", float(std)) for name, std in zip(outputs, sensors)]
         order = [i for i in range(len(known)) if i not in unknown]
         inputs = tuple(known[i] for i in order)
         weights = np.r_[np.ones(len(known) - len(noises)), levels]
@@ -146,7 +153,7 @@ class Wiring:
             outputs=outputs,
             inputs=inputs,
             disturbances=disturbances,
-            noises=noises,
+            sources=tuple(sources),
             states=tuple(plant.state_labels),
             dt=time_base(plant.dt if plant.nstates else plant.dt or 0, "plant.dt"),
             gain=np.hstack([gain, np.zeros((len(known), len(outputs)))]),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -89,10 +90,23 @@ class Experiment:
     continuous: bool
     faults: Schedule
     disturbances: Schedule
-    noise: Array  # (sources, time)
+    noise: Array  # white and of unit variance, (sources, time)
+    drifts: tuple[int, ...]  # the sources whose noise is summed to a random walk
     initial_state: Array
     linear_inputs: bool  # joined by straight lines, and not held
     controller: LTI | None
+
+    def noise_at(self, indices: Array, shares: Array) -> Array:
+        """As `Schedule.at`. White noise is held, and a drift follows straight lines from 0."""
+        values = Schedule(self.noise).at(indices, shares, self.dt, linear=False)
+        if self.drifts:
+            values[..., list(self.drifts)] = self._walks.at(indices, shares, self.dt, linear=True)
+        return values
+
+    @cached_property
+    def _walks(self) -> Schedule:
+        steps = np.sqrt(self.dt) * self.noise[list(self.drifts)]
+        return Schedule(np.cumsum(steps, axis=1) - steps)
 
     @property
     def constant_faults(self) -> Array:

@@ -4,13 +4,14 @@ Every plant here has the inputs ``[u; d; w]``: known inputs, disturbances, and u
 Equations are ``M(q) [x; d; y; u; w] = 0``, as arrays ``(degree + 1, rows, columns)``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from aemf.base.types import Array
+from aemf.model.noise import NoiseSource
 from aemf.model.ports import Sizes
 from aemf.numerics.descriptor import realise
 from aemf.numerics.lti import LTI, STEP, blocks, stack, unpack
@@ -28,12 +29,10 @@ def small_generic_faults(count: int) -> Array:
     return 1e-3 / np.sqrt(np.arange(2, count + 2))
 
 
-def joined_inputs(plant: LTI, sizes: Sizes, input_hold: str) -> Array:
+def joined_inputs(sizes: Sizes, sources: Sequence[NoiseSource], input_hold: str) -> Array:
     """Which of ``[u; d; w]`` follow straight lines between samples. The others are held."""
-    joined = np.zeros(plant.B.shape[-1], bool)
-    joined[sizes.disturbance_columns] = True
-    joined[sizes.known_columns] = input_hold == "foh"
-    return joined
+    drifts = [source.kind == "drift" for source in sources]
+    return np.array([input_hold == "foh"] * sizes.u + [True] * sizes.d + drifts, bool)
 
 
 class Family(Protocol):
@@ -151,18 +150,17 @@ class Parametric(_StateSpaceFamily):
 
 @dataclass(frozen=True)
 class Sampled(_StateSpaceFamily):
-    """A continuous family at its samples: noise held, disturbances piecewise linear."""
+    """A continuous family at its samples."""
 
     continuous: Family
     sizes: Sizes
     dt: float
-    input_hold: str
+    joined: Array  # see `joined_inputs`
 
     def plants(self, faults: Array) -> LTI:
-        plants = self.continuous.plants(faults)
-        return sample(plants, self.dt, joined_inputs(plants, self.sizes, self.input_hold))
+        return sample(self.continuous.plants(faults), self.dt, self.joined)
 
     def linearise(self, faults: Array) -> tuple[LTI, LTI]:
         plant, slopes = self.continuous.linearise(faults)
-        joined = joined_inputs(plant, self.sizes, self.input_hold)
-        return sample(plant, self.dt, joined), sample_slopes(plant, slopes, self.dt, joined)
+        sampled_slopes = sample_slopes(plant, slopes, self.dt, self.joined)
+        return sample(plant, self.dt, self.joined), sampled_slopes

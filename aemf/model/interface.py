@@ -17,6 +17,7 @@ from aemf.base.tables import Tabular
 from aemf.base.types import Array
 from aemf.model.experiment import Experiment
 from aemf.model.identifiability import Identifiability
+from aemf.model.noise import NoiseSource
 from aemf.model.ports import Ports
 from aemf.numerics.lti import LTI
 
@@ -39,6 +40,10 @@ class Model(ABC):
         """The model with these faults built in. Its own faults add to them."""
 
     @abstractmethod
+    def rebased(self, healthy: Array) -> Self:
+        """Like `at`, but a fault that was a relative change is now relative to its new value."""
+
+    @abstractmethod
     def physical_values(self) -> PhysicalValues | None:
         """The parameters behind the faults, if the model was built from any."""
 
@@ -49,8 +54,13 @@ class Model(ABC):
 
     @property
     @abstractmethod
-    def noise_count(self) -> int:
-        """The number of independent sources of noise, each of unit variance."""
+    def noise_sources(self) -> tuple[NoiseSource, ...]:
+        """The entries of w, which are independent."""
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """A label for each state."""
+        return tuple(f"x[{i}]" for i in range(self.order))
 
     @abstractmethod
     def respond(self, experiment: Experiment) -> Array:

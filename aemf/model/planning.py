@@ -39,7 +39,7 @@ def plan_experiment(
         raise AemfError(
             f"noise must be True or False; got {noise!r}. The model's noise_std sets its level."
         )
-    shape = (length, model.noise_count)
+    shape = (length, len(model.noise_sources))
     w = checks.generator(rng).standard_normal(shape) if noise else np.broadcast_to(0.0, shape)
     state = np.zeros(model.order) if initial_state is None else initial_state
     return Experiment(
@@ -49,6 +49,7 @@ def plan_experiment(
         faults=Schedule.of(faults, ports.faults, length, "faults"),
         disturbances=Schedule.of(disturbances, ports.disturbances, length, "disturbances"),
         noise=w.T,
+        drifts=tuple(j for j, source in enumerate(model.noise_sources) if source.kind == "drift"),
         initial_state=checks.shaped(state, "initial_state", (model.order,)),
         linear_inputs=linear_inputs,
         controller=feedback,

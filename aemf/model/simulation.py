@@ -128,7 +128,7 @@ def _other_inputs(experiment: Experiment, indices: Array, shares: Array) -> Arra
         [
             ramp - experiment.inputs[:, indices].T[:, None],
             experiment.disturbances.at(indices, shares, dt, linear=True),
-            Schedule(experiment.noise).at(indices, shares, dt, linear=False),
+            experiment.noise_at(indices, shares),
         ],
         -1,
     )

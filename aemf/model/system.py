@@ -21,6 +21,7 @@ from aemf.model.faults import Fault
 from aemf.model.identifiability import Identifiability
 from aemf.model.interface import System
 from aemf.model.linear import FamilyModel
+from aemf.model.noise import Drift
 from aemf.model.planning import plan_experiment
 from aemf.model.ports import Ports
 from aemf.numerics.polynomial import PolynomialLike, PolynomialMatrix
@@ -87,7 +88,7 @@ class DAESystem(System):
         E: ArrayLike | None = None,
         disturbances: Sequence[str] = (),
         noise_std: PerSignal = 1.0,
-        process_noise: Mapping[str, float] | None = None,
+        process_noise: Mapping[str, float | Drift] | None = None,
     ) -> "DAESystem":
         """A python-control plant whose matrices are affine in the faults (Remark 2.1).
 
@@ -103,8 +104,9 @@ class DAESystem(System):
             The inputs of `plant` that are unmeasured and arbitrary.
         noise_std : float, or one per output
             The standard deviation of each output's white noise; 0 for an exact output.
-        process_noise : mapping of input label to float, optional
-            The inputs of `plant` that are unmeasured white noise, and their level per held sample.
+        process_noise : mapping of input label to float or Drift, optional
+            The inputs of `plant` that are unmeasured and random: white noise, by its level per held
+            sample, or a `Drift`.
         """
         checks.instance(faults, "faults", Mapping, 'Use {name: {"A": dA, ...}}.')
         wiring = _wiring(plant, disturbances, noise_std, process_noise)
@@ -114,14 +116,16 @@ class DAESystem(System):
         nominal, slopes = wiring.wired(given), slopes.after(wiring.gain)
         if E is None and not dE.any():
             explicit = families.AffineStateSpace(nominal, slopes, ports.sizes)
-            return cls._around(FamilyModel(ports, explicit, origin, states=wiring.states))
+            return cls._around(
+                FamilyModel(ports, explicit, origin, states=wiring.states, sources=wiring.sources)
+            )
         E = np.eye(given.order) if E is None else checks.shaped(E, "E", given.A.shape)
         descriptor = families.AffineEquations(
             nominal=families.state_equations(nominal, E, ports.sizes),
             slopes=families.state_equations(slopes, dE, ports.sizes, measured=0),
             sizes=ports.sizes,
         )
-        model = FamilyModel(ports, descriptor, origin)
+        model = FamilyModel(ports, descriptor, origin, sources=wiring.sources)
         if model.order == given.order:  # no constraint has removed a state, so the labels hold
             model = replace(model, states=wiring.states)
         return cls._around(model)
@@ -135,7 +139,7 @@ class DAESystem(System):
         faults: Sequence[str] | None = None,
         disturbances: Sequence[str] = (),
         noise_std: PerSignal = 1.0,
-        process_noise: Mapping[str, float] | None = None,
+        process_noise: Mapping[str, float | Drift] | None = None,
     ) -> "DAESystem":
         """A plant built from physical parameters. A fault f means ``nominal * (1 + f)``.
 
@@ -170,6 +174,7 @@ class DAESystem(System):
             families.Parametric(builder, ports.sizes),
             origin=np.zeros(len(names)),
             states=wiring.states,
+            sources=wiring.sources,
             nominal=np.array([values[name] for name in names]),
         )
         return cls._around(model)
@@ -296,7 +301,7 @@ def _wiring(
     plant: control.StateSpace,
     disturbances: Sequence[str],
     noise_std: PerSignal,
-    process_noise: Mapping[str, float] | None,
+    process_noise: Mapping[str, float | Drift] | None,
 ) -> boundary.Wiring:
     wiring = boundary.Wiring.of(
         plant, disturbances=disturbances, noise_std=noise_std, process_noise=process_noise

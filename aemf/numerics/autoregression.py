@@ -21,8 +21,11 @@ class Autoregression(NamedTuple):
     variance: float
 
 
-def burg(pieces: list[Array], most_order: int) -> Autoregression:
-    """Fit by Burg's method, and choose the order by Akaike's criterion."""
+def burg(pieces: list[Array], most_order: int, *, penalty: float = 2.0) -> Autoregression:
+    """Fit by Burg's method, and choose the order by a `penalty` on each coefficient.
+
+    The default makes that Akaike's criterion.
+    """
     variance = float(sum(piece @ piece for piece in pieces) / sum(map(len, pieces)))
     kept = pieces[: np.searchsorted(np.cumsum([*map(len, pieces)]), _MOST_SAMPLES) + 1]
     samples = sum(map(len, kept))
@@ -39,7 +42,7 @@ def burg(pieces: list[Array], most_order: int) -> Autoregression:
         backward = [b + reflection * f for f, b in pairs]
         polynomial = np.r_[polynomial, 0] + reflection * np.r_[0, polynomial[::-1]]  # Levinson
         variance *= 1 - reflection**2
-        criterion = np.log(variance) + 2 * order / samples
+        criterion = np.log(variance) + penalty * order / samples
         if criterion < best_criterion:
             best, best_criterion = Autoregression(polynomial, variance), criterion
     return best

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import aemf
 from aemf.model.interface import Model, PhysicalValues, System, model_of
+from aemf.model.noise import NoiseSource
 from aemf.model.planning import plan_experiment
 from aemf.model.ports import Ports
 
@@ -17,10 +18,13 @@ class Squarer(Model):
     """y = gain u²."""
 
     gain: float = 2.0
-    order, noise_count = 0, 1
+    order, noise_sources = 0, (NoiseSource("y", "sensor", 1.0),)
 
     def at(self, faults):
         return replace(self, gain=self.gain + 2.0 * faults[0])
+
+    def rebased(self, healthy):
+        return self.at(healthy)
 
     def physical_values(self):
         return PhysicalValues(np.array([self.gain]), np.array([2.0]))

@@ -49,12 +49,14 @@ def descend(
     scheme: Scheme,
     segments: list[Segment],
     start: Regression,
+    *,
     tolerance: float = _CONVERGED_DECREMENT,
+    steps: int | None = None,
 ) -> Descent:
-    """Iterate until a step is worth under `tolerance` noise variances."""
+    """Iterate until a step is worth under `tolerance` noise variances, or for `steps` at most."""
     current, path = start, [start.values]
     step_length, damping = 1.0, 0.0
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(_MAX_ITERATIONS if steps is None else steps):
         if _has_converged(scheme, current, tolerance):
             return Descent(current, path, converged=True)
         for _ in range(_MAX_TRIES):

@@ -1,6 +1,7 @@
 """From records to an `Estimate`: check that the data suffices, fit, and size the errors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from aemf.diagnosis.residuals import SIGNIFICANCE, Evidence
 from aemf.estimation.batch.covariance import Uncertainty, uncertainty
 from aemf.estimation.batch.excitation import require_excitation, require_meaningful_errors
 from aemf.estimation.batch.gauss_newton import Descent, descend, shoot
+from aemf.estimation.batch.noise_fit import fit_noise
 from aemf.estimation.batch.regression import Regression, regress
 from aemf.estimation.batch.result import Estimate
 from aemf.estimation.batch.segments import Segment, split
@@ -23,13 +25,19 @@ _WEAKLY_EXCITED = 0.01
 _NOTABLE_BIAS = 0.3
 
 
-def fit_records(scheme: Scheme, given: RecordLike | Sequence[RecordLike]) -> Estimate:
-    """See `FaultEstimator.estimate`."""
+def fit_records(
+    scheme: Scheme, given: RecordLike | Sequence[RecordLike], *, with_noise: bool = False
+) -> Estimate:
+    """See `FaultEstimator.estimate`. With `with_noise`, the noise's levels are fitted too."""
     records = matched_records(scheme, given)
     scheme.require_identifiable()
     segments = segments_of(scheme, records)
-    descent = _minimise(scheme, records, segments)
-    return _estimate(scheme, records, segments, descent)
+    start = first_regression(scheme, segments)
+    if not with_noise:
+        return fit_from(scheme, records, segments, start)
+    fit = fit_noise(scheme, [segments], [start])
+    estimate = fit_from(fit.scheme, records, segments, fit.regressions[0])
+    return replace(estimate, noise=fit.levels(), noise_level=fit.sensor_factor())
 
 
 def matched_records(scheme: Scheme, given: RecordLike | Sequence[RecordLike]) -> list[Signals]:
@@ -59,22 +67,29 @@ def segments_of(scheme: Scheme, records: list[Signals]) -> list[Segment]:
     return segments
 
 
-def _minimise(scheme: Scheme, records: list[Signals], segments: list[Segment]) -> Descent:
-    """Descend from the healthy model. If that may have ended in a local minimum, try again."""
+def first_regression(scheme: Scheme, segments: list[Segment]) -> Regression:
+    """The regression at the healthy model, once the data has proved to excite every unknown."""
     healthy = np.zeros(len(scheme.unknowns))
     start = regress(scheme, segments, healthy)
     require_excitation(scheme, start)
     if (start.white_stderr * scheme.scales > _WEAKLY_EXCITED).any():
         require_excitation(scheme, regress(scheme, segments, healthy, doubt_states=True))
+    return start
+
+
+def fit_from(
+    scheme: Scheme, records: list[Signals], segments: list[Segment], start: Regression
+) -> Estimate:
+    """Descend from `start`. If that may have ended in a local minimum, try again."""
     descent = descend(scheme, segments, start)
     misfit = not descent.regression.noiseless and descent.regression.whiteness < SIGNIFICANCE
     if start.filters.white and (misfit or not descent.converged):
         restart = _restart(scheme, records, segments, start)
         if restart is not None and restart.fits_better_than(descent):
-            descent = restart._replace(path=[healthy, *restart.path])
+            descent = restart
     if descent.converged:
         require_excitation(scheme, descent.regression)
-    return descent
+    return _estimate(scheme, records, segments, descent)
 
 
 def _restart(
@@ -97,6 +112,8 @@ def _estimate(
         values = values + regression.step()  # the last step is too small to need checking
     faults = slice(unknowns.offset_count, None)
     earlier_iterates = descent.path[:-1] or descent.path
+    if earlier_iterates[0].any():  # a restart, or the end of a fit of the noise
+        earlier_iterates = [np.zeros(len(values)), *descent.path[:-1]]
     return Estimate(
         names=unknowns.coefficient_names,
         faults=values[faults],

@@ -1,6 +1,6 @@
 """The result of estimating faults from whole records."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,6 +39,9 @@ class Estimate(Tabular):
         Whether the residual failed the test for whiteness. The errors then allow for its spectrum.
     noise_level : float
         The noise found, over the model's stated noise.
+    noise : dict of label to (level, standard error)
+        With `fit_noise`, each source's standard deviation, or a drift's rate. Noise that the model
+        left out, and that was found on a state, is listed as ``state <label>``.
     offsets : dict of signal label to (value, standard error)
     iterates : ndarray, shape (faults, iterations + 1)
         The Gauss–Newton path, from zero.
@@ -58,6 +61,7 @@ class Estimate(Tabular):
     _unknowns: Unknowns
     _dt: float
     _evidence: Evidence
+    noise: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def stderr(self) -> Array:
@@ -70,7 +74,8 @@ class Estimate(Tabular):
         if self._physical is None:
             return {}
         healthy, per_fault = self._physical
-        values, errors = healthy + per_fault * self.faults, np.abs(per_fault) * self.stderr
+        values = per_fault * (healthy / per_fault + self.faults)
+        errors = np.abs(per_fault) * self.stderr
         return {name: (float(v), float(e)) for name, v, e in zip(self.names, values, errors)}
 
     @property
@@ -130,8 +135,9 @@ class Estimate(Tabular):
         if self.parameters:
             columns["value"], columns["value stderr"] = zip(*self.parameters.values())
         offsets = [f"Offset of {n}: {b:.5g} ± {s:.2g}" for n, (b, s) in self.offsets.items()]
+        noises = [f"Noise of {n}: {x:.3g} ± {s:.2g}" for n, (x, s) in self.noise.items()]
         samples = sum(piece.shape[1] for piece in self._evidence.residuals)
         title = (
             f"Faults from {samples} samples; the noise is {self.noise_level:.3g} times the stated"
         )
-        return Table(title, columns, [*offsets, *self.notes])
+        return Table(title, columns, [*offsets, *noises, *self.notes])

@@ -140,7 +140,8 @@ def _noise_spectra(scheme: Scheme, experiment: Experiment, size: int) -> Array:
         )
     points = np.exp(2j * np.pi * (np.arange(size) + 0.5) / size)  # half a step off any pole at 1
     signals = response(loop, points)[:, scheme.signal_rows(len(loop.C))]
-    return np.tensordot(filters.mix, filters.response(points, signals), 1)
+    signals = signals * scheme.noise_spectra(points)
+    return np.tensordot(filters.mix, filters.noise_path.response(points, signals), 1)
 
 
 def _moments(columns: Array, weights: Array, gramian: Array, spectra: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from aemf.generators.optimal.design import StructureChange, design_optimal
 from aemf.generators.public import Generators, labelled_generators
 from aemf.generators.scheme import LONG_MEMORY, Problem, Scheme, VaryingTerm
 from aemf.generators.unknowns import Signature
-from aemf.model.families import joined_inputs, small_generic_faults
+from aemf.model.families import small_generic_faults
 from aemf.numerics.lti import LTI, concatenated
 from aemf.numerics.sampling import sample, sample_slopes
 
@@ -27,6 +27,8 @@ class _ModulatedSlope(NamedTuple):
 
 class OptimalScheme(Scheme):
     """Whitened state-space filters on the sampled plant."""
+
+    relinearises = True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -72,25 +74,34 @@ class OptimalScheme(Scheme):
 
     def _design(self, point: Array, memory: float) -> Filters:
         plant, slopes = self.model.at(point[self.unknowns.offset_count :]).plant_and_slopes()
+        plant = self.noise.with_state_inputs(plant)
+        slopes = self.noise.with_state_inputs(slopes, derivative=True)
         modulated = [_ModulatedSlope(*coefficient) for coefficient in self.unknowns.varying]
         if not self.ports.dt:
             slopes, modulated = self._split_by_timing(slopes, modulated)
-            joined = joined_inputs(plant, self.sizes, self.problem.input_hold)
+            joined = self._joined_inputs()
             slopes = sample_slopes(plant, slopes, self.dt, joined)
             plant = sample(plant, self.dt, joined)
+        plant = self.noise.from_white(plant, self.sizes, self.dt)
+        slopes = self.noise.from_white(slopes, self.sizes, self.dt, derivative=True)
         found = design_optimal(
             plant, slopes, self.sizes, memory=memory, first_attempt=self._first_attempt
         )
         if not self._nominal:
             self._first_attempt = found.attempt
         by_unknown = self._by_unknown(found.noise.covariance_slopes)
-        return self._assemble(
+        filters = self._assemble(
             found.base,
             found.terms.pick(slice(len(self.ports.faults))),
             [VaryingTerm(m.unknown, found.terms.pick(m.slope), m.signature) for m in modulated],
             point=point,
             noise=replace(found.noise, covariance_slopes=by_unknown),
         )
+        if not self.noise.colours:
+            return filters
+        if len(self.noise.colours) != filters.channels:
+            raise AemfError("The plant has another number of residuals here than its baseline.")
+        return filters.followed_by(self.noise.colour_filter())
 
     def _split_by_timing(
         self, slopes: LTI, modulated: list[_ModulatedSlope]

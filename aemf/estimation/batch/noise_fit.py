@@ -1,0 +1,164 @@
+"""Fit the noise together with the faults, by turns.
+
+Each turn takes a few steps in the faults with the noise held, and then fits the noise to the
+residual. Both raise the same likelihood, and the residual grows whiter as they go.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.errors import AemfError
+from aemf.base.types import Array
+from aemf.diagnosis.residuals import SIGNIFICANCE, whiteness
+from aemf.estimation.batch.gauss_newton import descend, try_regress
+from aemf.estimation.batch.noise_levels import best_levels
+from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.segments import Segment
+from aemf.generators.noise import Colour, NoiseModel
+from aemf.generators.scheme import Scheme
+from aemf.numerics.autoregression import burg
+
+_MAX_TURNS = 12
+#: A turn that lowers −2 log L by less is the last: the levels are within a standard error.
+_SETTLED = 1.0
+#: Steps in the faults in one turn, and the decrement that ends them, in noise variances.
+_STEPS_IN_A_TURN, _ROUGH_TOLERANCE = 5, 0.1
+#: Noise that the model leaves out is looked for on each state, if there are no more than these.
+_MOST_NOISY_STATES = 12
+#: The fall in cost, in noise variances, for which a constant input is kept: χ² at 1 %.
+_CONSTANT_WORTH_KEEPING = 6.6
+#: The highest order of a colour, each of which adds a state to the filters; and its turns.
+_MOST_COLOUR_ORDER, _COLOUR_TURNS = 16, 2
+
+
+class NoiseFit(NamedTuple):
+    """A scheme for the noise that was found, and where each run's fit stands under it."""
+
+    scheme: Scheme
+    regressions: list[Regression]
+    relative_stderr: Array  # of each of the noise model's gains
+
+    @property
+    def coloured(self) -> bool:
+        residuals = [piece for regression in self.regressions for piece in regression.residuals]
+        return whiteness(residuals) < SIGNIFICANCE
+
+    @property
+    def noiseless(self) -> bool:
+        return all(regression.noiseless for regression in self.regressions)
+
+    def sensor_factor(self) -> float:
+        """The sensors' noise over the stated: the root of its mean square."""
+        noise = self.scheme.noise
+        noisy = [source.kind == "sensor" and source.level > 0 for source in noise.sources]
+        factors = noise.factors[noisy] if any(noisy) else noise.factors
+        return float(np.sqrt(np.mean(factors**2) * self.regressions[0].noise_ratio))
+
+    def levels(self) -> dict[str, tuple[float, float]]:
+        """Each source's level and its standard error, by name."""
+        noise = self.scheme.noise
+        names = [source.name for source in noise.sources]
+        names += [f"state {state}" for state in self.scheme.model.state_names]
+        stated = np.r_[[source.level for source in noise.sources], np.ones(len(noise.on_states))]
+        found = zip(names, stated * noise.gains, self.relative_stderr)
+        return {
+            name: (float(level), float(level * relative) if level else 0.0)
+            for j, (name, level, relative) in enumerate(found)
+            if level or j < len(noise.sources)
+        }
+
+
+def fit_noise(scheme: Scheme, runs: list[list[Segment]], starts: list[Regression]) -> NoiseFit:
+    """Levels for the stated sources; and, if colour remains, for noise on the states too.
+
+    The runs share the noise, and each has its own faults. `starts` are their first regressions.
+    """
+    regressions = [_roughly(scheme, segments, start) for segments, start in zip(runs, starts)]
+    fit = NoiseFit(scheme, regressions, np.full(len(scheme.noise.gains), np.inf))
+    if fit.noiseless:
+        return fit
+    fit = _take_turns(fit, runs)
+    if fit.coloured and 0 < scheme.model.order <= _MOST_NOISY_STATES:
+        on_states = np.zeros(scheme.model.order)
+        opened = fit.scheme.with_noise(replace(fit.scheme.noise, on_states=on_states))
+        unknown = np.r_[fit.relative_stderr, on_states]
+        fit = _take_turns(NoiseFit(opened, fit.regressions, unknown), runs)
+    return _without_absent_drifts(fit, runs)
+
+
+def fit_colour(fit: NoiseFit, runs: list[list[Segment]]) -> NoiseFit:
+    """Whiten what the levels leave, by an autoregression on each residual.
+
+    Fitting it and the faults by turns is the method of Cochrane and Orcutt.
+    """
+    if fit.noiseless or not fit.coloured:
+        return fit
+    plain = fit
+    for _ in range(_COLOUR_TURNS):
+        residuals = [piece for regression in plain.regressions for piece in regression.residuals]
+        colours = tuple(
+            _colour([piece[channel] for piece in residuals]) for channel in range(len(residuals[0]))
+        )
+        fit = _moved(fit, runs, replace(plain.scheme.noise, colours=colours)) or fit
+        plain = _moved(fit, runs, plain.scheme.noise, steps=0) or plain
+    return fit
+
+
+def _colour(pieces: list[Array]) -> Colour:
+    samples = sum(map(len, pieces))
+    # Schwarz's criterion: each coefficient adds a state to the filters, so be sparing.
+    polynomial, variance = burg(pieces, _MOST_COLOUR_ORDER, penalty=float(np.log(samples)))
+    return Colour(tuple((polynomial / np.sqrt(variance)).tolist()))
+
+
+def _take_turns(fit: NoiseFit, runs: list[list[Segment]]) -> NoiseFit:
+    for _ in range(_MAX_TURNS):
+        levels = best_levels(fit.scheme, fit.regressions)
+        moved = _moved(fit, runs, levels.noise)
+        if moved is None:
+            break
+        fit = moved._replace(relative_stderr=levels.relative_stderr)
+        if levels.improvement < _SETTLED:
+            break
+    return fit
+
+
+def _without_absent_drifts(fit: NoiseFit, runs: list[list[Segment]]) -> NoiseFit:
+    """A drift that does not move is an unknown constant. Drop it unless the data shows one."""
+    for drift in fit.scheme.noise.drifts:
+        noise = fit.scheme.noise
+        if noise.factors[drift]:
+            continue
+        without = _moved(fit, runs, replace(noise, absent=noise.absent | {drift}))
+        if without is None:
+            continue
+        pairs = zip(without.regressions, fit.regressions)
+        rise = sum((less.cost - more.cost) / more.variance for less, more in pairs)
+        if rise < _CONSTANT_WORTH_KEEPING + len(runs) - 1:  # each further run adds 1 by chance
+            fit = without
+    return fit
+
+
+def _moved(
+    fit: NoiseFit, runs: list[list[Segment]], noise: NoiseModel, steps: int = _STEPS_IN_A_TURN
+) -> NoiseFit | None:
+    """The runs fitted again under another noise model; None if it has no sound filter."""
+    scheme, regressions = fit.scheme.with_noise(noise), []
+    try:
+        scheme.nominal()
+    except AemfError:
+        return None
+    for segments, last in zip(runs, fit.regressions):
+        start = try_regress(scheme, segments, last.values)
+        if start is None:
+            return None
+        regressions.append(_roughly(scheme, segments, start, steps))
+    return fit._replace(scheme=scheme, regressions=regressions)
+
+
+def _roughly(
+    scheme: Scheme, segments: list[Segment], start: Regression, steps: int = _STEPS_IN_A_TURN
+) -> Regression:
+    return descend(scheme, segments, start, tolerance=_ROUGH_TOLERANCE, steps=steps).regression

@@ -1,0 +1,99 @@
+"""The noise that filters are designed for: the model's own sources, as stated or as learnt."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.types import Array
+from aemf.model.interface import Model
+from aemf.model.noise import NoiseSource
+from aemf.model.ports import Sizes
+from aemf.numerics.lti import LTI, blocks
+
+
+class Colour(NamedTuple):
+    """What is left of one residual's colour: ``a₀ r[k] + a₁ r[k − 1] + ...`` has unit variance."""
+
+    coefficients: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """Levels for the model's sources and for noise on its states, and a colour for the rest."""
+
+    sources: tuple[NoiseSource, ...]
+    #: Times each source's stated level. A drift at 0 is an unknown constant.
+    factors: Array
+    #: The standard deviation of white noise added to each state's equation; empty if there is none.
+    on_states: Array
+    #: The positions of the drifts that are not there at all, not even as a constant.
+    absent: frozenset[int] = frozenset()
+    #: For each residual; empty if they are white as they come.
+    colours: tuple[Colour, ...] = ()
+
+    @classmethod
+    def stated(cls, model: Model) -> "NoiseModel":
+        sources = model.noise_sources
+        return cls(sources, factors=np.ones(len(sources)), on_states=np.zeros(0))
+
+    @property
+    def drifts(self) -> list[int]:
+        """The positions of the drifts among the sources."""
+        return [j for j, source in enumerate(self.sources) if source.kind == "drift"]
+
+    @property
+    def gains(self) -> Array:
+        """On each source, and then on each state's noise."""
+        return np.r_[self.factors, self.on_states]
+
+    def with_state_inputs(self, plant: LTI, *, derivative: bool = False) -> LTI:
+        """The plant, or a stack of its derivatives, with a last input for each noisy state."""
+        count = len(self.on_states)
+        to_states = np.zeros((plant.order, count)) if derivative else np.eye(plant.order, count)
+        to_outputs = np.zeros((plant.C.shape[-2], count))
+        return plant._replace(B=blocks([[plant.B, to_states]]), D=blocks([[plant.D, to_outputs]]))
+
+    def from_white(self, plant: LTI, sizes: Sizes, dt: float, *, derivative: bool = False) -> LTI:
+        """A sampled plant, or a stack of its derivatives, driven by unit white noise alone.
+
+        Each drift becomes a state, ``s⁺ = s + factor √dt w``, that feeds the drift's input.
+        """
+        first = sizes.u + sizes.d
+        present = [j for j in self.drifts if j not in self.absent]
+        gains = self.gains
+        gains[self.drifts] = 0
+        scaled = plant.after(np.diag(np.r_[np.ones(first), gains]))
+        if not present:
+            return scaled
+        fed = plant.inputs(first + np.array(present))
+        stay, steps = np.eye(len(present)), np.zeros((len(present), plant.B.shape[-1]))
+        steps[np.arange(len(present)), first + np.array(present)] = self.factors[present] * dt**0.5
+        if derivative:
+            stay, steps = np.zeros_like(stay), np.zeros_like(steps)
+        return LTI(
+            A=blocks([[plant.A, fed.B], [np.zeros((len(present), plant.order)), stay]]),
+            B=blocks([[scaled.B], [steps]]),
+            C=blocks([[plant.C, fed.D]]),
+            D=scaled.D,
+        )
+
+    def shaping(self, points: Array, dt: float) -> Array:
+        """From unit white noise to each noise input at a gain of 1, ``(points, inputs)``."""
+        shaping = np.ones((len(points), len(self.gains)), complex)
+        for drift in self.drifts:
+            shaping[:, drift] = dt**0.5 / (points - 1)
+        return shaping
+
+    def colour_filter(self) -> LTI:
+        """The filter that takes `colours` out of the residuals. Its states are their last values."""
+        orders = [len(colour.coefficients) - 1 for colour in self.colours]
+        channels, states = len(orders), sum(orders)
+        A, B = np.zeros((states, states)), np.zeros((states, channels))
+        C, D = np.zeros((channels, states)), np.zeros((channels, channels))
+        for channel, (colour, stop) in enumerate(zip(self.colours, np.cumsum(orders))):
+            own = slice(stop - orders[channel], stop)
+            A[own, own] = np.eye(orders[channel], k=-1)
+            B[own, channel] = np.arange(orders[channel]) == 0
+            D[channel, channel], *C[channel, own] = colour.coefficients
+        return LTI(A, B, C, D)
