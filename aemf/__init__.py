@@ -20,7 +20,9 @@ from aemf.design.limits import (
 )
 from aemf.design.results import Comparison, InputDesign
 from aemf.diagnosis.alarms import Alarm
+from aemf.diagnosis.baseline import Baseline
 from aemf.diagnosis.verdict import Diagnosis
+from aemf.estimation.batch.locate import Change
 from aemf.estimation.batch.result import Estimate
 from aemf.estimation.estimator import FaultEstimator
 from aemf.estimation.online.bounds import Bounds
@@ -43,7 +45,9 @@ __all__ = [
     "Alarm",
     "AmplitudeLimit",
     "BandLimit",
+    "Baseline",
     "Bounds",
+    "Change",
     "Comparison",
     "DAESystem",
     "Diagnosis",

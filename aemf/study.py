@@ -16,8 +16,7 @@ from aemf.base.functions import Portable
 from aemf.base.progress import progress_bar
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array, Courses, Faults, Seed
-from aemf.estimation.batch.records import fit_records
-from aemf.estimation.estimator import FaultEstimator, memory_of, scheme_of
+from aemf.estimation.estimator import FaultEstimator, estimate_quietly, memory_of, scheme_of
 from aemf.estimation.online.bounds import predict_errors
 from aemf.estimation.online.memory import Memory
 from aemf.model.boundary import Controller
@@ -218,7 +217,7 @@ class _Case:
                 faults[i], stderr[i] = track.faults[:, -1], track.stderr[:, -1]
                 continue
             try:
-                estimate = fit_records(scheme, record)
+                estimate = estimate_quietly(self.estimator, record)
             except IdentifiabilityError:
                 continue
             if estimate.converged:

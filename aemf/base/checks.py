@@ -123,6 +123,13 @@ def count(value: Any, name: str, least: int = 1, most: int | None = None) -> int
     return int(value)
 
 
+def flag(value: Any, name: str) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise AemfError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
 def choice(value: Any, name: str, options: Sequence[str]) -> str:
     """One of a few words."""
     if not isinstance(value, str) or value not in options:

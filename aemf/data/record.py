@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_SIGNALS = 1000
+#: A time within this share of a step from a sample is that sample's.
+_ON_A_SAMPLE = 1e-6
 
 
 class Analog(NamedTuple):
@@ -106,6 +108,25 @@ class Record(Tabular):
         if self._analog is not None:
             part._analog = Analog(self._analog.key, self._analog.signals[:, samples])
         return part
+
+    def between(self, start: float | None, stop: float | None = None) -> "Record":
+        """The samples from time `start` to before `stop`. Its time starts at 0 again.
+
+        Times are in the unit of `dt`, from the record's start. None leaves that end as it is.
+        """
+        begin, end = (
+            default if time is None else float(checks.shaped(time, name, (), finite=False))
+            for time, name, default in ((start, "start", 0.0), (stop, "stop", np.inf))
+        )
+        first, last = np.clip(
+            np.ceil(np.array([begin, end]) / self.dt - _ON_A_SAMPLE), 0, len(self)
+        )
+        if begin < 0 or not first < last:
+            raise AemfError(
+                f"The record runs from 0 to {len(self) * self.dt:g}, and has no stretch from "
+                f"{begin:g} to {end:g}. Give times from its start, the earlier first."
+            )
+        return self[int(first) : int(last)]
 
     def relative_to(
         self, *, outputs: PerSignal | str = 0.0, inputs: PerSignal | str = 0.0

@@ -1,17 +1,12 @@
-"""Alarms from a running test of all faults being zero."""
+"""From the findings of each look to alarms: when they rise and clear, and what they name."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from aemf.base import checks
-from aemf.base.types import TINY, Array
-
-#: Standard errors that a healthy fault exceeds in two of a billion windows.
-_BEYOND_DOUBT = 6
+from aemf.base.types import Array
+from aemf.diagnosis.looks import Findings
 
 
 @dataclass(frozen=True)
@@ -21,11 +16,11 @@ class Alarm:
     Attributes
     ----------
     onset : float
-        When the test first exceeded its threshold. The change came within the window before.
+        When a test first exceeded its threshold. `FaultEstimator.locate` dates the change itself.
     end : float or None
-        When the test fell back to an ordinary value; None if it has not.
+        When every test was back at an ordinary value; None if that has not happened.
     faults : tuple of str
-        Those that stood out for most of the spell; empty if the data cannot say.
+        Those that stood out for most of the spell; empty while the data cannot say.
     """
 
     onset: float
@@ -33,80 +28,102 @@ class Alarm:
     faults: tuple[str, ...]
 
 
-class FTest(NamedTuple):
-    """The F-test behind the statistic."""
+class _Spell:
+    """An alarm that is up, and the votes for the faults that it names.
 
-    faults: int
-    dof: float
-    window: int
+    A window that holds the change itself fits no constant faults, and spreads the blame. So the
+    looks that count are those of *settled* windows, which begin after the onset. Until there is
+    one, a fault is named only if it stands out alone and also leads the tests of the short spans.
+    """
+
+    def __init__(self, onset: float, leader: int, faults: int, memory: float) -> None:
+        self.onset, self.leader, self._memory = onset, leader, memory
+        self.settled_from = onset + memory
+        self._ballots = 0
+        self._votes, self._early_votes = np.zeros((2, faults), int)
+        #: Since when each fault has stood out without a break, and whether that was ever for long.
+        self._unbroken_since, self._lasting = np.full(faults, np.inf), np.zeros(faults, bool)
+
+    def vote(self, times: Array, stands_out: Array, leader: Array) -> None:
+        """Count these looks, at each of which some test was above its threshold."""
+        settled = int(times.searchsorted(self.settled_from))
+        if settled:
+            early = stands_out[:settled]
+            alone = (early.sum(1) == 1) & (early.argmax(1) == leader[:settled])
+            self._early_votes += early[alone].sum(0)
+        if settled < len(times):
+            self._ballots += len(times) - settled
+            self._votes += stands_out[settled:].sum(0)
+            self._follow_runs(times[settled:], stands_out[settled:])
+
+    def named(self) -> Array:
+        """A fault that comes late in a long alarm has no majority, but counts once it has lasted."""
+        if not self._ballots:
+            return self._early_votes > self._early_votes.sum() / 2
+        return (self._votes > self._ballots / 2) | self._lasting
+
+    def _follow_runs(self, times: Array, stands_out: Array) -> None:
+        for time, flags in zip(times, stands_out):
+            self._unbroken_since = np.where(flags, np.minimum(self._unbroken_since, time), np.inf)
+            # Longer than any one change stays in the window.
+            self._lasting |= self._unbroken_since < time - self._memory
 
 
 class AlarmLog:
-    """Turns the statistic into alarms. One clears at its median, so it does not flicker.
+    """Keeps the alarms. `memory` is the time for which a sample stays in the window."""
 
-    While an alarm is up, each sample above the threshold votes for the faults that stand out.
-    """
-
-    def __init__(self, names: Sequence[str], test: FTest, rate: float) -> None:
-        rate = checks.probability(rate, "false_alarm_rate")
-        self._names, self._window = names, test.window
-        self.raise_at = float(special.fdtri(test.faults, test.dof, 1 - rate))
-        self._clear_at = min(self.raise_at, float(special.fdtri(test.faults, test.dof, 0.5)))
-        self._stands_out = -special.stdtrit(test.dof, rate / (2 * len(names)))  # by Bonferroni
-        self._onset: float | None = None
+    def __init__(self, names: Sequence[str], memory: float) -> None:
+        self._names, self._memory = names, memory
+        self._spell: _Spell | None = None
         self._closed: list[Alarm] = []
-        self._reset_votes()
 
     @property
     def raised(self) -> bool:
         """Whether an alarm is up."""
-        return self._onset is not None
+        return self._spell is not None
 
     @property
     def alarms(self) -> list[Alarm]:
         """Every alarm so far."""
-        if self._onset is None:
+        if self._spell is None:
             return list(self._closed)
-        return [*self._closed, self._alarm(self._onset, end=None)]
+        return [*self._closed, self._alarm(self._spell, end=None)]
 
-    def extend(self, time: Array, statistic: Array, faults: Array, stderr: Array) -> None:
-        """Take in more samples. Invalid ones, which are NaN, neither raise nor clear."""
-        high = np.flatnonzero(statistic > self.raise_at)
-        low = np.flatnonzero(statistic < self._clear_at)
+    def extend(self, times: Array, findings: Findings) -> None:
+        """Take in more looks."""
+        (exceeded,) = findings.exceeded.nonzero()
         position: int | None = 0
         while position is not None:
-            if self._onset is None:
-                position = _first_from(high, position)
+            if self._spell is None:
+                position = _first_from(exceeded, position)
                 if position is None:
                     return
-                self._onset = float(time[position])
-                self._reset_votes()
-            cleared = _first_from(low, position)
-            stop = len(time) if cleared is None else cleared
-            voters = high[np.searchsorted(high, position) : np.searchsorted(high, stop)]
-            self._vote(np.abs(faults[:, voters]) / np.maximum(stderr[:, voters], TINY))
+                onset, leader = float(times[position]), int(findings.leader[position])
+                self._spell = _Spell(onset, leader, len(self._names), self._memory)
+            cleared = _clearing_look(self._spell, times, findings)
+            stop = len(times) if cleared is None else cleared
+            voters = exceeded[exceeded.searchsorted(position) : exceeded.searchsorted(stop)]
+            self._spell.vote(times[voters], findings.scores[voters] > 1, findings.leader[voters])
             if cleared is not None:
-                self._closed.append(self._alarm(self._onset, end=float(time[cleared])))
-                self._onset = None
+                self._closed.append(self._alarm(self._spell, end=float(times[cleared])))
+                self._spell = None
             position = cleared
 
-    def _reset_votes(self) -> None:
-        self._ballots = 0
-        self._votes, self._certain_votes = np.zeros((2, len(self._names)))
+    def _alarm(self, spell: _Spell, end: float | None) -> Alarm:
+        faults = tuple(name for name, named in zip(self._names, spell.named()) if named)
+        return Alarm(spell.onset, end, faults)
 
-    def _vote(self, scores: Array) -> None:
-        self._ballots += scores.shape[1]
-        self._votes += (scores > self._stands_out).sum(1)
-        self._certain_votes += (scores > _BEYOND_DOUBT).sum(1)
 
-    def _alarm(self, onset: float, end: float | None) -> Alarm:
-        # A fault that comes late in a long alarm has no majority, but counts once it has been
-        # beyond doubt for a whole window.
-        named = (self._votes > self._ballots / 2) | (self._certain_votes > self._window)
-        return Alarm(onset, end, tuple(name for name, flag in zip(self._names, named) if flag))
+def _clearing_look(spell: _Spell, times: Array, findings: Findings) -> int | None:
+    """The first quiet look at a settled window that determines the fault which raised the alarm."""
+    if not findings.quiet.any():
+        return None
+    can_tell = ~np.isnan(findings.scores[:, spell.leader])
+    (looks,) = (findings.quiet & can_tell).nonzero()
+    return _first_from(looks, int(times.searchsorted(spell.settled_from)))
 
 
 def _first_from(samples: Array, position: int) -> int | None:
     """The first of the sorted `samples` at or after `position`."""
-    index = np.searchsorted(samples, position)
+    index = samples.searchsorted(position)
     return int(samples[index]) if index < len(samples) else None

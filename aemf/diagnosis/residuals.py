@@ -37,6 +37,13 @@ class Evidence(NamedTuple):
     whiteness: float  # a p-value
     dof: float
     noiseless: bool
+    noise_ratio: float  # the residual's variance over that for which the filters were designed
+    unexplained: float  # see `Diagnosis`
+    covariance: Array  # of the faults, from this data alone
+
+    @property
+    def samples(self) -> int:
+        return sum(piece.shape[1] for piece in self.residuals)
 
 
 def principal_axes(residuals: list[Array]) -> Array:

@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from aemf.base.errors import quoted
+from aemf.base import checks
+from aemf.base.errors import AemfError, quoted
 from aemf.base.tables import Table, Tabular
-from aemf.base.types import Array
+from aemf.base.types import Array, PerSignal
+from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.residuals import Evidence, independence_of_inputs
+from aemf.diagnosis.spread import p_value_of_any
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -20,16 +24,21 @@ class Diagnosis(Tabular):
     ----------
     names : tuple of str
     detected : bool
-        Whether the plant differs from its model, at the stated false-alarm rate.
+        Whether the plant differs from its model, or its baseline, at the stated false-alarm rate.
     p_value : float
-        Of the F-test that every fault is zero.
+        Of the F-test that every fault is zero. With a baseline or a tolerance, that of the fault
+        which stands out most, allowing for the number of faults.
     changed : tuple of str
-        The faults that are not zero. Holm's procedure keeps the chance of naming any healthy one
-        within the false-alarm rate.
+        The faults that are beyond their tolerance. Holm's procedure keeps the chance of naming any
+        healthy one within the false-alarm rate.
     p_values : ndarray, shape (faults,)
-        Of each fault being zero.
+        Of each fault being within its tolerance.
     explained : bool
-        False if no value of the listed faults leaves a residual that is mere noise.
+        False if no value of the listed faults leaves a residual that is mere noise. With a
+        baseline, a residual no larger than those of the healthy runs is explained too.
+    unexplained : float
+        The size of the residual, noise included, as a share of the outputs' variation. Both are
+        root mean squares behind the estimator's filter.
     notes : tuple of str
     """
 
@@ -40,49 +49,114 @@ class Diagnosis(Tabular):
     p_values: Array
     explained: bool
     notes: tuple[str, ...]
+    unexplained: float
+    _how_much: str
 
     def _table(self) -> Table:
         verdict = "A change is detected" if self.detected else "No change is detected"
         changed = [name in self.changed for name in self.names]
         columns = {"fault": self.names, "changed": changed, "p-value": self.p_values}
-        return Table(f"{verdict} (p = {self.p_value:.2g})", columns, self.notes)
+        return Table(f"{verdict} (p = {self.p_value:.2g})", columns, [self._how_much, *self.notes])
+
+
+class FaultTests(NamedTuple):
+    """The p-values of some faults being within their tolerance."""
+
+    each: Array
+    together: float
+
+    def changed(self, names: Sequence[str], rate: float) -> tuple[str, ...]:
+        """The faults to name."""
+        return tuple(names[i] for i in _holm(self.each, rate)) if self.together < rate else ()
 
 
 def diagnose(
-    names: Sequence[str], faults: Array, covariance: Array, evidence: Evidence, rate: float
+    names: Sequence[str],
+    faults: Array,
+    evidence: Evidence,
+    *,
+    rate: float,
+    tolerance: Array,
+    baseline: Baseline | None,
 ) -> Diagnosis:
     """See `Estimate.diagnose`."""
-    stderr, dof = np.sqrt(np.diag(covariance)), max(evidence.dof, 1)
-    scores, correlation = faults / stderr, covariance / np.outer(stderr, stderr)
-    wald = abs(scores @ np.linalg.solve(correlation, scores))
-    p_value = float(special.fdtrc(len(names), dof, wald / len(names)))
-    p_values = 2 * special.stdtr(dof, -np.abs(scores))
-    detected = p_value < rate
-    changed = tuple(names[i] for i in holm(p_values, rate)) if detected else ()
-    notes = []
+    if baseline is None:
+        tests = student_tests(faults, evidence.covariance, evidence.dof, tolerance)
+    else:
+        tests = _baseline_tests(faults, evidence, tolerance, baseline)
+    detected, changed, notes = tests.together < rate, tests.changed(names, rate), []
     if detected and not changed:
         notes.append(f"The data cannot say which of {quoted(names)} changed. Excite them more.")
     misfit = _misfit(evidence, rate)
+    how_much = f"The fit leaves {_percent(evidence.unexplained)} % of the outputs' variation"
+    if baseline is not None:
+        healthy = contents_of(baseline)
+        least, most = (_percent(limit(healthy.unexplained)) for limit in (min, max))
+        how_much += f"; the healthy runs left {least} to {most} %"
+        if evidence.noise_ratio <= healthy.most_noise_ratio(rate):
+            misfit = None
+        if healthy.spread.runs == 1:
+            notes.append(
+                "The baseline is from one record, so it does not know how far healthy runs differ. "
+                "Another run may be called changed for that alone."
+            )
     if misfit:
         notes.append(f"No value of the listed faults explains the data. The residual {misfit}.")
+    if misfit and baseline is None:
+        notes.append(
+            "So this verdict may reflect the model's error, and not the plant. To tell the two "
+            "apart, give healthy records to calibrate."
+        )
     return Diagnosis(
         names=tuple(names),
         detected=detected,
-        p_value=p_value,
+        p_value=tests.together,
         changed=changed,
-        p_values=p_values,
+        p_values=tests.each,
         explained=misfit is None,
         notes=tuple(notes),
+        unexplained=evidence.unexplained,
+        _how_much=how_much + ".",
     )
 
 
-def holm(p_values: Array, rate: float) -> list[int]:
-    """The positions of the hypotheses that Holm's step-down procedure rejects."""
-    rejected = []
-    for remaining, position in zip(range(len(p_values), 0, -1), np.argsort(p_values)):
-        if not p_values[position] <= rate / remaining:
-            break
-        rejected.append(int(position))
+def checked_tolerance(tolerance: PerSignal | None, names: Sequence[str]) -> Array:
+    """A number for each fault; 0 for those that a mapping leaves out."""
+    values = checks.per_signal(0.0 if tolerance is None else tolerance, "tolerance", names, 0.0)
+    if (values < 0).any():
+        raise AemfError(f"tolerance is a size of change, so 0 or more; got {tolerance!r}.")
+    return values
+
+
+def student_tests(faults: Array, covariance: Array, dof: float, tolerance: Array) -> FaultTests:
+    """A t-test of each fault, and Wald's F-test of all where there is no tolerance."""
+    stderr, dof = np.sqrt(np.diag(covariance)), max(dof, 1)
+    # A fault on the edge of its tolerance can land as far out on the near side, or on the far one.
+    near, far = ((np.abs(faults) + edge) / stderr for edge in (-tolerance, tolerance))
+    each = special.stdtr(dof, -near) + special.stdtr(dof, -far)
+    if tolerance.any():
+        return FaultTests(each, float(p_value_of_any(each)))
+    scores, correlation = faults / stderr, covariance / np.outer(stderr, stderr)
+    wald = abs(scores @ np.linalg.solve(correlation, scores))
+    return FaultTests(each, float(special.fdtrc(len(faults), dof, wald / len(faults))))
+
+
+def _baseline_tests(
+    faults: Array, evidence: Evidence, tolerance: Array, baseline: Baseline
+) -> FaultTests:
+    spread = contents_of(baseline).spread
+    window = spread.of_record(evidence.samples)
+    variances = spread.along_faults(evidence.covariance.diagonal(), window)
+    distances = np.maximum(np.abs(faults) - tolerance, 0)
+    each = spread.p_values(distances, variances, max(evidence.dof, 1), window.dof)
+    return FaultTests(each, float(p_value_of_any(each)))
+
+
+def _holm(p_values: Array, rate: float) -> list[int]:
+    """The positions of the hypotheses that Holm's step-down procedure rejects, in Šidák's form."""
+    rejected, remaining = [], list(np.argsort(p_values))
+    while remaining and p_value_of_any(p_values[remaining]) <= rate:
+        rejected.append(int(remaining.pop(0)))
     return sorted(rejected)
 
 
@@ -96,3 +170,7 @@ def _misfit(evidence: Evidence, rate: float) -> str | None:
     if should_be_white and evidence.whiteness < rate / 2:
         return "is not white: suspect an undeclared disturbance, an offset or coloured noise"
     return None
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}"

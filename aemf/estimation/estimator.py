@@ -9,13 +9,18 @@ from numpy.typing import ArrayLike
 from aemf.base import checks
 from aemf.base.errors import AemfError, warn
 from aemf.base.tables import Table, Tabular
-from aemf.base.types import Courses, Faults, Seed, Signatures
+from aemf.base.types import Courses, Faults, PerSignal, Seed, Signatures
 from aemf.data.record import Record, RecordLike
+from aemf.diagnosis.baseline import Baseline, contents_of
+from aemf.diagnosis.verdict import checked_tolerance
+from aemf.estimation.batch.locate import Change, Locator
 from aemf.estimation.batch.records import fit_records
 from aemf.estimation.batch.result import Estimate
+from aemf.estimation.calibration import learn_baseline, problem_with
 from aemf.estimation.online.bounds import Bounds, predict_errors
 from aemf.estimation.online.iosystem import Block
 from aemf.estimation.online.memory import Memory
+from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.stream import Stream
 from aemf.estimation.online.track import Track
 from aemf.estimation.signals import Signals
@@ -60,10 +65,16 @@ class FaultEstimator(Tabular):
         Signals whose log is off by an unknown constant, to estimate beside the faults.
     degree : int, optional
         The degree of N(q), for the polynomial method; the least that works by default.
+    fit_noise : bool
+        Let `estimate` fit the level of each noise by maximum likelihood, and look for noise that
+        the model leaves out. Tracks and streams need the levels beforehand: see `calibrate`.
+    baseline : Baseline, optional
+        What `calibrate` learnt. Faults are then changes from the healthy rig, the filters suit its
+        noise, which is not fitted again, and errors and tests allow for its spread.
 
     Attributes
     ----------
-    system, dt, window, forgetting, method
+    system, dt, window, forgetting, method, fit_noise, baseline
     names : tuple of str
         The faults.
     """
@@ -82,6 +93,7 @@ class FaultEstimator(Tabular):
         offsets: Sequence[str] = (),
         degree: int | None = None,
         fit_noise: bool = False,
+        baseline: Baseline | None = None,
     ) -> None:
         model = model_of(system).linear("FaultEstimator")
         self.system, self.names, self.dt = system, system.names, sample_time(system.dt, dt)
@@ -93,11 +105,13 @@ class FaultEstimator(Tabular):
             )
         unknowns = Unknowns.of(model.ports, signatures, offsets)
         self._memory = Memory.of(window, forgetting, len(unknowns))
-        self.window, self.forgetting, self.fit_noise = window, forgetting, fit_noise
+        self.window, self.forgetting, self.baseline = window, forgetting, baseline
+        self.fit_noise = checks.flag(fit_noise, "fit_noise")
         filter_memory = _DEFAULT_FILTER_MEMORY
         if self._memory is not None:
             filter_memory = max(self._memory.length, _LEAST_FILTER_MEMORY)
-        problem = Problem(
+        #: The problem as the user stated it, whatever a baseline makes of it.
+        self._stated = problem = Problem(
             model=model,
             dt=self.dt,
             input_hold=input_hold,
@@ -105,6 +119,14 @@ class FaultEstimator(Tabular):
             memory=filter_memory,
             noise=NoiseModel.stated(model),
         )
+        if fit_noise and method != "optimal":
+            raise AemfError(
+                'fit_noise needs method="optimal": the paper\'s filters ignore the noise.'
+            )
+        if baseline is not None:
+            checks.instance(baseline, "baseline", Baseline, "Read a file with Baseline.load(path).")
+            self._require_plain("A baseline")
+            problem = problem_with(problem, baseline)
         self._scheme = scheme_for(problem, method, poles=poles, degree=degree)
 
     @property
@@ -127,34 +149,88 @@ class FaultEstimator(Tabular):
         IdentifiabilityError
             If the model or the data cannot show a fault, or tell some apart.
         """
-        estimate = fit_records(self._scheme, records, with_noise=self.fit_noise)
+        estimate = estimate_quietly(self, records)
         if not estimate.converged:
             warn(estimate.notes[0])
         return estimate
 
+    def calibrate(self, healthy_records: RecordLike | Sequence[RecordLike]) -> "FaultEstimator":
+        """A new estimator with a `baseline`, learnt from records of the rig while it was healthy.
+
+        It learns the healthy parameters, the noise and its colour, and how far estimates scatter
+        between runs and between windows. Give separate runs, five or more, on different days and
+        with the inputs that you will use.
+        """
+        self._require_plain("calibrate")
+        return FaultEstimator(
+            self.system,
+            dt=self.dt,
+            window=self.window,
+            input_hold=self._stated.input_hold,
+            forgetting=self.forgetting,
+            offsets=self._stated.unknowns.offsets,
+            fit_noise=self.fit_noise,
+            baseline=learn_baseline(self._stated, healthy_records),
+        )
+
+    def locate(
+        self,
+        record: RecordLike,
+        *,
+        false_alarm_rate: float = 0.01,
+        tolerance: PerSignal | None = None,
+    ) -> list[Change]:
+        """Each abrupt change within a record: when it happened, and what changed.
+
+        It needs no window, but the stretches on both sides of a change must each determine the
+        faults. A fault that is there from the start is no change: `Estimate.diagnose` finds that.
+
+        Parameters
+        ----------
+        record : Record
+        false_alarm_rate : float
+            The chance of finding any change in a record that has none.
+        tolerance : float, or one per fault, or some by name, optional
+            The step that does not matter.
+        """
+        self._require_plain("locate")
+        locator = Locator(
+            self._scheme,
+            Signals.of(record, self._scheme),
+            rate=checks.probability(false_alarm_rate, "false_alarm_rate"),
+            tolerance=checked_tolerance(tolerance, self.names),
+            baseline=self.baseline,
+        )
+        return locator.changes()
+
     def track(self, record: RecordLike, *, relinearize_every: int | None = None) -> Track:
         """Follow the faults through a record, by least squares over the moving window.
 
-        The result is right to first order in the distance from the point of linearisation. For
-        large faults, `relinearize_every` moves that point to the latest estimate after each so
-        many samples (Remark 3.2).
+        The optimal method moves its point of linearisation whenever first order no longer
+        suffices, so faults may be large. With `relinearize_every`, either method moves it to the
+        latest estimate after each so many samples, and at no other time (Remark 3.2).
         """
         if relinearize_every is not None:
             relinearize_every = checks.count(relinearize_every, "relinearize_every (in samples)")
-        memory = memory_of(self, "track")
-        return Track(self._scheme, Signals.of(record, self._scheme), memory, relinearize_every)
+        setup = self._setup("track")
+        return Track(setup, Signals.of(record, self._scheme), relinearize_every)
 
-    def stream(self, *, false_alarm_rate: float | None = None) -> Stream:
-        """A fresh running state for live samples. With `false_alarm_rate`, it raises alarms."""
-        return Stream(self._scheme, memory_of(self, "stream"), false_alarm_rate)
+    def stream(
+        self, *, false_alarm_rate: float | None = None, tolerance: PerSignal | None = None
+    ) -> Stream:
+        """A fresh running state for live samples. With `false_alarm_rate`, it raises alarms.
+
+        The arguments are those of `Track.alarms`.
+        """
+        return Stream(self._setup("stream"), false_alarm_rate, tolerance)
 
     def to_iosystem(self, *, name: str | None = None) -> control.NonlinearIOSystem:
         """The stream as a discrete block for `control.interconnect`.
 
         Its inputs are [y; u]. Its outputs are the faults, each ``<fault>_stderr``, and ``valid``;
-        all are 0 while the estimate is invalid. Start it from the zero state.
+        a fault and its error are 0 while undetermined. Start it from the zero state.
         """
-        return Block(self._scheme, memory_of(self, "to_iosystem")).system(name)
+        return Block(self._setup("to_iosystem")).system(name)
 
     def simulate(
         self,
@@ -214,6 +290,16 @@ class FaultEstimator(Tabular):
     def _generators(self) -> Generators:
         return self._scheme.generators()
 
+    def _setup(self, purpose: str) -> Setup:
+        spread = None if self.baseline is None else contents_of(self.baseline).spread
+        return Setup(self._scheme, memory_of(self, purpose), spread)
+
+    def _require_plain(self, purpose: str) -> None:
+        if self.method != "optimal":
+            raise AemfError(f'{purpose} needs method="optimal". Leave method out.')
+        if self._stated.unknowns.varying:
+            raise AemfError(f"{purpose} is for faults that are constant. Leave signatures out.")
+
     def _table(self) -> Table:
         filters = self._scheme.nominal()
         settings = {
@@ -224,6 +310,8 @@ class FaultEstimator(Tabular):
             "residuals": filters.channels,
             "filter order": filters.base.order,
         }
+        if self.baseline is not None:
+            settings["healthy records"] = self.baseline.runs
         return Table(
             "FaultEstimator", {"setting": list(settings), "value": list(settings.values())}
         )
@@ -233,6 +321,16 @@ def scheme_of(estimator: FaultEstimator) -> Scheme:
     """The model and the filters behind an estimator, for the layers above."""
     checks.instance(estimator, "estimator", FaultEstimator)
     return estimator._scheme
+
+
+def estimate_quietly(
+    estimator: FaultEstimator, records: RecordLike | Sequence[RecordLike]
+) -> Estimate:
+    """`FaultEstimator.estimate` without its warning, for callers that see to `converged`."""
+    with_noise = estimator.fit_noise and estimator.baseline is None
+    return fit_records(
+        estimator._scheme, records, with_noise=with_noise, baseline=estimator.baseline
+    )
 
 
 def memory_of(estimator: FaultEstimator, purpose: str) -> Memory:

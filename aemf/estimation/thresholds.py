@@ -21,7 +21,7 @@ _NOISELESS_ENERGY = 1e-11
 
 
 def is_noiseless(
-    *, noise_ratio: Numbers, residual_energy: Numbers, signal_energy: Numbers
+    noise_ratio: Numbers, residual_energy: Numbers, signal_energy: Numbers
 ) -> bool | Array:
     """Whether a residual is down to the error of the arithmetic and the sampling."""
     below_stated = noise_ratio < _NOISELESS_RATIO

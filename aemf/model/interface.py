@@ -44,6 +44,10 @@ class Model(ABC):
         """Like `at`, but a fault that was a relative change is now relative to its new value."""
 
     @abstractmethod
+    def unit_after_rebasing(self, healthy: Array) -> Array:
+        """One unit of each fault of `rebased`, in this model's."""
+
+    @abstractmethod
     def physical_values(self) -> PhysicalValues | None:
         """The parameters behind the faults, if the model was built from any."""
 

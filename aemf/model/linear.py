@@ -36,8 +36,10 @@ class FamilyModel(LinearModel):
         return replace(self, origin=self.origin + self.unit * faults)
 
     def rebased(self, healthy: Array) -> Self:
-        moved = self.at(healthy)
-        return replace(moved, unit=np.where(self._relative_faults(), 1 + moved.origin, self.unit))
+        return replace(self.at(healthy), unit=self.unit * self.unit_after_rebasing(healthy))
+
+    def unit_after_rebasing(self, healthy: Array) -> Array:
+        return np.where(self._relative_faults(), (1 + self.at(healthy).origin) / self.unit, 1.0)
 
     def physical_values(self) -> PhysicalValues | None:
         if self.nominal is None:

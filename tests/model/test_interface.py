@@ -26,6 +26,9 @@ class Squarer(Model):
     def rebased(self, healthy):
         return self.at(healthy)
 
+    def unit_after_rebasing(self, healthy):
+        return np.ones(1)
+
     def physical_values(self):
         return PhysicalValues(np.array([self.gain]), np.array([2.0]))
 

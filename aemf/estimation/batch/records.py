@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from aemf.base.errors import AemfError
-from aemf.base.types import Array
+from aemf.base.types import TINY, Array
 from aemf.data.record import RecordLike
+from aemf.diagnosis.baseline import Baseline
 from aemf.diagnosis.residuals import SIGNIFICANCE, Evidence
 from aemf.estimation.batch.covariance import Uncertainty, uncertainty
 from aemf.estimation.batch.excitation import require_excitation, require_meaningful_errors
 from aemf.estimation.batch.gauss_newton import Descent, descend, shoot
 from aemf.estimation.batch.noise_fit import fit_noise
 from aemf.estimation.batch.regression import Regression, regress
-from aemf.estimation.batch.result import Estimate
+from aemf.estimation.batch.result import Estimate, against_baseline
 from aemf.estimation.batch.segments import Segment, split
 from aemf.estimation.signals import Signals
 from aemf.generators.scheme import Scheme
@@ -23,10 +24,16 @@ from aemf.generators.scheme import Scheme
 _WEAKLY_EXCITED = 0.01
 #: A bias of this many standard errors is worth a note.
 _NOTABLE_BIAS = 0.3
+#: Segments enough to measure the outputs' variation on.
+_SEGMENTS_FOR_VARIATION = 4
 
 
 def fit_records(
-    scheme: Scheme, given: RecordLike | Sequence[RecordLike], *, with_noise: bool = False
+    scheme: Scheme,
+    given: RecordLike | Sequence[RecordLike],
+    *,
+    with_noise: bool = False,
+    baseline: Baseline | None = None,
 ) -> Estimate:
     """See `FaultEstimator.estimate`. With `with_noise`, the noise's levels are fitted too."""
     records = matched_records(scheme, given)
@@ -34,7 +41,8 @@ def fit_records(
     segments = segments_of(scheme, records)
     start = first_regression(scheme, segments)
     if not with_noise:
-        return fit_from(scheme, records, segments, start)
+        estimate = fit_from(scheme, records, segments, start)
+        return estimate if baseline is None else against_baseline(estimate, baseline)
     fit = fit_noise(scheme, [segments], [start])
     estimate = fit_from(fit.scheme, records, segments, fit.regressions[0])
     return replace(estimate, noise=fit.levels(), noise_level=fit.sensor_factor())
@@ -130,7 +138,7 @@ def _estimate(
         _physical=None if unknowns.varying else scheme.model.physical_values(),
         _unknowns=unknowns,
         _dt=scheme.dt,
-        _evidence=_evidence(scheme, segments, regression),
+        _evidence=_evidence(scheme, segments, regression, errors.covariance[faults, faults]),
     )
 
 
@@ -163,7 +171,9 @@ def _notes(records: list[Signals], descent: Descent, errors: Uncertainty) -> lis
     return notes
 
 
-def _evidence(scheme: Scheme, segments: list[Segment], regression: Regression) -> Evidence:
+def _evidence(
+    scheme: Scheme, segments: list[Segment], regression: Regression, covariance: Array
+) -> Evidence:
     def inputs(segment: Segment) -> Array:
         rows = [row[segment.start : segment.stop] for row in segment.signals.inputs]
         return np.reshape(rows, (-1, segment.stop - segment.start))
@@ -176,4 +186,21 @@ def _evidence(scheme: Scheme, segments: list[Segment], regression: Regression) -
         whiteness=regression.whiteness,
         dof=regression.dof,
         noiseless=regression.noiseless,
+        noise_ratio=regression.noise_ratio,
+        unexplained=_unexplained(scheme, segments, regression),
+        covariance=covariance,
     )
+
+
+def _unexplained(scheme: Scheme, segments: list[Segment], regression: Regression) -> float:
+    """The residual, beside what the outputs' variation alone would put through its filter."""
+    filters, variation, samples = regression.filters, 0.0, 0
+    outputs = scheme.sizes.y
+    for signals, start, stop in segments[:: max(1, len(segments) // _SEGMENTS_FOR_VARIATION)]:
+        z, _ = signals.part(start, stop)
+        z[:outputs] -= z[:outputs, :1].copy()
+        z[outputs:] = 0
+        variation += filters.residual(z, np.zeros(filters.base.order)).var(1).sum() * (stop - start)
+        samples += stop - start
+    mean_square = regression.cost / sum(residual.shape[1] for residual in regression.residuals)
+    return float(np.sqrt(mean_square / (variation / samples + TINY)))

@@ -1,6 +1,6 @@
 """The result of estimating faults from whole records."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,9 +9,10 @@ from scipy import special
 
 from aemf.base import checks
 from aemf.base.tables import Table, Tabular
-from aemf.base.types import Array, Faults, Panels
+from aemf.base.types import Array, Faults, Panels, PerSignal
+from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.residuals import Evidence, autocorrelation
-from aemf.diagnosis.verdict import Diagnosis, diagnose
+from aemf.diagnosis.verdict import Diagnosis, checked_tolerance, diagnose
 from aemf.generators.unknowns import Unknowns
 from aemf.model.interface import PhysicalValues
 from aemf.plots import estimates as plots
@@ -34,11 +35,12 @@ class Estimate(Tabular):
     faults : ndarray, shape (faults,)
         For a fault with signatures, their coefficients; see `trajectory`.
     covariance : ndarray, shape (faults, faults)
+        With a baseline, it includes the spread between healthy runs.
     converged : bool
     coloured : bool
         Whether the residual failed the test for whiteness. The errors then allow for its spectrum.
     noise_level : float
-        The noise found, over the model's stated noise.
+        The noise found, over the model's stated noise; with a baseline, over the healthy rig's.
     noise : dict of label to (level, standard error)
         With `fit_noise`, each source's standard deviation, or a drift's rate. Noise that the model
         left out, and that was found on a state, is listed as ``state <label>``.
@@ -62,6 +64,7 @@ class Estimate(Tabular):
     _dt: float
     _evidence: Evidence
     noise: dict[str, tuple[float, float]] = field(default_factory=dict)
+    _baseline: Baseline | None = None
 
     @property
     def stderr(self) -> Array:
@@ -87,9 +90,18 @@ class Estimate(Tabular):
         return float(self.faults[checks.positions([name], self.names, "estimate[...]")[0]])
 
     def interval(self, confidence: float = 0.95) -> Array:
-        """Each fault's lower and upper confidence limit, shape (2, faults)."""
-        tail = (1 + checks.probability(confidence, "confidence")) / 2
-        half = special.stdtrit(max(self._evidence.dof, 1), tail) * self.stderr
+        """Each fault's lower and upper confidence limit, shape (2, faults).
+
+        With a baseline, the limits allow for its spread having been learnt from few runs.
+        """
+        rate, dof = 1 - checks.probability(confidence, "confidence"), max(self._evidence.dof, 1)
+        if self._baseline is None:
+            half = special.stdtrit(dof, 1 - rate / 2) * self.stderr
+        else:
+            spread = contents_of(self._baseline).spread
+            window = spread.of_record(self._evidence.samples)
+            variances = spread.along_faults(self._evidence.covariance.diagonal(), window)
+            half = variances.margin(spread.quantiles(rate, dof, window.dof))
         return np.array([self.faults - half, self.faults + half])
 
     def trajectory(self, time: ArrayLike) -> Array:
@@ -97,10 +109,25 @@ class Estimate(Tabular):
         shapes = self._unknowns.shapes(checks.real_array(time, "time").ravel())
         return np.einsum("ijt,j->it", shapes[:, len(self.offsets) :], self.faults)
 
-    def diagnose(self, false_alarm_rate: float = 0.01) -> Diagnosis:
-        """Test whether anything changed, isolate what, and check that this explains the data."""
-        rate = checks.probability(false_alarm_rate, "false_alarm_rate")
-        return diagnose(self.names, self.faults, self.covariance, self._evidence, rate)
+    def diagnose(
+        self, false_alarm_rate: float = 0.01, tolerance: PerSignal | None = None
+    ) -> Diagnosis:
+        """Test whether anything changed, isolate what, and check that this explains the data.
+
+        Parameters
+        ----------
+        false_alarm_rate : float
+        tolerance : float, or one per fault, or some by name, optional
+            The change that does not matter. The test is then of "more than this".
+        """
+        return diagnose(
+            self.names,
+            self.faults,
+            self._evidence,
+            rate=checks.probability(false_alarm_rate, "false_alarm_rate"),
+            tolerance=checked_tolerance(tolerance, self.names),
+            baseline=self._baseline,
+        )
 
     def plot(
         self, *, truth: Faults | None = None, confidence: float = 0.95, ax: "Axes | None" = None
@@ -136,8 +163,25 @@ class Estimate(Tabular):
             columns["value"], columns["value stderr"] = zip(*self.parameters.values())
         offsets = [f"Offset of {n}: {b:.5g} ± {s:.2g}" for n, (b, s) in self.offsets.items()]
         noises = [f"Noise of {n}: {x:.3g} ± {s:.2g}" for n, (x, s) in self.noise.items()]
-        samples = sum(piece.shape[1] for piece in self._evidence.residuals)
-        title = (
-            f"Faults from {samples} samples; the noise is {self.noise_level:.3g} times the stated"
-        )
+        reference = "stated" if self._baseline is None else "healthy"
+        title = f"Faults from {self._evidence.samples} samples"
+        title += f"; the noise is {self.noise_level:.3g} times the {reference}"
         return Table(title, columns, [*offsets, *noises, *self.notes])
+
+
+def evidence_of(estimate: Estimate) -> Evidence:
+    """What the fit left, for tests that compare estimates."""
+    return estimate._evidence
+
+
+def against_baseline(estimate: Estimate, baseline: Baseline) -> Estimate:
+    """An estimate that was made about the healthy rig, with the errors that go with its spread."""
+    spread = contents_of(baseline).spread
+    window = spread.of_record(evidence_of(estimate).samples)
+    note = "Faults are changes from the baseline, and their errors include its spread."
+    return replace(
+        estimate,
+        covariance=spread.covariance(estimate.covariance, window),
+        notes=(*estimate.notes, note),
+        _baseline=baseline,
+    )

@@ -9,10 +9,11 @@ from aemf.base.errors import AemfError, IdentifiabilityError
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
 from aemf.estimation.online.memory import Memory
+from aemf.estimation.online.relinearise import NEGLIGIBLE_ERROR
 from aemf.estimation.online.theorem import theorem_bounds
 from aemf.generators.polynomial.digital import PolynomialScheme
 from aemf.generators.scheme import Scheme
-from aemf.model.experiment import Experiment
+from aemf.model.experiment import Experiment, Schedule
 from aemf.model.simulation import simulate
 from aemf.numerics.lti import is_definite, response, settles
 
@@ -34,9 +35,10 @@ class Bounds(Tabular):
     ----------
     names : tuple of str
     bias : ndarray, shape (faults,)
-        The expected error: `nonlinear_bias`, plus the pull of noise in the regressors.
+        The expected error: `nonlinear_bias`, unless `track` removes it by moving its point of
+        linearisation, plus the pull of noise in the regressors.
     nonlinear_bias : ndarray, shape (faults,)
-        The error without noise, which is of second order in the faults.
+        The error of the healthy plant's filters without noise: of second order in the faults.
     covariance : ndarray, shape (faults, faults)
     singular_values : ndarray, shape (faults,)
         Of the window's regressors without noise, largest first.
@@ -120,6 +122,12 @@ def predict_errors(
         singular_values=singular_values,
         effective_singular_values=singular_values / np.sqrt(weights.sum()),
     )
+    too_far = (np.abs(bounds.nonlinear_bias) > NEGLIGIBLE_ERROR * bounds.stderr).any()
+    if scheme.relinearises and experiment.constant_faults.any() and too_far:
+        no_faults = replace(experiment, faults=Schedule(np.zeros_like(experiment.faults.samples)))
+        moved = scheme.at(experiment.constant_faults)
+        there = predict_errors(moved, memory, no_faults, noise_level=noise_level)
+        return replace(bounds, bias=there.bias, covariance=there.covariance)
     as_in_paper = not memory.forgetting and not scheme.unknowns.offsets and noise_level == 1
     if isinstance(scheme, PolynomialScheme) and as_in_paper:
         received = signals[len(signals) - scheme.sizes.u :]

@@ -7,9 +7,8 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
-from aemf.estimation.online.memory import Memory
-from aemf.estimation.online.stream import Stream, Update, packed_state, with_state
-from aemf.generators.scheme import Scheme
+from aemf.estimation.online.follower import Follower
+from aemf.estimation.online.setup import Setup
 from aemf.model.boundary import signal_names
 
 MAX_BLOCK_STATES = 500_000
@@ -18,16 +17,18 @@ MAX_BLOCK_STATES = 500_000
 class _Step(NamedTuple):
     state_and_signals: Array
     next_state: Array
-    update: Update
+    outputs: Array
 
 
 class Block:
-    """Steps a copy of a stream from the state that python-control hands in. Zero is its start."""
+    """Steps a copy of a follower from the state that python-control hands in. Zero is its start."""
 
-    def __init__(self, scheme: Scheme, memory: Memory) -> None:
-        self._scheme = scheme
-        self._blank = Stream(scheme, memory, false_alarm_rate=None, fold=False)
-        self._first_state = packed_state(self._blank)
+    def __init__(self, setup: Setup) -> None:
+        setup.scheme.check_sampling(None)
+        self._scheme = setup.scheme
+        #: The last follower. Only its filters are used again, if the state names the same point.
+        self._follower = Follower(setup, looks_wanted=False, fold=False)
+        self._first_state = self._follower.packed()
         self._last: _Step | None = None
         if len(self._first_state) > MAX_BLOCK_STATES:
             raise AemfError(
@@ -54,17 +55,18 @@ class Block:
         return self._step(state, signals).next_state.copy()
 
     def output(self, time: float, state: Array, signals: Array, params: object) -> Array:
-        """Faults, standard errors and validity; zeros while invalid, since NaN breaks loops."""
-        update = self._step(state, signals).update
-        return np.nan_to_num(np.r_[update.faults, update.stderr, update.valid])
+        """Faults, standard errors and validity; zeros where undetermined, since NaN breaks loops."""
+        return self._step(state, signals).outputs.copy()
 
     def _step(self, state: Array, signals: Array) -> _Step:
         """python-control asks for each sample repeatedly, so the last answer is kept."""
         state, signals, last = np.ravel(state), np.ravel(signals), self._last
         asked = np.concatenate([state, signals])
         if last is None or not np.array_equal(last.state_and_signals, asked):
-            stream = with_state(self._blank, state if state.any() else self._first_state)
-            y, u = np.split(signals, [self._scheme.sizes.y])
-            update = stream.update(y, u)
-            self._last = last = _Step(asked, packed_state(stream), update)
+            if not np.isfinite(signals).all():
+                raise AemfError(f"The block's inputs hold a non-finite value: {signals}.")
+            self._follower = self._follower.unpacked(state if state.any() else self._first_state)
+            faults, stderr, valid, _ = self._follower.take(np.r_[signals, 1.0])
+            outputs = np.nan_to_num(np.r_[faults, stderr, valid])
+            self._last = last = _Step(asked, self._follower.packed(), outputs)
         return last

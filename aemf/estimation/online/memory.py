@@ -34,14 +34,17 @@ class Memory:
         name = "The memory that forgetting gives, (1 + forgetting) / (1 - forgetting),"
         return cls(checks.count(length, name, least, most), factor)
 
-    def total_weight(self, elapsed: int | Array) -> float | Array:
-        """``Σ w`` after so many samples."""
-        if self.forgetting is None:
-            return self.length
-        return (1 - self.forgetting**elapsed) / (1 - self.forgetting)
+    @property
+    def remembered(self) -> int:
+        """The samples after which one no longer counts. With forgetting, it weighs 2 % by then."""
+        return 2 * self.length if self.forgetting else self.length
 
-    def variance_factor(self, elapsed: int | Array) -> float | Array:
-        """``Σ w² / Σ w``: weighted least squares has this times ``variance (EᵀWE)⁻¹``."""
+    def weights(self, elapsed: int | Array) -> tuple[float | Array, float | Array]:
+        """``Σ w`` after so many samples, and ``Σ w² / Σ w``.
+
+        Weighted least squares has the second times ``variance (EᵀWE)⁻¹`` as its covariance.
+        """
         if self.forgetting is None:
-            return 1.0
-        return (1 + self.forgetting**elapsed) / (1 + self.forgetting)
+            return self.length, 1.0
+        oldest = self.forgetting**elapsed
+        return (1 - oldest) / (1 - self.forgetting), (1 + oldest) / (1 + self.forgetting)

@@ -43,7 +43,9 @@ class FilterRun:
         dof = self._degrees_of_freedom(z.shape[1], missing)
         columns, self.state = self.filters.run(z, self.state, self.start + self.elapsed)
         self._remove_transients(columns, missing)
-        return Rows(columns, self.filters.signal_gains**2 @ (z * z), dof)
+        signal_energy = self.filters.signal_gains**2 @ (z * z)
+        dof[signal_energy == 0] = 0  # a log that is exactly zero, at rest, tells nothing of noise
+        return Rows(columns, signal_energy, dof)
 
     def _degrees_of_freedom(self, length: int, missing: Array | None) -> Array:
         order, channels = self.filters.base.order, self.filters.channels

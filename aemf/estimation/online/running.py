@@ -58,18 +58,28 @@ class RunningSums:
         """Of the rows in the window."""
         return self._head + self._tails[self.elapsed % len(self.rows) - 1]
 
+    def latest(self, samples: int) -> Array:
+        """The regression's columns over the last samples, ``(samples, channels, columns)``."""
+        stop = self.elapsed % len(self.rows) or len(self.rows)
+        if samples <= stop:
+            return self.rows[stop - samples : stop, :, :-2]
+        return np.concatenate([self.rows[stop - samples :], self.rows[:stop]])[..., :-2]
+
     def packed(self) -> Array:
         """All that changes, as one vector. It is for sums that do not fold."""
-        return np.concatenate([[self.elapsed], *(array.ravel() for array in self._arrays())])
+        return np.concatenate(
+            [[self._run.start, self.elapsed], *(array.ravel() for array in self._arrays())]
+        )
 
     def unpacked(self, vector: Array) -> "RunningSums":
         """A copy of these sums in the state that `packed` gave."""
         other = copy.copy(self)
         run = other._run = copy.copy(self._run)
         run.transient = copy.copy(run.transient)
-        other.elapsed = run.elapsed = round(vector[0])
+        run.start = round(vector[0])
+        other.elapsed = run.elapsed = round(vector[1])
         blanks = self._arrays()
-        pieces = np.split(vector[1:].copy(), np.cumsum([blank.size for blank in blanks[:-1]]))
+        pieces = np.split(vector[2:].copy(), np.cumsum([blank.size for blank in blanks[:-1]]))
         other.rows, other._head, run.state, run.transient.factor, run.transient.mean = (
             np.asarray(piece.reshape(blank.shape)) for piece, blank in zip(pieces, blanks)
         )
@@ -87,9 +97,14 @@ class RunningSums:
         samples = np.zeros((z.shape[1], *self.rows.shape[1:]))
         samples[:, :, :-2] = columns.T
         samples[:, 0, -2], samples[:, 0, -1] = np.sqrt(signal_energy), np.sqrt(dof)
-        for rows in samples:
-            self._add(rows)
-        if self._may_fold and not self._run.transient.active and dof[-1] == self._filters.channels:
+        if self.elapsed or self._memory.forgetting:
+            for rows in samples:
+                self._add(rows)
+        else:  # the first window
+            flat = samples.reshape(-1, samples.shape[2])
+            self.rows, self._head, self.elapsed = samples, flat.T @ flat, len(samples)
+        past_the_state = self.elapsed * self._filters.channels > self._filters.base.order
+        if self._may_fold and past_the_state and not self._run.transient.active:
             self._folded = _FoldedRun(self._run)
 
     def _add(self, rows: Array) -> None:
@@ -140,7 +155,9 @@ class _FoldedRun:
         product = self._matrix.dot(self._vector)
         self._vector, rows = product[:size], product[size:].reshape(self._shape)
         weighted = self._vector[-signals:]
-        rows[0, -2] = weighted.dot(weighted) ** 0.5
+        rows[0, -2] = size_of_signals = weighted.dot(weighted) ** 0.5
+        if not size_of_signals:  # as in `FilterRun.advance`
+            rows[0, -1] = 0
         return rows
 
     def flush(self) -> None:

@@ -1,232 +1,154 @@
-"""The moving window over a whole record, in chunks, with no loop over samples."""
+"""Move the window through a whole record, and the point of linearisation with it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from aemf.base.errors import AemfError, warn
 from aemf.base.types import Array
-from aemf.diagnosis.alarms import FTest
-from aemf.estimation.online.memory import Memory
-from aemf.estimation.online.rows import FilterRun
-from aemf.estimation.online.window import Assessment, ErrorModel, WindowFit, faults_and_stderr
+from aemf.estimation.online.relinearise import Trust, linearised_at, probe, supervise
+from aemf.estimation.online.setup import Setup
+from aemf.estimation.online.solver import Chunk, ChunkSolver, Linearisation, Solutions, chunks
 from aemf.estimation.signals import Signals, runs
-from aemf.generators.filters import Filters
-from aemf.generators.scheme import Scheme
-from aemf.numerics import moving
 
 #: A longer run of missing samples spoils the regressors, so windows that hold it are invalid.
 LONGEST_BRIDGE = 3
-#: Samples in a chunk, times the numbers kept for each: small enough to stay in cache.
-_CHUNK_ENTRIES = 2**17
-#: Fewer samples in a chunk would leave the time to Python.
-_LEAST_CHUNK = 1024
 
 
 class Stage(NamedTuple):
     """The samples that one point of linearisation serves."""
 
-    start: int
-    stop: int
-    point: Array
+    samples: range
+    linearisation: Linearisation
 
 
-@dataclass
+class Piece(NamedTuple):
+    """Some windows in a row, solved."""
+
+    samples: range
+    solutions: Solutions
+    error: Array | None  # of the linearisation, (unknowns, time)
+    looks: slice  # which of them end at a look
+
+
 class Sweep:
-    """What tracking finds. Time is the last axis."""
+    """Gives every window of a record, in order, and notes the `stages` as it goes.
 
-    faults: Array
-    stderr: Array
-    offsets: Array
-    statistic: Array
-    coloured: Array
-    valid: Array
-    stages: list[Stage]
-    test: FTest
+    With `relinearize_every`, the point moves to the latest estimate after each so many samples.
+    Without, it moves when a probe finds that it must, if the method allows.
+    """
 
+    def __init__(self, setup: Setup, signals: Signals, relinearize_every: int | None) -> None:
+        if len(signals) < setup.memory.length:
+            raise AemfError(
+                f"The record has {len(signals)} samples, fewer than the window of "
+                f"{setup.memory.length}. Use a shorter window or a longer record, or call estimate."
+            )
+        self._setup, self._signals, self._every = setup, signals, relinearize_every
+        self._spoilt = spoilt_by_gaps(setup, signals)
+        self.automatic = relinearize_every is None and setup.scheme.relinearises
+        self.stages: list[Stage] = []
+        self._trust = Trust.initial(len(setup.scheme.unknowns))
+        self._held_error: Array | None = None  # from the last look
 
-class Chunk(NamedTuple):
-    """The sums over the window that ends at each of some samples."""
+    def __iter__(self) -> Iterator[Piece]:
+        linearisation = Linearisation.healthy(self._setup, analog=self._signals.analog)
+        start, length = self._setup.memory.length - 1, len(self._signals)
+        while start < length:
+            stop, successor = length, linearisation
+            if self._every is not None:
+                stop = min(length, (start // self._every + 1) * self._every)
+            solver = ChunkSolver(linearisation)
+            for chunk in chunks(linearisation, self._signals.part, range(start, stop)):
+                solutions = self._solved(solver, chunk)
+                for piece, successor in self._pieces(linearisation, chunk, solutions, start):
+                    if piece.samples:
+                        yield piece
+                    if successor is not linearisation:
+                        stop = piece.samples.stop
+                if successor is not linearisation:
+                    break
+            if start < stop:
+                self.stages.append(Stage(range(start, stop), linearisation))
+            if self._every is not None and stop < length:
+                successor = self._on_schedule(linearisation, solutions, stop)
+            start, linearisation = stop, successor
 
-    samples: slice
-    gramian: Array  # of the regression's columns, (columns, columns, time)
-    signal_energy: Array
-    dof: Array
-    elapsed: Array  # samples since the filters started
-    whole_windows: Array  # the columns, cut into windows: (columns, channels, windows, time)
+    def _solved(self, solver: ChunkSolver, chunk: Chunk) -> Solutions:
+        solutions = solver.solve(chunk)
+        if self._spoilt is not None:
+            spoilt = self._spoilt[chunk.samples.start : chunk.samples.stop]
+            solutions.determined[:, spoilt] = False
+            solutions.statistic[spoilt] = solutions.tested_variance[spoilt] = np.nan
+        return solutions
 
+    def _pieces(
+        self, linearisation: Linearisation, chunk: Chunk, solutions: Solutions, first_look: int
+    ) -> Iterator[tuple[Piece, Linearisation]]:
+        """The chunk, cut at each probe, and the filters that serve after each piece."""
+        samples, hop = chunk.samples, self._setup.hop
+        while samples:
+            looks = slice((first_look - samples.start) % hop, None, hop)
+            if not self.automatic:
+                yield Piece(samples, solutions, None, looks), linearisation
+                return
+            look_samples = np.arange(samples.start, samples.stop)[looks]
+            with np.errstate(all="ignore"):
+                errors, due = supervise(
+                    linearisation, self._trust, look_samples, solutions.at(looks)
+                )
+            count = int(look_samples[due.argmax()]) - samples.start if due.any() else len(samples)
+            error = self._held(errors, looks, count)
+            piece = Piece(samples[:count], solutions.at(slice(count)), error, looks)
+            samples, solutions = samples[count:], solutions.at(slice(count, None))
+            successor = self._probe(linearisation, samples.start) if samples else linearisation
+            yield piece, successor
+            if successor is not linearisation:
+                return
 
-def chunks(filters: Filters, signals: Signals, memory: Memory, stage: Stage) -> Iterator[Chunk]:
-    """The filters start one window early, so a new stage has estimates from its first sample."""
-    window, width = memory.length, len(filters.mix)
-    begin, pairs = max(0, stage.start - window + 1), width * (width + 1) // 2
-    run = FilterRun(filters, window, begin)
-    run.fit_initial_state(*signals.part(begin, begin + window))
-    summed = (
-        moving.FadingSums(memory.forgetting) if memory.forgetting else moving.WindowSums(window)
-    )
-    chunk_length = window * max(1, max(_LEAST_CHUNK, _CHUNK_ENTRIES // pairs) // window)
-    for start in range(begin, stage.stop, chunk_length):
-        stop = min(start + chunk_length, stage.stop)
-        rows = run.advance(*signals.part(start, stop))
-        terms = np.empty((pairs + 2, stop - start))
-        moving.products(rows.columns, out=terms[:pairs])
-        terms[pairs:] = rows.signal_energy, rows.dof
-        first_full = max(start, begin + window - 1)
-        sums = summed(terms)[:, first_full - start :]
-        windows = (stop - start) // window
-        whole = rows.columns[..., : windows * window]
-        yield Chunk(
-            samples=slice(first_full, stop),
-            gramian=moving.symmetric(sums[:pairs], width),
-            signal_energy=sums[pairs],
-            dof=sums[pairs + 1],
-            elapsed=np.arange(first_full - begin + 1, stop - begin + 1),
-            whole_windows=whole.reshape(width, filters.channels, windows, window),
+    def _probe(self, linearisation: Linearisation, sample: int) -> Linearisation:
+        first = sample == self._setup.memory.length - 1
+        successor, self._trust = probe(
+            linearisation, self._trust, self._signals.part, sample, first=first
         )
+        return successor
+
+    def _held(self, errors: Array | None, looks: slice, count: int) -> Array | None:
+        """The error at each of `count` samples: that of the last look."""
+        before, self._held_error = self._held_error, None
+        if errors is None and before is None:
+            return None
+        positions = np.arange(count)[looks]
+        held = np.zeros((len(self._setup.scheme.unknowns), len(positions) + 1))
+        if before is not None:
+            held[:, 0] = before
+        if errors is not None:
+            held[:, 1:] = errors[:, : len(positions)]
+        if held[:, -1].any():
+            self._held_error = held[:, -1]
+        return np.repeat(held, np.diff(np.r_[0, positions, count]), axis=1)
+
+    def _on_schedule(
+        self, linearisation: Linearisation, solutions: Solutions, sample: int
+    ) -> Linearisation:
+        """The filters at the estimate just before `sample`, if there is one."""
+        if not solutions.determined[:, -1].all():
+            return linearisation
+        values, analog = solutions.values[:, -1], self._signals.analog
+        try:
+            return linearised_at(self._setup, values, sample - 1, analog=analog)
+        except AemfError as error:
+            time = sample * self._setup.scheme.dt
+            warn(f"The filters were not relinearised at t = {time:g}. {error}")
+            return linearisation
 
 
-def sweep(scheme: Scheme, signals: Signals, memory: Memory, relinearize_every: int | None) -> Sweep:
-    """Fill the arrays stage by stage, moving the point of linearisation between stages."""
-    length = len(signals)
-    if length < memory.length:
-        raise AemfError(
-            f"The record has {length} samples, fewer than the window of {memory.length}. Use a "
-            "shorter window or a longer record, or call estimate."
-        )
-    point, filters = scheme.origin, scheme.nominal(signals.analog)
-    result = _blank(scheme, length, memory, ErrorModel(scheme, filters, memory).test)
-    spoilt = _spoilt_by_gaps(signals, memory)
-    every = relinearize_every or length
-    moves = [sample for sample in range(every, length, every) if sample >= memory.length]
-    for start, stop in zip([0, *moves], [*moves, length]):
-        stage = Stage(start, stop, point)
-        result.stages.append(stage)
-        solver, latest = _ChunkSolver(scheme, filters, memory), None
-        with np.errstate(all="ignore"):  # dependent regressors give NaN, and are marked invalid
-            for chunk in chunks(filters, signals, memory, stage):
-                solved = solver.solve(chunk)
-                _store(result, scheme, chunk.samples, solved, spoilt)
-                latest = solved.values[:, -1] if result.valid[chunk.samples][-1] else None
-        if stop < length and latest is not None:
-            try:
-                moved = scheme.unknowns.point(latest, range(stop - memory.length, stop), scheme.dt)
-                point, filters = moved, scheme.filters(moved, analog=signals.analog)
-            except AemfError as error:
-                warn(f"The filters were not relinearised at t = {stop * scheme.dt:g}. {error}")
-    return result
-
-
-def next_step(
-    scheme: Scheme, signals: Signals, memory: Memory, sample: int, values: Array
-) -> Array:
-    """How far one window's constant unknowns move when the filters are designed at them."""
-    filters = scheme.filters(values, analog=signals.analog)
-    (chunk,) = chunks(filters, signals, memory, Stage(sample, sample + 1, values))
-    with np.errstate(all="ignore"):
-        return moving.solve(chunk.gramian).values[:, -1] - values
-
-
-class _Solved(NamedTuple):
-    values: Array
-    inverse: Array  # of the regressors' Gramian
-    bias: Array
-    assessment: Assessment
-
-
-class _ChunkSolver:
-    """Solves one stage's chunks in order. It carries the last widening from one to the next."""
-
-    def __init__(self, scheme: Scheme, filters: Filters, memory: Memory) -> None:
-        self._errors, self._window = ErrorModel(scheme, filters, memory), memory.length
-        self._offset_count = scheme.unknowns.offset_count
-        self._last_widening = filters.noise.spectral_peak
-
-    def solve(self, chunk: Chunk) -> _Solved:
-        errors, gramian = self._errors, chunk.gramian
-        values, inverse, scores = moving.solve(gramian)
-        explained, fault_scores = moving.inner(scores, scores), scores[self._offset_count :]
-        relative_variance, noise_trace = errors.trace_weights @ inverse.reshape(-1, len(chunk.dof))
-        fit = WindowFit(
-            target_energy=gramian[-1, -1],
-            explained_energy=explained,
-            fault_energy=moving.inner(fault_scores, fault_scores)
-            if self._offset_count
-            else explained,
-            inflation=np.einsum("iit,iit->t", inverse, gramian[:-1, :-1]),
-            relative_variance=relative_variance,
-            noise_trace=noise_trace,
-            signal_energy=chunk.signal_energy,
-            dof=chunk.dof,
-            elapsed=chunk.elapsed,
-        )
-        assessment = errors.assess(fit, self._widening(chunk, values, fit.inflation))
-        bias = np.zeros_like(values)
-        if errors.noise_gramian.any():
-            mean_score = errors.noise_gramian[:, :-1] @ values - errors.noise_gramian[:, -1:]
-            bias = moving.times(inverse, mean_score) * assessment.bias_factor
-        return _Solved(values, inverse, bias, assessment)
-
-    def _widening(self, chunk: Chunk, values: Array, inflation: Array) -> Array:
-        """At each sample, the factor that the last whole window gave."""
-        length = len(chunk.elapsed)
-        window_ends = np.arange(-chunk.elapsed[0] % self._window, length, self._window)
-        regressors, target = chunk.whole_windows[:-1], chunk.whole_windows[-1]
-        fitted = np.einsum("ipwt,iw->wpt", regressors, values[:, window_ends])
-        found = self._errors.widening(target.swapaxes(0, 1) - fitted, inflation[window_ends])
-        factors = np.r_[self._last_widening, found]
-        self._last_widening = factors[-1]
-        return np.repeat(factors, np.diff(np.r_[0, window_ends, length]))
-
-
-def _blank(scheme: Scheme, length: int, memory: Memory, test: FTest) -> Sweep:
-    def numbers(*rows: int) -> Array:
-        array = np.empty((*rows, length))
-        array[..., : memory.length] = np.nan  # the rest is written once, later
-        return array
-
-    return Sweep(
-        faults=numbers(len(scheme.ports.faults)),
-        stderr=numbers(len(scheme.ports.faults)),
-        offsets=numbers(scheme.unknowns.offset_count),
-        statistic=numbers(),
-        coloured=np.zeros(length, bool),
-        valid=np.zeros(length, bool),
-        stages=[],
-        test=test,
-    )
-
-
-def _store(
-    result: Sweep, scheme: Scheme, samples: slice, solved: _Solved, spoilt: Array | None
-) -> None:
-    unknowns, assessment = scheme.unknowns, solved.assessment
-    valid = assessment.valid if spoilt is None else assessment.valid & ~spoilt[samples]
-    shapes = None
-    if unknowns.varying:
-        shapes = unknowns.shapes(np.arange(samples.start, samples.stop) * scheme.dt)
-    faults, stderr = faults_and_stderr(
-        solved.values, solved.inverse, bias=solved.bias, variance=assessment.variance, shapes=shapes
-    )
-
-    def where_valid(numbers: Array) -> Array:
-        return numbers if valid.all() else np.where(valid, numbers, np.nan)
-
-    result.faults[:, samples] = where_valid(faults[-len(unknowns.faults) :])
-    result.stderr[:, samples] = where_valid(stderr[-len(unknowns.faults) :])
-    result.offsets[:, samples] = where_valid(solved.values[: unknowns.offset_count])
-    result.statistic[samples] = where_valid(assessment.statistic)
-    result.valid[samples] = valid
-    result.coloured[samples] = assessment.coloured & valid
-
-
-def _spoilt_by_gaps(signals: Signals, memory: Memory) -> Array | None:
+def spoilt_by_gaps(setup: Setup, signals: Signals) -> Array | None:
+    """Which windows hold a gap that is too long to bridge."""
     if signals.missing is None:
         return None
     spoilt = np.zeros(len(signals), bool)
-    remembered = 2 * memory.length if memory.forgetting else memory.length
     for start, stop in runs(signals.missing.any(0), least=LONGEST_BRIDGE + 1):
-        spoilt[start : stop + remembered] = True
+        spoilt[start : stop + setup.memory.remembered] = True
     return spoilt

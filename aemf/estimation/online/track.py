@@ -7,15 +7,20 @@ import numpy as np
 from scipy import special
 
 from aemf.base import checks
-from aemf.base.errors import AemfError
+from aemf.base.errors import AemfError, quoted
 from aemf.base.tables import Table, Tabular
-from aemf.base.types import Array, Courses, Faults, Panels
+from aemf.base.types import Array, Courses, Faults, Panels, PerSignal
 from aemf.data.record import Record
-from aemf.diagnosis.alarms import Alarm, AlarmLog
-from aemf.estimation.online.memory import Memory
-from aemf.estimation.online.sweep import chunks, next_step, sweep
+from aemf.diagnosis.alarms import Alarm
+from aemf.diagnosis.looks import Windows
+from aemf.diagnosis.spread import p_value_of_any
+from aemf.estimation.online.relinearise import linearised_at
+from aemf.estimation.online.replay import replay_spans
+from aemf.estimation.online.report import Report, report, windows_to_test
+from aemf.estimation.online.setup import Setup
+from aemf.estimation.online.solver import OneWindow, chunks
+from aemf.estimation.online.sweep import Piece, Sweep
 from aemf.estimation.signals import Signals
-from aemf.generators.scheme import Scheme
 from aemf.model.experiment import Schedule
 from aemf.model.identifiability import explanation
 from aemf.plots import estimates as plots
@@ -31,15 +36,15 @@ _NOTABLE_ERROR = 3
 class Track(Tabular):
     """What `FaultEstimator.track` found. ``track["mass"]`` gives one fault over time.
 
-    Numbers are NaN where `valid` is false.
+    A fault and its standard error are NaN where the window does not determine it.
 
     Attributes
     ----------
     names : tuple of str
     faults, stderr : ndarray, shape (faults, time)
     valid : ndarray of bool, shape (time,)
-        False before the first window is full, where the window holds a long gap, and where it
-        does not excite every fault or tell them apart.
+        Where every fault is determined. It is false before the first window is full, where the
+        window holds a long gap, and where it does not excite every fault or tell them apart.
     coloured : ndarray of bool, shape (time,)
         Where the residual has slow, coloured noise, for which `stderr` was widened.
     offsets : dict of signal label to ndarray, shape (time,)
@@ -49,18 +54,30 @@ class Track(Tabular):
         When each took effect.
     """
 
-    def __init__(
-        self, scheme: Scheme, signals: Signals, memory: Memory, relinearize_every: int | None
-    ) -> None:
-        found = sweep(scheme, signals, memory, relinearize_every)
-        self._scheme, self._signals, self._memory = scheme, signals, memory
-        self._stages, self._test, self._statistic = found.stages, found.test, found.statistic
+    def __init__(self, setup: Setup, signals: Signals, relinearize_every: int | None) -> None:
+        sweep, scheme = Sweep(setup, signals, relinearize_every), setup.scheme
+        self._setup, self._signals, self._automatic = setup, signals, sweep.automatic
         self.names = scheme.unknowns.faults
-        self.faults, self.stderr = found.faults, found.stderr
-        self.valid, self.coloured = found.valid, found.coloured
-        self.offsets = dict(zip(scheme.unknowns.offsets, found.offsets))
-        self.iterates = np.array([stage.point[len(self.offsets) :] for stage in found.stages]).T
-        self.iterate_times = np.array([stage.start for stage in found.stages]) * scheme.dt
+        self.faults, self.stderr = self._blank(len(self.names)), self._blank(len(self.names))
+        self._offsets, self._statistic = self._blank(scheme.unknowns.offset_count), self._blank()
+        self._own_variances = None if setup.spread is None else self._blank(len(self.names))
+        self.valid, self.coloured = np.zeros((2, len(signals)), bool)
+        self._ends_beyond_first_order = False
+        looks = [self._store(piece) for piece in sweep]
+        self._look_samples = np.concatenate([samples for samples, _ in looks])
+        self._windows = Windows(*map(np.concatenate, zip(*(windows for _, windows in looks))))
+        self._stages = sweep.stages
+        self.offsets = dict(zip(scheme.unknowns.offsets, self._offsets))
+        moves = [stage for stage in self._stages[:1] if stage.linearisation.centre.any()]
+        moves += self._stages[1:]
+        points = [scheme.origin, *(stage.linearisation.filters.point for stage in moves)]
+        self.iterates = np.array(points).T[len(self.offsets) :]
+        self.iterate_times = np.array([0, *(stage.samples.start for stage in moves)]) * scheme.dt
+
+    @property
+    def determined(self) -> Array:
+        """Where each fault is determined, shape (faults, time)."""
+        return ~np.isnan(self.faults)
 
     @property
     def record(self) -> Record:
@@ -79,28 +96,50 @@ class Track(Tabular):
         It is computed on first use.
         """
         result, faults = np.zeros(len(self.valid)), slice(len(self.offsets), -1)
-        for stage in self._stages:
-            filters = self._scheme.filters(stage.point, analog=self._signals.analog)
-            for chunk in chunks(filters, self._signals, self._memory, stage):
+        for samples, linearisation in self._stages:
+            for chunk in chunks(linearisation, self._signals.part, samples):
                 least = np.linalg.eigvalsh(chunk.gramian[faults, faults].T)[:, 0]
-                result[chunk.samples] = np.sqrt(np.maximum(least, 0))
+                result[chunk.samples.start : chunk.samples.stop] = np.sqrt(np.maximum(least, 0))
         return result
 
     @cached_property
     def p_value(self) -> Array:
-        """Of the F-test that every fault is zero in each window, shape (time,)."""
-        return special.fdtrc(self._test.faults, self._test.dof, self._statistic)
+        """Of every fault being zero in each window, shape (time,).
+
+        It is that of an F-test; with a baseline, that of the fault which stands out most.
+        """
+        scheme, spread, window = self._setup.scheme, self._setup.spread, self._setup.memory.length
+        dof = max(1.0, window * scheme.nominal().channels - len(scheme.unknowns))
+        if spread is None or self._own_variances is None:
+            tested = len(scheme.unknowns) - scheme.unknowns.offset_count
+            return special.fdtrc(tested, dof, self._statistic)
+        learnt = spread.of_window(window)
+        variances = spread.along_faults(self._own_variances.T, learnt)
+        return p_value_of_any(spread.p_values(np.abs(self.faults.T), variances, dof, learnt.dof).T)
 
     def __getitem__(self, name: str) -> Array:
         return self.faults[checks.positions([name], self.names, "track[...]")[0]]
 
-    def alarms(self, false_alarm_rate: float = 1e-4) -> list[Alarm]:
-        """The spells in which the plant differed from its model.
+    def alarms(
+        self, false_alarm_rate: float = 1e-4, tolerance: PerSignal | None = None
+    ) -> list[Alarm]:
+        """The spells in which the plant differed from its model, or from its baseline.
 
-        `false_alarm_rate` is the chance that one window of a healthy plant exceeds the threshold.
+        Parameters
+        ----------
+        false_alarm_rate : float
+            The chance that one window of a healthy plant, or any shorter span that ends with it,
+            exceeds its threshold.
+        tolerance : float, or one per fault, or some by name, optional
+            The change that does not matter.
         """
-        log = AlarmLog(self.names, self._test, false_alarm_rate)
-        log.extend(self.time, self._statistic, self.faults, self.stderr)
+        tests, log = self._setup.look_tests(false_alarm_rate, tolerance), self._setup.alarm_log()
+        done = 0
+        for count, spans in replay_spans(self._setup, self._signals, self._stages):
+            looks = slice(done, done + count)
+            findings = tests(Windows(*(array[looks] for array in self._windows)), spans)
+            log.extend(self._look_samples[looks] * self._setup.scheme.dt, findings)
+            done += count
         return log.alarms
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -119,20 +158,23 @@ class Track(Tabular):
         truth: Courses | None = None,
         confidence: float = 0.95,
         false_alarm_rate: float | None = None,
+        tolerance: PerSignal | None = None,
         ax: Panels | None = None,
     ) -> Panels:
         """Draw each fault with its confidence band. Gives the axes.
 
         `truth` takes any form that `DAESystem.simulate` takes for faults. With `false_alarm_rate`,
-        alarms are marked. `ax` is one axes for all faults, or one for each.
+        alarms beyond `tolerance` are marked. `ax` is one axes for all faults, or one for each.
         """
         width = special.ndtri((1 + checks.probability(confidence, "confidence")) / 2)
         true_faults = None
         if truth is not None:
             samples = np.arange(len(self.valid))
             schedule = Schedule.of(truth, self.names, len(samples), "truth")
-            true_faults = schedule.at(samples, np.zeros(1), self._scheme.dt, linear=False)[:, 0].T
-        alarms = [] if false_alarm_rate is None else self.alarms(false_alarm_rate)
+            true_faults = schedule.at(samples, np.zeros(1), self._setup.scheme.dt, linear=False)[
+                :, 0
+            ].T
+        alarms = [] if false_alarm_rate is None else self.alarms(false_alarm_rate, tolerance)
         return plots.bands(
             self.time,
             self.names,
@@ -154,36 +196,75 @@ class Track(Tabular):
         last = self.faults[:, self.valid][:, -1:]
         return plots.convergence(np.hstack([self.iterates, last]), truth, ax)
 
-    def _beyond_first_order(self, sample: int) -> bool:
-        if self._scheme.unknowns.varying:
+    def _blank(self, *rows: int) -> Array:
+        array = np.empty((*rows, len(self._signals)))
+        array[..., : self._setup.memory.length] = np.nan  # the rest is written once, later
+        return array
+
+    def _store(self, piece: Piece) -> tuple[Array, Windows]:
+        """Write some windows into the arrays. Gives the looks among them, and what those test."""
+        setup, solutions = self._setup, piece.solutions
+        times, offsets = slice(piece.samples.start, piece.samples.stop), len(self._offsets)
+        with np.errstate(all="ignore"):
+            found = report(setup, piece.samples, solutions, piece.error)
+        self.faults[:, times] = found.faults
+        np.sqrt(setup.with_spread(found.own_variances.T).T, out=self.stderr[:, times])
+        if self._own_variances is not None:
+            self._own_variances[:, times] = found.own_variances
+        known_offsets = solutions.determined[:offsets]
+        self._offsets[:, times] = np.where(known_offsets, solutions.values[:offsets], np.nan)
+        self._statistic[times] = solutions.statistic
+        self.valid[times] = solutions.determined.all(0)
+        widened = solutions.widening > setup.scheme.nominal().noise.spectral_peak
+        self.coloured[times] = widened & solutions.determined.any(0)
+        self._ends_beyond_first_order = piece.error is not None and bool(piece.error[:, -1].any())
+        at_looks = Report(*(array[:, piece.looks].copy() for array in found))
+        windows = windows_to_test(solutions.at(piece.looks), at_looks)
+        return np.array(piece.samples[piece.looks], int), Windows(*map(np.array, windows))
+
+    def _needs_relinearising(self, sample: int) -> bool:
+        """Whether one more Gauss–Newton step would move this window's faults notably."""
+        if self._setup.scheme.unknowns.varying or not self.valid[sample]:
             return False
-        values = np.r_[[row[sample] for row in self.offsets.values()], self.faults[:, sample]]
+        values = np.r_[self._offsets[:, sample], self.faults[:, sample]]
         try:
-            step = next_step(self._scheme, self._signals, self._memory, sample, values)
+            there = linearised_at(self._setup, values, sample, analog=self._signals.analog)
         except AemfError:
             return True  # the model has no sound filter there
+        step = OneWindow.ending_at(sample, there, self._signals.part).values - values
         return bool(
             (np.abs(step[len(self.offsets) :]) > _NOTABLE_ERROR * self.stderr[:, sample]).any()
         )
 
-    def _table(self) -> Table:
-        good, notes = np.flatnonzero(self.valid), explanation(self._scheme.identifiability)
-        last = good[-1] if len(good) else -1
-        title = (
-            f"Faults at t = {self.time[last]:g}; {len(good)} of {len(self.valid)} samples are valid"
-        )
-        if not len(good) and not notes:
-            notes = ["No window excites every fault. Use a richer input or a longer window."]
+    def _notes(self, last: int) -> list[str]:
+        notes = explanation(self._setup.scheme.identifiability)
+        lacking = [name for name, known in zip(self.names, self.determined[:, last]) if not known]
+        if lacking and not notes:
+            which = "No window determines any fault"
+            if len(lacking) < len(self.names):
+                which = f"This window does not determine {quoted(lacking)}"
+            notes.append(f"{which}. Use a richer input or a longer window.")
         if self.coloured[last]:
             notes.append("The residual is coloured, not white; the standard errors allow for it.")
-        if len(good) and self._beyond_first_order(last):
+        if self._ends_beyond_first_order:
+            notes.append("The standard errors include the error of the linearisation.")
+        if not self._automatic and self._needs_relinearising(last):
             notes.append(
                 "These faults are too large for a first-order estimate: it is off by more than its "
-                "standard errors. Give relinearize_every, or use estimate."
+                "standard errors. Relinearise more often with relinearize_every, or use estimate."
             )
+        return notes
+
+    def _table(self) -> Table:
+        shown = np.flatnonzero(self.determined.any(0))
+        last = shown[-1] if len(shown) else -1
+        title = (
+            f"Faults at t = {self.time[last]:g}; {self.valid.sum()} of {len(self.valid)} samples "
+            "are valid"
+        )
         columns = {
             "fault": self.names,
             "estimate": self.faults[:, last],
             "stderr": self.stderr[:, last],
         }
-        return Table(title, columns, notes)
+        return Table(title, columns, self._notes(last))

@@ -10,20 +10,21 @@ import numpy as np
 from scipy import special
 
 from aemf.base.types import TINY, Array
-from aemf.diagnosis.alarms import FTest
-from aemf.estimation.online.memory import Memory
+from aemf.estimation.online.setup import Setup
 from aemf.estimation.thresholds import HOPELESS, MOST_NOISE_RATIO, RESOLUTION, is_noiseless
 from aemf.generators.filters import Filters
-from aemf.generators.scheme import Scheme
+from aemf.model.identifiability import lost_faults
 
 #: A float for one window, or an array with an entry for each.
 PerWindow: TypeAlias = Any
 
 #: A sum of variance inflation factors beyond which the regressors count as dependent.
 COLLINEAR = 1e12
+#: A standard error of this relative change says nothing about a parameter, not even its sign.
+_UNDETERMINED = 1.0
 #: What is left of a sum of squares after a subtraction is uncertain by this share of it.
 _CANCELLATION = 1e-14
-#: If noise makes up more than this share of the regressors' energy, the window is not excited.
+#: If noise makes up more than this share of a regressor's energy, the window has not excited it.
 _MOST_NOISE_SHARE = 0.5
 #: The correction for that noise grows as 1 / (1 − share), and is followed this far.
 _LEAST_SIGNAL_SHARE = 0.1
@@ -33,53 +34,48 @@ _NOISE_HORIZON = 4096
 _BATCHES, _COLOUR_SIGNIFICANCE = 20, 1e-6
 
 
-class WindowFit(NamedTuple):
-    """One window's least squares in a few numbers. G is the regressors' Gramian ``EᵀE``."""
+class WindowSums(NamedTuple):
+    """What a window holds beside its Gramian."""
 
-    target_energy: PerWindow
-    explained_energy: PerWindow  # by all unknowns
-    fault_energy: PerWindow  # by the faults, beyond what the offsets explain
-    inflation: PerWindow  # the sum of the variance inflation factors, Σ Gᵢᵢ (G⁻¹)ᵢᵢ
-    relative_variance: PerWindow  # Σ scaleᵢ² (G⁻¹)ᵢᵢ, with the scales of `Scheme`
-    noise_trace: PerWindow  # tr(G⁻¹ N), where N is what noise adds to G in each sample
     signal_energy: PerWindow
     dof: PerWindow  # before the unknowns take theirs
     elapsed: PerWindow  # samples since the filters started
 
 
-class Assessment(NamedTuple):
-    """On one window, or on each. Nothing else means anything where it is not `valid`."""
+class Noise(NamedTuple):
+    """The noise that one window shows, or each."""
 
-    variance: PerWindow  # times G⁻¹, the covariance
-    bias_factor: PerWindow  # times ``G⁻¹ noise_gramian [values; −1]``, the bias
-    statistic: PerWindow  # F, for all faults being zero
-    coloured: PerWindow
-    valid: PerWindow
+    variance: PerWindow  # times the inverse Gramian, the covariance
+    tested_variance: PerWindow  # the same, as a test should take it
+    regressor_weight: PerWindow  # times `ErrorModel.noise_gramian`, what noise adds to the sums
+    dof: PerWindow
 
 
 class ErrorModel:
-    """Turns a window's sums of squares into errors and validity.
+    """Turns a window's sums of squares into errors and validity. G is the Gramian ``EᵀE``.
 
     Attributes
     ----------
     noise_gramian : what sensor noise adds, per sample, to each regressor's product with each column
-    trace_weights : times the flattened G⁻¹, these rows give `relative_variance` and `noise_trace`
+    trace_weights : times the flattened G⁻¹, these rows give the last two arguments of `is_plain`
+    identifiable : for each unknown, whether any data could determine it
     """
 
-    def __init__(self, scheme: Scheme, filters: Filters, memory: Memory) -> None:
-        unknowns, self._memory = len(scheme.unknowns), memory
-        self._unknowns = unknowns
-        self._identifiable = bool(scheme.identifiability)
-        self.test = FTest(
-            faults=unknowns - scheme.unknowns.offset_count,
-            dof=max(1.0, memory.length * filters.channels - unknowns),
-            window=memory.length,
-        )
+    def __init__(self, setup: Setup, filters: Filters) -> None:
+        scheme, memory = setup.scheme, setup.memory
+        unknowns = self._unknowns = len(scheme.unknowns)
+        self._memory, self.scales = memory, scheme.scales
+        lost = lost_faults(scheme.identifiability)
+        self.identifiable = np.array([name not in lost for name in scheme.unknowns.names])
+        self._all_identifiable = not lost
         self._stated_per_dof = filters.noise.mean_square / filters.channels
-        self._stated_variance = filters.stated_variance
-        self._spectral_peak = filters.noise.spectral_peak
+        self.stated_variance = filters.stated_variance
+        self.least_widening = filters.noise.spectral_peak
+        # A baseline has learnt the noise and its colour from far more than one window.
+        self._calibrated = setup.spread is not None
         # The paper's method is followed however noisy its regressors; only its errors widen.
-        self._most_noise_share = _MOST_NOISE_SHARE if filters.white else np.inf
+        self.most_noise_share = _MOST_NOISE_SHARE if filters.white else np.inf
+        self.most_variance = (_UNDETERMINED if filters.white else HOPELESS) ** 2
         # The filters forget within a window, or 100 samples if that is longer.
         gramian = filters.noise_gramian(min(4 * memory.length + 256, _NOISE_HORIZON))
         self.noise_gramian = np.zeros((unknowns, unknowns + 1)) if gramian is None else gramian
@@ -89,9 +85,9 @@ class ErrorModel:
         self._batch_length = max(1, memory.length // _BATCHES)
         batches = memory.length // self._batch_length * filters.channels
         by_chance = special.chdtri(batches, _COLOUR_SIGNIFICANCE) / batches
-        self._colour_threshold = float(by_chance) * self._spectral_peak
+        self._colour_threshold = float(by_chance) * self.least_widening
 
-    def widening(self, residuals: Array, inflation: PerWindow) -> Array:
+    def widening(self, residuals: Array) -> Array:
         """The factor on the variance, from the residuals ``(windows, channels, time)`` of fits.
 
         It is the residual's power at low frequencies over that of white noise, by the method of
@@ -99,50 +95,70 @@ class ErrorModel:
         window, which does not overlap it, is whole.
         """
         windows, channels, length = residuals.shape
+        if self._calibrated:
+            return np.full(windows, self.least_widening)
         batches = length // self._batch_length
         used = residuals[..., : batches * self._batch_length]
         batch_sums = used.reshape(windows, channels, batches, self._batch_length).sum(3)
         energy = np.maximum(np.einsum("wpt,wpt->w", used, used), TINY)
         ratio = (batch_sums**2).sum((1, 2)) / energy
-        coloured = (ratio > self._colour_threshold) & (inflation < COLLINEAR)
-        return np.where(coloured, ratio, self._spectral_peak)
+        return np.where(ratio > self._colour_threshold, ratio, self.least_widening)
 
-    def assess(self, fit: WindowFit, widening: PerWindow) -> Assessment:
-        """The noise variance, ``‖r − E f‖² / dof``, and all that follows from it."""
-        larger, smaller, where = _ARRAYS if isinstance(fit.dof, np.ndarray) else _FLOATS
-        signal_rounding = RESOLUTION**2 * fit.signal_energy
-        rounding = _CANCELLATION * fit.target_energy + signal_rounding + TINY
-        residual_energy = larger(fit.target_energy - fit.explained_energy, rounding)
-        variance_factor = self._memory.variance_factor(fit.elapsed)
-        dof = fit.dof - variance_factor * self._unknowns
+    def noise(
+        self,
+        sums: WindowSums,
+        target_energy: PerWindow,
+        explained_energy: PerWindow,
+        widening: PerWindow,
+    ) -> Noise:
+        """The noise variance is ``‖r − E f‖² / dof``."""
+        signal_energy, dof, elapsed = sums
+        larger, smaller, where = _FLOATS if isinstance(dof, float) else _ARRAYS
+        rounding = _CANCELLATION * target_energy + RESOLUTION**2 * signal_energy + TINY
+        residual_energy = larger(target_energy - explained_energy, rounding)
+        total_weight, variance_factor = self._memory.weights(elapsed)
+        dof = dof - variance_factor * self._unknowns
         noise_ratio = residual_energy / (larger(dof, 0.5) * self._stated_per_dof)
-        variance = noise_ratio * widening * (self._stated_variance * variance_factor)
-
-        # Each of these reaches 1 where a regressor is a mix of the others, rounding, or too weak.
-        collinearity = fit.inflation * (1 / COLLINEAR)
-        weakness = fit.relative_variance * (signal_rounding + variance / HOPELESS**2)
-        # Noise in the regressors shrinks the values toward the point of linearisation.
-        noise_weight = smaller(noise_ratio, MOST_NOISE_RATIO) * self._memory.total_weight(
-            fit.elapsed
-        )
-        noise_share = noise_weight * fit.noise_trace
-        excited = (collinearity + weakness < 1) & (noise_share < self._most_noise_share)
-
+        if self._calibrated:
+            noise_ratio = larger(noise_ratio, 1.0)
+        variance = noise_ratio * widening * (self.stated_variance * variance_factor)
         # Without noise, what is left is an error of method. It never averages out, and must not
         # raise an alarm.
-        noiseless = is_noiseless(
-            noise_ratio=noise_ratio,
-            residual_energy=residual_energy,
-            signal_energy=fit.signal_energy,
-        )
+        noiseless = is_noiseless(noise_ratio, residual_energy, signal_energy)
         tested_variance = where(noiseless, variance * (1 + dof), variance)
-        return Assessment(
-            variance=variance,
-            bias_factor=noise_weight / larger(1 - noise_share, _LEAST_SIGNAL_SHARE),
-            statistic=fit.fault_energy / (tested_variance * self.test.faults),
-            coloured=widening > self._spectral_peak,
-            valid=excited & (dof >= 1) & self._identifiable,
-        )
+        regressor_weight = smaller(noise_ratio, MOST_NOISE_RATIO) * total_weight
+        return Noise(variance, tested_variance, regressor_weight, dof)
+
+    def is_plain(
+        self,
+        sums: WindowSums,
+        noise: Noise,
+        inflation: PerWindow,
+        relative_variance: PerWindow,
+        noise_trace: PerWindow,
+    ) -> PerWindow:
+        """Whether plain least squares determines every unknown. If not, `salvage` sees which it can.
+
+        `inflation` is the sum of the variance inflation factors, ``Σ Gᵢᵢ (G⁻¹)ᵢᵢ``;
+        `relative_variance` is ``Σ scaleᵢ² (G⁻¹)ᵢᵢ``; and `noise_trace` is ``tr(G⁻¹ N)``, with N from
+        `noise_gramian`.
+        """
+        # Each of these reaches 1 where a regressor is a mix of the others, rounding, or too weak.
+        collinearity = inflation * (1 / COLLINEAR)
+        rounding = RESOLUTION**2 * sums.signal_energy
+        weakness = relative_variance * (rounding + noise.variance / self.most_variance)
+        above_noise = noise.regressor_weight * noise_trace < self.most_noise_share
+        excited = (collinearity + weakness < 1) & above_noise
+        return excited & (noise.dof >= 1) & self._all_identifiable
+
+    @staticmethod
+    def bias_factor(regressor_weight: PerWindow, noise_share: PerWindow) -> PerWindow:
+        """Noise in the regressors shrinks the values toward the point of linearisation.
+
+        That bias is this factor times ``G⁻¹ noise_gramian [values; −1]``.
+        """
+        larger: Any = max if isinstance(noise_share, float) else np.maximum
+        return regressor_weight / larger(1 - noise_share, _LEAST_SIGNAL_SHARE)
 
 
 def _choose(condition: bool, if_true: float, if_false: float) -> float:
@@ -152,14 +168,3 @@ def _choose(condition: bool, if_true: float, if_false: float) -> float:
 #: Maximum, minimum and choice. On one number, Python's own are ten times as fast as NumPy's.
 _ARRAYS: tuple[Any, ...] = (np.maximum, np.minimum, np.where)
 _FLOATS: tuple[Any, ...] = (max, min, _choose)
-
-
-def faults_and_stderr(
-    values: Array, inverse: Array, *, bias: Array, variance: PerWindow, shapes: Array | None
-) -> tuple[Array, Array]:
-    """Of the unknowns; or, with the `shapes` of signatures, of the faults that they make."""
-    if shapes is None:
-        return values, np.sqrt(variance * inverse.diagonal().T + bias * bias)
-    unit_variance = np.einsum("ij...,jk...,ik...->i...", shapes, inverse, shapes)
-    fault_bias = (shapes * bias).sum(1)
-    return (shapes * values).sum(1), np.sqrt(variance * unit_variance + fault_bias**2)

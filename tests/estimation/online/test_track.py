@@ -82,7 +82,8 @@ def test_a_large_initial_state_leaves_the_first_window_right(estimator, log):
 
 def test_a_printed_track_says_when_first_order_is_not_enough(estimator, log, rng):
     small, large = log(2400, rng=rng), log(2400, LARGE, rng)
-    assert "too large" in str(estimator.track(large))
+    assert "too large" in str(estimator.track(large, relinearize_every=2400))
+    assert "too large" not in str(estimator.track(large))
     assert "too large" not in str(estimator.track(large, relinearize_every=400))
     assert "too large" not in str(estimator.track(small))
 

@@ -1,0 +1,82 @@
+"""What a baseline was learnt for, so that it is never used with another model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.errors import AemfError, quoted
+from aemf.base.types import Array
+from aemf.generators.scheme import Problem
+from aemf.model.boundary import same_time
+from aemf.numerics.lti import resolvent, response
+
+# These three are part of the baseline's file format, and must stay as they are.
+#: Where the plant's gain is taken, in the s-plane and per sample: clear of every stable pole.
+_POINTS = np.array([0.001 + 0.003j, 0.01 + 0.05j, 0.1 + 0.9j])
+#: The faults at which it is taken a second time, so that their meaning counts too: this over
+#: √2, √3, √4 and so on.
+_FAULT_SIZE = 0.01
+#: Gains that agree to this share are the same. Numerical derivatives inside a model differ less.
+_SAME_GAIN = 1e-6
+
+_AGAIN = "Use the model that it was learnt with, or calibrate again."
+
+
+class Fingerprint(NamedTuple):
+    """The labels, time base and gains of a model. Its stated levels of noise do not matter."""
+
+    labels: dict[str, tuple[str, ...]]
+    dt: float
+    hold: str  # "zoh" or "foh" for a continuous model, and else "discrete"
+    #: The size of the transfer matrix from u and d, and from the states if they are noisy:
+    #: ``(without and with faults, points, outputs)``, summed over those inputs with rising weights.
+    gains: Array
+
+    @classmethod
+    def of(cls, problem: Problem, *, noisy_states: bool) -> "Fingerprint":
+        model, ports = problem.model, problem.model.ports
+        labels = {
+            "faults": ports.faults,
+            "outputs": ports.outputs,
+            "inputs": ports.inputs,
+            "disturbances": ports.disturbances,
+            "noises": tuple(
+                f"{source.name} ({source.kind})" for source in model.noise_sources if source.level
+            ),
+        }
+        points = np.exp(_POINTS) if ports.dt else _POINTS / problem.dt
+        faults = _FAULT_SIZE / np.sqrt(np.arange(2, len(ports.faults) + 2))
+        gains = []
+        for plant in (model.plant(), model.at(faults).plant()):
+            plant = plant.inputs(ports.sizes.signal_columns)
+            sizes = np.abs(response(plant, points))
+            if noisy_states or not plant.D.size:
+                from_states = np.abs(plant.C @ resolvent(plant.A, np.eye(plant.order), points))
+                sizes = np.concatenate([sizes, from_states], axis=2)
+            gains.append(sizes @ np.sqrt(np.arange(1, sizes.shape[2] + 1)))
+        hold = "discrete" if ports.dt else problem.input_hold
+        return cls(labels, problem.dt, hold, np.array(gains))
+
+    def require_same(self, other: "Fingerprint") -> None:
+        """Refuse `other`, an estimator's, and say in what it differs from this, a baseline's."""
+        for kind, own in self.labels.items():
+            if own != other.labels[kind]:
+                raise AemfError(
+                    f"The baseline is for another model: its {kind} are {quoted(own)}, and this "
+                    f"model's are {quoted(other.labels[kind])}. {_AGAIN}"
+                )
+        if not same_time(self.dt, other.dt):
+            raise AemfError(
+                f"The baseline is for the sample time dt = {self.dt:g}, but the estimator has "
+                f"dt = {other.dt:g}. Use that sample time, or calibrate again at this one."
+            )
+        if self.hold != other.hold:
+            raise AemfError(
+                f"The baseline is for a model whose input hold is {self.hold!r}, and this one's "
+                f"is {other.hold!r}. {_AGAIN}"
+            )
+        if not np.allclose(self.gains, other.gains, rtol=_SAME_GAIN, atol=0):
+            raise AemfError(
+                "The baseline is for another model: the names agree, but the equations or the "
+                f"nominal values differ. {_AGAIN}"
+            )

@@ -1,0 +1,88 @@
+"""Learn how far the windows of healthy runs scatter, for each of a ladder of lengths.
+
+A window with the Gramian G has the scores ``b = Eᵀr``, once its own run's faults are taken out of
+r. Noise gives them the covariance κ G, and faults that wander with the covariance W give G W G. So
+κ and W's diagonal are variance components. No G is inverted, so windows count even where they do
+not determine every fault.
+"""
+
+import numpy as np
+from scipy import special
+
+from aemf.base.types import TINY, Array
+from aemf.diagnosis.spans import without_offsets
+from aemf.diagnosis.spread import WindowSpread
+from aemf.numerics.variances import Scatter, fit_variances
+
+#: The shortest length; each next one is twice as long.
+_SHORTEST = 16
+#: A length needs this many windows beyond one for each run, and is served by this many.
+_LEAST_DOF, _ENOUGH_WINDOWS = 4, 1000
+#: Windows overlap by all but this part when the largest score is looked for.
+_PARTS = 4
+#: The chance that Gaussian scores would reach the largest that a healthy window may show.
+_SURPRISE = 0.01
+#: Each component starts at this share of the noise.
+_START = 0.3
+#: Added to G, relative to its mean, for directions that a window does not excite at all.
+_RIDGE = 1e-9
+
+
+def learn_window_spreads(runs: list[Array], offsets: int) -> tuple[WindowSpread, ...]:
+    """Each run is ``(samples, channels, columns)``: the regressors, then a unit-variance residual."""
+    step = _SHORTEST // _PARTS
+    parts = [_block_gramians(rows, step) for rows in runs]
+    spreads: list[WindowSpread] = []
+    while True:
+        usable = [blocks for blocks in parts if len(blocks) >= 2 * _PARTS]
+        overlapping = [without_offsets(_window_sums(blocks), offsets) for blocks in usable]
+        apart = [windows[::_PARTS] for windows in overlapping]
+        dof = sum(map(len, apart)) - len(apart)
+        if dof < _LEAST_DOF:
+            return tuple(spreads)
+        spreads.append(_fit(step * _PARTS, np.concatenate(apart), np.concatenate(overlapping), dof))
+        parts = [blocks[: len(blocks) - 1 : 2] + blocks[1::2] for blocks in usable]
+        step *= 2
+
+
+def _block_gramians(rows: Array, length: int) -> Array:
+    count, width = len(rows) // length, rows.shape[2]
+    blocks = rows[: count * length].reshape(count, length * rows.shape[1], width)
+    return blocks.swapaxes(1, 2) @ blocks
+
+
+def _window_sums(blocks: Array) -> Array:
+    count = len(blocks) - _PARTS + 1
+    return np.sum([blocks[first : first + count] for first in range(_PARTS)], axis=0)
+
+
+def _fit(length: int, apart: Array, overlapping: Array, dof: int) -> WindowSpread:
+    # Each run's own estimate has taken a window's worth of its scatter.
+    correction, apart = len(apart) / dof, apart[:: max(1, len(apart) // _ENOUGH_WINDOWS)]
+    units = np.sqrt(apart[:, :-1, :-1].mean(0).diagonal()) + TINY
+    G, b = apart[:, :-1, :-1] / units / units[:, None], apart[:, :-1, -1] / units
+    wander = np.einsum("kai,kbi->ikab", G, G)
+    scatter = Scatter(
+        observed=correction * b[:, :, None] * b[:, None, :],
+        counts=np.ones(len(G)),
+        components=np.concatenate([G[None], wander]),
+        known=G + _RIDGE * np.eye(len(units)),
+    )
+    none = np.zeros(len(units) + 1)
+    weights = fit_variances(
+        scatter, none + _START, prior_mean=none, prior_precision=np.diag(none)
+    ).weights
+    inflation, variances = 1 + weights[0], weights[1:] / units**2
+    excess = _excess_of_largest(overlapping, inflation, variances)
+    return WindowSpread(length, float(excess * inflation), excess * variances, float(dof))
+
+
+def _excess_of_largest(gramians: Array, inflation: float, variances: Array) -> float:
+    """A model's errors come in bursts, with heavier tails than the normal distribution's.
+
+    This is the factor on the variances for which no healthy window would have been a surprise.
+    """
+    G, b = gramians[:, :-1, :-1], gramians[:, :-1, -1]
+    squared_scores = b**2 / (inflation * G.diagonal(axis1=1, axis2=2) + G**2 @ variances + TINY)
+    by_chance = special.chdtri(1, _SURPRISE / squared_scores.size)
+    return max(1.0, float(squared_scores.max() / by_chance))

@@ -1,0 +1,224 @@
+"""When each change in a record happened, and what changed: binary segmentation."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.errors import AemfError
+from aemf.base.tables import Table, Tabular
+from aemf.base.types import Array
+from aemf.diagnosis.baseline import Baseline, contents_of
+from aemf.diagnosis.verdict import FaultTests, student_tests
+from aemf.estimation.batch.change_points import Dating, best_split, date_change
+from aemf.estimation.batch.gauss_newton import descend, try_regress
+from aemf.estimation.batch.records import first_regression, fit_records, segments_of
+from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.result import Estimate, evidence_of
+from aemf.estimation.batch.segments import Segment
+from aemf.estimation.signals import Signals
+from aemf.generators.filters import Filters
+from aemf.generators.scheme import LONG_MEMORY, Scheme
+from aemf.numerics.autoregression import burg
+
+#: The scan tries many times and parts. They count as about this many independent tests.
+_TESTS_IN_A_SCAN = 300
+#: A stretch needs this many values for each unknown and state, and this many samples at least.
+_VALUES_PER_UNKNOWN, _LEAST_SAMPLES = 5, 20
+#: Rounds of fitting the stretches and dating the change between them; it settles in two or three.
+_DATING_ROUNDS = 4
+#: Gauss–Newton steps for a stretch that is only scanned, and the decrement that ends them.
+_SCAN_STEPS, _SCAN_TOLERANCE = 8, 1.0
+#: The highest order of the model of a coloured residual.
+_MOST_COLOUR_ORDER = 20
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Change(Tabular):
+    """One change that `FaultEstimator.locate` found.
+
+    Attributes
+    ----------
+    time : float
+        The likeliest time of the change, from the record's start.
+    interval : (float, float)
+        The earliest and latest time, with 95 % confidence.
+    changed : tuple of str
+        The faults that differ from before; empty if the data cannot say which.
+    estimate : Estimate
+        From the change to the next one, or to the record's end.
+    before : Estimate
+        From the last change, or from the record's start.
+    """
+
+    time: float
+    interval: tuple[float, float]
+    changed: tuple[str, ...]
+    estimate: Estimate
+    before: Estimate
+
+    def _table(self) -> Table:
+        names, (earliest, latest) = self.estimate.names, self.interval
+        columns = {
+            "fault": names,
+            "changed": [name in self.changed for name in names],
+            "before": self.before.faults,
+            "after": self.estimate.faults,
+            "stderr after": self.estimate.stderr,
+        }
+        title = f"A change at t = {self.time:g} (from {earliest:g} to {latest:g}, at 95 %)"
+        return Table(title, columns)
+
+
+class _Break(NamedTuple):
+    dating: Dating
+    before: Estimate
+    after: Estimate
+    tests: FaultTests
+
+
+class Locator:
+    """Splits a record where that explains it significantly better, and then each part again."""
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        signals: Signals,
+        *,
+        rate: float,
+        tolerance: Array,
+        baseline: Baseline | None,
+    ) -> None:
+        self._scheme, self._signals, self._baseline = scheme, signals, baseline
+        self._rate, self._tolerance = rate, tolerance
+        filters = scheme.nominal(signals.analog)
+        values = _VALUES_PER_UNKNOWN * (len(scheme.unknowns) + filters.base.order)
+        self._margin = max(_LEAST_SAMPLES, values // filters.channels)
+        self._estimates: dict[range, Estimate | None] = {}
+
+    def changes(self) -> list[Change]:
+        """In the order of time."""
+        self._scheme.require_identifiable()
+        whole = range(len(self._signals))
+        first_regression(self._scheme, segments_of(self._scheme, [self._signals]))  # or refuse
+        breaks, dt = self._confirmed(self._proposals(whole)), self._scheme.dt
+        return [
+            Change(
+                time=found.dating.sample * dt,
+                interval=(found.dating.earliest * dt, found.dating.latest * dt),
+                changed=found.tests.changed(found.after.names, self._rate),
+                estimate=found.after,
+                before=found.before,
+            )
+            for found in breaks
+        ]
+
+    def _proposals(self, stretch: range) -> list[int]:
+        """Samples in the stretch at which the faults may have changed."""
+        regression = self._rough_fit(stretch) if len(stretch) >= 2 * self._margin else None
+        if regression is None or regression.noiseless:
+            return []
+        samples, columns = self._joined(stretch, regression)
+        split = best_split(columns, self._margin)
+        # Noise alone gains about one variance for each unknown; most stretches end here.
+        if split is None or split.gain < 2 * np.log(_TESTS_IN_A_SCAN) * regression.variance:
+            return []
+        part = range(samples[split.part.start], samples[split.part.stop - 1] + 1)
+        found = self._break(part, int(samples[split.sample]))
+        if found is None or not self._is_significant(found):
+            return []
+        sample = found.dating.sample
+        earlier, later = range(stretch.start, sample), range(sample, stretch.stop)
+        return [*self._proposals(earlier), sample, *self._proposals(later)]
+
+    def _confirmed(self, samples: list[int]) -> list[_Break]:
+        """Date and test each between its neighbours. Drop the weakest, until all are significant."""
+        while True:
+            edges, breaks = [0, *samples, len(self._signals)], []
+            for i in range(1, len(edges) - 1):
+                breaks.append(self._break(range(edges[i - 1], edges[i + 1]), edges[i]))
+                if breaks[-1] is not None:
+                    edges[i] = breaks[-1].dating.sample
+            samples = edges[1:-1]
+            if all(found is not None and self._is_significant(found) for found in breaks):
+                return [found for found in breaks if found is not None]
+            del samples[int(np.argmax([b.tests.together if b else np.inf for b in breaks]))]
+
+    def _break(self, stretch: range, guess: int) -> _Break | None:
+        """The one change in a stretch; None unless both sides determine the faults."""
+        found = None
+        for _ in range(_DATING_ROUNDS):
+            if min(guess - stretch.start, stretch.stop - guess) < self._margin:
+                break
+            before = self._estimate(range(stretch.start, guess))
+            after = self._estimate(range(guess, stretch.stop))
+            if before is None or after is None:
+                break
+            dating = date_change(
+                self._signals,
+                stretch,
+                guess,
+                before=self._filters(before),
+                after=self._filters(after),
+                margin=self._margin,
+                widening=_widening(before, after),
+            )
+            found = _Break(dating, before, after, self._tests(before, after))
+            if dating.sample == guess:
+                break
+            guess = dating.sample
+        return found
+
+    def _is_significant(self, found: _Break) -> bool:
+        return found.tests.together < self._rate / _TESTS_IN_A_SCAN
+
+    def _tests(self, before: Estimate, after: Estimate) -> FaultTests:
+        """Of the difference. Both sides are of one run, so the spread between runs cancels."""
+        sides = evidence_of(before), evidence_of(after)
+        covariance, dof = sides[0].covariance + sides[1].covariance, sides[0].dof + sides[1].dof
+        if self._baseline is not None:
+            for side in sides:
+                window = contents_of(self._baseline).spread.of_window(side.samples)
+                covariance += (window.inflation - 1) * side.covariance + np.diag(window.variances)
+        return student_tests(after.faults - before.faults, covariance, dof, self._tolerance)
+
+    def _estimate(self, stretch: range) -> Estimate | None:
+        if stretch not in self._estimates:
+            part = self._signals.record[stretch.start : stretch.stop]
+            try:
+                estimate = fit_records(self._scheme, part, baseline=self._baseline)
+                self._estimates[stretch] = estimate if estimate.converged else None
+            except AemfError:
+                self._estimates[stretch] = None
+        return self._estimates[stretch]
+
+    def _filters(self, estimate: Estimate) -> Filters:
+        point = np.r_[[value for value, _ in estimate.offsets.values()], estimate.faults]
+        return self._scheme.filters(point, analog=self._signals.analog, memory=LONG_MEMORY)
+
+    def _segments(self, stretch: range) -> list[Segment]:
+        part = Signals.of(self._signals.record[stretch.start : stretch.stop], self._scheme)
+        return segments_of(self._scheme, [part])
+
+    def _rough_fit(self, stretch: range) -> Regression | None:
+        segments = self._segments(stretch)
+        start = try_regress(self._scheme, segments, np.zeros(len(self._scheme.unknowns)))
+        if start is None:
+            return None
+        steps = descend(self._scheme, segments, start, tolerance=_SCAN_TOLERANCE, steps=_SCAN_STEPS)
+        return steps.regression
+
+    def _joined(self, stretch: range, regression: Regression) -> tuple[Array, Array]:
+        """The samples that are not in long gaps, and their columns end to end."""
+        samples = [np.arange(segment.start, segment.stop) for segment in self._segments(stretch)]
+        return stretch.start + np.concatenate(samples), np.concatenate(regression.columns, axis=2)
+
+
+def _widening(before: Estimate, after: Estimate) -> float:
+    """The residuals' power at low frequencies over their variance, if they are coloured."""
+    if not (before.coloured or after.coloured):
+        return 1.0
+    pieces = [row for e in (before, after) for piece in evidence_of(e).residuals for row in piece]
+    polynomial, innovation_variance = burg(pieces, _MOST_COLOUR_ORDER)
+    variance = np.mean(np.concatenate(pieces) ** 2)
+    return max(1.0, float(innovation_variance / polynomial.sum() ** 2 / variance))

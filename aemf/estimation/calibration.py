@@ -1,0 +1,174 @@
+"""Learn a baseline from healthy records, and design for one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from aemf.base.errors import AemfError, IdentifiabilityError, quoted, warn
+from aemf.base.types import Array
+from aemf.data.record import RecordLike
+from aemf.diagnosis.baseline import Baseline, contents_of
+from aemf.diagnosis.fingerprint import Fingerprint
+from aemf.diagnosis.healthy import Healthy
+from aemf.diagnosis.spread import Spread, p_value_of_any
+from aemf.diagnosis.window_spread import learn_window_spreads
+from aemf.estimation.batch.noise_fit import fit_colour, fit_noise
+from aemf.estimation.batch.records import first_regression, fit_from, matched_records, segments_of
+from aemf.estimation.batch.result import Estimate, evidence_of
+from aemf.estimation.online.rows import FilterRun
+from aemf.estimation.signals import Signals
+from aemf.generators.optimal.sampled import OptimalScheme
+from aemf.generators.scheme import Problem, Scheme
+
+#: The chance that any of a set of healthy records is said to stand out.
+_STANDS_OUT_RATE = 0.01
+#: A record whose residual variance is this many times the median's stands out too.
+_NOISIER = 4.0
+#: With fewer runs, Student's t is so wide that only a gross change is detected.
+_FEW_RUNS = 5
+
+
+def problem_with(problem: Problem, baseline: Baseline) -> Problem:
+    """The problem about the healthy rig, and for its noise."""
+    healthy = contents_of(baseline)
+    healthy.model.require_same(Fingerprint.of(problem, noisy_states=bool(healthy.state_levels)))
+    model = problem.model.rebased(healthy.faults)
+    return replace(problem, model=model, noise=healthy.noise_model(model))
+
+
+def learn_baseline(problem: Problem, given: RecordLike | Sequence[RecordLike]) -> Baseline:
+    """The runs share their noise, and each has its own parameters, whose mean is the healthy rig."""
+    stated = OptimalScheme(problem)
+    records = matched_records(stated, given)
+    stated.require_identifiable()
+    scheme, estimates = _fit_runs(stated, records)
+    of_model = np.array([estimate.faults for estimate in estimates])
+    centre = of_model.mean(0)
+    healthy = OptimalScheme(replace(scheme.problem, model=problem.model.rebased(centre)))
+    per_fault = problem.model.unit_after_rebasing(centre)
+    faults = (of_model - centre) / per_fault
+    covariances = np.array([e.covariance for e in estimates]) / np.outer(per_fault, per_fault)
+    runs = [_healthy_rows(healthy, *run) for run in zip(records, estimates, faults)]
+    spread = replace(
+        _spread_of_runs(faults, covariances, records),
+        windows=learn_window_spreads(runs, scheme.unknowns.offset_count),
+    )
+    noise_ratios = np.array([evidence_of(estimate).noise_ratio for estimate in estimates])
+    warnings = _standing_out(problem.model.ports.faults, faults, covariances, records, noise_ratios)
+    for sentence in warnings:
+        warn(sentence)
+    noise, physical = scheme.noise, healthy.model.physical_values()
+    noisy_states = bool(noise.on_states.any())
+    return Baseline(
+        Healthy(
+            model=Fingerprint.of(problem, noisy_states=noisy_states),
+            faults=centre,
+            parameters=dict(zip(scheme.ports.faults, physical.healthy.tolist()))
+            if physical
+            else {},
+            source_levels={
+                s.name: float(s.level * f) for s, f in zip(noise.sources, noise.factors)
+            },
+            absent_drifts=tuple(noise.sources[j].name for j in sorted(noise.absent)),
+            state_levels=(
+                dict(zip(scheme.model.state_names, noise.on_states.tolist()))
+                if noisy_states
+                else {}
+            ),
+            colours=noise.colours,
+            spread=spread,
+            noise_ratios=tuple(noise_ratios.tolist()),
+            unexplained=tuple(evidence_of(estimate).unexplained for estimate in estimates),
+            notes=(*_on_the_number_of_runs(len(records)), *warnings),
+        )
+    )
+
+
+def _fit_runs(stated: Scheme, records: list[Signals]) -> tuple[Scheme, list[Estimate]]:
+    """The scheme for the noise that all records share, and each record's estimate under it."""
+    runs = [segments_of(stated, [signals]) for signals in records]
+    index = 0
+    try:
+        starts, estimates = [], []
+        for index in range(len(runs)):
+            starts.append(first_regression(stated, runs[index]))
+        fit = fit_colour(fit_noise(stated, runs, starts), runs)
+        for index in range(len(runs)):
+            estimate = fit_from(fit.scheme, [records[index]], runs[index], fit.regressions[index])
+            if not estimate.converged:
+                raise AemfError(estimate.notes[0])
+            estimates.append(estimate)
+    except AemfError as error:
+        message = f"Healthy record {index} cannot be used. {error}"
+        if isinstance(error, IdentifiabilityError):
+            raise IdentifiabilityError(message, error.names) from None
+        raise AemfError(message) from None
+    return fit.scheme, estimates
+
+
+def _healthy_rows(scheme: Scheme, signals: Signals, estimate: Estimate, faults: Array) -> Array:
+    """A run's columns as a track sees them, with the run's own unknowns taken out of the last."""
+    horizon = min(len(signals), round(scheme.problem.memory))
+    run = FilterRun(scheme.nominal(), horizon)
+    run.fit_initial_state(*signals.part(0, horizon))
+    columns = run.advance(*signals.part(0, len(signals))).columns
+    unknowns = np.r_[[value for value, _ in estimate.offsets.values()], faults]
+    columns[-1] -= np.tensordot(unknowns, columns[:-1], 1)
+    return columns.T
+
+
+def _spread_of_runs(faults: Array, covariances: Array, records: list[Signals]) -> Spread:
+    deviations = faults - faults.mean(0)
+    return Spread(
+        runs=len(faults),
+        between_runs=deviations.T @ deviations / max(len(faults) - 1, 1),
+        within_runs=covariances.mean(0),
+        windows=(),
+        run_length=int(np.median([len(signals) for signals in records])),
+    )
+
+
+def _standing_out(
+    names: Sequence[str],
+    faults: Array,
+    covariances: Array,
+    records: list[Signals],
+    noise_ratios: Array,
+) -> list[str]:
+    """Test each run against a baseline of the others, as Grubbs' test does."""
+    count, sentences = len(faults), []
+    for index in range(count if count > 2 else 0):
+        others = np.arange(count) != index
+        spread = _spread_of_runs(faults[others], covariances[others], records)
+        window = spread.of_record(spread.run_length)
+        variances = spread.along_faults(covariances[index].diagonal(), window)
+        distances = np.abs(faults[index] - faults[others].mean(0))
+        p_values = spread.p_values(distances, variances, len(records[index]), window.dof)
+        cause = None
+        if count * p_value_of_any(p_values) < _STANDS_OUT_RATE:
+            worst = int(p_values.argmin())
+            cause = f"its {quoted([names[worst]])} is {distances[worst]:.2g} from their mean"
+        elif noise_ratios[index] > _NOISIER * np.median(noise_ratios[others]):
+            times = np.sqrt(noise_ratios[index] / np.median(noise_ratios[others]))
+            cause = f"its residual is {times:.2g} times as large as theirs"
+        if cause:
+            sentences.append(
+                f"Healthy record {index} stands out from the others: {cause}. If the rig was not "
+                "healthy then, leave it out, since it makes the baseline less sensitive."
+            )
+    return sentences
+
+
+def _on_the_number_of_runs(runs: int) -> list[str]:
+    if runs == 1:
+        return [
+            "One record gives no spread between runs. This baseline suits the rest of the same "
+            f"run; to judge other runs, calibrate on {_FEW_RUNS} or more."
+        ]
+    if runs < _FEW_RUNS:
+        return [
+            f"{runs} records say little about the spread between runs, so the tests leave wide "
+            f"margins. {_FEW_RUNS} or more would detect much smaller changes."
+        ]
+    return []

@@ -1,0 +1,232 @@
+"""Follow the faults one sample at a time: what `Sweep` does for a whole record."""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from aemf.base.types import Array
+from aemf.estimation.online.relinearise import Trust, linearised_at, probe, supervise
+from aemf.estimation.online.report import Report, report
+from aemf.estimation.online.running import RunningSums
+from aemf.estimation.online.setup import Setup
+from aemf.estimation.online.solver import Linearisation, Solutions
+from aemf.estimation.online.undetermined import fitted_values, salvage
+from aemf.estimation.online.window import COLLINEAR, Noise, WindowSums
+from aemf.estimation.signals import Stretch
+
+
+class Look(NamedTuple):
+    """The window at a look, for the alarms' tests."""
+
+    solutions: Solutions
+    report: Report
+    filters_are_new: bool
+
+
+class _Plain(NamedTuple):
+    """A window that determines every unknown."""
+
+    values: Array
+    inverse: Array
+    bias: Array
+    noise: Noise
+    fault_energy: float
+
+
+class Follower:
+    """The running window, its point of linearisation, and the last window's signals.
+
+    Most samples take a short path on plain numbers. Looks, signatures and windows that do not
+    determine every fault take the path of a track, on arrays that are one sample long.
+
+    Attributes
+    ----------
+    samples : those taken or skipped so far
+    """
+
+    def __init__(self, setup: Setup, *, looks_wanted: bool, fold: bool = True) -> None:
+        scheme = setup.scheme
+        self._setup, self._window, self._looks_wanted = setup, setup.memory.length, looks_wanted
+        self._unknowns, self._offset_count = len(scheme.unknowns), scheme.unknowns.offset_count
+        self._varying = bool(scheme.unknowns.varying)
+        self._fold = fold and not self._varying
+        self._has_looks = looks_wanted or scheme.relinearises
+        # Work space: [I b] to solve for the inverse and the values, and [values; −1].
+        self._right_sides = np.eye(self._unknowns, self._unknowns + 1, order="F")
+        self._combination = np.full(self._unknowns + 1, -1.0)
+        self._signals = np.zeros((self._window, scheme.sizes.y + scheme.sizes.u + 1))
+        self._trust = Trust.initial(self._unknowns)
+        self._linearise(Linearisation.healthy(setup), sample=0)
+        self.samples = 0
+        self.skip(0)
+
+    def skip(self, samples: int) -> None:
+        """Let time pass, and fill the window anew."""
+        self.samples += samples
+        self._first_full = self.samples + self._window - 1
+
+    def take(self, z: Array) -> tuple[Array, Array, bool, Look | None]:
+        """The faults and their standard errors, whether all are determined, and any look."""
+        sample = self.samples
+        self.samples += 1
+        self._signals[sample % self._window] = z
+        if sample > self._first_full:
+            self._sums.take(z)
+        elif sample == self._first_full:
+            self._start_filters()
+        else:
+            faults, stderr = np.full((2, len(self._setup.scheme.ports.faults)), np.nan)
+            return faults, stderr, False, None
+        plain = self._solve()
+        at_look = self._has_looks and not (sample - self._first_full) % self._setup.hop
+        if plain is None or at_look or self._varying:
+            with np.errstate(all="ignore"):
+                return self._take_as_a_track_does(sample, plain, at_look)
+        values, inverse, bias, noise, _ = plain
+        variances = noise.variance * inverse.diagonal() + bias * bias
+        if self._error is not None:
+            variances += self._error[:, 0] ** 2
+        if self._offset_count:
+            values, variances = values[self._offset_count :], variances[self._offset_count :]
+        return values, np.sqrt(self._setup.with_spread(variances)), True, None
+
+    def latest_columns(self, samples: int) -> Array:
+        """See `RunningSums.latest`."""
+        return self._sums.latest(samples)
+
+    def _take_as_a_track_does(
+        self, sample: int, plain: _Plain | None, at_look: bool
+    ) -> tuple[Array, Array, bool, Look | None]:
+        solutions = self._solutions(plain)
+        if at_look and self._setup.scheme.relinearises:
+            solutions = self._supervised(sample, solutions)
+        found = report(self._setup, range(sample, sample + 1), solutions, self._error)
+        look = None
+        if at_look and self._looks_wanted:
+            look = Look(solutions, found, filters_are_new=self._sums.elapsed == self._window)
+        stderr = np.sqrt(self._setup.with_spread(found.own_variances[:, 0]))
+        return found.faults[:, 0], stderr, bool(solutions.determined.all()), look
+
+    def _supervised(self, sample: int, solutions: Solutions) -> Solutions:
+        """The window after any probe that it calls for."""
+        samples = np.array([sample])
+        self._error, due = supervise(self._linearisation, self._trust, samples, solutions)
+        if not due[0]:
+            return solutions
+        first = sample == self._first_full
+        successor, self._trust = probe(
+            self._linearisation, self._trust, self._stretch, sample, first=first
+        )
+        if successor is not self._linearisation:
+            self._linearise(successor, sample)
+            self._start_filters()
+            solutions = self._solutions(self._solve())
+        self._error = supervise(self._linearisation, self._trust, samples, solutions).error
+        return solutions
+
+    def _linearise(self, linearisation: Linearisation, sample: int) -> None:
+        self._linearisation, self._moved_at = linearisation, sample
+        self._errors = linearisation.errors
+        self._sums = RunningSums(linearisation.filters, self._setup.memory, 0, fold=False)
+        self._widening = self._errors.least_widening
+        self._error: Array | None = None  # of the linearisation, at the last look
+
+    def _start_filters(self) -> None:
+        """Run them over the window that has just ended."""
+        begin, filters = self.samples - self._window, self._linearisation.filters
+        self._sums = RunningSums(filters, self._setup.memory, begin, fold=self._fold)
+        self._sums.begin(self._stretch(begin, self.samples).z)
+
+    def _stretch(self, start: int, stop: int) -> Stretch:
+        z = self._signals[np.arange(start, stop) % self._window].T
+        return Stretch(np.ascontiguousarray(z), missing=None)
+
+    def _solve(self) -> _Plain | None:
+        """The normal equations ``G f = b``, by Cholesky; None unless they determine every unknown."""
+        n, errors, elapsed = self._unknowns, self._errors, self._sums.elapsed
+        gramian = self._sums.gramian()
+        if not elapsed % self._window:
+            self._combination[:n] = fitted_values(gramian[None, :-2, :-2])[0]
+            residual = (self._sums.latest(self._window) @ self._combination).T
+            self._widening = errors.widening(residual[None]).item()
+        G, b = gramian[:n, :n], gramian[n, :n]
+        self._right_sides[:, n] = b
+        factor, solved, failed = dposv(G, self._right_sides)
+        inverse, values = solved[:, :n].T, solved[:, n]
+        inflation = float(inverse.diagonal().dot(G.diagonal()))
+        if failed or not 0 < inflation < COLLINEAR:
+            return None
+        fault_energy = explained = float(values.dot(b))
+        sums = WindowSums(gramian.item(-2, -2), gramian.item(-1, -1), elapsed)
+        noise = errors.noise(sums, gramian.item(n, n), explained, self._widening)
+        relative_variance, noise_trace = errors.trace_weights.dot(inverse.ravel()).tolist()
+        if not errors.is_plain(sums, noise, inflation, relative_variance, noise_trace):
+            return None
+        if self._offset_count:
+            fault_energy = float(np.sum((np.triu(factor) @ values)[self._offset_count :] ** 2))
+        self._combination[:n] = values
+        bias = inverse.dot(errors.noise_gramian.dot(self._combination))
+        bias *= errors.bias_factor(noise.regressor_weight, noise.regressor_weight * noise_trace)
+        return _Plain(values, inverse, bias, noise, fault_energy)
+
+    def _solutions(self, plain: _Plain | None) -> Solutions:
+        """This window as the only one of a track."""
+        if plain is None:
+            return self._salvaged()
+        noise, faults = plain.noise, self._unknowns - self._offset_count
+        statistic = plain.fault_energy / (noise.tested_variance * faults)
+        numbers = [noise.variance, noise.tested_variance, self._widening, noise.dof, statistic]
+        variance, tested_variance, widening, dof, statistics = np.array(numbers)[:, None]
+        return Solutions(
+            values=plain.values[:, None],
+            inverse=plain.inverse[..., None],
+            bias=plain.bias[:, None],
+            variance=variance,
+            tested_variance=tested_variance,
+            widening=widening,
+            dof=dof,
+            statistic=statistics,
+            determined=np.ones((self._unknowns, 1), bool),
+        )
+
+    def _salvaged(self) -> Solutions:
+        gramian, widening = self._sums.gramian()[None], np.array([self._widening])
+        sums = WindowSums(gramian[:, -2, -2], gramian[:, -1, -1], np.array([self._sums.elapsed]))
+        centre = self._linearisation.centre
+        found = salvage(self._errors, gramian[:, :-2, :-2], sums, widening, centre)
+        arrays = {name: array.T for name, array in found._asdict().items()}
+        return Solutions(**arrays, widening=widening, statistic=np.array([np.nan]))
+
+    # A python-control block keeps all of its state in one vector.
+
+    def packed(self) -> Array:
+        """All that changes in a follower that neither folds nor skips."""
+        error = np.zeros(self._unknowns) if self._error is None else self._error[:, 0]
+        checked, curvature, *trust_numbers = self._trust
+        numbers = [self.samples, self._moved_at, self._widening, *trust_numbers]
+        vectors = [self._linearisation.centre, error, checked, curvature]
+        return np.concatenate([numbers, *vectors, self._signals.ravel(), self._sums.packed()])
+
+    def unpacked(self, state: Array) -> "Follower":
+        """A copy in the state that `packed` gave. It designs its filters again if they differ."""
+        sizes = np.cumsum([7, 4 * self._unknowns, self._signals.size])
+        numbers, vectors, signals, sums = np.split(state.copy(), sizes)
+        samples, moved_at, widening, trusted_widening, settled, next_probe, streak = numbers
+        centre, error, checked, curvature = vectors.reshape(4, -1)
+        other = copy.copy(self)
+        if not np.array_equal(centre, self._linearisation.centre):
+            linearisation = Linearisation.healthy(self._setup)
+            if centre.any():
+                linearisation = linearised_at(self._setup, centre, round(moved_at))
+            other._linearise(linearisation, round(moved_at))
+        other._moved_at = round(moved_at)
+        other.samples, other._widening = round(samples), float(widening)
+        other._trust = Trust(
+            checked, curvature, trusted_widening, bool(settled), round(next_probe), round(streak)
+        )
+        other._error = error[:, None] if error.any() else None
+        other._signals = signals.reshape(self._signals.shape)
+        other._sums = other._sums.unpacked(sums)
+        return other
