@@ -37,16 +37,34 @@ class _Spell:
     """
 
     def __init__(self, onset: float, leader: int, faults: int, memory: float) -> None:
-        self.onset, self.leader, self._memory = onset, leader, memory
-        self.settled_from = onset + memory
+        self.onset, self._leader, self._memory = onset, leader, memory
+        self._largest = np.nan  # the leader's distance, where it stood out
+        self._settled_from = onset + memory
         self._ballots = 0
         self._votes, self._early_votes = np.zeros((2, faults), int)
         #: Since when each fault has stood out without a break, and whether that was ever for long.
         self._unbroken_since, self._lasting = np.full(faults, np.inf), np.zeros(faults, bool)
 
+    def clearing_look(self, times: Array, findings: Findings, start: int) -> int | None:
+        """The first quiet look, from `start`, that could have shown the fault which raised the alarm.
+
+        A window that does not excite that fault is quiet whatever has become of it.
+        """
+        distance = findings.distances[start:, self._leader]
+        margin = findings.margins[start:, self._leader]
+        largest = np.fmax.accumulate(np.where(distance > margin, distance, np.nan))
+        largest = np.fmax(largest, self._largest)
+        self._largest = largest[-1]
+        if not findings.quiet.any():
+            return None
+        any_determined = ~np.isnan(findings.margins[start:]).all(1)
+        can_tell = np.where(np.isnan(largest), any_determined, margin <= largest)
+        clears = findings.quiet[start:] & can_tell & (times[start:] >= self._settled_from)
+        return start + int(clears.argmax()) if clears.any() else None
+
     def vote(self, times: Array, stands_out: Array, leader: Array) -> None:
         """Count these looks, at each of which some test was above its threshold."""
-        settled = int(times.searchsorted(self.settled_from))
+        settled = int(times.searchsorted(self._settled_from))
         if settled:
             early = stands_out[:settled]
             alone = (early.sum(1) == 1) & (early.argmax(1) == leader[:settled])
@@ -100,10 +118,11 @@ class AlarmLog:
                     return
                 onset, leader = float(times[position]), int(findings.leader[position])
                 self._spell = _Spell(onset, leader, len(self._names), self._memory)
-            cleared = _clearing_look(self._spell, times, findings)
+            cleared = self._spell.clearing_look(times, findings, position)
             stop = len(times) if cleared is None else cleared
             voters = exceeded[exceeded.searchsorted(position) : exceeded.searchsorted(stop)]
-            self._spell.vote(times[voters], findings.scores[voters] > 1, findings.leader[voters])
+            stands_out = findings.distances[voters] > findings.margins[voters]
+            self._spell.vote(times[voters], stands_out, findings.leader[voters])
             if cleared is not None:
                 self._closed.append(self._alarm(self._spell, end=float(times[cleared])))
                 self._spell = None
@@ -112,15 +131,6 @@ class AlarmLog:
     def _alarm(self, spell: _Spell, end: float | None) -> Alarm:
         faults = tuple(name for name, named in zip(self._names, spell.named()) if named)
         return Alarm(spell.onset, end, faults)
-
-
-def _clearing_look(spell: _Spell, times: Array, findings: Findings) -> int | None:
-    """The first quiet look at a settled window that determines the fault which raised the alarm."""
-    if not findings.quiet.any():
-        return None
-    can_tell = ~np.isnan(findings.scores[:, spell.leader])
-    (looks,) = (findings.quiet & can_tell).nonzero()
-    return _first_from(looks, int(times.searchsorted(spell.settled_from)))
 
 
 def _first_from(samples: Array, position: int) -> int | None:

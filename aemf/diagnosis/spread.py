@@ -122,7 +122,9 @@ class Spread:
         share = np.sqrt(np.maximum(1 - by_chance / total, 0))
         return self.between_runs * np.outer(share, share)
 
-    def quantiles(self, rate: float, own_dof: float, window_dof: float | Array) -> Quantiles:
+    def quantiles(
+        self, rate: float | Array, own_dof: float, window_dof: float | Array
+    ) -> Quantiles:
         """For margins that a healthy rig exceeds, on either side, at `rate`."""
         return Quantiles(
             own=squared_quantile(own_dof, rate),
@@ -166,7 +168,7 @@ class Spread:
         return WindowSpread(self.run_length, 1.0, np.zeros(len(self.within_runs)), dof=1.0)
 
 
-def squared_quantile(dof: float | Array, rate: float) -> Array:
+def squared_quantile(dof: float | Array, rate: float | Array) -> Array:
     """t² such that Student's t exceeds it, on either side, at `rate`."""
     return special.stdtrit(dof, rate / 2) ** 2
 

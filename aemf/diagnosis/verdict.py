@@ -37,8 +37,8 @@ class Diagnosis(Tabular):
         False if no value of the listed faults leaves a residual that is mere noise. With a
         baseline, a residual no larger than those of the healthy runs is explained too.
     unexplained : float
-        The size of the residual, noise included, as a share of the outputs' variation. Both are
-        root mean squares behind the estimator's filter.
+        The error in predicting the outputs, noise included, as a share of their standard
+        deviation. With process noise or a baseline, the prediction is one sample ahead.
     notes : tuple of str
     """
 

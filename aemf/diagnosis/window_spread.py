@@ -80,9 +80,12 @@ def _fit(length: int, apart: Array, overlapping: Array, dof: int) -> WindowSprea
 def _excess_of_largest(gramians: Array, inflation: float, variances: Array) -> float:
     """A model's errors come in bursts, with heavier tails than the normal distribution's.
 
-    This is the factor on the variances for which no healthy window would have been a surprise.
+    If the largest healthy score would have been a surprise, this is the factor on the variances
+    that makes it an ordinary largest score.
     """
     G, b = gramians[:, :-1, :-1], gramians[:, :-1, -1]
     squared_scores = b**2 / (inflation * G.diagonal(axis1=1, axis2=2) + G**2 @ variances + TINY)
-    by_chance = special.chdtri(1, _SURPRISE / squared_scores.size)
-    return max(1.0, float(squared_scores.max() / by_chance))
+    largest = squared_scores.max()
+    if largest < special.chdtri(1, _SURPRISE / squared_scores.size):
+        return 1.0
+    return float(largest / special.chdtri(1, 1 / squared_scores.size))

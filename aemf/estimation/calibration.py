@@ -95,7 +95,13 @@ def _fit_runs(stated: Scheme, records: list[Signals]) -> tuple[Scheme, list[Esti
             starts.append(first_regression(stated, runs[index]))
         fit = fit_colour(fit_noise(stated, runs, starts), runs)
         for index in range(len(runs)):
-            estimate = fit_from(fit.scheme, [records[index]], runs[index], fit.regressions[index])
+            estimate = fit_from(
+                fit.scheme,
+                [records[index]],
+                runs[index],
+                fit.regressions[index],
+                doubt_misfit=False,
+            )
             if not estimate.converged:
                 raise AemfError(estimate.notes[0])
             estimates.append(estimate)

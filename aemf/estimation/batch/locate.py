@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aemf.base.errors import AemfError
+from aemf.base.errors import warn
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.verdict import FaultTests, student_tests
 from aemf.estimation.batch.change_points import Dating, best_split, date_change
 from aemf.estimation.batch.gauss_newton import descend, try_regress
-from aemf.estimation.batch.records import first_regression, fit_records, segments_of
+from aemf.estimation.batch.records import first_regression, fit_from, segments_of
 from aemf.estimation.batch.regression import Regression
-from aemf.estimation.batch.result import Estimate, evidence_of
+from aemf.estimation.batch.result import Estimate, against_baseline, evidence_of
 from aemf.estimation.batch.segments import Segment
 from aemf.estimation.signals import Signals
 from aemf.generators.filters import Filters
@@ -23,12 +23,18 @@ from aemf.numerics.autoregression import burg
 
 #: The scan tries many times and parts. They count as about this many independent tests.
 _TESTS_IN_A_SCAN = 300
+#: A split that gains this many noise variances is worth a warning if it cannot be confirmed.
+_BEYOND_DOUBT = 100
 #: A stretch needs this many values for each unknown and state, and this many samples at least.
 _VALUES_PER_UNKNOWN, _LEAST_SAMPLES = 5, 20
 #: Rounds of fitting the stretches and dating the change between them; it settles in two or three.
 _DATING_ROUNDS = 4
 #: Gauss–Newton steps for a stretch that is only scanned, and the decrement that ends them.
 _SCAN_STEPS, _SCAN_TOLERANCE = 8, 1.0
+#: A stretch that fits well but has not converged in this many steps lacks a parameter's effect.
+_FIT_STEPS = 15
+#: One that leaves this many times the noise variance may be in a local minimum.
+_POOR_FIT = 4.0
 #: The highest order of the model of a coloured residual.
 _MOST_COLOUR_ORDER = 20
 
@@ -124,7 +130,14 @@ class Locator:
         if split is None or split.gain < 2 * np.log(_TESTS_IN_A_SCAN) * regression.variance:
             return []
         part = range(samples[split.part.start], samples[split.part.stop - 1] + 1)
-        found = self._break(part, int(samples[split.sample]))
+        guess = int(samples[split.sample])
+        found = self._break(part, guess) or self._break(stretch, guess)
+        if found is None and split.gain > _BEYOND_DOUBT * regression.variance:
+            warn(
+                f"The faults seem to change near t = {guess * self._scheme.dt:g}, but that is not "
+                "listed: the record before or after it does not determine them all. List fewer "
+                "faults, or see Track.alarms."
+            )
         if found is None or not self._is_significant(found):
             return []
         sample = found.dating.sample
@@ -184,13 +197,27 @@ class Locator:
 
     def _estimate(self, stretch: range) -> Estimate | None:
         if stretch not in self._estimates:
-            part = self._signals.record[stretch.start : stretch.stop]
             try:
-                estimate = fit_records(self._scheme, part, baseline=self._baseline)
-                self._estimates[stretch] = estimate if estimate.converged else None
-            except AemfError:
+                self._estimates[stretch] = self._fit(stretch)
+            except ValueError:  # a refusal, or a fit that ended on singular regressors
                 self._estimates[stretch] = None
         return self._estimates[stretch]
+
+    def _fit(self, stretch: range) -> Estimate | None:
+        segments = self._segments(stretch)
+        start = first_regression(self._scheme, segments)
+        descent = descend(
+            self._scheme, segments, start, tolerance=_SCAN_TOLERANCE, steps=_FIT_STEPS
+        )
+        poor = descent.regression.noise_ratio > _POOR_FIT
+        if not descent.converged and not poor:
+            return None
+        estimate = fit_from(
+            self._scheme, [segments[0].signals], segments, descent.regression, doubt_misfit=poor
+        )
+        if not estimate.converged:
+            return None
+        return estimate if self._baseline is None else against_baseline(estimate, self._baseline)
 
     def _filters(self, estimate: Estimate) -> Filters:
         point = np.r_[[value for value, _ in estimate.offsets.values()], estimate.faults]

@@ -12,6 +12,7 @@ import numpy as np
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.diagnosis.residuals import SIGNIFICANCE, whiteness
+from aemf.estimation.batch.covariance import uncertainty
 from aemf.estimation.batch.gauss_newton import descend, try_regress
 from aemf.estimation.batch.noise_levels import best_levels
 from aemf.estimation.batch.regression import Regression
@@ -31,6 +32,8 @@ _MOST_NOISY_STATES = 12
 _CONSTANT_WORTH_KEEPING = 6.6
 #: The highest order of a colour, each of which adds a state to the filters; and its turns.
 _MOST_COLOUR_ORDER, _COLOUR_TURNS = 16, 2
+#: Standard errors by which taking out a colour may move the faults.
+_MOST_SHIFT = 4.0
 
 
 class NoiseFit(NamedTuple):
@@ -91,11 +94,13 @@ def fit_noise(scheme: Scheme, runs: list[list[Segment]], starts: list[Regression
 def fit_colour(fit: NoiseFit, runs: list[list[Segment]]) -> NoiseFit:
     """Whiten what the levels leave, by an autoregression on each residual.
 
-    Fitting it and the faults by turns is the method of Cochrane and Orcutt.
+    Fitting it and the faults by turns is the method of Cochrane and Orcutt. Whitening true
+    noise leaves the faults where they were. If it moves them, as in Hausman's test, the colour is
+    the model's own error, which whitening would only amplify. It is then left in.
     """
     if fit.noiseless or not fit.coloured:
         return fit
-    plain = fit
+    uncoloured = plain = fit
     for _ in range(_COLOUR_TURNS):
         residuals = [piece for regression in plain.regressions for piece in regression.residuals]
         colours = tuple(
@@ -103,7 +108,11 @@ def fit_colour(fit: NoiseFit, runs: list[list[Segment]]) -> NoiseFit:
         )
         fit = _moved(fit, runs, replace(plain.scheme.noise, colours=colours)) or fit
         plain = _moved(fit, runs, plain.scheme.noise, steps=0) or plain
-    return fit
+    shifts = [
+        np.abs(after.values - before.values) / uncertainty(uncoloured.scheme, before).stderr
+        for before, after in zip(uncoloured.regressions, fit.regressions)
+    ]
+    return fit if np.median(np.max(shifts, axis=1)) < _MOST_SHIFT else uncoloured
 
 
 def _colour(pieces: list[Array]) -> Colour:

@@ -24,8 +24,6 @@ from aemf.generators.scheme import Scheme
 _WEAKLY_EXCITED = 0.01
 #: A bias of this many standard errors is worth a note.
 _NOTABLE_BIAS = 0.3
-#: Segments enough to measure the outputs' variation on.
-_SEGMENTS_FOR_VARIATION = 4
 
 
 def fit_records(
@@ -86,12 +84,20 @@ def first_regression(scheme: Scheme, segments: list[Segment]) -> Regression:
 
 
 def fit_from(
-    scheme: Scheme, records: list[Signals], segments: list[Segment], start: Regression
+    scheme: Scheme,
+    records: list[Signals],
+    segments: list[Segment],
+    start: Regression,
+    *,
+    doubt_misfit: bool = True,
 ) -> Estimate:
-    """Descend from `start`. If that may have ended in a local minimum, try again."""
+    """Descend from `start`. If that may have ended in a local minimum, try again.
+
+    Without `doubt_misfit`, a coloured residual is no such sign: only a failure to converge is.
+    """
     descent = descend(scheme, segments, start)
     misfit = not descent.regression.noiseless and descent.regression.whiteness < SIGNIFICANCE
-    if start.filters.white and (misfit or not descent.converged):
+    if start.filters.white and ((misfit and doubt_misfit) or not descent.converged):
         restart = _restart(scheme, records, segments, start)
         if restart is not None and restart.fits_better_than(descent):
             descent = restart
@@ -193,14 +199,14 @@ def _evidence(
 
 
 def _unexplained(scheme: Scheme, segments: list[Segment], regression: Regression) -> float:
-    """The residual, beside what the outputs' variation alone would put through its filter."""
-    filters, variation, samples = regression.filters, 0.0, 0
-    outputs = scheme.sizes.y
-    for signals, start, stop in segments[:: max(1, len(segments) // _SEGMENTS_FOR_VARIATION)]:
-        z, _ = signals.part(start, stop)
-        z[:outputs] -= z[:outputs, :1].copy()
-        z[outputs:] = 0
-        variation += filters.residual(z, np.zeros(filters.base.order)).var(1).sum() * (stop - start)
-        samples += stop - start
-    mean_square = regression.cost / sum(residual.shape[1] for residual in regression.residuals)
-    return float(np.sqrt(mean_square / (variation / samples + TINY)))
+    """The error of prediction over the outputs' standard deviation, both in the residual's units."""
+    filters, outputs = regression.filters, slice(scheme.sizes.y)
+    # The present outputs reach a white residual through its direct term alone.
+    gains = np.linalg.norm(filters.base.D, axis=0) if filters.white else filters.signal_gains
+    variances = [
+        [row[start:stop].var() for row in signals.rows[outputs]]
+        for signals, start, stop in segments
+    ]
+    lengths = [segment.stop - segment.start for segment in segments]
+    variation = np.array(lengths) @ np.array(variances) @ gains[outputs] ** 2
+    return float(np.sqrt(regression.cost / (variation + TINY)))

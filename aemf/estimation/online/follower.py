@@ -7,21 +7,27 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from aemf.base.types import Array
-from aemf.estimation.online.relinearise import Trust, linearised_at, probe, supervise
-from aemf.estimation.online.report import Report, report
+from aemf.diagnosis.window_test import Windows
+from aemf.estimation.online.relinearise import (
+    Trust,
+    extrapolation_error,
+    linearised_at,
+    probe,
+    supervise,
+)
+from aemf.estimation.online.report import report, windows_to_test
 from aemf.estimation.online.running import RunningSums
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.solver import Linearisation, Solutions
 from aemf.estimation.online.undetermined import fitted_values, salvage
-from aemf.estimation.online.window import COLLINEAR, Noise, WindowSums
+from aemf.estimation.online.window import COLLINEAR, Noise, WindowSums, tested_variance_of
 from aemf.estimation.signals import Stretch
 
 
 class Look(NamedTuple):
     """The window at a look, for the alarms' tests."""
 
-    solutions: Solutions
-    report: Report
+    windows: Windows
     filters_are_new: bool
 
 
@@ -38,7 +44,7 @@ class _Plain(NamedTuple):
 class Follower:
     """The running window, its point of linearisation, and the last window's signals.
 
-    Most samples take a short path on plain numbers. Looks, signatures and windows that do not
+    Most samples take a short path on plain numbers. Looks, checks, signatures and windows that do not
     determine every fault take the path of a track, on arrays that are one sample long.
 
     Attributes
@@ -52,10 +58,13 @@ class Follower:
         self._unknowns, self._offset_count = len(scheme.unknowns), scheme.unknowns.offset_count
         self._varying = bool(scheme.unknowns.varying)
         self._fold = fold and not self._varying
-        self._has_looks = looks_wanted or scheme.relinearises
+        self._long_path_every = setup.hop if looks_wanted else setup.check_every
+        if self._varying:
+            self._long_path_every = 1
         # Work space: [I b] to solve for the inverse and the values, and [values; −1].
         self._right_sides = np.eye(self._unknowns, self._unknowns + 1, order="F")
         self._combination = np.full(self._unknowns + 1, -1.0)
+        self._no_bias = np.zeros(self._unknowns)
         self._signals = np.zeros((self._window, scheme.sizes.y + scheme.sizes.u + 1))
         self._trust = Trust.initial(self._unknowns)
         self._linearise(Linearisation.healthy(setup), sample=0)
@@ -80,32 +89,36 @@ class Follower:
             faults, stderr = np.full((2, len(self._setup.scheme.ports.faults)), np.nan)
             return faults, stderr, False, None
         plain = self._solve()
-        at_look = self._has_looks and not (sample - self._first_full) % self._setup.hop
-        if plain is None or at_look or self._varying:
+        if plain is None or not (sample - self._first_full) % self._long_path_every:
             with np.errstate(all="ignore"):
-                return self._take_as_a_track_does(sample, plain, at_look)
+                return self._take_as_a_track_does(sample, plain)
         values, inverse, bias, noise, _ = plain
-        variances = noise.variance * inverse.diagonal() + bias * bias
+        variances = bias * bias
+        variances += noise.variance * inverse.diagonal()
         if self._error is not None:
             variances += self._error[:, 0] ** 2
         if self._offset_count:
             values, variances = values[self._offset_count :], variances[self._offset_count :]
-        return values, np.sqrt(self._setup.with_spread(variances)), True, None
+        if self._setup.spread is not None:
+            variances = self._setup.with_spread(variances)
+        return values, np.sqrt(variances), True, None
 
     def latest_columns(self, samples: int) -> Array:
         """See `RunningSums.latest`."""
         return self._sums.latest(samples)
 
     def _take_as_a_track_does(
-        self, sample: int, plain: _Plain | None, at_look: bool
+        self, sample: int, plain: _Plain | None
     ) -> tuple[Array, Array, bool, Look | None]:
-        solutions = self._solutions(plain)
-        if at_look and self._setup.scheme.relinearises:
+        solutions, age = self._solutions(plain), sample - self._first_full
+        if self._setup.scheme.relinearises and not age % self._setup.check_every:
             solutions = self._supervised(sample, solutions)
         found = report(self._setup, range(sample, sample + 1), solutions, self._error)
         look = None
-        if at_look and self._looks_wanted:
-            look = Look(solutions, found, filters_are_new=self._sums.elapsed == self._window)
+        if self._looks_wanted and not age % self._setup.hop:
+            to_healthy = extrapolation_error(self._linearisation, self._trust)
+            windows = windows_to_test(self._setup, solutions, found, self._error, to_healthy)
+            look = Look(windows, filters_are_new=self._sums.elapsed == self._window)
         stderr = np.sqrt(self._setup.with_spread(found.own_variances[:, 0]))
         return found.faults[:, 0], stderr, bool(solutions.determined.all()), look
 
@@ -131,7 +144,7 @@ class Follower:
         self._errors = linearisation.errors
         self._sums = RunningSums(linearisation.filters, self._setup.memory, 0, fold=False)
         self._widening = self._errors.least_widening
-        self._error: Array | None = None  # of the linearisation, at the last look
+        self._error: Array | None = None  # of the linearisation, at the last check
 
     def _start_filters(self) -> None:
         """Run them over the window that has just ended."""
@@ -167,8 +180,10 @@ class Follower:
         if self._offset_count:
             fault_energy = float(np.sum((np.triu(factor) @ values)[self._offset_count :] ** 2))
         self._combination[:n] = values
-        bias = inverse.dot(errors.noise_gramian.dot(self._combination))
-        bias *= errors.bias_factor(noise.regressor_weight, noise.regressor_weight * noise_trace)
+        bias = self._no_bias
+        if noise_trace:
+            bias = inverse.dot(errors.noise_gramian.dot(self._combination))
+            bias *= errors.bias_factor(noise.regressor_weight, noise.regressor_weight * noise_trace)
         return _Plain(values, inverse, bias, noise, fault_energy)
 
     def _solutions(self, plain: _Plain | None) -> Solutions:
@@ -176,8 +191,9 @@ class Follower:
         if plain is None:
             return self._salvaged()
         noise, faults = plain.noise, self._unknowns - self._offset_count
-        statistic = plain.fault_energy / (noise.tested_variance * faults)
-        numbers = [noise.variance, noise.tested_variance, self._widening, noise.dof, statistic]
+        tested = tested_variance_of(noise)
+        statistic = plain.fault_energy / (tested * faults)
+        numbers = [noise.variance, tested, self._widening, noise.dof, statistic]
         variance, tested_variance, widening, dof, statistics = np.array(numbers)[:, None]
         return Solutions(
             values=plain.values[:, None],
@@ -211,9 +227,9 @@ class Follower:
 
     def unpacked(self, state: Array) -> "Follower":
         """A copy in the state that `packed` gave. It designs its filters again if they differ."""
-        sizes = np.cumsum([7, 4 * self._unknowns, self._signals.size])
+        sizes = np.cumsum([8, 4 * self._unknowns, self._signals.size])
         numbers, vectors, signals, sums = np.split(state.copy(), sizes)
-        samples, moved_at, widening, trusted_widening, settled, next_probe, streak = numbers
+        samples, moved_at, widening, trusted_widening, settled, *counts = numbers
         centre, error, checked, curvature = vectors.reshape(4, -1)
         other = copy.copy(self)
         if not np.array_equal(centre, self._linearisation.centre):
@@ -224,7 +240,7 @@ class Follower:
         other._moved_at = round(moved_at)
         other.samples, other._widening = round(samples), float(widening)
         other._trust = Trust(
-            checked, curvature, trusted_widening, bool(settled), round(next_probe), round(streak)
+            checked, curvature, trusted_widening, bool(settled), *map(round, counts)
         )
         other._error = error[:, None] if error.any() else None
         other._signals = signals.reshape(self._signals.shape)

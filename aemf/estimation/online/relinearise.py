@@ -28,6 +28,12 @@ _PREDICTION_SLACK = 2
 #: An estimate this many standard errors from all checked places calls for a probe. Noise alone
 #: gets there in one window of some ten thousand.
 _FAR = 5
+#: So does one this far while the point is in doubt, or if it is also a large relative change.
+_NOTABLE, _LARGE_CHANGE = 2, 0.5
+#: The healthy filters are given up only for an estimate this many standard errors from zero.
+_CLEAR = 4
+#: Windows for which a new point is in doubt: it may have come from one that held the change itself.
+_WINDOWS_IN_DOUBT = 2
 #: Probes in a window, at most; Gauss–Newton steps in each, and in one with no earlier window.
 _PROBES_IN_A_WINDOW, _STEPS, _FIRST_STEPS = 4, 2, 10
 #: A model that fits nowhere would be probed for ever. After this many probes in a row the wait
@@ -47,37 +53,50 @@ class Trust(NamedTuple):
     curvature: Array  # each unknown's error of first order, over the squared distance
     widening: float  # the allowance for colour there
     settled: bool  # whether first order did suffice in the end
+    in_doubt_until: int  # a sample
     next_probe: int  # the earliest sample for another
     streak: int  # probes in a row, each soon after the last
 
     @classmethod
     def initial(cls, unknowns: int) -> "Trust":
         zero = np.zeros(unknowns)
-        return cls(zero, zero, widening=1.0, settled=True, next_probe=0, streak=0)
+        return cls(zero, zero, widening=1.0, settled=True, in_doubt_until=0, next_probe=0, streak=0)
+
+
+def extrapolation_error(linearisation: Linearisation, trust: Trust) -> Array:
+    """For each unknown, how wrong these filters are about the healthy plant."""
+    return trust.curvature * _distance(linearisation, linearisation.centre) ** 2
 
 
 class Supervision(NamedTuple):
-    """For the window at each look."""
+    """For the window at each check."""
 
-    error: Array | None  # of first order, beyond what is negligible; (unknowns, looks)
+    error: Array | None  # of first order, beyond what is negligible; (unknowns, checks)
     probe_due: Array
 
 
 def supervise(
     linearisation: Linearisation, trust: Trust, samples: Array, solutions: Solutions
 ) -> Supervision:
-    """Predict the error at these looks, and say which call for a probe."""
+    """Predict the error at these samples, and say which call for a probe."""
     values, determined = solutions.values, solutions.determined
     variances = _with_spread(linearisation.setup, solutions.variances)
     offset = np.where(determined, values - linearisation.centre[:, None], 0.0)
     # A fault that first order cannot follow colours the residual, and so widens the errors. That
     # widening must not hide it: only the colour that a probe has seen counts here.
-    limit = _FAR**2 * variances * np.minimum(trust.widening / solutions.widening, 1)
-    is_fault = (linearisation.errors.scales > 0)[:, None] & determined
-    due = (is_fault & (offset**2 > limit)).any(0)
-    if not trust.curvature.any() and trust.settled:
-        return Supervision(None, due & (samples >= trust.next_probe))
-    due &= (is_fault & ((values - trust.checked[:, None]) ** 2 > limit)).any(0)
+    unit = variances * np.minimum(trust.widening / solutions.widening, 1)
+    scales = linearisation.errors.scales[:, None]
+    is_fault, in_doubt = (scales > 0) & determined, samples < trust.in_doubt_until
+
+    def is_far(offset: Array) -> Array:
+        wary = in_doubt | (np.abs(offset) * scales > _LARGE_CHANGE)
+        return (is_fault & (offset**2 > np.where(wary, _NOTABLE**2, _FAR**2) * unit)).any(0)
+
+    due = is_far(offset)
+    if not trust.next_probe:  # there has been none yet
+        return Supervision(None, due)
+    if due.any():
+        due &= is_far(values - trust.checked[:, None])
     distance = _distance(linearisation, offset)
     error = np.where(determined, trust.curvature[:, None] * distance**2, 0.0)
     due |= ~_suffices(linearisation, error / _PREDICTION_SLACK, distance, solutions, variances)
@@ -93,19 +112,25 @@ def probe(
     """Check the window that ends at `sample`. Gives the same filters if first order suffices."""
     setup = linearisation.setup
     with np.errstate(all="ignore"):
-        window = _better_start(linearisation, source, sample)
+        window = start = _better_start(linearisation, source, sample)
         for _ in range(_FIRST_STEPS if first else _STEPS):
             window, curvature, settled, can_go_on = _step(window, source, sample)
+            if _is_healthy(start):
+                window, settled, can_go_on = start, True, False
             if settled or not can_go_on:
                 break
     wait = max(setup.memory.length // _PROBES_IN_A_WINDOW, 1)
     streak = trust.streak + 1 if sample < trust.next_probe + setup.memory.length else 1
     wait *= 2 ** min(streak // _PATIENCE, _MOST_DOUBLINGS)
+    in_doubt_until = trust.in_doubt_until
+    if window.linearisation is not linearisation:
+        in_doubt_until = sample + _WINDOWS_IN_DOUBT * setup.memory.length
     return window.linearisation, Trust(
         checked=window.values,
         curvature=curvature,
         widening=float(window.solutions.widening[0]) if settled else 1.0,
         settled=settled,
+        in_doubt_until=in_doubt_until,
         next_probe=sample + wait,
         streak=streak,
     )
@@ -170,6 +195,17 @@ def _better_start(linearisation: Linearisation, source: Source, sample: int) -> 
     allowance = _WORTH_STAYING * present.solutions.variance[0] / present.solutions.widening[0]
     stay = present.cost(present.values) + allowance < healthy.cost(healthy.values)
     return present if stay else healthy
+
+
+def _is_healthy(window: OneWindow) -> bool:
+    """Whether the healthy filters find no clear fault. They stay then, since tests need them.
+
+    A weak window can wander far along a valley of the cost. Its error is measured all the same.
+    """
+    linearisation, solutions = window.linearisation, window.solutions
+    variances = _with_spread(linearisation.setup, solutions.variances / solutions.widening)
+    clear = (linearisation.errors.scales > 0) & (window.values**2 > _CLEAR**2 * variances[:, 0])
+    return not linearisation.centre.any() and not clear.any()
 
 
 def _trial(setup: Setup, values: Array, source: Source, sample: int) -> OneWindow | None:

@@ -17,7 +17,9 @@ from aemf.generators.scheme import Scheme
 
 #: Looks in a window, and the least and most samples between two. A look costs a stream as much as
 #: several samples do, and an alarm waits half a hop for one on average.
-_LOOKS_IN_A_WINDOW, _LEAST_HOP, _MOST_HOP = 32, 4, 16
+_LOOKS_IN_A_WINDOW, _LEAST_HOP, _MOST_HOP = 20, 4, 20
+#: The point of linearisation is checked at every so many looks.
+_LOOKS_IN_A_CHECK = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,11 @@ class Setup:
         if not self.scheme.nominal().white:
             return 1
         return int(np.clip(self.memory.length // _LOOKS_IN_A_WINDOW, _LEAST_HOP, _MOST_HOP))
+
+    @cached_property
+    def check_every(self) -> int:
+        """Samples from one check of the linearisation to the next."""
+        return _LOOKS_IN_A_CHECK * self.hop
 
     @cached_property
     def span_lengths(self) -> list[int]:

@@ -11,7 +11,7 @@ from aemf.base.types import Array
 from aemf.estimation.online.rows import FilterRun
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.undetermined import fitted_values, salvage
-from aemf.estimation.online.window import ErrorModel, WindowSums
+from aemf.estimation.online.window import ErrorModel, WindowSums, tested_variance_of
 from aemf.estimation.signals import Stretch
 from aemf.generators.filters import Filters
 from aemf.numerics import moving
@@ -72,7 +72,9 @@ class Solutions(NamedTuple):
     @property
     def variances(self) -> Array:
         """Each unknown's mean squared error, but for that of the linearisation."""
-        return self.variance * self.inverse.diagonal().T + self.bias**2
+        variances = self.bias * self.bias
+        variances += self.variance * self.inverse.diagonal().T
+        return variances
 
 
 def chunks(linearisation: Linearisation, source: Source, samples: range) -> Iterator[Chunk]:
@@ -131,6 +133,7 @@ class ChunkSolver:
         if self._offset_count:
             fault_energy = moving.inner(fault_scores, fault_scores)
         noise = errors.noise(chunk.sums, gramian[-1, -1], explained, widening)
+        tested_variance = tested_variance_of(noise).copy()
         inflation = np.einsum("iit,iit->t", inverse, gramian[:-1, :-1])
         relative_variance, noise_trace = errors.trace_weights @ inverse.reshape(-1, len(widening))
         plain = errors.is_plain(chunk.sums, noise, inflation, relative_variance, noise_trace)
@@ -145,10 +148,10 @@ class ChunkSolver:
             inverse=inverse,
             bias=bias,
             variance=noise.variance,
-            tested_variance=noise.tested_variance,
+            tested_variance=tested_variance,
             widening=widening,
             dof=noise.dof,
-            statistic=fault_energy / (noise.tested_variance * len(fault_scores)),
+            statistic=fault_energy / (tested_variance * len(fault_scores)),
             determined=np.repeat(plain[None], len(values), axis=0),
         )
 
@@ -168,7 +171,7 @@ class ChunkSolver:
         whole = chunk.columns[..., : len(window_ends) * self._window]
         whole = whole.reshape(width, channels, len(window_ends), self._window)
         values = fitted_values(chunk.gramian[..., window_ends].T)
-        residuals = whole[-1].swapaxes(0, 1) - np.einsum("ipwt,wi->wpt", whole[:-1], values)
+        residuals = (whole[-1] - (whole[:-1] * values.T[:, None, :, None]).sum(0)).swapaxes(0, 1)
         factors = np.r_[self._last_widening, self._errors.widening(residuals)]
         self._last_widening = factors[-1]
         return np.repeat(factors, np.diff(np.r_[0, window_ends, length]))

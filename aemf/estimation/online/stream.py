@@ -10,7 +10,6 @@ from aemf.base.errors import AemfError, quoted
 from aemf.base.types import TINY, TINY_ROOT, Array, PerSignal
 from aemf.diagnosis.alarms import Alarm
 from aemf.estimation.online.follower import Follower, Look
-from aemf.estimation.online.report import windows_to_test
 from aemf.estimation.online.setup import Setup
 
 _PLAIN_SEQUENCES = (np.ndarray, list, tuple)
@@ -55,6 +54,7 @@ class Stream:
         if false_alarm_rate is None and tolerance is not None:
             raise AemfError("tolerance belongs to alarms. Give false_alarm_rate too.")
         self._setup, self._sizes = setup, setup.scheme.sizes
+        self._work_space = np.ones(self._sizes.y + self._sizes.u + 1)
         self._tests = None
         if false_alarm_rate is not None:
             self._tests = setup.look_tests(false_alarm_rate, tolerance)
@@ -98,28 +98,26 @@ class Stream:
         spans, new_samples = None, self._setup.hop
         if look.filters_are_new and self._span_sums is not None:
             self._span_sums, new_samples = self._setup.span_sums(), self._setup.span_lengths[-1]
-        if self._span_sums is not None:
-            with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
+            if self._span_sums is not None:
                 spans = self._span_sums.extend(self._follower.latest_columns(new_samples))
-        findings = self._tests(windows_to_test(look.solutions, look.report), spans)
+            findings = self._tests(look.windows, spans)
         if self._alarm or findings.exceeded[0]:
             self._log.extend(np.array([time]), findings)
             self._alarm = self._log.raised
 
-    def _signals(self, y: PerSignal, u: PerSignal) -> Array:
+    def _signals(self, y: Any, u: Any) -> Array:
         """``z = [y; u; 1]``."""
-        sizes = self._sizes
-        z = np.empty(sizes.y + sizes.u + 1)
-        # Plain, finite sequences of the right length need no more checks.
-        if isinstance(y, _PLAIN_SEQUENCES) and isinstance(u, _PLAIN_SEQUENCES):
-            try:
-                plain = type(y) in _PLAIN_SEQUENCES and type(u) in _PLAIN_SEQUENCES  # not masked
-                if plain and len(y) == sizes.y and len(u) == sizes.u:
-                    z[: sizes.y], z[sizes.y : -1], z[-1] = y, u, 1.0
-                    if z.dot(z) < 1 / TINY:
-                        return z
-            except (TypeError, ValueError):
-                pass
+        z, (outputs, inputs, _) = self._work_space, self._sizes
+        try:  # plain, finite sequences of the right length need no more checks
+            plain = type(y) in _PLAIN_SEQUENCES and type(u) in _PLAIN_SEQUENCES
+            if plain and len(y) == outputs and len(u) == inputs:
+                z[:outputs] = y
+                z[outputs:-1] = u
+                if z.dot(z) < 1 / TINY:
+                    return z
+        except (TypeError, ValueError):
+            pass
         ports = self._setup.scheme.ports
         return np.r_[_checked(y, "y", ports.outputs), _checked(u, "u", ports.inputs), 1.0]
 

@@ -7,7 +7,13 @@ import numpy as np
 
 from aemf.base.errors import AemfError, warn
 from aemf.base.types import Array
-from aemf.estimation.online.relinearise import Trust, linearised_at, probe, supervise
+from aemf.estimation.online.relinearise import (
+    Trust,
+    extrapolation_error,
+    linearised_at,
+    probe,
+    supervise,
+)
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.solver import Chunk, ChunkSolver, Linearisation, Solutions, chunks
 from aemf.estimation.signals import Signals, runs
@@ -30,6 +36,7 @@ class Piece(NamedTuple):
     solutions: Solutions
     error: Array | None  # of the linearisation, (unknowns, time)
     looks: slice  # which of them end at a look
+    extrapolation_error: Array  # see the function of that name
 
 
 class Sweep:
@@ -50,7 +57,7 @@ class Sweep:
         self.automatic = relinearize_every is None and setup.scheme.relinearises
         self.stages: list[Stage] = []
         self._trust = Trust.initial(len(setup.scheme.unknowns))
-        self._held_error: Array | None = None  # from the last look
+        self._held_error: Array | None = None  # from the last check
 
     def __iter__(self) -> Iterator[Piece]:
         linearisation = Linearisation.healthy(self._setup, analog=self._signals.analog)
@@ -87,20 +94,19 @@ class Sweep:
         self, linearisation: Linearisation, chunk: Chunk, solutions: Solutions, first_look: int
     ) -> Iterator[tuple[Piece, Linearisation]]:
         """The chunk, cut at each probe, and the filters that serve after each piece."""
-        samples, hop = chunk.samples, self._setup.hop
+        samples, hop, check_every = chunk.samples, self._setup.hop, self._setup.check_every
         while samples:
             looks = slice((first_look - samples.start) % hop, None, hop)
+            to_healthy = extrapolation_error(linearisation, self._trust)
             if not self.automatic:
-                yield Piece(samples, solutions, None, looks), linearisation
+                yield Piece(samples, solutions, None, looks, to_healthy), linearisation
                 return
-            look_samples = np.arange(samples.start, samples.stop)[looks]
-            with np.errstate(all="ignore"):
-                errors, due = supervise(
-                    linearisation, self._trust, look_samples, solutions.at(looks)
-                )
-            count = int(look_samples[due.argmax()]) - samples.start if due.any() else len(samples)
-            error = self._held(errors, looks, count)
-            piece = Piece(samples[:count], solutions.at(slice(count)), error, looks)
+            checks = slice((first_look - samples.start) % check_every, None, check_every)
+            checked = np.array(samples[checks], int)
+            errors, due = supervise(linearisation, self._trust, checked, solutions.at(checks))
+            count = int(checked[due.argmax()]) - samples.start if due.any() else len(samples)
+            error = self._held(errors, checks, count)
+            piece = Piece(samples[:count], solutions.at(slice(count)), error, looks, to_healthy)
             samples, solutions = samples[count:], solutions.at(slice(count, None))
             successor = self._probe(linearisation, samples.start) if samples else linearisation
             yield piece, successor
@@ -114,12 +120,12 @@ class Sweep:
         )
         return successor
 
-    def _held(self, errors: Array | None, looks: slice, count: int) -> Array | None:
-        """The error at each of `count` samples: that of the last look."""
+    def _held(self, errors: Array | None, checks: slice, count: int) -> Array | None:
+        """The error at each of `count` samples: that of the last check."""
         before, self._held_error = self._held_error, None
         if errors is None and before is None:
             return None
-        positions = np.arange(count)[looks]
+        positions = np.arange(count)[checks]
         held = np.zeros((len(self._setup.scheme.unknowns), len(positions) + 1))
         if before is not None:
             held[:, 0] = before

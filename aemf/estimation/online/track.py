@@ -12,8 +12,8 @@ from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array, Courses, Faults, Panels, PerSignal
 from aemf.data.record import Record
 from aemf.diagnosis.alarms import Alarm
-from aemf.diagnosis.looks import Windows
 from aemf.diagnosis.spread import p_value_of_any
+from aemf.diagnosis.window_test import Windows
 from aemf.estimation.online.relinearise import linearised_at
 from aemf.estimation.online.replay import replay_spans
 from aemf.estimation.online.report import Report, report, windows_to_test
@@ -63,7 +63,8 @@ class Track(Tabular):
         self._own_variances = None if setup.spread is None else self._blank(len(self.names))
         self.valid, self.coloured = np.zeros((2, len(signals)), bool)
         self._ends_beyond_first_order = False
-        looks = [self._store(piece) for piece in sweep]
+        with np.errstate(all="ignore"):  # what is not determined is NaN
+            looks = [self._store(piece) for piece in sweep]
         self._look_samples = np.concatenate([samples for samples, _ in looks])
         self._windows = Windows(*map(np.concatenate, zip(*(windows for _, windows in looks))))
         self._stages = sweep.stages
@@ -137,7 +138,8 @@ class Track(Tabular):
         done = 0
         for count, spans in replay_spans(self._setup, self._signals, self._stages):
             looks = slice(done, done + count)
-            findings = tests(Windows(*(array[looks] for array in self._windows)), spans)
+            with np.errstate(all="ignore"):
+                findings = tests(Windows(*(array[looks] for array in self._windows)), spans)
             log.extend(self._look_samples[looks] * self._setup.scheme.dt, findings)
             done += count
         return log.alarms
@@ -205,8 +207,7 @@ class Track(Tabular):
         """Write some windows into the arrays. Gives the looks among them, and what those test."""
         setup, solutions = self._setup, piece.solutions
         times, offsets = slice(piece.samples.start, piece.samples.stop), len(self._offsets)
-        with np.errstate(all="ignore"):
-            found = report(setup, piece.samples, solutions, piece.error)
+        found = report(setup, piece.samples, solutions, piece.error)
         self.faults[:, times] = found.faults
         np.sqrt(setup.with_spread(found.own_variances.T).T, out=self.stderr[:, times])
         if self._own_variances is not None:
@@ -216,11 +217,17 @@ class Track(Tabular):
         self._statistic[times] = solutions.statistic
         self.valid[times] = solutions.determined.all(0)
         widened = solutions.widening > setup.scheme.nominal().noise.spectral_peak
-        self.coloured[times] = widened & solutions.determined.any(0)
+        if widened.any():
+            self.coloured[times] = widened & solutions.determined.any(0)
         self._ends_beyond_first_order = piece.error is not None and bool(piece.error[:, -1].any())
-        at_looks = Report(*(array[:, piece.looks].copy() for array in found))
-        windows = windows_to_test(solutions.at(piece.looks), at_looks)
-        return np.array(piece.samples[piece.looks], int), Windows(*map(np.array, windows))
+        at_looks = Report(*(array[:, piece.looks] for array in found))
+        error = None if piece.error is None else piece.error[:, piece.looks]
+        windows = windows_to_test(
+            setup, solutions.at(piece.looks), at_looks, error, piece.extrapolation_error
+        )
+        return np.arange(times.start, times.stop)[piece.looks].copy(), Windows(
+            *map(np.array, windows)
+        )
 
     def _needs_relinearising(self, sample: int) -> bool:
         """Whether one more Gauss–Newton step would move this window's faults notably."""

@@ -1,7 +1,7 @@
 """Windows that cannot determine every fault: say which they can, and estimate those.
 
 A fault is undetermined if its regressor is rounding, a mix of the others, mostly noise, or so weak
-that its standard error exceeds its natural size. Least squares would let it take absurd values,
+that its interval is as wide as its natural size. Least squares would let it take absurd values,
 and the others would follow. So it is held near the point of linearisation by a wide prior, whose
 width reaches the others' standard errors.
 """
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.types import TINY, Array
-from aemf.estimation.online.window import COLLINEAR, ErrorModel, WindowSums
+from aemf.estimation.online.window import COLLINEAR, ErrorModel, WindowSums, tested_variance_of
 from aemf.estimation.thresholds import RESOLUTION
 
 #: The standard deviation of that prior, as a relative change.
@@ -64,7 +64,7 @@ def salvage(
         inverse=inverse,
         bias=_times(inverse, mean_score) * bias_factor,
         variance=noise.variance,
-        tested_variance=noise.tested_variance,
+        tested_variance=tested_variance_of(noise),
         dof=noise.dof,
         determined=determined,
     )
@@ -76,7 +76,8 @@ def ridge_inverse(G: Array, ridge: Array | float = 0.0) -> Array:
     diagonal = G.diagonal(axis1=1, axis2=2) * (1 + 1 / COLLINEAR) + ridge + TINY
     norms = np.sqrt(diagonal)
     units = norms[:, :, None] * norms[:, None, :]
-    correlation = np.nan_to_num(G / units * (1 - identity), posinf=0, neginf=0) + identity
+    correlation = G / units
+    correlation = np.where(np.isfinite(correlation) & (identity == 0), correlation, identity)
     return np.linalg.inv(correlation) / units
 
 

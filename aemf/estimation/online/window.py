@@ -20,8 +20,10 @@ PerWindow: TypeAlias = Any
 
 #: A sum of variance inflation factors beyond which the regressors count as dependent.
 COLLINEAR = 1e12
-#: A standard error of this relative change says nothing about a parameter, not even its sign.
-_UNDETERMINED = 1.0
+#: With this standard error, a 95 % interval is ±100 %: it does not even give a parameter's sign.
+_UNDETERMINED = 0.5
+#: The share of the signals' energy that is rounding.
+_ROUNDING = RESOLUTION**2
 #: What is left of a sum of squares after a subtraction is uncertain by this share of it.
 _CANCELLATION = 1e-14
 #: If noise makes up more than this share of a regressor's energy, the window has not excited it.
@@ -46,9 +48,23 @@ class Noise(NamedTuple):
     """The noise that one window shows, or each."""
 
     variance: PerWindow  # times the inverse Gramian, the covariance
-    tested_variance: PerWindow  # the same, as a test should take it
     regressor_weight: PerWindow  # times `ErrorModel.noise_gramian`, what noise adds to the sums
     dof: PerWindow
+    noise_ratio: PerWindow  # the variance found, over the stated
+    residual_energy: PerWindow
+    signal_energy: PerWindow
+
+
+def tested_variance_of(noise: Noise) -> PerWindow:
+    """The variance as a test should take it.
+
+    Without noise, what is left is an error of method. It never averages out, and must not raise an
+    alarm.
+    """
+    noiseless = is_noiseless(noise.noise_ratio, noise.residual_energy, noise.signal_energy)
+    if not np.any(noiseless):
+        return noise.variance
+    return np.where(noiseless, noise.variance * (1 + noise.dof), noise.variance)
 
 
 class ErrorModel:
@@ -76,6 +92,8 @@ class ErrorModel:
         # The paper's method is followed however noisy its regressors; only its errors widen.
         self.most_noise_share = _MOST_NOISE_SHARE if filters.white else np.inf
         self.most_variance = (_UNDETERMINED if filters.white else HOPELESS) ** 2
+        if setup.spread is not None:
+            self.most_variance /= setup.spread.of_window(memory.length).inflation
         # The filters forget within a window, or 100 samples if that is longer.
         gramian = filters.noise_gramian(min(4 * memory.length + 256, _NOISE_HORIZON))
         self.noise_gramian = np.zeros((unknowns, unknowns + 1)) if gramian is None else gramian
@@ -113,8 +131,8 @@ class ErrorModel:
     ) -> Noise:
         """The noise variance is ``‖r − E f‖² / dof``."""
         signal_energy, dof, elapsed = sums
-        larger, smaller, where = _FLOATS if isinstance(dof, float) else _ARRAYS
-        rounding = _CANCELLATION * target_energy + RESOLUTION**2 * signal_energy + TINY
+        larger, smaller = _FLOATS if isinstance(dof, float) else _ARRAYS
+        rounding = _CANCELLATION * target_energy + _ROUNDING * signal_energy + TINY
         residual_energy = larger(target_energy - explained_energy, rounding)
         total_weight, variance_factor = self._memory.weights(elapsed)
         dof = dof - variance_factor * self._unknowns
@@ -122,12 +140,8 @@ class ErrorModel:
         if self._calibrated:
             noise_ratio = larger(noise_ratio, 1.0)
         variance = noise_ratio * widening * (self.stated_variance * variance_factor)
-        # Without noise, what is left is an error of method. It never averages out, and must not
-        # raise an alarm.
-        noiseless = is_noiseless(noise_ratio, residual_energy, signal_energy)
-        tested_variance = where(noiseless, variance * (1 + dof), variance)
         regressor_weight = smaller(noise_ratio, MOST_NOISE_RATIO) * total_weight
-        return Noise(variance, tested_variance, regressor_weight, dof)
+        return Noise(variance, regressor_weight, dof, noise_ratio, residual_energy, signal_energy)
 
     def is_plain(
         self,
@@ -144,8 +158,8 @@ class ErrorModel:
         `noise_gramian`.
         """
         # Each of these reaches 1 where a regressor is a mix of the others, rounding, or too weak.
-        collinearity = inflation * (1 / COLLINEAR)
-        rounding = RESOLUTION**2 * sums.signal_energy
+        collinearity = inflation / COLLINEAR
+        rounding = _ROUNDING * sums.signal_energy
         weakness = relative_variance * (rounding + noise.variance / self.most_variance)
         above_noise = noise.regressor_weight * noise_trace < self.most_noise_share
         excited = (collinearity + weakness < 1) & above_noise
@@ -161,10 +175,6 @@ class ErrorModel:
         return regressor_weight / larger(1 - noise_share, _LEAST_SIGNAL_SHARE)
 
 
-def _choose(condition: bool, if_true: float, if_false: float) -> float:
-    return if_true if condition else if_false
-
-
-#: Maximum, minimum and choice. On one number, Python's own are ten times as fast as NumPy's.
-_ARRAYS: tuple[Any, ...] = (np.maximum, np.minimum, np.where)
-_FLOATS: tuple[Any, ...] = (max, min, _choose)
+#: Maximum and minimum. On one number, Python's own are ten times as fast as NumPy's.
+_ARRAYS: tuple[Any, ...] = (np.maximum, np.minimum)
+_FLOATS: tuple[Any, ...] = (max, min)
