@@ -1,10 +1,11 @@
 """The tests of the short spans that end with a window.
 
+Spans always come from the healthy plant's filters, which are exact for the hypothesis under test.
 Under noise alone, a fault's score ``eᵀr`` has the variance ``σ² eᵀe``. σ² is taken from an earlier
 window, which a new fault has not inflated, unless the span itself is clearly noisier.
 
 A baseline's spread between runs makes that test blunt. So with one, each span is also compared with
-the earlier window: both are of the same run, and that spread cancels.
+an earlier span: both are of the same run, and that spread cancels.
 """
 
 from typing import NamedTuple
@@ -20,6 +21,8 @@ from aemf.diagnosis.window_test import DOFS, Windows, table_rows
 #: The chance of taking steady noise for noise that has grown, which only costs a little power.
 _NOISIER_RATE = 0.01
 _NOISIER_BY_CHANCE = special.chdtri(DOFS, _NOISIER_RATE) / DOFS
+#: A parameter in a denominator acts as ``f / (1 + f)``, which is followed down to this f.
+_MOST_LOSS = 0.5
 
 
 class SpanFindings(NamedTuple):
@@ -28,30 +31,48 @@ class SpanFindings(NamedTuple):
     noise_factor: Array
 
 
+class _Delay:
+    """Gives rows as they were so many looks before; at the start, the first that it was given."""
+
+    def __init__(self, looks: int) -> None:
+        self._looks, self._rows = looks, np.zeros(0)
+
+    def __call__(self, now: Array) -> Array:
+        if not len(self._rows):
+            self._rows = np.repeat(now[:1], self._looks, axis=0)
+        both = np.concatenate([self._rows, now])
+        self._rows = both[len(now) :]
+        return both[: len(now)]
+
+
 class _RunEstimate:
-    """The faults of this run, from one of its windows and from how far runs differ.
+    """The faults of this run, from one of its spans and from how far runs differ.
 
     What a baseline learnt is widened by ``t² / z²`` at `rate`, and then treated as known.
     """
 
-    def __init__(self, spread: Spread, window: int, rate: float) -> None:
-        learnt = spread.of_window(window)
+    def __init__(self, spread: Spread, length: int, rate: float) -> None:
+        learnt = spread.of_window(length)
         normal, of_runs, of_windows = spread.quantiles(rate, DOFS[-1], learnt.dof)
         self._inflation = 1 + (learnt.inflation - 1) * of_windows / normal
-        self._wander = np.diag(learnt.variances) * of_windows / normal
         between_runs = np.maximum(spread.between_runs.diagonal(), spread.within_runs.diagonal())
-        self._prior = np.diag(between_runs) * (1 + 1 / spread.runs) * of_runs / normal
+        self._prior = between_runs * (1 + 1 / spread.runs) * of_runs / normal
+        self._prior_and_wander = self._prior + learnt.variances * of_windows / normal
 
-    def __call__(self, posterior: Array) -> tuple[Array, Array]:
-        """Their mean ``(looks, faults, 1)`` and covariance, by a Kalman update of the prior."""
-        measured = posterior[:, 0, :, None]
-        error = self._inflation * posterior[:, 1:] + self._wander
-        gain = self._prior @ np.linalg.inv(self._prior + error)
-        return gain @ measured, gain @ error
+    def __call__(self, G: Array, scores: Array, variance: Array) -> tuple[Array, Array]:
+        """Their mean ``(looks, faults, 1)`` and covariance: a Kalman update of the prior P.
+
+        The scores measure ``G f``, with the covariance ``κ σ² G + G W G``. The gain is then
+        ``P (κ σ² I + G (P + W))⁻¹``, in which G need not be invertible.
+        """
+        identity = np.eye(G.shape[-1])
+        noise = self._inflation * variance[:, None, None] * identity
+        gain = self._prior[:, None] * np.linalg.inv(noise + G * self._prior_and_wander)
+        return gain @ scores[..., None], (identity - gain @ G) * self._prior
 
 
 class SpanTests:
-    """Tests at several rates at once. It remembers the last windows, so looks must come in order.
+    """Tests at several rates at once. It remembers the last looks, so they must come in order.
 
     The spans and faults share each rate by Bonferroni's rule. A span that fits into the window ten
     times has ten chances to pass its threshold, so it gets a tenth of its share.
@@ -67,78 +88,70 @@ class SpanTests:
         hop: int,
         spread: Spread | None,
     ) -> None:
-        self._tolerance, self._spread = tolerance, spread
+        self._spread, self._has_tolerance = spread, bool(tolerance.any())
+        self._tolerance = tolerance / (1 - np.minimum(tolerance, _MOST_LOSS))
         tests = len(lengths) * len(tolerance) * (1 if spread is None else 2)
         each = np.outer(rates, lengths)[..., None] / (window * tests)  # (rates, spans, 1)
         self._quantiles = squared_quantile(DOFS, each)
         self._span_index = np.arange(len(lengths))[:, None]
-        self._looks_back = lengths[-1] // hop
-        self._history: Array | None = None
+        self._looks_in_longest = lengths[-1] // hop
+        self.restart()
         if spread is not None:
             learnt = [spread.of_window(length) for length in lengths]
             self._inflation = np.array([[span.inflation] for span in learnt])
             self._wander = np.array([span.variances for span in learnt])
             self._learnt = spread.quantiles(each[:, None], 1, np.array([[s.dof] for s in learnt]))
-            self._this_run = _RunEstimate(spread, window, rate=float(each[0, -1, 0]))
+            self._this_run = _RunEstimate(spread, lengths[-1], rate=float(each[0, -1, 0]))
 
     def restart(self) -> None:
-        """Forget the earlier windows, as after a gap."""
-        self._history = None
+        """Forget the earlier looks, as after a gap."""
+        self._earlier_noise, self._earlier_G, self._earlier_scores = (
+            _Delay(self._looks_in_longest) for _ in range(3)
+        )
 
     def __call__(self, windows: Windows, spans: Spans) -> SpanFindings:
-        earlier = self._earlier(windows)
-        earlier_variance, earlier_dof = earlier[:, 0, None, None], earlier[:, 1, None, None]
+        now = np.array([windows.noise_variance, windows.dof]).T
+        earlier = self._earlier_noise(now)
+        earlier_variance, earlier_dof = np.where(np.isnan(earlier[:, :1]), now, earlier).T
         local_rows = table_rows(spans.local_dof)
         least_local = spans.local_variance / _NOISIER_BY_CHANCE[local_rows]
-        steady = least_local <= earlier_variance
-        variance = np.where(steady, earlier_variance, spans.local_variance)
-        rows = np.where(steady, table_rows(earlier_dof), local_rows)
+        steady = least_local <= earlier_variance[:, None, None]
+        variance = np.where(steady, earlier_variance[:, None, None], spans.local_variance)
+        rows = np.where(steady, table_rows(earlier_dof)[:, None, None], local_rows)
         quantiles = self._quantiles[:, self._span_index, rows]
-        own = variance * spans.gramian.diagonal(axis1=2, axis2=3)
-        # A change f of the faults moves the scores by G f.
-        unimportant = self._tolerance + windows.extrapolation_error
-        allowed = (np.abs(spans.gramian) @ unimportant[:, None, :, None])[..., 0]
-        distances = np.abs(spans.scores) - allowed
+        energies = spans.gramian.diagonal(axis1=2, axis2=3)
+        tolerated = self._tolerated(energies)
+        own, distances = variance * energies, np.abs(spans.scores) - tolerated
         if self._spread is None:
             ratios = distances / np.sqrt(quantiles * own + TINY)
-        else:
+        else:  # a change f of the faults moves the scores by G f
             variances = self._spread.along(spans.gramian, own, self._inflation, self._wander)
             ratios = distances / (variances.margin(self._learnt._replace(own=quantiles)) + TINY)
-            posterior = earlier[:, 2:].reshape(windows.posterior.shape)
-            of_span = quantiles * own + self._learnt.windows * variances.windows
-            ratios = np.fmax(
-                ratios, self._beside_earlier(spans, posterior, quantiles, of_span, allowed)
+            change, uncertainty = self._beside_earlier(spans, earlier_variance)
+            squared_margins = (
+                quantiles * (own + uncertainty) + self._learnt.windows * variances.windows
             )
+            # From one edge of the tolerance to the other is no matter either.
+            ratios = np.fmax(ratios, (change - 2 * tolerated) / np.sqrt(squared_margins + TINY))
         window_variance = windows.noise_variance[:, None, None]
         growth = np.where(least_local > window_variance, spans.local_variance / window_variance, 1)
         return SpanFindings(np.fmax.reduce(ratios, axis=2), growth.max((1, 2)))
 
-    def _beside_earlier(
-        self,
-        spans: Spans,
-        posterior: Array,
-        quantiles: Array,
-        squared_margin: Array,
-        allowed: Array,
-    ) -> Array:
-        """The ratios for the scores less what the earlier window's faults predict."""
-        G, (faults, covariance) = spans.gramian, self._this_run(posterior)
-        squared_margin = squared_margin + quantiles * ((G @ covariance[:, None]) * G).sum(3)
-        # From one edge of the tolerance to the other is no matter either.
-        distances = np.abs(spans.scores - (G @ faults[:, None])[..., 0]) - 2 * allowed
-        return distances / np.sqrt(squared_margin + TINY)
+    def _tolerated(self, energies: Array) -> Array | float:
+        """The most that tolerated faults can add to each score, by Cauchy and Schwarz.
 
-    def _earlier(self, windows: Windows) -> Array:
-        """Noise variance, its degrees of freedom and the flattened posterior, as rows.
-
-        They are of the window that ended where the longest span begins, or else of the first.
+        It goes by the energy of their effect alone, whose shape first order may get wrong.
         """
-        looks = len(windows.dof)
-        now = np.empty((looks, 2 + windows.posterior[0].size))
-        now[:, 0], now[:, 1] = windows.noise_variance, windows.dof
-        now[:, 2:] = windows.posterior.reshape(looks, -1)
-        if self._history is None:
-            self._history = np.repeat(now[:1], self._looks_back, axis=0)
-        both = np.concatenate([self._history, now])
-        earlier, self._history = both[:looks], both[looks:]
-        return np.where(np.isnan(earlier[:, :1]), now, earlier)
+        if not self._has_tolerance:
+            return 0.0
+        norms = np.sqrt(energies)
+        return norms * (norms @ self._tolerance)[..., None]
+
+    def _beside_earlier(self, spans: Spans, noise_variance: Array) -> tuple[Array, Array]:
+        """How far the scores are from what the span before the longest predicts; its variance."""
+        earlier_G = self._earlier_G(spans.gramian[:, -1])
+        earlier_scores = self._earlier_scores(spans.scores[:, -1])
+        faults, covariance = self._this_run(earlier_G, earlier_scores, noise_variance)
+        G = spans.gramian
+        change = np.abs(spans.scores - (G @ faults[:, None])[..., 0])
+        return change, ((G @ covariance[:, None]) * G).sum(3)

@@ -26,11 +26,6 @@ class Windows(NamedTuple):
     noise_variance: Array  # of one residual, with any allowance for colour
     dof: Array
     first_order_holds: Array
-    #: For each fault, the error of first order from the filters' point back to the healthy plant.
-    extrapolation_error: Array
-    #: The faults as the window's least squares has them, determined or not, with their covariance
-    #: below them: ``(looks, 1 + faults, faults)``. It is empty without a baseline.
-    posterior: Array
 
 
 class WindowTest:

@@ -10,7 +10,6 @@ from aemf.base.types import Array
 from aemf.diagnosis.window_test import Windows
 from aemf.estimation.online.relinearise import (
     Trust,
-    extrapolation_error,
     linearised_at,
     probe,
     supervise,
@@ -22,13 +21,7 @@ from aemf.estimation.online.solver import Linearisation, Solutions
 from aemf.estimation.online.undetermined import fitted_values, salvage
 from aemf.estimation.online.window import COLLINEAR, Noise, WindowSums, tested_variance_of
 from aemf.estimation.signals import Stretch
-
-
-class Look(NamedTuple):
-    """The window at a look, for the alarms' tests."""
-
-    windows: Windows
-    filters_are_new: bool
+from aemf.generators.filters import Filters
 
 
 class _Plain(NamedTuple):
@@ -75,16 +68,22 @@ class Follower:
         """Let time pass, and fill the window anew."""
         self.samples += samples
         self._first_full = self.samples + self._window - 1
+        #: Kept up beside the present filters' sums, for the spans, once the two have parted.
+        self._healthy_sums: RunningSums | None = None
 
-    def take(self, z: Array) -> tuple[Array, Array, bool, Look | None]:
+    def take(self, z: Array) -> tuple[Array, Array, bool, Windows | None]:
         """The faults and their standard errors, whether all are determined, and any look."""
         sample = self.samples
         self.samples += 1
         self._signals[sample % self._window] = z
         if sample > self._first_full:
             self._sums.take(z)
+            if self._healthy_sums is not None:
+                self._healthy_sums.take(z)
         elif sample == self._first_full:
-            self._start_filters()
+            self._sums = self._started(self._linearisation.filters)
+            if self._looks_wanted and self._linearisation.centre.any():
+                self._healthy_sums = self._started(self._setup.scheme.nominal())
         else:
             faults, stderr = np.full((2, len(self._setup.scheme.ports.faults)), np.nan)
             return faults, stderr, False, None
@@ -103,22 +102,20 @@ class Follower:
             variances = self._setup.with_spread(variances)
         return values, np.sqrt(variances), True, None
 
-    def latest_columns(self, samples: int) -> Array:
-        """See `RunningSums.latest`."""
-        return self._sums.latest(samples)
+    def healthy_columns(self, samples: int) -> Array:
+        """`RunningSums.latest` of the healthy plant's filters, wherever the point has moved."""
+        return (self._healthy_sums or self._sums).latest(samples)
 
     def _take_as_a_track_does(
         self, sample: int, plain: _Plain | None
-    ) -> tuple[Array, Array, bool, Look | None]:
+    ) -> tuple[Array, Array, bool, Windows | None]:
         solutions, age = self._solutions(plain), sample - self._first_full
         if self._setup.scheme.relinearises and not age % self._setup.check_every:
             solutions = self._supervised(sample, solutions)
         found = report(self._setup, range(sample, sample + 1), solutions, self._error)
         look = None
         if self._looks_wanted and not age % self._setup.hop:
-            to_healthy = extrapolation_error(self._linearisation, self._trust)
-            windows = windows_to_test(self._setup, solutions, found, self._error, to_healthy)
-            look = Look(windows, filters_are_new=self._sums.elapsed == self._window)
+            look = windows_to_test(solutions, found, self._error)
         stderr = np.sqrt(self._setup.with_spread(found.own_variances[:, 0]))
         return found.faults[:, 0], stderr, bool(solutions.determined.all()), look
 
@@ -133,8 +130,10 @@ class Follower:
             self._linearisation, self._trust, self._stretch, sample, first=first
         )
         if successor is not self._linearisation:
+            if self._looks_wanted and self._healthy_sums is None:
+                self._healthy_sums = self._sums
             self._linearise(successor, sample)
-            self._start_filters()
+            self._sums = self._started(successor.filters)
             solutions = self._solutions(self._solve())
         self._error = supervise(self._linearisation, self._trust, samples, solutions).error
         return solutions
@@ -146,11 +145,12 @@ class Follower:
         self._widening = self._errors.least_widening
         self._error: Array | None = None  # of the linearisation, at the last check
 
-    def _start_filters(self) -> None:
-        """Run them over the window that has just ended."""
-        begin, filters = self.samples - self._window, self._linearisation.filters
-        self._sums = RunningSums(filters, self._setup.memory, begin, fold=self._fold)
-        self._sums.begin(self._stretch(begin, self.samples).z)
+    def _started(self, filters: Filters) -> RunningSums:
+        """The filters, run over the window that has just ended."""
+        begin = self.samples - self._window
+        sums = RunningSums(filters, self._setup.memory, begin, fold=self._fold)
+        sums.begin(self._stretch(begin, self.samples).z)
+        return sums
 
     def _stretch(self, start: int, stop: int) -> Stretch:
         z = self._signals[np.arange(start, stop) % self._window].T

@@ -63,11 +63,6 @@ class Trust(NamedTuple):
         return cls(zero, zero, widening=1.0, settled=True, in_doubt_until=0, next_probe=0, streak=0)
 
 
-def extrapolation_error(linearisation: Linearisation, trust: Trust) -> Array:
-    """For each unknown, how wrong these filters are about the healthy plant."""
-    return trust.curvature * _distance(linearisation, linearisation.centre) ** 2
-
-
 class Supervision(NamedTuple):
     """For the window at each check."""
 
@@ -198,7 +193,7 @@ def _better_start(linearisation: Linearisation, source: Source, sample: int) -> 
 
 
 def _is_healthy(window: OneWindow) -> bool:
-    """Whether the healthy filters find no clear fault. They stay then, since tests need them.
+    """Whether the healthy filters find no clear fault. They stay then.
 
     A weak window can wander far along a valley of the cost. Its error is measured all the same.
     """

@@ -42,26 +42,13 @@ def report(
     return Report(np.where(determined, faults, np.nan), np.where(determined, variances, np.nan))
 
 
-def windows_to_test(
-    setup: Setup,
-    solutions: Solutions,
-    found: Report,
-    error: Array | None,
-    extrapolation_error: Array,
-) -> Windows:
+def windows_to_test(solutions: Solutions, found: Report, error: Array | None) -> Windows:
     """What the alarms' tests need of the windows at some looks."""
-    looks, faults = len(solutions.dof), slice(setup.scheme.unknowns.offset_count, None)
-    posterior = np.empty((looks, 0, 0))
-    if setup.spread is not None:
-        covariance = solutions.tested_variance * solutions.inverse[faults, faults]
-        posterior = np.concatenate([solutions.values[None, faults], covariance]).transpose(2, 0, 1)
     return Windows(
         faults=found.faults.T,
         own_variances=(found.own_variances * (solutions.tested_variance / solutions.variance)).T,
         statistic=solutions.statistic,
         noise_variance=solutions.tested_variance,
         dof=solutions.dof,
-        first_order_holds=np.ones(looks, bool) if error is None else ~error.any(0),
-        extrapolation_error=extrapolation_error[None, faults].repeat(looks, axis=0),
-        posterior=posterior,
+        first_order_holds=np.ones(len(solutions.dof), bool) if error is None else ~error.any(0),
     )

@@ -9,7 +9,8 @@ from aemf.base import checks
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import TINY, TINY_ROOT, Array, PerSignal
 from aemf.diagnosis.alarms import Alarm
-from aemf.estimation.online.follower import Follower, Look
+from aemf.diagnosis.window_test import Windows
+from aemf.estimation.online.follower import Follower
 from aemf.estimation.online.setup import Setup
 
 _PLAIN_SEQUENCES = (np.ndarray, list, tuple)
@@ -90,18 +91,19 @@ class Stream:
 
     def _restart_tests(self) -> None:
         self._span_sums = self._setup.span_sums()
+        #: The samples that the spans lack at the next look.
+        self._new_samples = max(self._setup.span_lengths, default=0)
         if self._tests is not None:
             self._tests.restart()
 
-    def _test(self, time: float, look: Look) -> None:
+    def _test(self, time: float, window: Windows) -> None:
         assert self._tests is not None
-        spans, new_samples = None, self._setup.hop
-        if look.filters_are_new and self._span_sums is not None:
-            self._span_sums, new_samples = self._setup.span_sums(), self._setup.span_lengths[-1]
-        with np.errstate(all="ignore"):
+        spans = None
+        with np.errstate(all="ignore"):  # what is not determined is NaN
             if self._span_sums is not None:
-                spans = self._span_sums.extend(self._follower.latest_columns(new_samples))
-            findings = self._tests(look.windows, spans)
+                spans = self._span_sums.extend(self._follower.healthy_columns(self._new_samples))
+                self._new_samples = self._setup.hop
+            findings = self._tests(window, spans)
         if self._alarm or findings.exceeded[0]:
             self._log.extend(np.array([time]), findings)
             self._alarm = self._log.raised

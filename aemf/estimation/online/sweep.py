@@ -9,7 +9,6 @@ from aemf.base.errors import AemfError, warn
 from aemf.base.types import Array
 from aemf.estimation.online.relinearise import (
     Trust,
-    extrapolation_error,
     linearised_at,
     probe,
     supervise,
@@ -36,7 +35,6 @@ class Piece(NamedTuple):
     solutions: Solutions
     error: Array | None  # of the linearisation, (unknowns, time)
     looks: slice  # which of them end at a look
-    extrapolation_error: Array  # see the function of that name
 
 
 class Sweep:
@@ -69,7 +67,7 @@ class Sweep:
             solver = ChunkSolver(linearisation)
             for chunk in chunks(linearisation, self._signals.part, range(start, stop)):
                 solutions = self._solved(solver, chunk)
-                for piece, successor in self._pieces(linearisation, chunk, solutions, start):
+                for piece, successor in self._pieces(linearisation, chunk, solutions):
                     if piece.samples:
                         yield piece
                     if successor is not linearisation:
@@ -91,22 +89,22 @@ class Sweep:
         return solutions
 
     def _pieces(
-        self, linearisation: Linearisation, chunk: Chunk, solutions: Solutions, first_look: int
+        self, linearisation: Linearisation, chunk: Chunk, solutions: Solutions
     ) -> Iterator[tuple[Piece, Linearisation]]:
         """The chunk, cut at each probe, and the filters that serve after each piece."""
         samples, hop, check_every = chunk.samples, self._setup.hop, self._setup.check_every
+        first_look = self._setup.memory.length - 1
         while samples:
             looks = slice((first_look - samples.start) % hop, None, hop)
-            to_healthy = extrapolation_error(linearisation, self._trust)
             if not self.automatic:
-                yield Piece(samples, solutions, None, looks, to_healthy), linearisation
+                yield Piece(samples, solutions, None, looks), linearisation
                 return
             checks = slice((first_look - samples.start) % check_every, None, check_every)
             checked = np.array(samples[checks], int)
             errors, due = supervise(linearisation, self._trust, checked, solutions.at(checks))
             count = int(checked[due.argmax()]) - samples.start if due.any() else len(samples)
             error = self._held(errors, checks, count)
-            piece = Piece(samples[:count], solutions.at(slice(count)), error, looks, to_healthy)
+            piece = Piece(samples[:count], solutions.at(slice(count)), error, looks)
             samples, solutions = samples[count:], solutions.at(slice(count, None))
             successor = self._probe(linearisation, samples.start) if samples else linearisation
             yield piece, successor

@@ -65,8 +65,7 @@ class Track(Tabular):
         self._ends_beyond_first_order = False
         with np.errstate(all="ignore"):  # what is not determined is NaN
             looks = [self._store(piece) for piece in sweep]
-        self._look_samples = np.concatenate([samples for samples, _ in looks])
-        self._windows = Windows(*map(np.concatenate, zip(*(windows for _, windows in looks))))
+        self._windows = Windows(*map(np.concatenate, zip(*looks)))
         self._stages = sweep.stages
         self.offsets = dict(zip(scheme.unknowns.offsets, self._offsets))
         moves = [stage for stage in self._stages[:1] if stage.linearisation.centre.any()]
@@ -136,12 +135,11 @@ class Track(Tabular):
         """
         tests, log = self._setup.look_tests(false_alarm_rate, tolerance), self._setup.alarm_log()
         done = 0
-        for count, spans in replay_spans(self._setup, self._signals, self._stages):
-            looks = slice(done, done + count)
-            with np.errstate(all="ignore"):
-                findings = tests(Windows(*(array[looks] for array in self._windows)), spans)
-            log.extend(self._look_samples[looks] * self._setup.scheme.dt, findings)
-            done += count
+        with np.errstate(all="ignore"):  # what is not determined is NaN
+            for looks, spans in replay_spans(self._setup, self._signals):
+                windows = Windows(*(array[done : done + len(looks)] for array in self._windows))
+                log.extend(np.array(looks) * self._setup.scheme.dt, tests(windows, spans))
+                done += len(looks)
         return log.alarms
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -203,8 +201,8 @@ class Track(Tabular):
         array[..., : self._setup.memory.length] = np.nan  # the rest is written once, later
         return array
 
-    def _store(self, piece: Piece) -> tuple[Array, Windows]:
-        """Write some windows into the arrays. Gives the looks among them, and what those test."""
+    def _store(self, piece: Piece) -> Windows:
+        """Write some windows into the arrays. Gives those that end at a look."""
         setup, solutions = self._setup, piece.solutions
         times, offsets = slice(piece.samples.start, piece.samples.stop), len(self._offsets)
         found = report(setup, piece.samples, solutions, piece.error)
@@ -222,12 +220,8 @@ class Track(Tabular):
         self._ends_beyond_first_order = piece.error is not None and bool(piece.error[:, -1].any())
         at_looks = Report(*(array[:, piece.looks] for array in found))
         error = None if piece.error is None else piece.error[:, piece.looks]
-        windows = windows_to_test(
-            setup, solutions.at(piece.looks), at_looks, error, piece.extrapolation_error
-        )
-        return np.arange(times.start, times.stop)[piece.looks].copy(), Windows(
-            *map(np.array, windows)
-        )
+        windows = windows_to_test(solutions.at(piece.looks), at_looks, error)
+        return Windows(*map(np.array, windows))  # copies, which let the chunk go
 
     def _needs_relinearising(self, sample: int) -> bool:
         """Whether one more Gauss–Newton step would move this window's faults notably."""
