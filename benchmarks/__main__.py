@@ -1,4 +1,4 @@
-"""``python -m benchmarks [speed] [accuracy] [design] [plants]``; all of them by default."""
+"""``python -m benchmarks [rigs] [changes] [speed] [accuracy] [design] [plants]``; all of them by default."""
 
 import importlib
 import os
@@ -6,5 +6,5 @@ import sys
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # one core for all rivals
 
-for name in sys.argv[1:] or ["speed", "accuracy", "design", "plants"]:
+for name in sys.argv[1:] or ["rigs", "changes", "speed", "accuracy", "design", "plants"]:
     importlib.import_module(f"benchmarks.{name}").main()

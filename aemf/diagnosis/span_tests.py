@@ -23,6 +23,8 @@ _NOISIER_RATE = 0.01
 _NOISIER_BY_CHANCE = special.chdtri(DOFS, _NOISIER_RATE) / DOFS
 #: A parameter in a denominator acts as ``f / (1 + f)``, which is followed down to this f.
 _MOST_LOSS = 0.5
+#: A prior this many times the variance between runs says nothing; a wider one would cost digits.
+_DIFFUSE = 1e4
 
 
 class SpanFindings(NamedTuple):
@@ -56,7 +58,7 @@ class _RunEstimate:
         normal, of_runs, of_windows = spread.quantiles(rate, DOFS[-1], learnt.dof)
         self._inflation = 1 + (learnt.inflation - 1) * of_windows / normal
         between_runs = np.maximum(spread.between_runs.diagonal(), spread.within_runs.diagonal())
-        self._prior = between_runs * (1 + 1 / spread.runs) * of_runs / normal
+        self._prior = between_runs * (1 + 1 / spread.runs) * min(of_runs / normal, _DIFFUSE)
         self._prior_and_wander = self._prior + learnt.variances * of_windows / normal
 
     def __call__(self, G: Array, scores: Array, variance: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ _SHORTEST = 16
 _LEAST_DOF, _ENOUGH_WINDOWS = 4, 1000
 #: Windows overlap by all but this part when the largest score is looked for.
 _PARTS = 4
-#: The chance that Gaussian scores would reach the largest that a healthy window may show.
+#: The chance of taking the largest score of mere noise for a model's error.
 _SURPRISE = 0.01
 #: Each component starts at this share of the noise.
 _START = 0.3
@@ -80,12 +80,12 @@ def _fit(length: int, apart: Array, overlapping: Array, dof: int) -> WindowSprea
 def _excess_of_largest(gramians: Array, inflation: float, variances: Array) -> float:
     """A model's errors come in bursts, with heavier tails than the normal distribution's.
 
-    If the largest healthy score would have been a surprise, this is the factor on the variances
-    that makes it an ordinary largest score.
+    Unless noise alone accounts for the largest healthy score, this is the factor on the variances
+    that makes it no more than an ordinary largest score.
     """
     G, b = gramians[:, :-1, :-1], gramians[:, :-1, -1]
-    squared_scores = b**2 / (inflation * G.diagonal(axis1=1, axis2=2) + G**2 @ variances + TINY)
-    largest = squared_scores.max()
-    if largest < special.chdtri(1, _SURPRISE / squared_scores.size):
+    energies = G.diagonal(axis1=1, axis2=2) + TINY
+    if (b**2 / energies).max() < special.chdtri(1, _SURPRISE / b.size):
         return 1.0
-    return float(largest / special.chdtri(1, 1 / squared_scores.size))
+    largest = (b**2 / (inflation * energies + G**2 @ variances)).max()
+    return max(1.0, float(largest / special.chdtri(1, 1 / b.size)))

@@ -198,7 +198,8 @@ class Locator:
     def _estimate(self, stretch: range) -> Estimate | None:
         if stretch not in self._estimates:
             try:
-                self._estimates[stretch] = self._fit(stretch)
+                with np.errstate(all="ignore"):
+                    self._estimates[stretch] = self._fit(stretch)
             except ValueError:  # a refusal, or a fit that ended on singular regressors
                 self._estimates[stretch] = None
         return self._estimates[stretch]

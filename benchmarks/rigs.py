@@ -1,0 +1,110 @@
+"""Baselines: false alarms and detections, on measured rigs and on simulated rough ones."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import aemf
+from benchmarks.common import table
+from tests.support import rigs
+
+CALIBRATIONS, RUNS_EACH = 150, 8
+
+
+def main():
+    try:
+        heater()
+        drive()
+    except pytest.skip.Exception as reason:
+        print(reason)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", aemf.AemfWarning)  # one set in a hundred has a stray run
+        rough_rigs()
+        exact_model()
+
+
+def heater():
+    runs, rows = rigs.heater_runs(), []
+    plain = aemf.FaultEstimator(aemf.examples.tclab(), dt=1, window=300)
+    for i, run in enumerate(runs):
+        estimator = plain.calibrate(runs[:i] + runs[i + 1 :])
+        weak = estimator.estimate(rigs.with_input_scaled(run, 0.7)).diagnose()
+        halved = estimator.track(rigs.with_input_scaled(run, 0.5, start=450)).alarms(1e-3)
+        rows.append(
+            [
+                i,
+                estimator.estimate(run).diagnose().p_value,
+                len(estimator.track(run).alarms(1e-3)),
+                f"{weak.p_value:.0e}",
+                ", ".join(weak.changed),
+                halved[0].onset - 450 if halved else "missed",
+            ]
+        )
+    header = [
+        "run left out",
+        "healthy: p",
+        "alarms",
+        "70 % power: p",
+        "named",
+        "halved: s to alarm",
+    ]
+    table("The measured heater", header, rows)
+
+
+def drive():
+    record, rows = rigs.drive_record(), []
+    first, second = record[: len(record) // 2], record[len(record) // 2 :]
+    for window in (500, 2000):
+        estimator = aemf.FaultEstimator(rigs.drive_model(), dt=1e-3, window=window).calibrate(first)
+        row = [window, len(estimator.track(second).alarms(1e-3))]
+        for factor in (0.8, 1.2):
+            alarms = estimator.track(rigs.with_input_scaled(second, factor, 6000)).alarms(1e-3)
+            row.append(alarms[0].onset - 6 if alarms else "missed")
+        rows.append(row)
+    header = ["window", "healthy: alarms", "force −20 %: s to alarm", "+20 %: s to alarm"]
+    table("The measured drive", header, rows)
+
+
+def rough_rigs():
+    plain, rows = aemf.FaultEstimator(rigs.lag_model(), dt=rigs.LAG_DT, window=250), []
+    for count in (3, 8, 30):
+        rng, found = np.random.default_rng(count), []
+        for _ in range(CALIBRATIONS):
+            estimator = plain.calibrate([rigs.rough_lag_record(rng) for _ in range(count)])
+            records = [rigs.rough_lag_record(rng) for _ in range(RUNS_EACH)]
+            p_values = np.array([estimator.estimate(r).diagnose().p_value for r in records])
+            tracks = [estimator.track(record) for record in records]
+            windows = np.array([track.p_value[249::250] for track in tracks])
+            weak = estimator.estimate(rigs.rough_lag_record(rng, gain=0.8)).diagnose()
+            found.append(
+                [np.mean(p_values < 0.05), np.mean(p_values < 0.01), np.mean(windows < 0.05)]
+                + [np.mean([bool(track.alarms(1e-3)) for track in tracks]), weak.detected]
+            )
+        means, errors = 100 * np.mean(found, 0), 100 * np.std(found, 0) / np.sqrt(CALIBRATIONS)
+        rows.append([count, *(f"{mean:.1f} ± {error:.1f}" for mean, error in zip(means, errors))])
+    header = ["healthy runs", "runs blamed at 5 %", "at 1 %", "windows at 5 %"]
+    header += ["runs with an alarm at 1e-3", "a loss of 20 % found"]
+    table("A rough simulated rig, in per cent", header, rows)
+
+
+def exact_model():
+    plain = aemf.FaultEstimator(rigs.lag_model(), dt=rigs.LAG_DT, window=250)
+    rng, ratios = np.random.default_rng(0), []
+    for _ in range(40):
+        estimator = plain.calibrate([rigs.exact_lag_record(rng) for _ in range(30)])
+        record = rigs.exact_lag_record(rng)
+        whole = estimator.estimate(record).stderr / plain.estimate(record).stderr
+        ratios.append(
+            [whole, estimator.track(record).stderr[:, -1] / plain.track(record).stderr[:, -1]]
+        )
+    wider = 100 * (np.array(ratios) - 1)
+    rows = [
+        [name, wider[:, i].mean(), np.percentile(wider[:, i], 95)]
+        for i, name in enumerate(["`estimate`", "`track`"])
+    ]
+    table(
+        "Errors widened by 30 runs of an exact model, in per cent",
+        ["", "mean", "95th centile"],
+        rows,
+    )
