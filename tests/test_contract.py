@@ -35,6 +35,9 @@ def objects(paper):
     found = [system, estimator, record, estimate, track, stream, designer, paper, *limits]
     found += [estimate.diagnose(), track.alarms()[0], stream.update(1, 1), system.identifiability()]
     found += [designer.design(limits), designer.compare(limits[0]), plain.bounds(record.inputs)]
+    healthy = [system.simulate(np.arange(99) % 7, dt=0.5, rng=seed) for seed in range(3)]
+    broken = system.simulate(np.arange(200) % 7, dt=0.5, faults=lambda t: 1.0 * (t > 50), rng=0)
+    found += [plain.calibrate(healthy).baseline, plain.locate(broken)[0], aemf.Drift(1)]
     found += [
         system.H,
         system.faults[HOSTILE],

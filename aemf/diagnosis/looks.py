@@ -17,6 +17,8 @@ from aemf.diagnosis.window_test import Windows, WindowTest
 _CLEARING_RATE = 0.5
 #: Once an alarm is up, naming a healthy fault beside the true one may be this likely.
 _NAMING_RATE = 0.005
+#: Standard errors of a fault's estimate that are noise, and leak nowhere.
+_MERE_NOISE = 2
 #: The places of the three rates in what the tests give.
 _RAISE, _CLEAR, _NAME = range(3)
 
@@ -56,6 +58,7 @@ class LookTests:
                 hop=hop,
                 spread=spread,
             )
+        self._has_tolerance = bool(tolerance.any())
         self._window_test = WindowTest(rates, tolerance, window, spread)
 
     def restart(self) -> None:
@@ -65,13 +68,15 @@ class LookTests:
 
     def __call__(self, windows: Windows, spans: Spans | None) -> Findings:
         """What is not determined is NaN and fails every comparison, so ignore NumPy's warnings."""
-        distances = np.abs(windows.faults) - self._tolerance
+        distances = np.abs(windows.faults)
+        if self._has_tolerance:
+            distances -= self._allowances(windows)
         if self._span_tests is None or spans is None:
             margins, highest = self._window_test(windows, distances, noise_factor=1.0)
             by_fault = distances / margins[_RAISE]
         else:
-            ratios, noise_factor = self._span_tests(windows, spans)
-            margins, highest = self._window_test(windows, distances, noise_factor)
+            ratios, noise_factor, dof = self._span_tests(windows, spans)
+            margins, highest = self._window_test(windows._replace(dof=dof), distances, noise_factor)
             highest = np.fmax(highest[:_NAME], np.fmax.reduce(ratios, axis=2))
             by_fault = np.fmax(distances / margins[_RAISE], ratios[_RAISE])
         return Findings(
@@ -81,3 +86,16 @@ class LookTests:
             margins=margins[_NAME],
             leader=np.fmax(by_fault, 0).argmax(1),
         )
+
+    def _allowances(self, windows: Windows) -> Array:
+        """Each fault's tolerance, or what the tolerated changes of the others can leak into it.
+
+        A change that began within the window fits no constant faults, and moves the others by up to
+        about as many standard errors as its own estimate has.
+        """
+        stderr = np.sqrt(windows.own_variances)
+        tolerated = np.fmax(
+            np.minimum(np.abs(windows.faults), self._tolerance) / stderr - _MERE_NOISE, 0
+        )
+        from_others = tolerated.sum(1, keepdims=True) - tolerated
+        return np.maximum(self._tolerance, stderr * from_others)

@@ -82,34 +82,44 @@ def evenness(residuals: list[Array]) -> float:
     return float(special.chdtrc(channels * (channels + 1) / 2 - 1, max(statistic, 0)))
 
 
-def independence_of_inputs(evidence: Evidence) -> float:
-    """The p-value of an F-test that the residual does not follow recent or smoothed inputs."""
-    residual = np.hstack(evidence.residuals[:_MOST_PIECES])[:, :_MOST_SAMPLES]
-    length, inputs = residual.shape[1], len(evidence.inputs[0])
-    if not inputs or length < _SAMPLES_PER_TERM * len(_DELAYS) * inputs:
-        return 1.0
-    basis = _input_basis(evidence, length)
+class InputDependence(NamedTuple):
+    """How far a residual follows the recent and the smoothed inputs."""
+
+    p_value: float  # of an F-test that it does not
+    share: float  # of its energy, beyond what chance would explain
+
+
+def input_dependence(
+    residuals: list[Array], inputs: list[Array], *, feedthrough: bool, spectral_peak: float = 1.0
+) -> InputDependence:
+    """Regress the residual on filtered inputs. The arguments are as in `Evidence`."""
+    residual, none = np.hstack(residuals[:_MOST_PIECES])[:, :_MOST_SAMPLES], InputDependence(1, 0)
+    length, count = residual.shape[1], len(inputs[0])
+    if not count or length < _SAMPLES_PER_TERM * len(_DELAYS) * count:
+        return none
+    basis = _input_basis(inputs, length, feedthrough)
     energy = (residual**2).sum(1)
-    explained = ((residual @ basis) ** 2).sum(1)[energy > 0]
+    explained, energy = ((residual @ basis) ** 2).sum(1)[energy > 0], energy[energy > 0]
     if not basis.size or not len(explained):
-        return 1.0
-    left = np.maximum(energy[energy > 0] - explained, TINY)
+        return none
+    left = np.maximum(energy - explained, TINY)
     rank, channels = basis.shape[1], len(left)
-    statistic = np.mean(explained / left) * (length - rank) / rank / evidence.spectral_peak
-    return float(special.fdtrc(rank * channels, (length - rank) * channels, statistic))
+    statistic = np.mean(explained / left) * (length - rank) / rank / spectral_peak
+    p_value = special.fdtrc(rank * channels, (length - rank) * channels, statistic)
+    return InputDependence(float(p_value), float((explained / energy).max() - rank / length))
 
 
-def _input_basis(evidence: Evidence, length: int) -> Array:
+def _input_basis(pieces: list[Array], length: int, feedthrough: bool) -> Array:
     """Orthonormal columns that span the delayed and the smoothed inputs."""
     # In closed loop the present input holds the present noise, so it is left out if it can be.
-    least_delay = 0 if evidence.feedthrough else 1
+    least_delay = 0 if feedthrough else 1
     filters = [([0.0] * (least_delay + delay) + [1.0], [1.0]) for delay in _DELAYS]
     filters += [([0.0] * least_delay + [1 - pole], [1.0, -pole]) for pole in _SMOOTHING_POLES]
-    inputs = len(evidence.inputs[0])
+    inputs = len(pieces[0])
     affordable = min(length // (_SAMPLES_PER_TERM * inputs), max(2, _MOST_REGRESSORS // inputs))
     filtered = [
         np.vstack([lfilter(b, a, piece[:, :_MOST_SAMPLES]) for b, a in filters[:affordable]])
-        for piece in evidence.inputs[:_MOST_PIECES]
+        for piece in pieces[:_MOST_PIECES]
     ]
     columns = np.hstack(filtered)[:, :length].T
     columns = columns / np.maximum(np.linalg.norm(columns, axis=0), TINY)

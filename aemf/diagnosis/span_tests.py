@@ -31,6 +31,7 @@ class SpanFindings(NamedTuple):
     ratios: Array  # each fault's highest statistic over its threshold, (rates, looks, faults)
     #: By how much the window's variance understates the present noise, as just after a rest.
     noise_factor: Array
+    dof: Array  # of the window's variance times that factor
 
 
 class _Delay:
@@ -137,7 +138,14 @@ class SpanTests:
             ratios = np.fmax(ratios, (change - 2 * tolerated) / np.sqrt(squared_margins + TINY))
         window_variance = windows.noise_variance[:, None, None]
         growth = np.where(least_local > window_variance, spans.local_variance / window_variance, 1)
-        return SpanFindings(np.fmax.reduce(ratios, axis=2), growth.max((1, 2)))
+        noise_factor = growth.max((1, 2))
+        dof = windows.dof
+        if (noise_factor > 1).any():
+            local_dof = np.where(growth == noise_factor[:, None, None], spans.local_dof, 0).max(
+                (1, 2)
+            )
+            dof = np.where(noise_factor > 1, local_dof, dof)
+        return SpanFindings(np.fmax.reduce(ratios, axis=2), noise_factor, dof)
 
     def _tolerated(self, energies: Array) -> Array | float:
         """The most that tolerated faults can add to each score, by Cauchy and Schwarz.

@@ -27,6 +27,11 @@ from aemf.base.types import TINY, Array
 
 #: Normal scores at which margins are computed, to interpolate p-values between: down to 1e-33.
 _SCORES = np.linspace(0.0, 12.0, 97)[1:]
+#: Hotelling's region is used if, at this rate, it is no more than so many times as wide as the
+#: interval of one fault.
+_USUAL_RATE, _MOST_WIDENING = 0.01, 1.35
+#: The share of C̄ that keeps a covariance invertible.
+_LEAST_SHARE = 1e-9
 
 
 class WindowSpread(NamedTuple):
@@ -147,6 +152,43 @@ class Spread:
             last_score, last_margin = score, margin
         scores[distances >= last_margin] = last_score
         return 2 * special.ndtr(-scores)
+
+    @property
+    def suits_hotelling(self) -> bool:
+        """Whether there are runs enough to test all directions at once, at little cost to each.
+
+        Hotelling's region needs more runs than faults, and is vast with only a few more.
+        """
+        faults, runs = len(self.within_runs), self.runs
+        if runs <= faults:
+            return False
+        squared_radius = self._hotelling_factor * special.fdtri(
+            faults, runs - faults, 1 - _USUAL_RATE
+        )
+        of_one_fault = squared_quantile(runs - 1, rate_for_each(_USUAL_RATE, faults))
+        return bool(squared_radius <= _MOST_WIDENING**2 * of_one_fault)
+
+    def hotelling_p_value(self, faults: Array, own: Array, window: WindowSpread) -> float:
+        """Of Hotelling's prediction region, for an estimate with the covariance `own`."""
+        # (C − C̄)₊, in the coordinates where C̄ is the identity.
+        root = np.linalg.cholesky(self.within_runs)
+        ratios, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, own).T))
+        weaker = (root @ axes * np.maximum(ratios - 1, 0)) @ (root @ axes).T
+        covariance = (1 + 1 / self.runs) * self.between_runs + weaker
+        covariance += (window.inflation - 1) * own + np.diag(window.variances)
+        covariance += _LEAST_SHARE * self.within_runs  # identical runs have no spread at all
+        squared_distance = faults @ np.linalg.solve(covariance, faults)
+        dof = len(faults), self.runs - len(faults)
+        learnt = special.fdtrc(*dof, squared_distance / self._hotelling_factor)
+        # As in `Variances`: a change must stand out from the noise as well.
+        by_noise = special.chdtrc(len(faults), faults @ np.linalg.solve(own, faults))
+        return float(max(learnt, by_noise))
+
+    @property
+    def _hotelling_factor(self) -> float:
+        """T² over F."""
+        faults = len(self.within_runs)
+        return faults * (self.runs - 1) / (self.runs - faults)
 
     def _variances(
         self,

@@ -12,7 +12,7 @@ from aemf.base.errors import AemfError, quoted
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array, PerSignal
 from aemf.diagnosis.baseline import Baseline, contents_of
-from aemf.diagnosis.residuals import Evidence, independence_of_inputs
+from aemf.diagnosis.residuals import Evidence, input_dependence
 from aemf.diagnosis.spread import p_value_of_any
 
 
@@ -26,8 +26,9 @@ class Diagnosis(Tabular):
     detected : bool
         Whether the plant differs from its model, or its baseline, at the stated false-alarm rate.
     p_value : float
-        Of the F-test that every fault is zero. With a baseline or a tolerance, that of the fault
-        which stands out most, allowing for the number of faults.
+        Of the F-test that every fault is zero. With a baseline, that of Hotelling's test.
+        With a tolerance, or too few healthy runs for that, it is that of the fault which stands
+        out most, allowing for the number of faults.
     changed : tuple of str
         The faults that are beyond their tolerance. Holm's procedure keeps the chance of naming any
         healthy one within the false-alarm rate.
@@ -149,6 +150,8 @@ def _baseline_tests(
     variances = spread.along_faults(evidence.covariance.diagonal(), window)
     distances = np.maximum(np.abs(faults) - tolerance, 0)
     each = spread.p_values(distances, variances, max(evidence.dof, 1), window.dof)
+    if spread.suits_hotelling and not tolerance.any():
+        return FaultTests(each, spread.hotelling_p_value(faults, evidence.covariance, window))
     return FaultTests(each, float(p_value_of_any(each)))
 
 
@@ -164,7 +167,13 @@ def _misfit(evidence: Evidence, rate: float) -> str | None:
     """How the residual differs from mere noise, if it does. Two tests share the rate."""
     if evidence.noiseless:
         return None
-    if independence_of_inputs(evidence) < rate / 2:
+    dependence = input_dependence(
+        evidence.residuals,
+        evidence.inputs,
+        feedthrough=evidence.feedthrough,
+        spectral_peak=evidence.spectral_peak,
+    )
+    if dependence.p_value < rate / 2:
         return "still follows the inputs, so another parameter changed or the model lacks a part"
     should_be_white = evidence.spectral_peak == 1
     if should_be_white and evidence.whiteness < rate / 2:

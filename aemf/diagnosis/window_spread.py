@@ -22,6 +22,8 @@ _LEAST_DOF, _ENOUGH_WINDOWS = 4, 1000
 _PARTS = 4
 #: The chance of taking the largest score of mere noise for a model's error.
 _SURPRISE = 0.01
+#: The fall of −2 log L below which windows scatter as their noise explains: a test at about 2 %.
+_WORTH_LEARNING = 7
 #: Each component starts at this share of the noise.
 _START = 0.3
 #: Added to G, relative to its mean, for directions that a window does not excite at all.
@@ -69,9 +71,9 @@ def _fit(length: int, apart: Array, overlapping: Array, dof: int) -> WindowSprea
         known=G + _RIDGE * np.eye(len(units)),
     )
     none = np.zeros(len(units) + 1)
-    weights = fit_variances(
-        scatter, none + _START, prior_mean=none, prior_precision=np.diag(none)
-    ).weights
+    fit = fit_variances(scatter, none + _START, prior_mean=none, prior_precision=np.diag(none))
+    by_chance = scatter.deviance(none) - fit.deviance < _WORTH_LEARNING
+    weights = none if by_chance else fit.weights
     inflation, variances = 1 + weights[0], weights[1:] / units**2
     excess = _excess_of_largest(overlapping, inflation, variances)
     return WindowSpread(length, float(excess * inflation), excess * variances, float(dof))

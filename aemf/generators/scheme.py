@@ -101,6 +101,11 @@ class Scheme(ABC):
         varying = {coefficient.fault for coefficient in self.unknowns.varying}
         return self.model.identifiability([i for i in self.unknowns.owners if i not in varying])
 
+    @property
+    def feedthrough(self) -> bool:
+        """Whether the inputs reach the outputs within the same sample."""
+        return bool(self.model.plant().D[:, self.sizes.known_columns].any())
+
     def require_identifiable(self) -> None:
         """Refuse faults that no data could determine."""
         report = self.identifiability

@@ -46,3 +46,15 @@ def test_lost_samples_are_bridged_on_request():
 def test_bad_records(make, message):
     with pytest.raises(AemfError, match=message):
         make()
+
+
+def test_between_takes_times():
+    record = Record(np.arange(100), np.zeros(100), 0.1)
+    assert list(record.between(0.3, 0.7).outputs[0]) == [3, 4, 5, 6]
+    assert list(record.between(0.25, 0.41).outputs[0]) == [3, 4]
+    assert (
+        len(record.between(None, 5)) == len(record.between(5)) == len(record.between(5, 99)) == 50
+    )
+    for start, stop in ((5, 4), (10, 12), (-1, 3), (np.nan, 3)):
+        with pytest.raises(AemfError, match="runs from 0 to 10"):
+            record.between(start, stop)

@@ -43,13 +43,13 @@ def lag_outputs(u, K=2.0, tau=5.0, extra_lag=0.0):
     return signal.lfilter(b[0], a, u)
 
 
-def rough_lag_record(rng, samples=1000, gain=1.0, wander=0.03):
+def rough_lag_record(rng, samples=1000, gain=1.0, wander=0.03, extra_lag=0.2):
     """The lag as a real rig has it: one more lag, coloured noise, and other values each run."""
     u = binary(rng, samples, 20, 30)
     K, tau = np.array([2.2 * gain, 4.0]) * (1 + wander * rng.standard_normal(2))
     noise = signal.lfilter([0.01], [1, -0.8], rng.standard_normal(samples))
     noise += 0.01 * rng.standard_normal(samples)
-    return aemf.Record(lag_outputs(u, K, tau, extra_lag=0.2) + noise, u, LAG_DT)
+    return aemf.Record(lag_outputs(u, K, tau, extra_lag) + noise, u, LAG_DT)
 
 
 def exact_lag_record(rng, samples=1000, K=2.0):
@@ -137,3 +137,31 @@ def drive_record():
     data = loadmat(reference.shared("logs", "emps", "DATA_EMPS.mat"))
     position, force = data["qm"].ravel(), data["gtau"].item() * data["vir"].ravel()
     return aemf.Record(position, [force, np.sign(np.gradient(position)), 1 + 0 * force], 1e-3)
+
+
+def _house_matrices(Ri, Ro, Ci, Ce):
+    A = np.array([[-1 / Ri, 1 / Ri], [1 / Ri, -1 / Ri - 1 / Ro]]) / [[Ci], [Ce]]
+    return A, np.array([[1 / Ci, 1, 0], [0, 0, 1]]), np.array([[1.0, 0]])
+
+
+HOUSE = {"Ri": 1.0, "Ro": 4.0, "Ci": 10.0, "Ce": 40.0}
+
+
+def house_model(**process_noise):
+    """A heated room inside its walls, with as much of its process noise as is named."""
+
+    def house(**values):
+        inputs, states = ["heat", "draught", "weather"], ["room", "walls"]
+        A, B, C = _house_matrices(**values)
+        kept = [i for i, name in enumerate(inputs) if not i or name in process_noise]
+        labels = {"inputs": [inputs[i] for i in kept], "outputs": "T", "states": states}
+        return control.ss(A, B[:, kept], C, 0, **labels)
+
+    return aemf.DAESystem.from_parameters(house, HOUSE, noise_std=0.1, process_noise=process_noise)
+
+
+def house_record(rng, samples=3000):
+    """With a draught of 0.02, weather of 0.05 and sensor noise of 0.03."""
+    u = np.vstack([binary(rng, samples, 20, 120), rng.standard_normal((2, samples))])
+    y = switched(lambda _: _house_matrices(**HOUSE), {0: None}, u * [[1], [0.02], [0.05]], 1.0)
+    return aemf.Record(y + 0.03 * rng.standard_normal(samples), u[0], 1.0)

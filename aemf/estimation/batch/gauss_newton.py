@@ -16,6 +16,9 @@ _MAX_ITERATIONS = 60
 _MAX_TRIES, _SHORTEST_STEP = 14, 0.3
 _FIRST_DAMPING, _DAMPING_GROWTH, _DAMPING_DECAY = 1e-6, 10, 30
 
+#: The share of its value that a parameter may lose in one step, if it is to keep its sign.
+_MOST_LOSS = 0.5
+
 #: Converged: the next step would gain this many noise variances, so it is 0.003 standard errors.
 _CONVERGED_DECREMENT = 1e-5
 #: A step that fails, but promised no more than this, is lost in the filters' rounding.
@@ -52,16 +55,22 @@ def descend(
     *,
     tolerance: float = _CONVERGED_DECREMENT,
     steps: int | None = None,
+    keep_signs: bool = False,
 ) -> Descent:
-    """Iterate until a step is worth under `tolerance` noise variances, or for `steps` at most."""
+    """Iterate until a step is worth under `tolerance` noise variances, or for `steps` at most.
+
+    With `keep_signs`, steps are cut short so that no physical parameter comes near zero in one.
+    """
     current, path = start, [start.values]
     step_length, damping = 1.0, 0.0
     for _ in range(_MAX_ITERATIONS if steps is None else steps):
         if _has_converged(scheme, current, tolerance):
             return Descent(current, path, converged=True)
         for _ in range(_MAX_TRIES):
-            values = current.values + step_length * current.step(damping)
-            trial = try_regress(scheme, segments, values)
+            step = step_length * current.step(damping)
+            if keep_signs:
+                step *= _share_that_keeps_signs(scheme, current.values, step)
+            trial = try_regress(scheme, segments, current.values + step)
             if trial is not None and _improves(trial, current):
                 break
             if _is_lost_in_rounding(scheme, current):
@@ -80,7 +89,14 @@ def descend(
     return Descent(current, path, converged=False)
 
 
-def shoot(scheme: Scheme, records: list[Signals], filters: Filters, values: Array) -> Array:
+def shoot(
+    scheme: Scheme,
+    records: list[Signals],
+    filters: Filters,
+    values: Array,
+    *,
+    steps: int | None = None,
+) -> Array:
     """A start nearer the global minimum, by multiple shooting over segments that grow.
 
     Over a long record a lightly damped model drifts out of phase, which makes local minima.
@@ -97,7 +113,7 @@ def shoot(scheme: Scheme, records: list[Signals], filters: Filters, values: Arra
         segments = segments[:: max(1, len(segments) // _MOST_SHOTS)]
         start = try_regress(scheme, segments, values)
         if start is not None and start.dof > 0:
-            values = descend(scheme, segments, start, tolerance=1.0).regression.values
+            values = descend(scheme, segments, start, tolerance=1.0, steps=steps).regression.values
         length *= _SHOT_GROWTH
     return values
 
@@ -109,6 +125,15 @@ def try_regress(scheme: Scheme, segments: list[Segment], values: Array) -> Regre
             return regress(scheme, segments, values)
     except ValueError:
         return None
+
+
+def _share_that_keeps_signs(scheme: Scheme, values: Array, step: Array) -> float:
+    physical, faults = scheme.model.physical_values(), slice(scheme.unknowns.offset_count, None)
+    if physical is None or scheme.unknowns.varying:
+        return 1.0
+    parameters = physical.healthy + physical.per_fault * values[faults]
+    loss = (-physical.per_fault * step[faults] / parameters).max()
+    return _MOST_LOSS / max(float(loss), _MOST_LOSS)
 
 
 def _has_converged(scheme: Scheme, current: Regression, tolerance: float) -> bool:

@@ -1,9 +1,11 @@
 """When each change in a record happened, and what changed: binary segmentation."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from aemf.base.errors import warn
 from aemf.base.tables import Table, Tabular
@@ -11,7 +13,7 @@ from aemf.base.types import Array
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.verdict import FaultTests, student_tests
 from aemf.estimation.batch.change_points import Dating, best_split, date_change
-from aemf.estimation.batch.gauss_newton import descend, try_regress
+from aemf.estimation.batch.gauss_newton import Descent, descend, try_regress
 from aemf.estimation.batch.records import first_regression, fit_from, segments_of
 from aemf.estimation.batch.regression import Regression
 from aemf.estimation.batch.result import Estimate, against_baseline, evidence_of
@@ -81,6 +83,7 @@ class _Break(NamedTuple):
     before: Estimate
     after: Estimate
     tests: FaultTests
+    one_model_fits: bool
 
 
 class Locator:
@@ -176,14 +179,36 @@ class Locator:
                 margin=self._margin,
                 widening=_widening(before, after),
             )
-            found = _Break(dating, before, after, self._tests(before, after))
+            found = _Break(
+                dating,
+                before,
+                after,
+                self._tests(before, after),
+                self._one_model_fits(stretch, before, after),
+            )
             if dating.sample == guess:
                 break
             guess = dating.sample
         return found
 
     def _is_significant(self, found: _Break) -> bool:
-        return found.tests.together < self._rate / _TESTS_IN_A_SCAN
+        return found.tests.together < self._rate / _TESTS_IN_A_SCAN and not found.one_model_fits
+
+    def _one_model_fits(self, stretch: range, before: Estimate, after: Estimate) -> bool:
+        """Whether the longer side's faults serve the whole stretch.
+
+        A short side's errors can be far too small, since they are of first order. The likelihood
+        ratio has no such weakness.
+        """
+        longer = max(before, after, key=lambda estimate: evidence_of(estimate).samples)
+        whole = try_regress(self._scheme, self._segments(stretch), _unknowns(longer))
+        if whole is None:
+            return False
+        sides = evidence_of(before), evidence_of(after)
+        apart = sum(float(np.sum(piece**2)) for side in sides for piece in side.residuals)
+        freed = whole.dof - sides[0].dof - sides[1].dof
+        by_chance = special.chdtri(max(freed, 1), self._rate / _TESTS_IN_A_SCAN)
+        return whole.cost - apart < by_chance * apart / (sides[0].dof + sides[1].dof)
 
     def _tests(self, before: Estimate, after: Estimate) -> FaultTests:
         """Of the difference. Both sides are of one run, so the spread between runs cancels."""
@@ -207,9 +232,7 @@ class Locator:
     def _fit(self, stretch: range) -> Estimate | None:
         segments = self._segments(stretch)
         start = first_regression(self._scheme, segments)
-        descent = descend(
-            self._scheme, segments, start, tolerance=_SCAN_TOLERANCE, steps=_FIT_STEPS
-        )
+        descent = self._descend(segments, start, _FIT_STEPS)
         poor = descent.regression.noise_ratio > _POOR_FIT
         if not descent.converged and not poor:
             return None
@@ -221,8 +244,9 @@ class Locator:
         return estimate if self._baseline is None else against_baseline(estimate, self._baseline)
 
     def _filters(self, estimate: Estimate) -> Filters:
-        point = np.r_[[value for value, _ in estimate.offsets.values()], estimate.faults]
-        return self._scheme.filters(point, analog=self._signals.analog, memory=LONG_MEMORY)
+        return self._scheme.filters(
+            _unknowns(estimate), analog=self._signals.analog, memory=LONG_MEMORY
+        )
 
     def _segments(self, stretch: range) -> list[Segment]:
         part = Signals.of(self._signals.record[stretch.start : stretch.stop], self._scheme)
@@ -233,13 +257,22 @@ class Locator:
         start = try_regress(self._scheme, segments, np.zeros(len(self._scheme.unknowns)))
         if start is None:
             return None
-        steps = descend(self._scheme, segments, start, tolerance=_SCAN_TOLERANCE, steps=_SCAN_STEPS)
-        return steps.regression
+        return self._descend(segments, start, _SCAN_STEPS).regression
+
+    def _descend(self, segments: list[Segment], start: Regression, steps: int) -> Descent:
+        """Toward parameters of the healthy signs; past zero only if that does not converge."""
+        rough = partial(descend, self._scheme, segments, tolerance=_SCAN_TOLERANCE, steps=steps)
+        descent = rough(start, keep_signs=True)
+        return descent if descent.converged else rough(descent.regression)
 
     def _joined(self, stretch: range, regression: Regression) -> tuple[Array, Array]:
         """The samples that are not in long gaps, and their columns end to end."""
         samples = [np.arange(segment.start, segment.stop) for segment in self._segments(stretch)]
         return stretch.start + np.concatenate(samples), np.concatenate(regression.columns, axis=2)
+
+
+def _unknowns(estimate: Estimate) -> Array:
+    return np.r_[[value for value, _ in estimate.offsets.values()], estimate.faults]
 
 
 def _widening(before: Estimate, after: Estimate) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
-from aemf.diagnosis.residuals import SIGNIFICANCE, whiteness
+from aemf.diagnosis.residuals import SIGNIFICANCE, input_dependence, whiteness
 from aemf.estimation.batch.covariance import uncertainty
 from aemf.estimation.batch.gauss_newton import descend, try_regress
 from aemf.estimation.batch.noise_levels import best_levels
@@ -34,6 +34,8 @@ _CONSTANT_WORTH_KEEPING = 6.6
 _MOST_COLOUR_ORDER, _COLOUR_TURNS = 16, 2
 #: Standard errors by which taking out a colour may move the faults.
 _MOST_SHIFT = 4.0
+#: The share of a whitened residual that the inputs may explain, if it is to count as noise.
+_FOLLOWS_INPUTS = 0.1
 
 
 class NoiseFit(NamedTuple):
@@ -65,7 +67,8 @@ class NoiseFit(NamedTuple):
         names = [source.name for source in noise.sources]
         names += [f"state {state}" for state in self.scheme.model.state_names]
         stated = np.r_[[source.level for source in noise.sources], np.ones(len(noise.on_states))]
-        found = zip(names, stated * noise.gains, self.relative_stderr)
+        common = np.sqrt(self.regressions[0].noise_ratio) if self.noiseless else 1.0
+        found = zip(names, common * stated * noise.gains, self.relative_stderr)
         return {
             name: (float(level), float(level * relative) if level else 0.0)
             for j, (name, level, relative) in enumerate(found)
@@ -80,14 +83,16 @@ def fit_noise(scheme: Scheme, runs: list[list[Segment]], starts: list[Regression
     """
     regressions = [_roughly(scheme, segments, start) for segments, start in zip(runs, starts)]
     fit = NoiseFit(scheme, regressions, np.full(len(scheme.noise.gains), np.inf))
-    if fit.noiseless:
+    if fit.noiseless:  # there are no levels to tell apart, and `NoiseFit.levels` gives about 0
         return fit
     fit = _take_turns(fit, runs)
     if fit.coloured and 0 < scheme.model.order <= _MOST_NOISY_STATES:
         on_states = np.zeros(scheme.model.order)
         opened = fit.scheme.with_noise(replace(fit.scheme.noise, on_states=on_states))
         unknown = np.r_[fit.relative_stderr, on_states]
-        fit = _take_turns(NoiseFit(opened, fit.regressions, unknown), runs)
+        with_states = _take_turns(NoiseFit(opened, fit.regressions, unknown), runs)
+        if not _is_model_error(with_states, fit, runs):
+            fit = with_states
     return _without_absent_drifts(fit, runs)
 
 
@@ -108,11 +113,27 @@ def fit_colour(fit: NoiseFit, runs: list[list[Segment]]) -> NoiseFit:
         )
         fit = _moved(fit, runs, replace(plain.scheme.noise, colours=colours)) or fit
         plain = _moved(fit, runs, plain.scheme.noise, steps=0) or plain
+    return uncoloured if _moves_the_faults(fit, uncoloured) else fit
+
+
+def _moves_the_faults(richer: NoiseFit, plainer: NoiseFit) -> bool:
     shifts = [
-        np.abs(after.values - before.values) / uncertainty(uncoloured.scheme, before).stderr
-        for before, after in zip(uncoloured.regressions, fit.regressions)
+        np.abs(after.values - before.values) / uncertainty(plainer.scheme, before).stderr
+        for before, after in zip(plainer.regressions, richer.regressions)
     ]
-    return fit if np.median(np.max(shifts, axis=1)) < _MOST_SHIFT else uncoloured
+    return bool(np.median(np.max(shifts, axis=1)) > _MOST_SHIFT)
+
+
+def _is_model_error(richer: NoiseFit, plainer: NoiseFit, runs: list[list[Segment]]) -> bool:
+    """Whether noise that was found on the states is dynamics that the model lacks.
+
+    Noise does not follow the inputs. Filters for noise that does would weigh most the frequencies
+    at which the model is worst, and move the faults away from their physical values.
+    """
+    residuals = [piece for regression in richer.regressions for piece in regression.residuals]
+    inputs = [segment.inputs for segments in runs for segment in segments]
+    dependence = input_dependence(residuals, inputs, feedthrough=richer.scheme.feedthrough)
+    return dependence.share > _FOLLOWS_INPUTS and _moves_the_faults(richer, plainer)
 
 
 def _colour(pieces: list[Array]) -> Colour:

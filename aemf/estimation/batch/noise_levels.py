@@ -25,7 +25,7 @@ from aemf.numerics.variances import Scatter, VarianceFit, fit_variances
 _PRIOR_WIDTH = 8.0
 #: The fall of −2 log L for which a drift or a state's noise is kept: a test at 1 %, one-sided.
 _WORTH_KEEPING = 5.4
-#: A source that is off is tried from where it makes this share of the spectrum, at its peak.
+#: A source that is off or faint is tried from where it makes this share of the spectrum, at its peak.
 _TRIAL_SHARE = 0.1
 #: Power added to every residual, as a share of the mean, so that an exact one has a likelihood.
 _FLOOR = 1e-9
@@ -45,7 +45,8 @@ def best_levels(scheme: Scheme, regressions: list[Regression]) -> NoiseLevels:
     noise, scatter = scheme.noise, _scatter(scheme, regressions)
     present = _at_best_common_factor(scatter, noise.gains**2)
     reaches = np.abs(scatter.components).max((1, 2, 3)) > 0
-    start = np.where(present > 0, present, _trial_variances(scatter, present))
+    # A source that is far too weak has no slope on a logarithmic scale, and would stay so.
+    start = np.maximum(present, _trial_variances(scatter, present))
     is_stated = np.arange(len(start)) < len(noise.sources)
     prior_mean = np.where(is_stated, 0.0, np.log(start))
 

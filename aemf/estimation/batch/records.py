@@ -180,14 +180,10 @@ def _notes(records: list[Signals], descent: Descent, errors: Uncertainty) -> lis
 def _evidence(
     scheme: Scheme, segments: list[Segment], regression: Regression, covariance: Array
 ) -> Evidence:
-    def inputs(segment: Segment) -> Array:
-        rows = [row[segment.start : segment.stop] for row in segment.signals.inputs]
-        return np.reshape(rows, (-1, segment.stop - segment.start))
-
     return Evidence(
         residuals=[residual.copy() for residual in regression.residuals],  # frees the regressors
-        inputs=[inputs(segment) for segment in segments],
-        feedthrough=bool(scheme.model.plant().D[:, scheme.sizes.known_columns].any()),
+        inputs=[segment.inputs for segment in segments],
+        feedthrough=scheme.feedthrough,
         spectral_peak=regression.filters.noise.spectral_peak,
         whiteness=regression.whiteness,
         dof=regression.dof,

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aemf.base.types import Array
 from aemf.estimation.signals import Signals, runs
 from aemf.generators.filters import Filters
 
@@ -23,6 +24,12 @@ class Segment(NamedTuple):
     signals: Signals
     start: int
     stop: int
+
+    @property
+    def inputs(self) -> Array:
+        """The known inputs, ``(inputs, time)``."""
+        rows = [row[self.start : self.stop] for row in self.signals.inputs]
+        return np.reshape(rows, (-1, self.stop - self.start))
 
 
 def split(

@@ -9,8 +9,8 @@ from aemf.base.errors import AemfError, IdentifiabilityError
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
 from aemf.estimation.online.memory import Memory
-from aemf.estimation.online.relinearise import NEGLIGIBLE_ERROR
 from aemf.estimation.online.theorem import theorem_bounds
+from aemf.estimation.online.trust import NEGLIGIBLE_ERROR
 from aemf.generators.polynomial.digital import PolynomialScheme
 from aemf.generators.scheme import Scheme
 from aemf.model.experiment import Experiment, Schedule

@@ -8,16 +8,12 @@ from scipy.linalg.lapack import dposv
 
 from aemf.base.types import Array
 from aemf.diagnosis.window_test import Windows
-from aemf.estimation.online.relinearise import (
-    Trust,
-    linearised_at,
-    probe,
-    supervise,
-)
+from aemf.estimation.online.relinearise import linearised_at, probe
 from aemf.estimation.online.report import report, windows_to_test
 from aemf.estimation.online.running import RunningSums
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.solver import Linearisation, Solutions
+from aemf.estimation.online.trust import Trust, supervise
 from aemf.estimation.online.undetermined import fitted_values, salvage
 from aemf.estimation.online.window import COLLINEAR, Noise, WindowSums, tested_variance_of
 from aemf.estimation.signals import Stretch
@@ -37,8 +33,8 @@ class _Plain(NamedTuple):
 class Follower:
     """The running window, its point of linearisation, and the last window's signals.
 
-    Most samples take a short path on plain numbers. Looks, checks, signatures and windows that do not
-    determine every fault take the path of a track, on arrays that are one sample long.
+    Most samples take a short path on plain numbers. Looks, checks, signatures, and windows that are
+    undetermined or beyond first order, take the path of a track, on arrays that are one sample long.
 
     Attributes
     ----------
@@ -88,14 +84,13 @@ class Follower:
             faults, stderr = np.full((2, len(self._setup.scheme.ports.faults)), np.nan)
             return faults, stderr, False, None
         plain = self._solve()
-        if plain is None or not (sample - self._first_full) % self._long_path_every:
+        scheduled = not (sample - self._first_full) % self._long_path_every
+        if plain is None or scheduled or self._error is not None:
             with np.errstate(all="ignore"):
                 return self._take_as_a_track_does(sample, plain)
         values, inverse, bias, noise, _ = plain
         variances = bias * bias
         variances += noise.variance * inverse.diagonal()
-        if self._error is not None:
-            variances += self._error[:, 0] ** 2
         if self._offset_count:
             values, variances = values[self._offset_count :], variances[self._offset_count :]
         if self._setup.spread is not None:
@@ -117,7 +112,7 @@ class Follower:
         if self._looks_wanted and not age % self._setup.hop:
             look = windows_to_test(solutions, found, self._error)
         stderr = np.sqrt(self._setup.with_spread(found.own_variances[:, 0]))
-        return found.faults[:, 0], stderr, bool(solutions.determined.all()), look
+        return found.faults[:, 0], stderr, bool(found.valid[0]), look
 
     def _supervised(self, sample: int, solutions: Solutions) -> Solutions:
         """The window after any probe that it calls for."""
@@ -218,31 +213,34 @@ class Follower:
     # A python-control block keeps all of its state in one vector.
 
     def packed(self) -> Array:
-        """All that changes in a follower that neither folds nor skips."""
-        error = np.zeros(self._unknowns) if self._error is None else self._error[:, 0]
-        checked, curvature, *trust_numbers = self._trust
-        numbers = [self.samples, self._moved_at, self._widening, *trust_numbers]
-        vectors = [self._linearisation.centre, error, checked, curvature]
-        return np.concatenate([numbers, *vectors, self._signals.ravel(), self._sums.packed()])
+        """All that changes in a follower that neither folds, skips nor looks."""
+        return np.concatenate(self._state_parts())
 
     def unpacked(self, state: Array) -> "Follower":
         """A copy in the state that `packed` gave. It designs its filters again if they differ."""
-        sizes = np.cumsum([8, 4 * self._unknowns, self._signals.size])
-        numbers, vectors, signals, sums = np.split(state.copy(), sizes)
-        samples, moved_at, widening, trusted_widening, settled, *counts = numbers
-        centre, error, checked, curvature = vectors.reshape(4, -1)
+        edges = np.cumsum([len(part) for part in self._state_parts()[:-1]])
+        (samples, moved_at, widening), centre, error, trust, signals, sums = np.split(
+            state.copy(), edges
+        )
         other = copy.copy(self)
         if not np.array_equal(centre, self._linearisation.centre):
             linearisation = Linearisation.healthy(self._setup)
             if centre.any():
                 linearisation = linearised_at(self._setup, centre, round(moved_at))
             other._linearise(linearisation, round(moved_at))
-        other._moved_at = round(moved_at)
-        other.samples, other._widening = round(samples), float(widening)
-        other._trust = Trust(
-            checked, curvature, trusted_widening, bool(settled), *map(round, counts)
-        )
+        other.samples, other._moved_at, other._widening = round(samples), round(moved_at), widening
+        other._trust = self._trust.unpacked(trust)
         other._error = error[:, None] if error.any() else None
         other._signals = signals.reshape(self._signals.shape)
         other._sums = other._sums.unpacked(sums)
         return other
+
+    def _state_parts(self) -> list[Array]:
+        return [
+            np.array([self.samples, self._moved_at, self._widening]),
+            self._linearisation.centre,
+            np.zeros(self._unknowns) if self._error is None else self._error[:, 0],
+            self._trust.packed(),
+            self._signals.ravel(),
+            self._sums.packed(),
+        ]

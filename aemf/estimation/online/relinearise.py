@@ -1,132 +1,83 @@
-"""Move the point of linearisation when first order no longer suffices.
-
-A window's estimate is one Gauss–Newton step from the point. The only sure way to know its error
-is to take the next step: design the filters at the estimate, and solve the same window again. That
-is a *probe*. It costs as much as thousands of samples, so it is made only when the estimate has
-gone where none has checked.
-
-Each probe also measures the curvature, since the error of first order grows with the square of
-the distance from the point. Between probes, that error is added to the standard errors.
-"""
+"""Probe a window, and move the point of linearisation if first order does not suffice there."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from aemf.base.types import TINY, Array
+from aemf.estimation.online.rescue import shooting_start
 from aemf.estimation.online.setup import Setup
-from aemf.estimation.online.solver import Linearisation, OneWindow, Solutions, Source
+from aemf.estimation.online.solver import Linearisation, OneWindow, Source
+from aemf.estimation.online.trust import (
+    NEVER,
+    Trust,
+    first_order_suffices,
+    misfits,
+    noise_ratio,
+    relative_distance,
+    reported_variances,
+)
 
-#: An error of this many standard errors lowers a 95 % interval's coverage by one point.
-NEGLIGIBLE_ERROR = 0.3
-#: Data with this share of the stated noise variance, or less, was simulated without noise. There an
-#: error may stay if it is within so many stated standard errors, and this share of the distance
-#: from the point. The bands then show it.
-_WITHOUT_NOISE, _STATED_ERRORS, _SMALL_SHARE = 1e-2, 2, 0.02
-#: A predicted error may reach this many times what a probe accepts, before it calls for one.
-_PREDICTION_SLACK = 2
-#: An estimate this many standard errors from all checked places calls for a probe. Noise alone
-#: gets there in one window of some ten thousand.
-_FAR = 5
-#: So does one this far while the point is in doubt, or if it is also a large relative change.
-_NOTABLE, _LARGE_CHANGE = 2, 0.5
 #: The healthy filters are given up only for an estimate this many standard errors from zero.
 _CLEAR = 4
+#: They are taken up again unless the present ones leave this many noise variances less.
+_WORTH_STAYING = 6
 #: Windows for which a new point is in doubt: it may have come from one that held the change itself.
 _WINDOWS_IN_DOUBT = 2
-#: Probes in a window, at most; Gauss–Newton steps in each, and in one with no earlier window.
-_PROBES_IN_A_WINDOW, _STEPS, _FIRST_STEPS = 4, 2, 10
+#: Probes in a window, at most; Gauss–Newton steps in each, and in one that starts afresh.
+_PROBES_IN_A_WINDOW, _STEPS, _FRESH_STEPS = 4, 2, 10
 #: A model that fits nowhere would be probed for ever. After this many probes in a row the wait
 #: doubles, up to this many times.
 _PATIENCE, _MOST_DOUBLINGS = 8, 4
 #: The shares of a step that are tried, and the rise in cost that one may bring: filters that are
 #: designed at different points scale the residual a little differently.
 _STEP_SHARES, _ALLOWED_RISE = (1.0, 0.5, 0.25), 1.1
-#: The healthy filters are preferred unless others leave this many noise variances less.
-_WORTH_STAYING = 6
+#: A restart must leave less than this share of the cost.
+_CLEARLY_BETTER = 0.5
 
 
-class Trust(NamedTuple):
-    """What the last probe found. All of it is numbers, so that a block can keep it in its state."""
+class _Outcome(NamedTuple):
+    """Where some Gauss–Newton steps on one window ended."""
 
-    checked: Array  # the unknowns at which first order was found to suffice
-    curvature: Array  # each unknown's error of first order, over the squared distance
-    widening: float  # the allowance for colour there
-    settled: bool  # whether first order did suffice in the end
-    in_doubt_until: int  # a sample
-    next_probe: int  # the earliest sample for another
-    streak: int  # probes in a row, each soon after the last
-
-    @classmethod
-    def initial(cls, unknowns: int) -> "Trust":
-        zero = np.zeros(unknowns)
-        return cls(zero, zero, widening=1.0, settled=True, in_doubt_until=0, next_probe=0, streak=0)
-
-
-class Supervision(NamedTuple):
-    """For the window at each check."""
-
-    error: Array | None  # of first order, beyond what is negligible; (unknowns, checks)
-    probe_due: Array
-
-
-def supervise(
-    linearisation: Linearisation, trust: Trust, samples: Array, solutions: Solutions
-) -> Supervision:
-    """Predict the error at these samples, and say which call for a probe."""
-    values, determined = solutions.values, solutions.determined
-    variances = _with_spread(linearisation.setup, solutions.variances)
-    offset = np.where(determined, values - linearisation.centre[:, None], 0.0)
-    # A fault that first order cannot follow colours the residual, and so widens the errors. That
-    # widening must not hide it: only the colour that a probe has seen counts here.
-    unit = variances * np.minimum(trust.widening / solutions.widening, 1)
-    scales = linearisation.errors.scales[:, None]
-    is_fault, in_doubt = (scales > 0) & determined, samples < trust.in_doubt_until
-
-    def is_far(offset: Array) -> Array:
-        wary = in_doubt | (np.abs(offset) * scales > _LARGE_CHANGE)
-        return (is_fault & (offset**2 > np.where(wary, _NOTABLE**2, _FAR**2) * unit)).any(0)
-
-    due = is_far(offset)
-    if not trust.next_probe:  # there has been none yet
-        return Supervision(None, due)
-    if due.any():
-        due &= is_far(values - trust.checked[:, None])
-    distance = _distance(linearisation, offset)
-    error = np.where(determined, trust.curvature[:, None] * distance**2, 0.0)
-    due |= ~_suffices(linearisation, error / _PREDICTION_SLACK, distance, solutions, variances)
-    if not trust.settled:
-        due |= is_fault.any(0)
-    excess = np.sqrt(np.fmax(error**2 - NEGLIGIBLE_ERROR**2 * variances, 0))
-    return Supervision(excess if excess.any() else None, due & (samples >= trust.next_probe))
+    window: OneWindow
+    curvature: Array
+    settled: bool
+    stuck: bool = False
 
 
 def probe(
     linearisation: Linearisation, trust: Trust, source: Source, sample: int, *, first: bool
 ) -> tuple[Linearisation, Trust]:
-    """Check the window that ends at `sample`. Gives the same filters if first order suffices."""
-    setup = linearisation.setup
-    with np.errstate(all="ignore"):
-        window = start = _better_start(linearisation, source, sample)
-        for _ in range(_FIRST_STEPS if first else _STEPS):
-            window, curvature, settled, can_go_on = _step(window, source, sample)
-            if _is_healthy(start):
-                window, settled, can_go_on = start, True, False
-            if settled or not can_go_on:
-                break
-    wait = max(setup.memory.length // _PROBES_IN_A_WINDOW, 1)
-    streak = trust.streak + 1 if sample < trust.next_probe + setup.memory.length else 1
-    wait *= 2 ** min(streak // _PATIENCE, _MOST_DOUBLINGS)
-    in_doubt_until = trust.in_doubt_until
-    if window.linearisation is not linearisation:
-        in_doubt_until = sample + _WINDOWS_IN_DOUBT * setup.memory.length
+    """Check the window that ends at `sample`. Gives the same filters if first order suffices.
+
+    A window that holds a change fits badly, and need not be mended. If a misfit outlasts a window,
+    or is there in the `first`, the fit starts afresh by multiple shooting.
+    """
+    length = linearisation.setup.memory.length
+    start = _better_start(linearisation, source, sample)
+    outcome = _descend(start, source, sample, _FRESH_STEPS if first else _STEPS)
+    usual, rescue_at = trust.usual_noise_ratio, trust.rescue_at
+    if not misfits(outcome.window.linearisation, trust, outcome.window.solutions)[0]:
+        rescue_at = NEVER
+        usual = min(usual, max(1.0, _noise_ratio(outcome.window)))
+    elif first or sample >= rescue_at != NEVER:
+        outcome, rescue_at = _rescued(outcome, source, sample), NEVER
+        usual = max(1.0, _noise_ratio(outcome.window))
+    elif rescue_at == NEVER:
+        rescue_at = sample + length
+
+    window, moved = outcome.window, outcome.window.linearisation is not linearisation
+    streak = trust.streak + 1 if sample < trust.next_probe + length else 1
+    doublings = min(streak // _PATIENCE, _MOST_DOUBLINGS)
     return window.linearisation, Trust(
         checked=window.values,
-        curvature=curvature,
-        widening=float(window.solutions.widening[0]) if settled else 1.0,
-        settled=settled,
-        in_doubt_until=in_doubt_until,
-        next_probe=sample + wait,
+        curvature=outcome.curvature,
+        widening=float(window.solutions.widening[0]) if outcome.settled else 1.0,
+        usual_noise_ratio=usual,
+        settled=outcome.settled,
+        in_doubt_until=sample + _WINDOWS_IN_DOUBT * length if moved else trust.in_doubt_until,
+        rescue_at=rescue_at,
+        next_probe=sample + max(length // _PROBES_IN_A_WINDOW, 1) * 2**doublings,
         streak=streak,
     )
 
@@ -141,46 +92,6 @@ def linearised_at(
     return Linearisation(setup, scheme.filters(point, analog=analog), centre=values)
 
 
-def first_order_suffices(
-    error: Array, distance: Array | float, *, variances: Array, stated_variances: Array
-) -> Array:
-    """For each unknown. `distance` is that of the estimate from the point."""
-    without_noise = variances < _WITHOUT_NOISE * stated_variances
-    small = (error**2 < _STATED_ERRORS**2 * stated_variances) & (error < _SMALL_SHARE * distance)
-    return ~(error**2 > NEGLIGIBLE_ERROR**2 * variances) | (without_noise & small)
-
-
-class _Step(NamedTuple):
-    window: OneWindow
-    curvature: Array
-    settled: bool
-    can_go_on: bool
-
-
-def _step(window: OneWindow, source: Source, sample: int) -> _Step:
-    """One Gauss–Newton step. It is taken only if it shows that first order did not suffice."""
-    linearisation = window.linearisation
-    offset = window.values - linearisation.centre
-    distance = _distance(linearisation, offset[:, None])
-    for share in _STEP_SHARES:
-        trial = _trial(linearisation.setup, linearisation.centre + share * offset, source, sample)
-        if trial is None:
-            continue
-        cost = trial.cost(trial.linearisation.centre)
-        if not cost <= _ALLOWED_RISE * window.cost(linearisation.centre):
-            continue
-        error = np.abs(trial.values - window.values)
-        curvature = error / (distance**2 + TINY)
-        if share == 1 and _window_suffices(window, error, distance):
-            return _Step(window, curvature, settled=True, can_go_on=False)
-        left = _distance(linearisation, (trial.values - trial.linearisation.centre)[:, None])
-        settled = share == 1 and _window_suffices(trial, curvature * left**2, left)
-        return _Step(trial, curvature, settled, can_go_on=True)
-    # The model has no better filter toward the estimate, so all of its move is in doubt.
-    curvature = np.abs(offset) / (distance**2 + TINY)
-    return _Step(window, curvature, settled=False, can_go_on=False)
-
-
 def _better_start(linearisation: Linearisation, source: Source, sample: int) -> OneWindow:
     """The present filters, or the healthy ones if they do as well: a fault may have gone."""
     present = OneWindow.ending_at(sample, linearisation, source)
@@ -192,15 +103,48 @@ def _better_start(linearisation: Linearisation, source: Source, sample: int) -> 
     return present if stay else healthy
 
 
-def _is_healthy(window: OneWindow) -> bool:
-    """Whether the healthy filters find no clear fault. They stay then.
+def _descend(start: OneWindow, source: Source, sample: int, steps: int) -> _Outcome:
+    outcome = _step(start, source, sample)
+    if _is_healthy(start):
+        # A weak window can wander far along a valley of the cost. Its error has been measured.
+        return _Outcome(start, outcome.curvature, settled=True)
+    for _ in range(steps - 1):
+        if outcome.settled or outcome.stuck:
+            break
+        outcome = _step(outcome.window, source, sample)
+    return outcome
 
-    A weak window can wander far along a valley of the cost. Its error is measured all the same.
-    """
-    linearisation, solutions = window.linearisation, window.solutions
-    variances = _with_spread(linearisation.setup, solutions.variances / solutions.widening)
-    clear = (linearisation.errors.scales > 0) & (window.values**2 > _CLEAR**2 * variances[:, 0])
-    return not linearisation.centre.any() and not clear.any()
+
+def _step(window: OneWindow, source: Source, sample: int) -> _Outcome:
+    """One Gauss–Newton step. It is taken only if it shows that first order did not suffice."""
+    linearisation, offset = window.linearisation, window.offset
+    distance = relative_distance(linearisation, offset[:, None])
+    for share in _STEP_SHARES:
+        trial = _trial(linearisation.setup, linearisation.centre + share * offset, source, sample)
+        if trial is None or not trial.exact_cost <= _ALLOWED_RISE * window.exact_cost:
+            continue
+        error = np.abs(trial.values - window.values)
+        curvature = error / (distance**2 + TINY)
+        if share < 1:
+            return _Outcome(trial, curvature, settled=False)
+        if _suffices(window, error, distance):
+            return _Outcome(window, curvature, settled=True)
+        left = relative_distance(linearisation, trial.offset[:, None])
+        return _Outcome(trial, curvature, settled=_suffices(trial, curvature * left**2, left))
+    # The model has no better filter toward the estimate, so all of its move is in doubt.
+    return _Outcome(window, np.abs(offset) / (distance**2 + TINY), settled=False, stuck=True)
+
+
+def _rescued(outcome: _Outcome, source: Source, sample: int) -> _Outcome:
+    setup = outcome.window.linearisation.setup
+    if setup.scheme.unknowns.varying:
+        return outcome
+    start = _trial(setup, shooting_start(setup, source, sample), source, sample)
+    if start is None:
+        return outcome
+    restart = _descend(start, source, sample, _FRESH_STEPS)
+    better = _noise_ratio(restart.window) < _CLEARLY_BETTER * _noise_ratio(outcome.window)
+    return restart if better else outcome
 
 
 def _trial(setup: Setup, values: Array, source: Source, sample: int) -> OneWindow | None:
@@ -214,32 +158,18 @@ def _trial(setup: Setup, values: Array, source: Source, sample: int) -> OneWindo
         return None
 
 
-def _window_suffices(window: OneWindow, error: Array, distance: Array) -> bool:
+def _is_healthy(window: OneWindow) -> bool:
+    """Whether these are the healthy filters, and they find no clear fault."""
     linearisation, solutions = window.linearisation, window.solutions
-    variances = _with_spread(linearisation.setup, solutions.variances)
-    return bool(_suffices(linearisation, error[:, None], distance, solutions, variances)[0])
+    variances = reported_variances(linearisation, solutions)[:, 0] / solutions.widening[0]
+    clear = (linearisation.errors.scales > 0) & (window.values**2 > _CLEAR**2 * variances)
+    return not linearisation.centre.any() and not clear.any()
 
 
-def _suffices(
-    linearisation: Linearisation,
-    error: Array,
-    distance: Array,
-    solutions: Solutions,
-    variances: Array,
-) -> Array:
-    """For each window, whether the error is small in every unknown that it determines."""
-    stated = linearisation.errors.stated_variance * solutions.inverse.diagonal().T
-    small = first_order_suffices(error, distance, variances=variances, stated_variances=stated)
-    return (small | ~solutions.determined).all(0)
+def _suffices(window: OneWindow, error: Array, distance: Array) -> bool:
+    linearisation, solutions = window.linearisation, window.solutions
+    return bool(first_order_suffices(linearisation, solutions, error[:, None], distance)[0])
 
 
-def _distance(linearisation: Linearisation, offset: Array) -> Array:
-    """The size of each column of unknowns, as a relative change of the model."""
-    return np.sqrt(linearisation.errors.scales**2 @ offset**2)
-
-
-def _with_spread(setup: Setup, variances: Array) -> Array:
-    if setup.spread is None:
-        return variances
-    offsets, faults = np.split(variances, [setup.scheme.unknowns.offset_count])
-    return np.vstack([offsets, setup.with_spread(faults.T).T])
+def _noise_ratio(window: OneWindow) -> float:
+    return float(noise_ratio(window.linearisation, window.solutions)[0])

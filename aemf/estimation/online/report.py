@@ -8,6 +8,7 @@ from aemf.base.types import Array
 from aemf.diagnosis.window_test import Windows
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.solver import Solutions
+from aemf.estimation.online.window import UNDETERMINED
 
 
 class Report(NamedTuple):
@@ -15,6 +16,7 @@ class Report(NamedTuple):
 
     faults: Array
     own_variances: Array  # without a baseline's spread
+    valid: Array  # whether every unknown is determined, (time,)
 
 
 def report(
@@ -22,6 +24,9 @@ def report(
 ) -> Report:
     """`error` is that of the linearisation, for each unknown and window."""
     unknowns, determined = setup.scheme.unknowns, solutions.determined
+    if error is not None:
+        determined = determined & (error * setup.scheme.scales[:, None] < UNDETERMINED)
+    valid = determined.all(0)
     if unknowns.varying:
         shapes = unknowns.shapes(np.asarray(samples) * setup.scheme.dt)
         faults = (shapes * solutions.values).sum(1)
@@ -37,9 +42,11 @@ def report(
         if error is not None:
             variances += error[rows] ** 2
         determined = determined[rows]
-    if determined.all():
-        return Report(faults, variances)
-    return Report(np.where(determined, faults, np.nan), np.where(determined, variances, np.nan))
+    if valid.all():
+        return Report(faults, variances, valid)
+    return Report(
+        np.where(determined, faults, np.nan), np.where(determined, variances, np.nan), valid
+    )
 
 
 def windows_to_test(solutions: Solutions, found: Report, error: Array | None) -> Windows:

@@ -197,7 +197,17 @@ class OneWindow(NamedTuple):
             solutions.determined[:, 0], solutions.values[:, 0], self.linearisation.centre
         )
 
+    @property
+    def offset(self) -> Array:
+        """The Gauss–Newton step."""
+        return self.values - self.linearisation.centre
+
+    @property
+    def exact_cost(self) -> float:
+        """The sum of squares at the centre, where first order makes no error."""
+        return self.cost(self.linearisation.centre)
+
     def cost(self, values: Array) -> float:
-        """``‖r − E f‖²``. It is exact at the centre."""
+        """``‖r − E f‖²``."""
         combination = np.r_[values, -1]
         return float(combination @ self.gramian @ combination)

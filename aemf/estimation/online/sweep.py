@@ -7,14 +7,10 @@ import numpy as np
 
 from aemf.base.errors import AemfError, warn
 from aemf.base.types import Array
-from aemf.estimation.online.relinearise import (
-    Trust,
-    linearised_at,
-    probe,
-    supervise,
-)
+from aemf.estimation.online.relinearise import linearised_at, probe
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.solver import Chunk, ChunkSolver, Linearisation, Solutions, chunks
+from aemf.estimation.online.trust import Trust, supervise
 from aemf.estimation.signals import Signals, runs
 
 #: A longer run of missing samples spoils the regressors, so windows that hold it are invalid.

@@ -213,12 +213,14 @@ class Track(Tabular):
         known_offsets = solutions.determined[:offsets]
         self._offsets[:, times] = np.where(known_offsets, solutions.values[:offsets], np.nan)
         self._statistic[times] = solutions.statistic
-        self.valid[times] = solutions.determined.all(0)
+        if piece.error is not None:
+            self._statistic[times][~found.valid] = np.nan
+        self.valid[times] = found.valid
         widened = solutions.widening > setup.scheme.nominal().noise.spectral_peak
         if widened.any():
             self.coloured[times] = widened & solutions.determined.any(0)
         self._ends_beyond_first_order = piece.error is not None and bool(piece.error[:, -1].any())
-        at_looks = Report(*(array[:, piece.looks] for array in found))
+        at_looks = Report(*(array[..., piece.looks] for array in found))
         error = None if piece.error is None else piece.error[:, piece.looks]
         windows = windows_to_test(solutions.at(piece.looks), at_looks, error)
         return Windows(*map(np.array, windows))  # copies, which let the chunk go

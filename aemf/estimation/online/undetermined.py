@@ -48,9 +48,9 @@ def salvage(
     determined = (
         (unit_variances * rounding < 1 / 2)  # it reaches 1 where the ridge is all there is
         & (unit_variances * G.diagonal(axis1=1, axis2=2) < _NEARLY_COLLINEAR * COLLINEAR)
-        & (unit_variances * squared_scales * noise.variance[:, None] < errors.most_variance)
+        & (unit_variances * squared_scales * noise.lenient_variance[:, None] < errors.most_variance)
         & (noise_share < errors.most_noise_share)
-        & (noise.dof >= 1)[:, None]
+        & (noise.dof >= errors.least_dof)[:, None]
         & errors.identifiable
     )
 

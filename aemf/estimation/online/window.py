@@ -21,7 +21,9 @@ PerWindow: TypeAlias = Any
 #: A sum of variance inflation factors beyond which the regressors count as dependent.
 COLLINEAR = 1e12
 #: With this standard error, a 95 % interval is ±100 %: it does not even give a parameter's sign.
-_UNDETERMINED = 0.5
+UNDETERMINED = 0.5
+#: So much of the allowance for colour is not held against a fault: it is a cautious allowance.
+_WIDENING_FORGIVEN = 4.0
 #: The share of the signals' energy that is rounding.
 _ROUNDING = RESOLUTION**2
 #: What is left of a sum of squares after a subtraction is uncertain by this share of it.
@@ -30,6 +32,8 @@ _CANCELLATION = 1e-14
 _MOST_NOISE_SHARE = 0.5
 #: The correction for that noise grows as 1 / (1 − share), and is followed this far.
 _LEAST_SIGNAL_SHARE = 0.1
+#: Degrees of freedom that a window needs to judge its noise, unless it is too short to have them.
+_ENOUGH_DOF = 10
 #: Samples over which the regressors' response to noise is summed, at most.
 _NOISE_HORIZON = 4096
 #: Batches in a window, to measure slow noise by, and the chance of finding some in white noise.
@@ -50,6 +54,7 @@ class Noise(NamedTuple):
     variance: PerWindow  # times the inverse Gramian, the covariance
     regressor_weight: PerWindow  # times `ErrorModel.noise_gramian`, what noise adds to the sums
     dof: PerWindow
+    lenient_variance: PerWindow  # by which to judge whether a fault is determined
     noise_ratio: PerWindow  # the variance found, over the stated
     residual_energy: PerWindow
     signal_energy: PerWindow
@@ -84,6 +89,8 @@ class ErrorModel:
         lost = lost_faults(scheme.identifiability)
         self.identifiable = np.array([name not in lost for name in scheme.unknowns.names])
         self._all_identifiable = not lost
+        full_dof = memory.length * filters.channels - filters.base.order - unknowns
+        self.least_dof = float(np.clip(full_dof / 2, 1, _ENOUGH_DOF))
         self._stated_per_dof = filters.noise.mean_square / filters.channels
         self.stated_variance = filters.stated_variance
         self.least_widening = filters.noise.spectral_peak
@@ -91,7 +98,7 @@ class ErrorModel:
         self._calibrated = setup.spread is not None
         # The paper's method is followed however noisy its regressors; only its errors widen.
         self.most_noise_share = _MOST_NOISE_SHARE if filters.white else np.inf
-        self.most_variance = (_UNDETERMINED if filters.white else HOPELESS) ** 2
+        self.most_variance = (UNDETERMINED if filters.white else HOPELESS) ** 2
         if setup.spread is not None:
             self.most_variance /= setup.spread.of_window(memory.length).inflation
         # The filters forget within a window, or 100 samples if that is longer.
@@ -140,8 +147,11 @@ class ErrorModel:
         if self._calibrated:
             noise_ratio = larger(noise_ratio, 1.0)
         variance = noise_ratio * widening * (self.stated_variance * variance_factor)
+        lenient = variance / smaller(widening, _WIDENING_FORGIVEN)
         regressor_weight = smaller(noise_ratio, MOST_NOISE_RATIO) * total_weight
-        return Noise(variance, regressor_weight, dof, noise_ratio, residual_energy, signal_energy)
+        return Noise(
+            variance, regressor_weight, dof, lenient, noise_ratio, residual_energy, signal_energy
+        )
 
     def is_plain(
         self,
@@ -160,10 +170,10 @@ class ErrorModel:
         # Each of these reaches 1 where a regressor is a mix of the others, rounding, or too weak.
         collinearity = inflation / COLLINEAR
         rounding = _ROUNDING * sums.signal_energy
-        weakness = relative_variance * (rounding + noise.variance / self.most_variance)
+        weakness = relative_variance * (rounding + noise.lenient_variance / self.most_variance)
         above_noise = noise.regressor_weight * noise_trace < self.most_noise_share
         excited = (collinearity + weakness < 1) & above_noise
-        return excited & (noise.dof >= 1) & self._all_identifiable
+        return excited & (noise.dof >= self.least_dof) & self._all_identifiable
 
     @staticmethod
     def bias_factor(regressor_weight: PerWindow, noise_share: PerWindow) -> PerWindow:

@@ -1,0 +1,117 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
+
+import aemf
+from aemf import AemfError, Baseline, FaultEstimator
+from tests.support import rigs
+
+#: Written by the first release of the format. It must load for good: never write it again.
+VERSION_1 = Path(__file__).with_name("baseline_version_1.json")
+
+
+def run(rng, gain=1.0):
+    """The house, with a sensor whose noise rings, and a gain that wanders."""
+    record = rigs.house_record(rng, 1000)
+    ringing = lfilter([0.01], [1, -0.5, 0.9], rng.standard_normal(1000))
+    inputs = record.inputs / gain * (1 + 0.03 * rng.standard_normal())
+    return aemf.Record(record.outputs + ringing, inputs, 1)
+
+
+def estimator_with(baseline):
+    return FaultEstimator(rigs.house_model(), dt=1, window=300, baseline=baseline)
+
+
+def test_a_version_1_file_gives_what_it_gave():
+    baseline = Baseline.load(VERSION_1)
+    estimator, record = estimator_with(baseline), run(np.random.default_rng(99), gain=0.5)
+    estimate, track = estimator.estimate(record), estimator.track(record)
+    assert baseline.runs == 6 and baseline.names == ("Ri", "Ro", "Ci", "Ce")
+    assert_allclose(baseline.detectable, [0.6481, 1.1381, 0.38068, 0.46555], rtol=1e-3)
+    assert_allclose(
+        [estimate.faults, estimate.stderr],
+        [[-0.45593, -0.52914, 1.0422, 1.0224], [0.061476, 0.088511, 0.10047, 0.23705]],
+        rtol=1e-2,
+    )
+    assert_allclose(track.stderr[2, -1], 0.148, rtol=5e-2)
+
+
+def test_a_saved_baseline_gives_the_same_numbers(rng, tmp_path):
+    fresh = estimator_with(None).calibrate([run(rng) for _ in range(3)])
+    fresh.baseline.save(tmp_path / "rig.json")
+    loaded, record = estimator_with(Baseline.load(str(tmp_path / "rig.json"))), run(rng)
+    assert_array_equal(loaded.estimate(record).covariance, fresh.estimate(record).covariance)
+    assert_array_equal(loaded.track(record).stderr, fresh.track(record).stderr)
+    assert str(loaded.baseline) == str(fresh.baseline) and os.listdir(tmp_path) == ["rig.json"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_an_editor_may_save_it_another_way(tmp_path, encoding):
+    text = json.dumps(json.loads(VERSION_1.read_text()), indent="\t", sort_keys=True)
+    (tmp_path / "rig.json").write_text(text, encoding, newline="\r\n")
+    loaded, original = Baseline.load(tmp_path / "rig.json"), Baseline.load(VERSION_1)
+    assert loaded.parameters == original.parameters and loaded.noise == original.noise
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "rig.json").write_text("old")
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(AemfError, match="Cannot write .*No space"):
+        Baseline.load(VERSION_1).save(tmp_path / "rig.json")
+    assert (tmp_path / "rig.json").read_text() == "old" and os.listdir(tmp_path) == ["rig.json"]
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2, which is newer"),
+        (lambda text: text[: len(text) // 2], "not whole JSON"),
+        (lambda text: text.replace('"dt": 1.0', '"dt": 2.0'), "do not match its checksum"),
+        (lambda text: text.replace('"windows"', '"doors"'), "it lacks 'windows'"),
+        (lambda text: text.replace('"count": 6', '"count": 5'), "'noise_ratios' does not hold"),
+        (lambda text: text.replace('"dt": 1.0', '"dt": NaN'), "'dt' does not hold"),
+        (lambda text: '{"faults": [1, 2]}', "not an aemf baseline"),
+        (lambda text: "[" * 100_000, "not whole JSON"),
+        (lambda text: "", "not whole JSON"),
+    ],
+)
+def test_damage_is_named(tmp_path, change, message):
+    (tmp_path / "rig.json").write_text(change(VERSION_1.read_text()))
+    with pytest.raises(AemfError, match=message):
+        Baseline.load(tmp_path / "rig.json")
+
+
+def test_no_changed_byte_changes_a_baseline_in_silence(rng, tmp_path):
+    data, expected, refused = VERSION_1.read_bytes(), str(Baseline.load(VERSION_1)), 0
+    for position in rng.integers(len(data), size=300):
+        changed = bytearray(data)
+        changed[position] = rng.choice(list(b'019-e"[]{},: \xff'))
+        (tmp_path / "rig.json").write_bytes(changed)
+        try:
+            assert str(Baseline.load(tmp_path / "rig.json")) == expected
+        except AemfError:
+            refused += 1
+    assert refused > 200
+
+
+def test_another_model_or_sample_time_is_named():
+    baseline = Baseline.load(VERSION_1)
+    for system, settings, message in [
+        (rigs.lag_model(), {"dt": 1}, "its faults are 'Ri', 'Ro', 'Ci', 'Ce', and this model's"),
+        (rigs.house_model(draught=1), {"dt": 1}, "its noises are"),
+        (rigs.house_model(), {"dt": 2}, "sample time dt = 1, but the estimator has dt = 2"),
+        (rigs.house_model(), {"dt": 1, "input_hold": "foh"}, "input hold is 'zoh'"),
+        (rigs.house_model().at({"Ce": 0.01}), {"dt": 1}, "the nominal values differ"),
+    ]:
+        with pytest.raises(AemfError, match=message):
+            FaultEstimator(system, baseline=baseline, **settings)
+    with pytest.raises(AemfError, match="Cannot open"):
+        Baseline.load("nowhere.json")
