@@ -1,4 +1,4 @@
-"""``python -m benchmarks [rigs] [changes] [speed] [accuracy] [design] [plants]``; all of them by default."""
+"""``python -m benchmarks [rigs] [changes] [speed] [accuracy] [design] [plants]``; else all."""
 
 import importlib
 import os

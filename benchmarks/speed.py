@@ -8,6 +8,7 @@ import numpy as np
 import padasip
 from statsmodels.regression.rolling import RollingOLS
 
+import aemf
 from benchmarks.common import TRUTH, WINDOW, cart_pipeline, megabytes, seconds, table
 from benchmarks.rivals import AugmentedFilter
 
@@ -22,29 +23,46 @@ def main():
 
 
 def per_sample(estimator, record):
+    """Half-way through each record, the pendulum's mass rises by half."""
     length = 100_000
-    part = record[:length]
+    part, long = (with_a_fault(estimator, record, samples) for samples in (length, 10 * length))
     z = np.vstack([part.outputs, part.inputs])
     generators = estimator.regressor_generator.sys, estimator.residual_generator.sys
     both = control.append(*generators) * np.vstack([np.eye(4)] * 2)
     columns = control.forced_response(both, part.time, z).outputs
     E, r = columns[:3].T.copy(), columns[3]
-    stream, ekf = estimator.stream(), AugmentedFilter(0)
     samples = list(zip(part.outputs.T.copy(), part.inputs.T.copy()))
+
+    def live(step):
+        return [step(*sample) for sample in samples]
+
     jobs = {
+        "`track`, a million samples": lambda: estimator.track(long),
         "`track`": lambda: estimator.track(part),
         "`control.forced_response`": lambda: control.forced_response(both, part.time, z),
         "statsmodels `RollingOLS`": lambda: RollingOLS(r, E, WINDOW).fit(params_only=True),
         "padasip RLS": lambda: padasip.filters.FilterRLS(3, mu=0.995).run(r, E),
-        "`stream.update`": lambda: [stream.update(*sample) for sample in samples],
-        "filterpy EKF step": lambda: [ekf.step(*sample) for sample in samples],
+        "`stream.update`": lambda: live(estimator.stream().update),
+        "the same, with alarms": lambda: live(estimator.stream(false_alarm_rate=1e-6).update),
+        "filterpy EKF step": lambda: live(AugmentedFilter(0).step),
     }
     rounds = [[seconds(job, 1) / length * 1e6 for job in jobs.values()] for _ in range(3)]
-    times = np.min(rounds, 0)
+    times = np.min(rounds, 0) / np.r_[10, np.ones(len(jobs) - 1)]
     table("Time per sample", ["", "µs"], zip(jobs, times))
-    print(f"\n`track` is {(times[1] + min(times[2:4])) / times[0]:.0f} times as fast as", end=" ")
-    print("`forced_response` plus the faster regression;", end=" ")
-    print(f"`stream.update` is {times[5] / times[4]:.1f} times as fast as the EKF.")
+    long_track, track, filtering, rolling, recursive, stream, alarms, ekf = times
+    rival = filtering + min(rolling, recursive)
+    print(f"\n`track` is {rival / long_track:.0f} and {rival / track:.0f} times as fast", end=" ")
+    print("as `forced_response` plus the faster regression;", end=" ")
+    print(f"`stream.update` is {ekf / stream:.2f} and {ekf / alarms:.2f} times as fast as the EKF.")
+    update = estimator.stream(false_alarm_rate=1e-6).update
+    slowest = max(seconds(lambda sample=sample: update(*sample), 1) for sample in samples)
+    print(f"The slowest single update takes {1e3 * slowest:.0f} ms.")
+
+
+def with_a_fault(estimator, record, length):
+    half = record.inputs[:, : length // 2]
+    parts = [estimator.simulate(half, faults={"mass": f}, rng=0).outputs for f in (0, 0.5)]
+    return aemf.Record(np.hstack(parts), np.hstack([half, half]), record.dt)
 
 
 def growth(estimator, record):

@@ -46,7 +46,7 @@ class _Spell:
         self._unbroken_since, self._lasting = np.full(faults, np.inf), np.zeros(faults, bool)
 
     def clearing_look(self, times: Array, findings: Findings, start: int) -> int | None:
-        """The first quiet look, from `start`, that could have shown the fault which raised the alarm.
+        """The first quiet look, from `start`, that could have shown the fault that raised it.
 
         A window that does not excite that fault is quiet whatever has become of it.
         """
@@ -75,7 +75,7 @@ class _Spell:
             self._follow_runs(times[settled:], stands_out[settled:])
 
     def named(self) -> Array:
-        """A fault that comes late in a long alarm has no majority, but counts once it has lasted."""
+        """A fault that comes late in a long alarm has no majority, but counts if it lasts."""
         if not self._ballots:
             return self._early_votes > self._early_votes.sum() / 2
         return (self._votes > self._ballots / 2) | self._lasting

@@ -83,7 +83,7 @@ class Baseline(Tabular):
         colour = "; its colour is filtered out" if self._healthy.colours else ""
         records = "one healthy record" if self.runs == 1 else f"{self.runs} healthy records"
         notes = [
-            f"Detectable means found {_POWER:.0%} of the time, at a false-alarm rate of {_RATE:.0%}.",
+            f"Detectable: found {_POWER:.0%} of the time, at a false-alarm rate of {_RATE:.0%}.",
             f"Noise: {levels or 'none'}{colour}.",
             *self.notes,
         ]

@@ -31,7 +31,7 @@ _RIDGE = 1e-9
 
 
 def learn_window_spreads(runs: list[Array], offsets: int) -> tuple[WindowSpread, ...]:
-    """Each run is ``(samples, channels, columns)``: the regressors, then a unit-variance residual."""
+    """Each run is ``(samples, channels, columns)``: regressors, then a residual of variance 1."""
     step = _SHORTEST // _PARTS
     parts = [_block_gramians(rows, step) for rows in runs]
     spreads: list[WindowSpread] = []

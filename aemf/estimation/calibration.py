@@ -38,7 +38,7 @@ def problem_with(problem: Problem, baseline: Baseline) -> Problem:
 
 
 def learn_baseline(problem: Problem, given: RecordLike | Sequence[RecordLike]) -> Baseline:
-    """The runs share their noise, and each has its own parameters, whose mean is the healthy rig."""
+    """The runs share their noise. Each has its own parameters, whose mean is the healthy rig."""
     stated = OptimalScheme(problem)
     records = matched_records(stated, given)
     stated.require_identifiable()

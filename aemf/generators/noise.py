@@ -86,7 +86,7 @@ class NoiseModel:
         return shaping
 
     def colour_filter(self) -> LTI:
-        """The filter that takes `colours` out of the residuals. Its states are their last values."""
+        """The filter that takes `colours` out. Its states are the residuals' last values."""
         orders = [len(colour.coefficients) - 1 for colour in self.colours]
         channels, states = len(orders), sum(orders)
         A, B = np.zeros((states, states)), np.zeros((states, channels))

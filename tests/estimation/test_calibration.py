@@ -96,7 +96,7 @@ def test_a_gain_fault_of_a_state_space_model_is_relative_too(rng):
 def test_the_smallest_detectable_change_is_found_nine_times_in_ten(rough, rng):
     gain = 1 + rough.baseline.detectable[0]
     records = [rigs.rough_lag_record(rng, gain=gain) for _ in range(40)]
-    assert 0.7 <= np.mean([rough.estimate(r).diagnose().detected for r in records])
+    assert np.mean([rough.estimate(r).diagnose().detected for r in records]) >= 0.7
     records = [rigs.rough_lag_record(rng, gain=1 + (gain - 1) / 3) for _ in range(20)]
     assert np.mean([rough.estimate(r).diagnose().detected for r in records]) < 0.5
 

@@ -1,7 +1,7 @@
 """Where in a stretch the faults change, and how surely.
 
-`best_split` is the scan for a structural break, by the largest Chow statistic. It is of first order,
-and only proposes. `date_change` then compares the models from before and after, exactly.
+`best_split` is the scan for a structural break, by the largest Chow statistic. It is of first
+order, and only proposes. `date_change` then compares the models from before and after.
 """
 
 from typing import NamedTuple

@@ -1,5 +1,6 @@
 """When each change in a record happened, and what changed: binary segmentation."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -13,9 +14,9 @@ from aemf.base.types import Array
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.verdict import FaultTests, student_tests
 from aemf.estimation.batch.change_points import Dating, best_split, date_change
-from aemf.estimation.batch.gauss_newton import Descent, descend, try_regress
-from aemf.estimation.batch.records import first_regression, fit_from, segments_of
-from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.gauss_newton import Descent, descend, shoot, try_regress
+from aemf.estimation.batch.records import estimate_of, first_regression, segments_of
+from aemf.estimation.batch.regression import Regression, regress
 from aemf.estimation.batch.result import Estimate, against_baseline, evidence_of
 from aemf.estimation.batch.segments import Segment
 from aemf.estimation.signals import Signals
@@ -26,14 +27,14 @@ from aemf.numerics.autoregression import burg
 #: The scan tries many times and parts. They count as about this many independent tests.
 _TESTS_IN_A_SCAN = 300
 #: A split that gains this many noise variances is worth a warning if it cannot be confirmed.
-_BEYOND_DOUBT = 100
+_BEYOND_DOUBT = 50
 #: A stretch needs this many values for each unknown and state, and this many samples at least.
 _VALUES_PER_UNKNOWN, _LEAST_SAMPLES = 5, 20
 #: Rounds of fitting the stretches and dating the change between them; it settles in two or three.
 _DATING_ROUNDS = 4
 #: Gauss–Newton steps for a stretch that is only scanned, and the decrement that ends them.
 _SCAN_STEPS, _SCAN_TOLERANCE = 8, 1.0
-#: A stretch that fits well but has not converged in this many steps lacks a parameter's effect.
+#: A stretch that has not converged in this many steps does not show some parameter.
 _FIT_STEPS = 15
 #: One that leaves this many times the noise variance may be in a local minimum.
 _POOR_FIT = 4.0
@@ -76,6 +77,12 @@ class Change(Tabular):
         }
         title = f"A change at t = {self.time:g} (from {earliest:g} to {latest:g}, at 95 %)"
         return Table(title, columns)
+
+
+class _Scan(NamedTuple):
+    guess: int
+    part: range  # the samples that were compared
+    gain: float  # in noise variances
 
 
 class _Break(NamedTuple):
@@ -124,31 +131,54 @@ class Locator:
 
     def _proposals(self, stretch: range) -> list[int]:
         """Samples in the stretch at which the faults may have changed."""
-        regression = self._rough_fit(stretch) if len(stretch) >= 2 * self._margin else None
-        if regression is None or regression.noiseless:
-            return []
-        samples, columns = self._joined(stretch, regression)
-        split = best_split(columns, self._margin)
-        # Noise alone gains about one variance for each unknown; most stretches end here.
-        if split is None or split.gain < 2 * np.log(_TESTS_IN_A_SCAN) * regression.variance:
-            return []
-        part = range(samples[split.part.start], samples[split.part.stop - 1] + 1)
-        guess = int(samples[split.sample])
-        found = self._break(part, guess) or self._break(stretch, guess)
-        if found is None and split.gain > _BEYOND_DOUBT * regression.variance:
+        doubtful = None
+        for scan in self._scans(stretch):
+            found = self._break(scan.part, scan.guess) or self._break(stretch, scan.guess)
+            if found is not None and self._is_significant(found):
+                sample = found.dating.sample
+                earlier, later = range(stretch.start, sample), range(sample, stretch.stop)
+                return [*self._proposals(earlier), sample, *self._proposals(later)]
+            if not self._tolerance.any() and self._is_beyond_doubt(scan, tested=found is not None):
+                doubtful = scan.guess * self._scheme.dt
+        if doubtful is not None:
             warn(
-                f"The faults seem to change near t = {guess * self._scheme.dt:g}, but that is not "
-                "listed: the record before or after it does not determine them all. List fewer "
-                "faults, or see Track.alarms."
+                f"The faults seem to change near t = {doubtful:g}, but that is not listed: the "
+                "record before or after it does not determine them all. List fewer faults, or see "
+                "Track.alarms."
             )
-        if found is None or not self._is_significant(found):
-            return []
-        sample = found.dating.sample
-        earlier, later = range(stretch.start, sample), range(sample, stretch.stop)
-        return [*self._proposals(earlier), sample, *self._proposals(later)]
+        return []
+
+    def _scans(self, stretch: range) -> Iterator[_Scan]:
+        """The best split about the faults that fit the whole stretch.
+
+        A large change can drive those far from both of its sides. So with a baseline, which is
+        near one of them, the best split about the healthy rig follows.
+        """
+        if len(stretch) < 2 * self._margin:
+            return
+        segments = self._segments(stretch)
+        healthy = try_regress(self._scheme, segments, np.zeros(len(self._scheme.unknowns)))
+        if healthy is None:
+            return
+        fitted = self._descend(segments, healthy, _SCAN_STEPS).regression
+        samples = stretch.start + np.concatenate([np.arange(s.start, s.stop) for s in segments])
+        for regression in [fitted] if self._baseline is None else [fitted, healthy]:
+            split = best_split(np.concatenate(regression.columns, axis=2), self._margin)
+            gain = 0.0 if split is None or fitted.noiseless else split.gain / fitted.variance
+            # Noise alone gains about one variance for each unknown; most stretches end here.
+            if split is not None and gain > 2 * np.log(_TESTS_IN_A_SCAN):
+                part = range(samples[split.part.start], samples[split.part.stop - 1] + 1)
+                yield _Scan(int(samples[split.sample]), part, gain)
+
+    def _is_beyond_doubt(self, scan: _Scan, *, tested: bool) -> bool:
+        if self._baseline is not None:
+            spread = contents_of(self._baseline).spread
+            return scan.gain > _BEYOND_DOUBT * spread.of_window(len(scan.part)).inflation
+        # A test allows for the residual's colour, and the gain does not.
+        return not tested and scan.gain > _BEYOND_DOUBT
 
     def _confirmed(self, samples: list[int]) -> list[_Break]:
-        """Date and test each between its neighbours. Drop the weakest, until all are significant."""
+        """Date and test each between its neighbours. Drop the weakest until all hold."""
         while True:
             edges, breaks = [0, *samples, len(self._signals)], []
             for i in range(1, len(edges) - 1):
@@ -195,19 +225,23 @@ class Locator:
         return found.tests.together < self._rate / _TESTS_IN_A_SCAN and not found.one_model_fits
 
     def _one_model_fits(self, stretch: range, before: Estimate, after: Estimate) -> bool:
-        """Whether the longer side's faults serve the whole stretch.
+        """Whether one set of faults serves the whole stretch.
 
         A short side's errors can be far too small, since they are of first order. The likelihood
         ratio has no such weakness.
         """
         longer = max(before, after, key=lambda estimate: evidence_of(estimate).samples)
-        whole = try_regress(self._scheme, self._segments(stretch), _unknowns(longer))
-        if whole is None:
+        segments = self._segments(stretch)
+        start = try_regress(self._scheme, segments, _unknowns(longer))
+        if start is None:
             return False
+        whole = self._descend(segments, start, _SCAN_STEPS // 2).regression
         sides = evidence_of(before), evidence_of(after)
         apart = sum(float(np.sum(piece**2)) for side in sides for piece in side.residuals)
         freed = whole.dof - sides[0].dof - sides[1].dof
         by_chance = special.chdtri(max(freed, 1), self._rate / _TESTS_IN_A_SCAN)
+        if self._baseline is not None:
+            by_chance *= contents_of(self._baseline).spread.of_window(len(stretch)).inflation
         return whole.cost - apart < by_chance * apart / (sides[0].dof + sides[1].dof)
 
     def _tests(self, before: Estimate, after: Estimate) -> FaultTests:
@@ -231,16 +265,18 @@ class Locator:
 
     def _fit(self, stretch: range) -> Estimate | None:
         segments = self._segments(stretch)
-        start = first_regression(self._scheme, segments)
+        signals, start = segments[0].signals, first_regression(self._scheme, segments)
         descent = self._descend(segments, start, _FIT_STEPS)
-        poor = descent.regression.noise_ratio > _POOR_FIT
-        if not descent.converged and not poor:
+        if descent.regression.noise_ratio > _POOR_FIT:
+            values = shoot(self._scheme, [signals], start.filters, start.values, steps=_SCAN_STEPS)
+            restart = self._descend(segments, regress(self._scheme, segments, values), _FIT_STEPS)
+            descent = restart if restart.fits_better_than(descent) else descent
+        if not descent.converged:
             return None
-        estimate = fit_from(
-            self._scheme, [segments[0].signals], segments, descent.regression, doubt_misfit=poor
-        )
-        if not estimate.converged:
+        descent = descend(self._scheme, segments, descent.regression, steps=_FIT_STEPS)
+        if not descent.converged:
             return None
+        estimate = estimate_of(self._scheme, [signals], segments, descent)
         return estimate if self._baseline is None else against_baseline(estimate, self._baseline)
 
     def _filters(self, estimate: Estimate) -> Filters:
@@ -252,23 +288,11 @@ class Locator:
         part = Signals.of(self._signals.record[stretch.start : stretch.stop], self._scheme)
         return segments_of(self._scheme, [part])
 
-    def _rough_fit(self, stretch: range) -> Regression | None:
-        segments = self._segments(stretch)
-        start = try_regress(self._scheme, segments, np.zeros(len(self._scheme.unknowns)))
-        if start is None:
-            return None
-        return self._descend(segments, start, _SCAN_STEPS).regression
-
     def _descend(self, segments: list[Segment], start: Regression, steps: int) -> Descent:
         """Toward parameters of the healthy signs; past zero only if that does not converge."""
         rough = partial(descend, self._scheme, segments, tolerance=_SCAN_TOLERANCE, steps=steps)
         descent = rough(start, keep_signs=True)
         return descent if descent.converged else rough(descent.regression)
-
-    def _joined(self, stretch: range, regression: Regression) -> tuple[Array, Array]:
-        """The samples that are not in long gaps, and their columns end to end."""
-        samples = [np.arange(segment.start, segment.stop) for segment in self._segments(stretch)]
-        return stretch.start + np.concatenate(samples), np.concatenate(regression.columns, axis=2)
 
 
 def _unknowns(estimate: Estimate) -> Array:

@@ -25,7 +25,7 @@ from aemf.numerics.variances import Scatter, VarianceFit, fit_variances
 _PRIOR_WIDTH = 8.0
 #: The fall of −2 log L for which a drift or a state's noise is kept: a test at 1 %, one-sided.
 _WORTH_KEEPING = 5.4
-#: A source that is off or faint is tried from where it makes this share of the spectrum, at its peak.
+#: A source that is off or faint is tried from where it makes up this share of the spectrum.
 _TRIAL_SHARE = 0.1
 #: Power added to every residual, as a share of the mean, so that an exact one has a likelihood.
 _FLOOR = 1e-9

@@ -101,9 +101,7 @@ def fit_from(
         restart = _restart(scheme, records, segments, start)
         if restart is not None and restart.fits_better_than(descent):
             descent = restart
-    if descent.converged:
-        require_excitation(scheme, descent.regression)
-    return _estimate(scheme, records, segments, descent)
+    return estimate_of(scheme, records, segments, descent)
 
 
 def _restart(
@@ -116,10 +114,13 @@ def _restart(
         return None  # the first fit stands, with its own warnings
 
 
-def _estimate(
+def estimate_of(
     scheme: Scheme, records: list[Signals], segments: list[Segment], descent: Descent
 ) -> Estimate:
+    """The result of a descent, with its errors."""
     unknowns, regression = scheme.unknowns, descent.regression
+    if descent.converged:
+        require_excitation(scheme, regression)
     errors, values = uncertainty(scheme, regression), regression.values
     if descent.converged:
         require_meaningful_errors(scheme, errors.stderr)
@@ -195,7 +196,7 @@ def _evidence(
 
 
 def _unexplained(scheme: Scheme, segments: list[Segment], regression: Regression) -> float:
-    """The error of prediction over the outputs' standard deviation, both in the residual's units."""
+    """The error of prediction over the outputs' standard deviation, in the residual's units."""
     filters, outputs = regression.filters, slice(scheme.sizes.y)
     # The present outputs reach a white residual through its direct term alone.
     gains = np.linalg.norm(filters.base.D, axis=0) if filters.white else filters.signal_gains

@@ -34,12 +34,15 @@ class Follower:
     """The running window, its point of linearisation, and the last window's signals.
 
     Most samples take a short path on plain numbers. Looks, checks, signatures, and windows that are
-    undetermined or beyond first order, take the path of a track, on arrays that are one sample long.
+    undetermined or beyond first order, take the path of a track, on arrays of one sample.
 
     Attributes
     ----------
     samples : those taken or skipped so far
     """
+
+    _sums: RunningSums
+    _error: Array | None  # of the linearisation, at the last check
 
     def __init__(self, setup: Setup, *, looks_wanted: bool, fold: bool = True) -> None:
         scheme = setup.scheme
@@ -138,7 +141,7 @@ class Follower:
         self._errors = linearisation.errors
         self._sums = RunningSums(linearisation.filters, self._setup.memory, 0, fold=False)
         self._widening = self._errors.least_widening
-        self._error: Array | None = None  # of the linearisation, at the last check
+        self._error = None
 
     def _started(self, filters: Filters) -> RunningSums:
         """The filters, run over the window that has just ended."""
@@ -152,7 +155,7 @@ class Follower:
         return Stretch(np.ascontiguousarray(z), missing=None)
 
     def _solve(self) -> _Plain | None:
-        """The normal equations ``G f = b``, by Cholesky; None unless they determine every unknown."""
+        """The normal equations ``G f = b``, by Cholesky; None unless they determine all."""
         n, errors, elapsed = self._unknowns, self._errors, self._sums.elapsed
         gramian = self._sums.gramian()
         if not elapsed % self._window:

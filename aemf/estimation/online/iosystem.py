@@ -55,7 +55,7 @@ class Block:
         return self._step(state, signals).next_state.copy()
 
     def output(self, time: float, state: Array, signals: Array, params: object) -> Array:
-        """Faults, standard errors and validity; zeros where undetermined, since NaN breaks loops."""
+        """Faults, standard errors and validity; 0 if undetermined, since NaN breaks loops."""
         return self._step(state, signals).outputs.copy()
 
     def _step(self, state: Array, signals: Array) -> _Step:

@@ -32,6 +32,8 @@ _PATIENCE, _MOST_DOUBLINGS = 8, 4
 #: The shares of a step that are tried, and the rise in cost that one may bring: filters that are
 #: designed at different points scale the residual a little differently.
 _STEP_SHARES, _ALLOWED_RISE = (1.0, 0.5, 0.25), 1.1
+#: Data that leaves this share of the stated noise variance was simulated without any.
+_NOISE_FREE = 1e-4
 #: A restart must leave less than this share of the cost.
 _CLEARLY_BETTER = 0.5
 
@@ -42,6 +44,7 @@ class _Outcome(NamedTuple):
     window: OneWindow
     curvature: Array
     settled: bool
+    noise_free: bool = False
     stuck: bool = False
 
 
@@ -74,6 +77,7 @@ def probe(
         curvature=outcome.curvature,
         widening=float(window.solutions.widening[0]) if outcome.settled else 1.0,
         usual_noise_ratio=usual,
+        noise_free=outcome.noise_free,
         settled=outcome.settled,
         in_doubt_until=sample + _WINDOWS_IN_DOUBT * length if moved else trust.in_doubt_until,
         rescue_at=rescue_at,
@@ -107,7 +111,7 @@ def _descend(start: OneWindow, source: Source, sample: int, steps: int) -> _Outc
     outcome = _step(start, source, sample)
     if _is_healthy(start):
         # A weak window can wander far along a valley of the cost. Its error has been measured.
-        return _Outcome(start, outcome.curvature, settled=True)
+        return outcome._replace(window=start, settled=True)
     for _ in range(steps - 1):
         if outcome.settled or outcome.stuck:
             break
@@ -127,10 +131,12 @@ def _step(window: OneWindow, source: Source, sample: int) -> _Outcome:
         curvature = error / (distance**2 + TINY)
         if share < 1:
             return _Outcome(trial, curvature, settled=False)
-        if _suffices(window, error, distance):
-            return _Outcome(window, curvature, settled=True)
+        noise_free = _noise_ratio(trial) < _NOISE_FREE
+        if _suffices(window, error, distance, noise_free):
+            return _Outcome(window, curvature, settled=True, noise_free=noise_free)
         left = relative_distance(linearisation, trial.offset[:, None])
-        return _Outcome(trial, curvature, settled=_suffices(trial, curvature * left**2, left))
+        settled = _suffices(trial, curvature * left**2, left, noise_free)
+        return _Outcome(trial, curvature, settled, noise_free)
     # The model has no better filter toward the estimate, so all of its move is in doubt.
     return _Outcome(window, np.abs(offset) / (distance**2 + TINY), settled=False, stuck=True)
 
@@ -166,9 +172,13 @@ def _is_healthy(window: OneWindow) -> bool:
     return not linearisation.centre.any() and not clear.any()
 
 
-def _suffices(window: OneWindow, error: Array, distance: Array) -> bool:
+def _suffices(window: OneWindow, error: Array, distance: Array, noise_free: bool) -> bool:
     linearisation, solutions = window.linearisation, window.solutions
-    return bool(first_order_suffices(linearisation, solutions, error[:, None], distance)[0])
+    return bool(
+        first_order_suffices(
+            linearisation, solutions, error[:, None], distance, noise_free=noise_free
+        )[0]
+    )
 
 
 def _noise_ratio(window: OneWindow) -> float:

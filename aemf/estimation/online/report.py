@@ -8,7 +8,9 @@ from aemf.base.types import Array
 from aemf.diagnosis.window_test import Windows
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.solver import Solutions
-from aemf.estimation.online.window import UNDETERMINED
+
+#: A predicted error of first order this large, as a relative change, leaves no estimate at all.
+_OUT_OF_RANGE = 5.0
 
 
 class Report(NamedTuple):
@@ -25,8 +27,8 @@ def report(
     """`error` is that of the linearisation, for each unknown and window."""
     unknowns, determined = setup.scheme.unknowns, solutions.determined
     if error is not None:
-        determined = determined & (error * setup.scheme.scales[:, None] < UNDETERMINED)
-    valid = determined.all(0)
+        determined = determined & (error * setup.scheme.scales[:, None] < _OUT_OF_RANGE)
+    valid = np.asarray(determined.all(0))
     if unknowns.varying:
         shapes = unknowns.shapes(np.asarray(samples) * setup.scheme.dt)
         faults = (shapes * solutions.values).sum(1)
@@ -57,5 +59,5 @@ def windows_to_test(solutions: Solutions, found: Report, error: Array | None) ->
         statistic=solutions.statistic,
         noise_variance=solutions.tested_variance,
         dof=solutions.dof,
-        first_order_holds=np.ones(len(solutions.dof), bool) if error is None else ~error.any(0),
+        first_order_holds=np.ones(len(solutions.dof), bool) if error is None else error.max(0) == 0,
     )

@@ -40,7 +40,7 @@ class Linearisation:
 
     @cached_property
     def errors(self) -> ErrorModel:
-        return ErrorModel(self.setup, self.filters)
+        return ErrorModel(self.setup, self.filters, self.centre)
 
 
 class Chunk(NamedTuple):

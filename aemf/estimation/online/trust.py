@@ -18,10 +18,9 @@ from aemf.estimation.online.solver import Linearisation, Solutions
 
 #: An error of this many standard errors lowers a 95 % interval's coverage by one point.
 NEGLIGIBLE_ERROR = 0.3
-#: Data with this share of the stated noise variance, or less, was simulated without noise. There an
-#: error may stay if it is within so many stated standard errors, and this share of the distance
-#: from the point. The bands then show it.
-_WITHOUT_NOISE, _STATED_ERRORS, _SMALL_SHARE = 1e-2, 2, 0.02
+#: Without noise no error is negligible. There one may stay if it is within so many standard errors
+#: at the stated noise, and this share of the distance from the point. The bands then show it.
+_STATED_ERRORS, _SMALL_SHARE = 3, 0.02
 #: A predicted error may reach this many times what a probe accepts, before it calls for one.
 _PREDICTION_SLACK = 2
 #: An estimate this many standard errors from all checked places calls for a probe. Noise alone
@@ -42,6 +41,7 @@ class Trust(NamedTuple):
     curvature: Array  # each unknown's error of first order, over the squared distance
     widening: float  # the allowance for colour there
     usual_noise_ratio: float  # the residual's variance where the model fits, over the stated
+    noise_free: bool  # whether the data had next to none of the stated noise
     settled: bool  # whether first order did suffice in the end
     in_doubt_until: int  # the sample until which a new point is watched closely
     rescue_at: int  # the sample by which a misfit, if it lasts, is taken for a local minimum
@@ -55,6 +55,7 @@ class Trust(NamedTuple):
             curvature=np.zeros(unknowns),
             widening=1.0,
             usual_noise_ratio=1.0,
+            noise_free=False,
             settled=True,
             in_doubt_until=NEVER,
             rescue_at=NEVER,
@@ -68,8 +69,16 @@ class Trust(NamedTuple):
     def unpacked(self, vector: Array) -> "Trust":
         """The trust that `packed` gave, for as many unknowns as this one has."""
         checked, curvature, numbers = np.split(vector, len(self.checked) * np.array([1, 2]))
-        widening, noise_ratio, settled, *samples = numbers.tolist()
-        return Trust(checked, curvature, widening, noise_ratio, bool(settled), *map(round, samples))
+        widening, usual, noise_free, settled, *samples = numbers.tolist()
+        return Trust(
+            checked,
+            curvature,
+            widening,
+            usual,
+            bool(noise_free),
+            bool(settled),
+            *map(round, samples),
+        )
 
 
 class Supervision(NamedTuple):
@@ -108,7 +117,9 @@ def supervise(
 
     distance = relative_distance(linearisation, offset)
     error = np.where(determined, trust.curvature[:, None] * distance**2, 0.0)
-    due |= ~first_order_suffices(linearisation, solutions, error / _PREDICTION_SLACK, distance)
+    due |= ~first_order_suffices(
+        linearisation, solutions, error / _PREDICTION_SLACK, distance, noise_free=trust.noise_free
+    )
     if not trust.settled:
         due |= is_fault.any(0)
     excess = np.sqrt(np.fmax(error**2 - NEGLIGIBLE_ERROR**2 * variances, 0))
@@ -116,15 +127,20 @@ def supervise(
 
 
 def first_order_suffices(
-    linearisation: Linearisation, solutions: Solutions, error: Array, distance: Array
+    linearisation: Linearisation,
+    solutions: Solutions,
+    error: Array,
+    distance: Array,
+    *,
+    noise_free: bool,
 ) -> Array:
     """For each window, whether `error` is small in every unknown that it determines."""
     variances = reported_variances(linearisation, solutions)
-    stated = linearisation.errors.stated_variance * solutions.inverse.diagonal().T
-    negligible = error**2 <= NEGLIGIBLE_ERROR**2 * variances
-    small = (error**2 < _STATED_ERRORS**2 * stated) & (error < _SMALL_SHARE * distance)
-    without_noise = noise_ratio(linearisation, solutions) < _WITHOUT_NOISE
-    return (negligible | (without_noise & small) | ~solutions.determined).all(0)
+    small = (error**2 <= NEGLIGIBLE_ERROR**2 * variances) | ~solutions.determined
+    if noise_free:
+        stated = linearisation.errors.stated_variance * solutions.inverse.diagonal().T
+        small |= (error**2 < _STATED_ERRORS**2 * stated) & (error < _SMALL_SHARE * distance)
+    return np.asarray(small.all(0))
 
 
 def noise_ratio(linearisation: Linearisation, solutions: Solutions) -> Array:

@@ -36,8 +36,8 @@ class Salvaged(NamedTuple):
 def salvage(
     errors: ErrorModel, gramians: Array, sums: WindowSums, widening: Array, centre: Array
 ) -> Salvaged:
-    """`gramians` is ``(time, columns, columns)``, and `centre` the unknowns at the filters' point."""
-    G, b, squared_scales = gramians[:, :-1, :-1], gramians[:, :-1, -1], errors.scales**2
+    """`gramians` is ``(time, columns, columns)``, and `centre` the unknowns at the point."""
+    G, b, squared_scales = gramians[:, :-1, :-1], gramians[:, :-1, -1], errors.local_scales**2
     rounding = (RESOLUTION**2 * sums.signal_energy + TINY)[:, None] * squared_scales
     inverse = ridge_inverse(G, rounding)
     noise = errors.noise(sums, gramians[:, -1, -1], (_times(inverse, b) * b).sum(1), widening)

@@ -21,11 +21,13 @@ PerWindow: TypeAlias = Any
 #: A sum of variance inflation factors beyond which the regressors count as dependent.
 COLLINEAR = 1e12
 #: With this standard error, a 95 % interval is ±100 %: it does not even give a parameter's sign.
-UNDETERMINED = 0.5
+_UNDETERMINED = 0.5
 #: So much of the allowance for colour is not held against a fault: it is a cautious allowance.
 _WIDENING_FORGIVEN = 4.0
 #: The share of the signals' energy that is rounding.
 _ROUNDING = RESOLUTION**2
+#: Where a window shows no noise, a fault must still show above this share of the signals.
+_FINEST_SENSOR = 1e-4
 #: What is left of a sum of squares after a subtraction is uncertain by this share of it.
 _CANCELLATION = 1e-14
 #: If noise makes up more than this share of a regressor's energy, the window has not excited it.
@@ -55,9 +57,7 @@ class Noise(NamedTuple):
     regressor_weight: PerWindow  # times `ErrorModel.noise_gramian`, what noise adds to the sums
     dof: PerWindow
     lenient_variance: PerWindow  # by which to judge whether a fault is determined
-    noise_ratio: PerWindow  # the variance found, over the stated
-    residual_energy: PerWindow
-    signal_energy: PerWindow
+    noiseless: PerWindow
 
 
 def tested_variance_of(noise: Noise) -> PerWindow:
@@ -66,10 +66,9 @@ def tested_variance_of(noise: Noise) -> PerWindow:
     Without noise, what is left is an error of method. It never averages out, and must not raise an
     alarm.
     """
-    noiseless = is_noiseless(noise.noise_ratio, noise.residual_energy, noise.signal_energy)
-    if not np.any(noiseless):
+    if noise.noiseless is False:  # the short way, for a stream
         return noise.variance
-    return np.where(noiseless, noise.variance * (1 + noise.dof), noise.variance)
+    return np.where(noise.noiseless, noise.variance * (1 + noise.dof), noise.variance)
 
 
 class ErrorModel:
@@ -82,10 +81,12 @@ class ErrorModel:
     identifiable : for each unknown, whether any data could determine it
     """
 
-    def __init__(self, setup: Setup, filters: Filters) -> None:
+    def __init__(self, setup: Setup, filters: Filters, centre: Array) -> None:
         scheme, memory = setup.scheme, setup.memory
         unknowns = self._unknowns = len(scheme.unknowns)
         self._memory, self.scales = memory, scheme.scales
+        #: Times an unknown, a change relative to the value that its parameter has grown to.
+        self.local_scales = scheme.scales / np.maximum(1 + centre * scheme.scales, 1)
         lost = lost_faults(scheme.identifiability)
         self.identifiable = np.array([name not in lost for name in scheme.unknowns.names])
         self._all_identifiable = not lost
@@ -98,14 +99,14 @@ class ErrorModel:
         self._calibrated = setup.spread is not None
         # The paper's method is followed however noisy its regressors; only its errors widen.
         self.most_noise_share = _MOST_NOISE_SHARE if filters.white else np.inf
-        self.most_variance = (UNDETERMINED if filters.white else HOPELESS) ** 2
+        self.most_variance = (_UNDETERMINED if filters.white else HOPELESS) ** 2
         if setup.spread is not None:
             self.most_variance /= setup.spread.of_window(memory.length).inflation
         # The filters forget within a window, or 100 samples if that is longer.
         gramian = filters.noise_gramian(min(4 * memory.length + 256, _NOISE_HORIZON))
         self.noise_gramian = np.zeros((unknowns, unknowns + 1)) if gramian is None else gramian
         self.trace_weights: Array = np.array(
-            [np.diag(scheme.scales**2).ravel(), self.noise_gramian[:, :-1].ravel()]
+            [np.diag(self.local_scales**2).ravel(), self.noise_gramian[:, :-1].ravel()]
         )
         self._batch_length = max(1, memory.length // _BATCHES)
         batches = memory.length // self._batch_length * filters.channels
@@ -148,10 +149,13 @@ class ErrorModel:
             noise_ratio = larger(noise_ratio, 1.0)
         variance = noise_ratio * widening * (self.stated_variance * variance_factor)
         lenient = variance / smaller(widening, _WIDENING_FORGIVEN)
+        noiseless = is_noiseless(noise_ratio, residual_energy, signal_energy)
+        if noiseless is not False and np.any(noiseless):
+            # A quantised sensor at rest gives a line that any decaying regressors fit exactly.
+            resolution = _FINEST_SENSOR**2 * signal_energy / total_weight
+            lenient = np.where(noiseless, np.minimum(resolution, self.stated_variance), lenient)
         regressor_weight = smaller(noise_ratio, MOST_NOISE_RATIO) * total_weight
-        return Noise(
-            variance, regressor_weight, dof, lenient, noise_ratio, residual_energy, signal_energy
-        )
+        return Noise(variance, regressor_weight, dof, lenient, noiseless)
 
     def is_plain(
         self,
@@ -161,11 +165,11 @@ class ErrorModel:
         relative_variance: PerWindow,
         noise_trace: PerWindow,
     ) -> PerWindow:
-        """Whether plain least squares determines every unknown. If not, `salvage` sees which it can.
+        """Whether plain least squares determines every unknown. If not, see `salvage`.
 
         `inflation` is the sum of the variance inflation factors, ``Σ Gᵢᵢ (G⁻¹)ᵢᵢ``;
-        `relative_variance` is ``Σ scaleᵢ² (G⁻¹)ᵢᵢ``; and `noise_trace` is ``tr(G⁻¹ N)``, with N from
-        `noise_gramian`.
+        `relative_variance` is ``Σ scaleᵢ² (G⁻¹)ᵢᵢ``; and `noise_trace` is ``tr(G⁻¹ N)``, with N
+        from `noise_gramian`.
         """
         # Each of these reaches 1 where a regressor is a mix of the others, rounding, or too weak.
         collinearity = inflation / COLLINEAR

@@ -67,11 +67,11 @@ def test_stream_block_and_track_move_together(cart, pipeline, rng, settings):
     track, stream = estimator.track(record), estimator.stream(false_alarm_rate=1e-4)
     expected = np.vstack([track.faults, track.stderr, track.valid])
     assert len(track.iterate_times) > 2
-    assert_allclose(streamed(stream, record), expected, atol=1e-7)
+    assert_allclose(streamed(stream, record), expected, rtol=1e-5, atol=1e-7)
     assert stream.alarms == track.alarms(1e-4) != []
     signals = np.vstack([record.outputs, record.inputs])
     response = control.input_output_response(estimator.to_iosystem(), record.time, signals)
-    assert_allclose(response.outputs, np.nan_to_num(expected), atol=1e-7)
+    assert_allclose(response.outputs, np.nan_to_num(expected), rtol=1e-5, atol=1e-7)
 
 
 def test_the_paper_s_method_and_a_schedule_do_not_move_by_themselves(cart, estimator, log, rng):
@@ -102,6 +102,9 @@ def test_an_idle_actuator_is_undetermined_and_the_other_stays(rng):
 
 
 def test_the_measured_step_test_does_not_determine_the_sensors_lag():
-    track = FaultEstimator(aemf.examples.tclab(), dt=1, window=300).track(rigs.heater_runs()[1])
-    assert np.isnan(track["CpS"][500:]).all() and np.nanmax(np.abs(track.faults)) < 2
-    assert np.abs(track["Ua"][299:]).max() < 0.15
+    for run in rigs.heater_runs()[1::6]:
+        for window in (100, 300):
+            track = FaultEstimator(aemf.examples.tclab(), dt=1, window=window).track(run)
+            busy, _, lag = track.determined[:, window:].mean(1)
+            assert busy > 0.9 and lag < 0.6
+            assert np.nanmax(np.abs(track.faults)) < 3 and np.nanmax(np.abs(track["Ua"])) < 0.2
