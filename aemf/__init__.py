@@ -37,7 +37,7 @@ from aemf.numerics.polynomial import PolynomialMatrix
 from aemf.pipeline import Pipeline
 from aemf.study import Study, monte_carlo
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AemfError",

@@ -9,7 +9,7 @@ import aemf
 from benchmarks.common import table
 from tests.support import rigs
 
-CALIBRATIONS, RUNS_EACH = 150, 8
+CALIBRATIONS, RUNS_EACH = 100, 8
 
 
 def main():

@@ -95,7 +95,9 @@ def date_change(
     limit = _LIKELIHOOD_RATIO_95 + np.sqrt(2 * after.base.order)
     plausible = trials[costs - costs.min() <= limit * variance]
     # A change between two samples first shows at the later one.
-    return Dating(int(trials[costs.argmin()]), int(plausible[0]) - 1, int(plausible[-1]))
+    # The states of a colour's filter are free too, and can hide as many samples.
+    hidden = (after.base.order - after.noise_path.base.order) // after.channels
+    return Dating(int(trials[costs.argmin()]), int(plausible[0]) - 1, int(plausible[-1]) + hidden)
 
 
 def _explained(gramians: Array) -> Array:

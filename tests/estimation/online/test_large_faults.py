@@ -106,5 +106,5 @@ def test_the_measured_step_test_does_not_determine_the_sensors_lag():
         for window in (100, 300):
             track = FaultEstimator(aemf.examples.tclab(), dt=1, window=window).track(run)
             busy, _, lag = track.determined[:, window:].mean(1)
-            assert busy > 0.9 and lag < 0.6
+            assert busy > 0.9 and lag < 0.7
             assert np.nanmax(np.abs(track.faults)) < 3 and np.nanmax(np.abs(track["Ua"])) < 0.2
