@@ -58,16 +58,12 @@ class Filters:
     base: LTI  # (A, B, C, D)
     terms: LTI  # a stack of (A′, B′, C′, D′)
     mix: Array
+    point: Array  # of linearisation
     dt: float
     noise: ResidualNoise
     modulations: dict[int, Modulation] = field(default_factory=dict)  # φ, by term
     #: The same filters without the last stage, if one takes a learnt colour out of the residual.
     before_colour: "Filters | None" = None
-
-    @property
-    def point(self) -> Array:
-        """The point of linearisation."""
-        return self.mix[-1, : self.mix.shape[1] - 1 - len(self.modulations)]
 
     @property
     def noise_path(self) -> "Filters":

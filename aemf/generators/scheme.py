@@ -197,6 +197,7 @@ class Scheme(ABC):
             base=base.after(centred),
             terms=concatenated(*stacks),
             mix=self._mix(varying, point),
+            point=point,
             dt=self.dt,
             noise=noise,
             modulations={

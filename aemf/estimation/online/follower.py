@@ -211,7 +211,7 @@ class Follower:
         centre = self._linearisation.centre
         found = salvage(self._errors, gramian[:, :-2, :-2], sums, widening, centre)
         arrays = {name: array.T for name, array in found._asdict().items()}
-        return Solutions(**arrays, widening=widening, statistic=np.array([np.nan]))
+        return Solutions(**arrays, widening=widening)
 
     # A python-control block keeps all of its state in one vector.
 

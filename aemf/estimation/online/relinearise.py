@@ -45,6 +45,7 @@ class _Outcome(NamedTuple):
     curvature: Array
     settled: bool
     noise_free: bool = False
+    measured: bool = False  # whether the error at the window's estimate was, or only predicted
     stuck: bool = False
 
 
@@ -73,7 +74,7 @@ def probe(
     streak = trust.streak + 1 if sample < trust.next_probe + length else 1
     doublings = min(streak // _PATIENCE, _MOST_DOUBLINGS)
     return window.linearisation, Trust(
-        checked=window.values,
+        checked=window.values if outcome.measured else window.linearisation.centre,
         curvature=outcome.curvature,
         widening=float(window.solutions.widening[0]) if outcome.settled else 1.0,
         usual_noise_ratio=usual,
@@ -111,7 +112,7 @@ def _descend(start: OneWindow, source: Source, sample: int, steps: int) -> _Outc
     outcome = _step(start, source, sample)
     if _is_healthy(start):
         # A weak window can wander far along a valley of the cost. Its error has been measured.
-        return outcome._replace(window=start, settled=True)
+        return outcome._replace(window=start, settled=True, measured=True)
     for _ in range(steps - 1):
         if outcome.settled or outcome.stuck:
             break
@@ -133,7 +134,7 @@ def _step(window: OneWindow, source: Source, sample: int) -> _Outcome:
             return _Outcome(trial, curvature, settled=False)
         noise_free = _noise_ratio(trial) < _NOISE_FREE
         if _suffices(window, error, distance, noise_free):
-            return _Outcome(window, curvature, settled=True, noise_free=noise_free)
+            return _Outcome(window, curvature, settled=True, noise_free=noise_free, measured=True)
         left = relative_distance(linearisation, trial.offset[:, None])
         settled = _suffices(trial, curvature * left**2, left, noise_free)
         return _Outcome(trial, curvature, settled, noise_free)

@@ -162,7 +162,6 @@ class ChunkSolver:
         found = salvage(self._errors, gramians, sums, widening, self._centre)
         for name, array in found._asdict().items():
             getattr(solutions, name)[..., failed] = array.T
-        solutions.statistic[failed] = np.nan
 
     def _widening(self, chunk: Chunk) -> Array:
         """At each sample, the factor that the last whole window gave."""

@@ -37,7 +37,7 @@ NEVER = -1
 class Trust(NamedTuple):
     """What the last probe found. All of it is numbers, so that a block can keep it in its state."""
 
-    checked: Array  # the unknowns at which it ended
+    checked: Array  # the unknowns at which it measured the error, or else the centre
     curvature: Array  # each unknown's error of first order, over the squared distance
     widening: float  # the allowance for colour there
     usual_noise_ratio: float  # the residual's variance where the model fits, over the stated

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.types import TINY, Array
+from aemf.diagnosis.spans import without_offsets
 from aemf.estimation.online.window import COLLINEAR, ErrorModel, WindowSums, tested_variance_of
 from aemf.estimation.thresholds import RESOLUTION
 
@@ -30,6 +31,7 @@ class Salvaged(NamedTuple):
     variance: Array
     tested_variance: Array
     dof: Array
+    statistic: Array  # as in `Solutions`
     determined: Array  # (time, unknowns)
 
 
@@ -48,7 +50,7 @@ def salvage(
     determined = (
         (unit_variances * rounding < 1 / 2)  # it reaches 1 where the ridge is all there is
         & (unit_variances * G.diagonal(axis1=1, axis2=2) < _NEARLY_COLLINEAR * COLLINEAR)
-        & (unit_variances * squared_scales * noise.lenient_variance[:, None] < errors.most_variance)
+        & (unit_variances * squared_scales * noise.judged_variance[:, None] < errors.most_variance)
         & (noise_share < errors.most_noise_share)
         & (noise.dof >= errors.least_dof)[:, None]
         & errors.identifiable
@@ -59,13 +61,18 @@ def salvage(
     values = centre + _times(inverse, b - G @ centre)
     mean_score = values @ errors.noise_gramian[:, :-1].T - errors.noise_gramian[:, -1]
     bias_factor = errors.bias_factor(noise.regressor_weight[:, None], noise_share)
+    tested_variance = tested_variance_of(noise)
+    of_faults = without_offsets(gramians, errors.offset_count)
+    fault_energy = (fitted_values(of_faults) * of_faults[:, :-1, -1]).sum(1)
+    statistic = fault_energy / (tested_variance * (len(centre) - errors.offset_count))
     return Salvaged(
         values=values,
         inverse=inverse,
         bias=_times(inverse, mean_score) * bias_factor,
         variance=noise.variance,
-        tested_variance=tested_variance_of(noise),
+        tested_variance=tested_variance,
         dof=noise.dof,
+        statistic=np.where(determined.all(1), statistic, np.nan),
         determined=determined,
     )
 

@@ -56,7 +56,7 @@ class Noise(NamedTuple):
     variance: PerWindow  # times the inverse Gramian, the covariance
     regressor_weight: PerWindow  # times `ErrorModel.noise_gramian`, what noise adds to the sums
     dof: PerWindow
-    lenient_variance: PerWindow  # by which to judge whether a fault is determined
+    judged_variance: PerWindow  # by which to judge whether a fault is determined
     noiseless: PerWindow
 
 
@@ -87,6 +87,7 @@ class ErrorModel:
         self._memory, self.scales = memory, scheme.scales
         #: Times an unknown, a change relative to the value that its parameter has grown to.
         self.local_scales = scheme.scales / np.maximum(1 + centre * scheme.scales, 1)
+        self.offset_count = scheme.unknowns.offset_count
         lost = lost_faults(scheme.identifiability)
         self.identifiable = np.array([name not in lost for name in scheme.unknowns.names])
         self._all_identifiable = not lost
@@ -148,14 +149,14 @@ class ErrorModel:
         if self._calibrated:
             noise_ratio = larger(noise_ratio, 1.0)
         variance = noise_ratio * widening * (self.stated_variance * variance_factor)
-        lenient = variance / smaller(widening, _WIDENING_FORGIVEN)
+        judged = variance / smaller(widening, _WIDENING_FORGIVEN)
         noiseless = is_noiseless(noise_ratio, residual_energy, signal_energy)
         if noiseless is not False and np.any(noiseless):
             # A quantised sensor at rest gives a line that any decaying regressors fit exactly.
             resolution = _FINEST_SENSOR**2 * signal_energy / total_weight
-            lenient = np.where(noiseless, np.minimum(resolution, self.stated_variance), lenient)
+            judged = np.where(noiseless, np.minimum(resolution, self.stated_variance), judged)
         regressor_weight = smaller(noise_ratio, MOST_NOISE_RATIO) * total_weight
-        return Noise(variance, regressor_weight, dof, lenient, noiseless)
+        return Noise(variance, regressor_weight, dof, judged, noiseless)
 
     def is_plain(
         self,
@@ -174,7 +175,7 @@ class ErrorModel:
         # Each of these reaches 1 where a regressor is a mix of the others, rounding, or too weak.
         collinearity = inflation / COLLINEAR
         rounding = _ROUNDING * sums.signal_energy
-        weakness = relative_variance * (rounding + noise.lenient_variance / self.most_variance)
+        weakness = relative_variance * (rounding + noise.judged_variance / self.most_variance)
         above_noise = noise.regressor_weight * noise_trace < self.most_noise_share
         excited = (collinearity + weakness < 1) & above_noise
         return excited & (noise.dof >= self.least_dof) & self._all_identifiable
