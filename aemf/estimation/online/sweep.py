@@ -18,10 +18,11 @@ LONGEST_BRIDGE = 3
 
 
 class Stage(NamedTuple):
-    """The samples that one point of linearisation serves."""
+    """The samples that one point of linearisation serves. Its filters are too large to keep."""
 
     samples: range
-    linearisation: Linearisation
+    point: Array
+    centre: Array
 
 
 class Piece(NamedTuple):
@@ -71,7 +72,9 @@ class Sweep:
                 if successor is not linearisation:
                     break
             if start < stop:
-                self.stages.append(Stage(range(start, stop), linearisation))
+                self.stages.append(
+                    Stage(range(start, stop), linearisation.filters.point, linearisation.centre)
+                )
             if self._every is not None and stop < length:
                 successor = self._on_schedule(linearisation, solutions, stop)
             start, linearisation = stop, successor

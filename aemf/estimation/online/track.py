@@ -18,7 +18,7 @@ from aemf.estimation.online.relinearise import linearised_at
 from aemf.estimation.online.replay import replay_spans
 from aemf.estimation.online.report import Report, report, windows_to_test
 from aemf.estimation.online.setup import Setup
-from aemf.estimation.online.solver import OneWindow, chunks
+from aemf.estimation.online.solver import Linearisation, OneWindow, chunks
 from aemf.estimation.online.sweep import Piece, Sweep
 from aemf.estimation.signals import Signals
 from aemf.model.experiment import Schedule
@@ -68,9 +68,9 @@ class Track(Tabular):
         self._windows = Windows(*map(np.concatenate, zip(*looks)))
         self._stages = sweep.stages
         self.offsets = dict(zip(scheme.unknowns.offsets, self._offsets))
-        moves = [stage for stage in self._stages[:1] if stage.linearisation.centre.any()]
+        moves = [stage for stage in self._stages[:1] if stage.centre.any()]
         moves += self._stages[1:]
-        points = [scheme.origin, *(stage.linearisation.filters.point for stage in moves)]
+        points = [scheme.origin, *(stage.point for stage in moves)]
         self.iterates = np.array(points).T[len(self.offsets) :]
         self.iterate_times = np.array([0, *(stage.samples.start for stage in moves)]) * scheme.dt
 
@@ -96,7 +96,9 @@ class Track(Tabular):
         It is computed on first use.
         """
         result, faults = np.zeros(len(self.valid)), slice(len(self.offsets), -1)
-        for samples, linearisation in self._stages:
+        for samples, point, centre in self._stages:
+            filters = self._setup.scheme.filters(point, analog=self._signals.analog)
+            linearisation = Linearisation(self._setup, filters, centre)
             for chunk in chunks(linearisation, self._signals.part, samples):
                 least = np.linalg.eigvalsh(chunk.gramian[faults, faults].T)[:, 0]
                 result[chunk.samples.start : chunk.samples.stop] = np.sqrt(np.maximum(least, 0))
