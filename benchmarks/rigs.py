@@ -66,9 +66,9 @@ def drive():
     table("The measured drive", header, rows)
 
 
-def rough_rigs():
+def rough_rigs(counts=(3, 8, 30)):
     plain, rows = aemf.FaultEstimator(rigs.lag_model(), dt=rigs.LAG_DT, window=250), []
-    for count in (3, 8, 30):
+    for count in counts:
         rng, found = np.random.default_rng(count), []
         for _ in range(CALIBRATIONS):
             estimator = plain.calibrate([rigs.rough_lag_record(rng) for _ in range(count)])

@@ -59,7 +59,7 @@ def read(path: str | os.PathLike[str]) -> Healthy:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise AemfError(f"{path} is not an aemf baseline. Give a file that Baseline.save wrote.")
     version = document.get("version")
-    if type(version) not in (int, float) or not version >= 1 or version % 1:
+    if not isinstance(version, int | float) or not version >= 1 or version % 1:
         raise AemfError(f"{path} is damaged: its format version is {version!r}. {_RESTORE}")
     if version > VERSION:
         raise AemfError(

@@ -30,6 +30,11 @@ _SCORES = np.linspace(0.0, 12.0, 97)[1:]
 #: Hotelling's region is used if, at this rate, it is no more than so many times as wide as the
 #: interval of one fault.
 _USUAL_RATE, _MOST_WIDENING = 0.01, 1.35
+#: With fewer runs, Student's t is so wide that only a gross change is detected...
+FEW_RUNS = 5
+#: ...and it already allows for runs that agree by chance. S may then count for this little of C̄;
+#: a floor at C̄ itself would leave a third of the stated false-alarm rate.
+_FEW_RUNS_FLOOR = 0.1
 #: The share of C̄ that keeps a covariance invertible.
 _LEAST_SHARE = 1e-9
 
@@ -201,7 +206,7 @@ class Spread:
         return Variances(
             own=np.maximum(own - within, 0),
             runs=prediction * variance_of(self.between_runs),
-            least_runs=prediction * within,
+            least_runs=prediction * within * (_FEW_RUNS_FLOOR if 1 < self.runs < FEW_RUNS else 1),
             windows=(inflation - 1) * own + windows,
         )
 

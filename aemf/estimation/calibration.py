@@ -11,7 +11,7 @@ from aemf.data.record import RecordLike
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.fingerprint import Fingerprint
 from aemf.diagnosis.healthy import Healthy
-from aemf.diagnosis.spread import Spread, p_value_of_any
+from aemf.diagnosis.spread import FEW_RUNS, Spread, p_value_of_any
 from aemf.diagnosis.window_spread import learn_window_spreads
 from aemf.estimation.batch.noise_fit import fit_colour, fit_noise
 from aemf.estimation.batch.records import first_regression, fit_from, matched_records, segments_of
@@ -25,8 +25,6 @@ from aemf.generators.scheme import Problem, Scheme
 _STANDS_OUT_RATE = 0.01
 #: A record whose residual variance is this many times the median's stands out too.
 _NOISIER = 4.0
-#: With fewer runs, Student's t is so wide that only a gross change is detected.
-_FEW_RUNS = 5
 
 
 def problem_with(problem: Problem, baseline: Baseline) -> Problem:
@@ -170,11 +168,11 @@ def _on_the_number_of_runs(runs: int) -> list[str]:
     if runs == 1:
         return [
             "One record gives no spread between runs. This baseline suits the rest of the same "
-            f"run; to judge other runs, calibrate on {_FEW_RUNS} or more."
+            f"run; to judge other runs, calibrate on {FEW_RUNS} or more."
         ]
-    if runs < _FEW_RUNS:
+    if runs < FEW_RUNS:
         return [
             f"{runs} records say little about the spread between runs, so the tests leave wide "
-            f"margins. {_FEW_RUNS} or more would detect much smaller changes."
+            f"margins. {FEW_RUNS} or more would detect much smaller changes."
         ]
     return []

@@ -24,6 +24,8 @@ COLLINEAR = 1e12
 _UNDETERMINED = 0.5
 #: So much of the allowance for colour is not held against a fault: it is a cautious allowance.
 _WIDENING_FORGIVEN = 4.0
+#: A parameter that has grown may have a wider interval, up to this many times.
+_MOST_GROWTH = 2.0
 #: The share of the signals' energy that is rounding.
 _ROUNDING = RESOLUTION**2
 #: Where a window shows no noise, a fault must still show above this share of the signals.
@@ -86,7 +88,7 @@ class ErrorModel:
         unknowns = self._unknowns = len(scheme.unknowns)
         self._memory, self.scales = memory, scheme.scales
         #: Times an unknown, a change relative to the value that its parameter has grown to.
-        self.local_scales = scheme.scales / np.maximum(1 + centre * scheme.scales, 1)
+        self.local_scales = scheme.scales / np.clip(1 + centre * scheme.scales, 1, _MOST_GROWTH)
         self.offset_count = scheme.unknowns.offset_count
         lost = lost_faults(scheme.identifiability)
         self.identifiable = np.array([name not in lost for name in scheme.unknowns.names])
