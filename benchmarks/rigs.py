@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import aemf
+from aemf.diagnosis.spread import Spread, rate_for_each
+from aemf.estimation.batch import records as batch
+from aemf.estimation.estimator import scheme_of
 from benchmarks.common import table
 from tests.support import rigs
 
@@ -21,6 +24,7 @@ def main():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", aemf.AemfWarning)  # one set in a hundred has a stray run
         rough_rigs()
+        three_runs()
         exact_model()
 
 
@@ -66,9 +70,9 @@ def drive():
     table("The measured drive", header, rows)
 
 
-def rough_rigs(counts=(3, 8, 30)):
+def rough_rigs():
     plain, rows = aemf.FaultEstimator(rigs.lag_model(), dt=rigs.LAG_DT, window=250), []
-    for count in counts:
+    for count in (3, 8, 30):
         rng, found = np.random.default_rng(count), []
         for _ in range(CALIBRATIONS):
             estimator = plain.calibrate([rigs.rough_lag_record(rng) for _ in range(count)])
@@ -86,6 +90,33 @@ def rough_rigs(counts=(3, 8, 30)):
     header = ["healthy runs", "runs blamed at 5 %", "at 1 %", "windows at 5 %"]
     header += ["runs with an alarm at 1e-3", "a loss of 20 % found"]
     table("A rough simulated rig, in per cent", header, rows)
+
+
+def three_runs():
+    """From three runs, false alarms come from the few baselines whose runs agree by chance. So
+    many more are needed than can be calibrated: draw them from a pool of estimates."""
+    scheme = scheme_of(aemf.FaultEstimator(rigs.lag_model(), dt=rigs.LAG_DT))
+    rng, pool = np.random.default_rng(5), []
+    for _ in range(300):
+        signals = batch.matched_records(scheme, rigs.rough_lag_record(rng))
+        segments = batch.segments_of(scheme, signals)
+        start = batch.first_regression(scheme, segments)
+        pool.append(batch.fit_from(scheme, signals, segments, start, doubt_misfit=False))
+    faults, covariances = np.array([x.faults for x in pool]), np.array([x.covariance for x in pool])
+    blamed, quantiles = [], None
+    for _ in range(20_000):
+        new, *healthy = rng.choice(len(pool), 4, replace=False)
+        spread = Spread(3, np.cov(faults[healthy].T), covariances[healthy].mean(0), (), 1000)
+        quantiles = quantiles or [
+            spread.quantiles(rate_for_each(r, 2), 1000, 1) for r in (0.05, 0.01)
+        ]
+        variances = spread.along_faults(covariances[new].diagonal(), spread.of_record(1000))
+        distances = np.abs(faults[new] - faults[healthy].mean(0))
+        blamed.append([(distances > variances.margin(q)).any() for q in quantiles])
+    at_5, at_1 = 100 * np.mean(blamed, 0)
+    print(
+        f"\nOver 20,000 triples of 300 runs, {at_5:.1f} % are blamed at 5 %, {at_1:.1f} % at 1 %."
+    )
 
 
 def exact_model():

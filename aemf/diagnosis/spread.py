@@ -33,7 +33,7 @@ _USUAL_RATE, _MOST_WIDENING = 0.01, 1.35
 #: With fewer runs, Student's t is so wide that only a gross change is detected...
 FEW_RUNS = 5
 #: ...and it already allows for runs that agree by chance. S may then count for this little of C̄;
-#: a floor at C̄ itself would leave a third of the stated false-alarm rate.
+#: a floor at C̄ itself would put the false-alarm rate well below the stated one.
 _FEW_RUNS_FLOOR = 0.1
 #: The share of C̄ that keeps a covariance invertible.
 _LEAST_SHARE = 1e-9
