@@ -11,6 +11,8 @@ from aemf.data.cells import Column
 #: Gaps of more samples than this raise a warning; shorter ones are only noted.
 LARGE_GAP = 3
 _ON_THE_GRID = 2e-3
+#: Rows within this share of a step from the grid are only jittered, and the grid stands for them.
+_JITTER = 0.05
 
 
 class Gridded(NamedTuple):
@@ -20,6 +22,7 @@ class Gridded(NamedTuple):
     inputs: Array
     dt: float
     lost: Array
+    uneven: bool = False  # whether the rows themselves tell more than the grid does
 
 
 def uniform(
@@ -79,9 +82,12 @@ def uniform(
     held = inputs[:, np.searchsorted(times, grid + dt / 2) - 1]
     distance = np.minimum(np.abs(grid - times[after - 1]), np.abs(grid - times[after]))
     lost = (distance > dt / 2) & (steps[after - 1] > 1.5 * dt)
+    uneven = bool(np.abs(times / dt - np.round(times / dt)).max() > _JITTER)
     notes.append(
         f"Uneven time stamps were put on a grid of {dt:.6g} s: outputs interpolated, inputs held."
     )
+    if uneven:
+        notes[-1] += " estimate uses the rows at their own times."
     if lost.any():
         notes.append(
             f"{lost.sum()} samples fall in gaps, and count as missing. The largest gap is "
@@ -89,7 +95,7 @@ def uniform(
         )
         if steps[worst] > (LARGE_GAP + 1.5) * dt:
             warn(notes[-1])
-    return Gridded(between, held, dt, lost)
+    return Gridded(between, held, dt, lost, uneven)
 
 
 def _line(index: Array, times: Array) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from aemf.base.types import Array
 from aemf.data import clock, grid, sources
 from aemf.data.cells import Column, numbers
 from aemf.data.layout import Key
-from aemf.data.record import Record
+from aemf.data.record import Record, Rows, with_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +27,7 @@ def read_log(
     path: "str | os.PathLike[str] | pd.DataFrame",
     *,
     outputs: Columns,
-    inputs: Columns,
+    inputs: Columns | None,
     time: str | int | None = None,
     dt: float | None = None,
     time_unit: str | None = None,
@@ -47,6 +47,7 @@ def read_log(
     path : path or pandas.DataFrame
     outputs, inputs : sequence of columns, or mapping of label to column
         A column is a name, or a position counted from 0. Names become the record's labels.
+        ``inputs=None`` says that nothing drove the plant.
     time : column, optional
         Jittered times and gaps are put on a uniform grid, with a warning for a large gap.
     dt : float, optional
@@ -69,7 +70,8 @@ def read_log(
     ):
         if value is not None:
             checks.choice(value, name, options)
-    (y_keys, y_labels), (u_keys, u_labels) = _keys(outputs, "outputs"), _keys(inputs, "inputs")
+    y_keys, y_labels = _keys(outputs, "outputs")
+    u_keys, u_labels = ([], None) if inputs is None else _keys(inputs, "inputs")
     checks.count(len(y_keys), "The number of outputs")
     keys = [*y_keys, *u_keys, *([] if time is None else _keys([time], "time")[0])]
     is_frame = hasattr(path, "iloc") and hasattr(path, "columns")
@@ -86,12 +88,20 @@ def read_log(
             [_signal(c, decimal, usual, missing) for c in columns[: len(y_keys) + len(u_keys)]]
         )
         y, u = np.split(signals, [len(y_keys)])
-        lost = np.zeros(y.shape[1], bool)
+        lost, uneven = np.zeros(y.shape[1], bool), False
         if time is not None:
             times = clock.seconds(columns[-1], time_unit, dt, (decimal, usual), notes)
-            y, u, dt, lost = grid.uniform(times, y, u, dt, columns[-1], notes)
+            rows = Rows(times, y, u)
+            y, u, dt, lost, uneven = grid.uniform(times, y, u, dt, columns[-1], notes)
         assert dt is not None
-        record = Record(y, u, dt, output_labels=y_labels, input_labels=u_labels, missing=missing)
+        record = Record(
+            y,
+            None if inputs is None else u,
+            dt,
+            output_labels=y_labels,
+            input_labels=u_labels,
+            missing=missing,
+        )
     except AemfError as error:
         raise AemfError(f"{'The DataFrame' if is_frame else os.fspath(path)}: {error}") from None
     blanks = (
@@ -101,7 +111,7 @@ def read_log(
         notes.append(f"{blanks.sum()} blank values count as missing.")
     record.missing = frozen(blanks | lost) if blanks.any() or lost.any() else None
     record.notes = tuple(notes)
-    return record
+    return with_rows(record, rows) if uneven else record
 
 
 def _keys(value: Any, name: str) -> tuple[list[Key], list[str] | None]:

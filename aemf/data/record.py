@@ -2,9 +2,8 @@
 
 import copy
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
-import control
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
@@ -13,8 +12,9 @@ from aemf.base import checks
 from aemf.base.checks import frozen
 from aemf.base.errors import AemfError, quoted
 from aemf.base.tables import Table, Tabular
-from aemf.base.types import Array, PerSignal
+from aemf.base.types import Array, Panels, PerSignal
 from aemf.numerics.lti import triangle
+from aemf.plots import signals as plots
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,24 +31,51 @@ class Analog(NamedTuple):
     signals: Array
 
 
+class Rows(NamedTuple):
+    """Samples at uneven times, as they were logged. A blank is NaN."""
+
+    times: Array
+    outputs: Array
+    inputs: Array
+
+    def within(self, samples: range, dt: float) -> "Rows | None":
+        """Those nearest to these points of the grid, with time counted from the first of them."""
+        edges = (np.array([samples.start, samples.stop]) - 0.5) * dt
+        kept = slice(*np.searchsorted(self.times, edges))
+        times = self.times[kept] - samples.start * dt
+        return Rows(times, self.outputs[:, kept], self.inputs[:, kept]) if len(times) > 1 else None
+
+
+class Origin(NamedTuple):
+    """How a record's values came about."""
+
+    inputs_left_out: bool = False  # so that every input of a model counts as zero
+    relative_to_first: bool = False  # so that each output is off by that reading's noise
+
+
 class Record(Tabular):
     """Sampled outputs and inputs. Time starts at 0; the arrays are read-only copies.
 
     Parameters
     ----------
     outputs : array_like, shape (outputs, time)
-    inputs : array_like, shape (inputs, time)
+    inputs : array_like, shape (inputs, time), or None
+        None says that nothing drove the plant, as in a free decay.
     dt : float
         The sample time.
     output_labels, input_labels : sequence of str, optional
         With labels, an estimator matches signals to its model by name; without, by position.
     missing : {"refuse", "bridge"}
         What NaN means: a mistake, or a sample that was lost. Lost outputs are interpolated and
-        lost inputs held, and estimators treat those values as unknown.
+        lost inputs held, and estimators treat those values as unknown. Give a slow sensor NaN
+        between its readings.
+    input_hold : {"zoh", "foh"}, optional
+        Whether the inputs were held between samples or followed straight lines, if that is known.
+        It then overrules the estimator's. A simulation sets it.
 
     Attributes
     ----------
-    outputs, inputs, dt, output_labels, input_labels
+    outputs, inputs, dt, output_labels, input_labels, input_hold
     missing : ndarray of bool, shape (outputs + inputs, time), or None
         Which values were bridged; None if none was.
     notes : tuple of str
@@ -58,17 +85,24 @@ class Record(Tabular):
     def __init__(
         self,
         outputs: ArrayLike,
-        inputs: ArrayLike,
+        inputs: ArrayLike | None,
         dt: float,
         *,
         output_labels: Sequence[str] | None = None,
         input_labels: Sequence[str] | None = None,
         missing: str = "refuse",
+        input_hold: str | None = None,
     ) -> None:
         self.dt = checks.positive(dt, "dt")
         checks.choice(missing, "missing", ("refuse", "bridge"))
         self.output_labels, y = _labelled(outputs, output_labels, "output")
+        self._origin = Origin(inputs_left_out=inputs is None)
+        if inputs is None:
+            inputs = np.zeros((0, y.shape[1]))
         self.input_labels, u = _labelled(inputs, input_labels, "input")
+        if input_hold is not None:
+            checks.choice(input_hold, "input_hold", ("zoh", "foh"))
+        self.input_hold = input_hold
         if y.shape[1] != u.shape[1] or not y.size:
             raise AemfError(
                 "outputs and inputs must have the same length, of one sample or more, along their "
@@ -87,6 +121,7 @@ class Record(Tabular):
         self.outputs, self.inputs = frozen(y), frozen(u)
         self.notes: tuple[str, ...] = ()
         self._analog: Analog | None = None
+        self._rows: Rows | None = None
 
     @property
     def time(self) -> Array:
@@ -107,6 +142,8 @@ class Record(Tabular):
         part.missing = None if self.missing is None else self.missing[:, samples]
         if self._analog is not None:
             part._analog = Analog(self._analog.key, self._analog.signals[:, samples])
+        if self._rows is not None:
+            part._rows = self._rows.within(range(len(self))[samples], self.dt)
         return part
 
     def between(self, start: float | None, stop: float | None = None) -> "Record":
@@ -134,13 +171,19 @@ class Record(Tabular):
         """The record minus an operating point.
 
         Each of `outputs` and `inputs` is one number, one per signal, a mapping by label, or
-        ``"first"`` or ``"mean"`` for each signal's own first or mean value.
+        ``"first"`` or ``"mean"`` for each signal's own first or mean value. A first output is
+        noisy, which `FaultEstimator.estimate` allows for in its errors.
         """
         names = self._names(len(self.outputs), len(self.inputs))
         moved = copy.copy(self)
-        moved.outputs = _shifted(self.outputs, outputs, names[: len(self.outputs)], "outputs")
-        moved.inputs = _shifted(self.inputs, inputs, names[len(self.outputs) :], "inputs")
+        y0 = _level(self.outputs, outputs, names[: len(self.outputs)], "outputs")
+        u0 = _level(self.inputs, inputs, names[len(self.outputs) :], "inputs")
+        moved.outputs, moved.inputs = frozen(self.outputs - y0), frozen(self.inputs - u0)
         moved._analog = None
+        if self._rows is not None:
+            moved._rows = Rows(self._rows.times, self._rows.outputs - y0, self._rows.inputs - u0)
+        if isinstance(outputs, str) and outputs == "first":
+            moved._origin = self._origin._replace(relative_to_first=True)
         return moved
 
     def persistently_exciting(self, order: int, *, inputs_only: bool = False) -> bool:
@@ -160,6 +203,18 @@ class Record(Tabular):
             factor = triangle(np.vstack([factor, part]))
         values = np.linalg.svd(factor, compute_uv=False)
         return bool(values[-1] > 1e-10 * values[0])
+
+    def plot(self, *, ax: Panels | None = None) -> Array:
+        """Draw each signal over time, on its own axes. Gives them."""
+        values = np.vstack([self.outputs, self.inputs])
+        if self.missing is not None:
+            values[self.missing] = np.nan
+        time = self.time
+        if self._rows is not None:
+            time, values = self._rows.times, np.vstack([self._rows.outputs, self._rows.inputs])
+        names = self._names(len(self.outputs), len(self.inputs))
+        held = self.input_hold != "foh"
+        return plots.record(time, names, values, outputs=len(self.outputs), held=held, ax=ax)
 
     def to_pandas(self) -> "pd.DataFrame":
         """Outputs and inputs as the columns of a `pandas.DataFrame`, indexed by time."""
@@ -186,10 +241,6 @@ class Record(Tabular):
         return Table(f"Record of {len(self)} samples, dt = {self.dt:g}", columns, self.notes)
 
 
-#: A log as users hand it over.
-RecordLike: TypeAlias = Record | control.TimeResponseData
-
-
 def with_analog(record: Record, analog: Analog) -> Record:
     """The record, carrying the samples of analog filters too."""
     carrier = copy.copy(record)
@@ -202,24 +253,21 @@ def analog_of(record: Record) -> Analog | None:
     return record._analog
 
 
-def as_record(value: RecordLike, name: str = "record") -> Record:
-    """A `Record`, from one or from a `control.TimeResponseData`."""
-    if not isinstance(value, control.TimeResponseData):
-        remedy = "Make one with Record(outputs, inputs, dt) or read_log(path, ...)."
-        checks.instance(value, name, Record, remedy)
-        return value
-    time = np.asarray(value.t, float)
-    y, u = np.asarray(value.y), np.zeros((0, len(time))) if value.u is None else np.asarray(value.u)
-    if y.ndim == 3 and y.shape[1] == 1:
-        y, u = y[:, 0], u.reshape(len(u), len(time))
-    if y.ndim == 3:
-        raise AemfError(f"{name} holds {y.shape[1]} traces. Make a Record of each; pass a list.")
-    steps = np.diff(time)
-    if not len(steps) or np.ptp(steps) > 1e-6 * steps.mean():
-        raise AemfError(f"{name} must have evenly spaced times. Simulate on a uniform grid.")
-    return Record(
-        y, u, steps.mean(), output_labels=value.output_labels, input_labels=value.input_labels
-    )
+def with_rows(record: Record, rows: Rows) -> Record:
+    """The record, carrying the uneven rows that it was put on a grid from."""
+    carrier = copy.copy(record)
+    carrier._rows = rows
+    return carrier
+
+
+def rows_of(record: Record) -> Rows | None:
+    """What `with_rows` put there."""
+    return record._rows
+
+
+def origin_of(record: Record) -> Origin:
+    """What a record's values leave unsaid."""
+    return record._origin
 
 
 def _labelled(
@@ -243,11 +291,11 @@ def _bridge(row: Array, name: str, policy: str, *, hold: bool) -> None:
     row[lost] = row[before] if hold else np.interp(lost, kept, row[kept])
 
 
-def _shifted(values: Array, point: PerSignal | str, names: list[str], name: str) -> Array:
+def _level(values: Array, point: PerSignal | str, names: list[str], name: str) -> Array:
     if not isinstance(point, str):
         level = checks.per_signal(point, name, names, default=0.0)
     elif point in ("first", "mean"):
         level = values[:, 0] if point == "first" else values.mean(1)
     else:
         raise AemfError(f"{name} must be numbers or {quoted(['first', 'mean'])}; got {point!r}.")
-    return frozen(values - level[:, None])
+    return level[:, None]

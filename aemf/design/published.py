@@ -1,5 +1,7 @@
 """Input design as the paper has it: Algorithm 1, and the relaxation of Proposition 4.2."""
 
+import warnings
+
 import numpy as np
 
 from aemf.base.errors import AemfError
@@ -22,6 +24,8 @@ _SETTLED, _UNMOVED = 2e-5, 1e-12
 _MOST_SWEEPS, _PROJECTED = 200, 1e-9
 #: The accuracy asked of SCS, and the size below which an entry is left out of its sparse matrices.
 _SOLVER_TOLERANCE, _ROUNDING = 1e-6, 1e-12
+#: When SCS gives up.
+_SOLVER_SECONDS = 60
 
 
 def objective_and_subgradient(information: Information, inputs: Array) -> tuple[float, Array]:
@@ -115,8 +119,14 @@ def full_relaxation(information: Information, constraints: Constraints, scale: f
     import cvxpy
 
     blocks = in_one(information, constraints, each_sample=True)
-    T = np.pad(blocks.T[0], ((0, 0), (0, 0), (0, 1))) / np.sqrt(scale)
-    R = np.column_stack([blocks.R[0], -blocks.middle])
+    # Count the coefficients from the middle of the limits and in units of their width. Otherwise
+    # limits such as (99, 101) leave the solver a sliver, on which it does not converge.
+    centre = np.linalg.lstsq(blocks.R[0], blocks.middle, rcond=None)[0]
+    widths = 1 / np.sqrt((blocks.groups @ blocks.R[0] ** 2).max(0))
+    from_centre = np.column_stack([np.diag(widths), centre])
+    T = blocks.T[0] @ from_centre / np.sqrt(scale)
+    R = blocks.R[0] @ from_centre
+    R[:, -1] -= blocks.middle
     # The last row and column stand for the constant 1, which limits that are not centred need.
     moments, least, m = cvxpy.Variable((R.shape[1],) * 2, PSD=True), cvxpy.Variable(), len(T)
     flat = cvxpy.vec(moments, order="F")
@@ -126,7 +136,10 @@ def full_relaxation(information: Information, constraints: Constraints, scale: f
     usage[np.abs(usage) < _ROUNDING] = 0
     conditions = [(Q + Q.T) / 2 >> least * np.eye(m), usage @ flat <= 1, moments[-1, -1] == 1]
     problem = cvxpy.Problem(cvxpy.Maximize(least), conditions)
-    problem.solve(solver=cvxpy.SCS, eps_abs=_SOLVER_TOLERANCE, eps_rel=_SOLVER_TOLERANCE)
+    accuracy = {"eps_abs": _SOLVER_TOLERANCE, "eps_rel": _SOLVER_TOLERANCE}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")  # it is refused below
+        problem.solve(solver=cvxpy.SCS, time_limit_secs=_SOLVER_SECONDS, **accuracy)
     if problem.status != cvxpy.OPTIMAL:
         raise AemfError(f"cvxpy could not solve (20): {problem.status}. Leave out full=True.")
     return float(problem.value) * scale

@@ -8,6 +8,7 @@ from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
 from aemf.generators.scheme import Problem
 from aemf.model.boundary import same_time
+from aemf.model.interface import Model
 from aemf.numerics.lti import resolvent, response
 
 # These three are part of the baseline's file format, and must stay as they are.
@@ -47,9 +48,9 @@ class Fingerprint(NamedTuple):
         points = np.exp(_POINTS) if ports.dt else _POINTS / problem.dt
         faults = _FAULT_SIZE / np.sqrt(np.arange(2, len(ports.faults) + 2))
         gains = []
-        for plant in (model.plant(), model.at(faults).plant()):
-            plant = plant.inputs(ports.sizes.signal_columns)
-            sizes = np.abs(response(plant, points))
+        for version in (model, model.at(faults)):
+            plant = version.plant().inputs(ports.sizes.signal_columns)
+            sizes = np.abs(response(plant, points)) * _delay_gains(version, problem.dt)
             if noisy_states or not plant.D.size:
                 from_states = np.abs(plant.C @ resolvent(plant.A, np.eye(plant.order), points))
                 sizes = np.concatenate([sizes, from_states], axis=2)
@@ -80,3 +81,14 @@ class Fingerprint(NamedTuple):
                 "The baseline is for another model: the names agree, but the equations or the "
                 f"nominal values differ. {_AGAIN}"
             )
+
+
+def _delay_gains(model: Model, dt: float) -> Array:
+    """What the delays multiply the transfer matrix by, give or take: 1 without any.
+
+    It is ``|exp(−s τ)|`` to first order. The exponential itself would underflow for a long delay.
+    """
+    sizes = model.ports.sizes
+    of_outputs, of_inputs = np.split(model.delays.seconds / dt, [sizes.y])
+    samples = of_outputs[:, None] + np.pad(of_inputs, (0, sizes.d))
+    return 1 / (1 + _POINTS.real[:, None, None] * samples)

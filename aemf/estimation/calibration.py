@@ -7,7 +7,7 @@ import numpy as np
 
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted, warn
 from aemf.base.types import Array
-from aemf.data.record import RecordLike
+from aemf.data.responses import RecordLike
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.fingerprint import Fingerprint
 from aemf.diagnosis.healthy import Healthy

@@ -10,7 +10,8 @@ from aemf.base import checks
 from aemf.base.errors import AemfError, warn
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Courses, Faults, PerSignal, Seed, Signatures
-from aemf.data.record import Record, RecordLike
+from aemf.data.record import Record
+from aemf.data.responses import RecordLike
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.verdict import checked_tolerance
 from aemf.estimation.batch.locate import Change, Locator
@@ -104,6 +105,8 @@ class FaultEstimator(Tabular):
                 "system.sample instead."
             )
         unknowns = Unknowns.of(model.ports, signatures, offsets)
+        if any(model.delays.estimated[coefficient.fault] for coefficient in unknowns.varying):
+            raise AemfError("A delay cannot have a signature. Leave it out of signatures.")
         self._memory = Memory.of(window, forgetting, len(unknowns))
         self.window, self.forgetting, self.baseline = window, forgetting, baseline
         self.fit_noise = checks.flag(fit_noise, "fit_noise")
@@ -228,7 +231,8 @@ class FaultEstimator(Tabular):
         """The stream as a discrete block for `control.interconnect`.
 
         Its inputs are [y; u]. Its outputs are the faults, each ``<fault>_stderr``, and ``valid``;
-        a fault and its error are 0 while undetermined. Start it from the zero state.
+        a fault and its error are 0 while undetermined. Start it from the zero state. An output
+        that would be named like one of the plant's signals gets the ending ``_estimate``.
         """
         return Block(self._setup("to_iosystem")).system(name)
 

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
 from aemf.data.cells import plain_name
-from aemf.data.record import Record, RecordLike, as_record
+from aemf.data.record import Record
+from aemf.data.responses import RecordLike, as_record
 from aemf.generators.scheme import Scheme
 from aemf.model.boundary import same_time, signal_names
 

@@ -26,6 +26,11 @@ def scheme_for(
                 'A Drift needs method="optimal". For the polynomial method, list that input among '
                 "the disturbances."
             )
+        if problem.model.delays.present:
+            raise AemfError(
+                'Delays need method="optimal". For the polynomial method, turn them into states '
+                "with system.sample(dt)."
+            )
         kind = PolynomialScheme if problem.model.ports.dt else AnalogScheme
         scheme = kind(problem, poles=poles, degree=degree)
     elif poles is not None or degree is not None:

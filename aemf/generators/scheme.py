@@ -19,12 +19,11 @@ from aemf.generators.noise import NoiseModel
 from aemf.generators.public import Generators
 from aemf.generators.unknowns import Unknowns
 from aemf.model.experiment import Experiment
-from aemf.model.families import joined_inputs
 from aemf.model.identifiability import Identifiability, explanation, lost_faults
 from aemf.model.interface import LinearModel
+from aemf.model.sampler import Sampler
 from aemf.model.simulation import Plants, simulate
 from aemf.numerics.lti import LTI, close_loop, concatenated, stack, with_inputs_shown
-from aemf.numerics.sampling import sample
 
 #: In samples: as good as no limit on how long a filter remembers.
 LONG_MEMORY = 1e7
@@ -101,6 +100,14 @@ class Scheme(ABC):
         varying = {coefficient.fault for coefficient in self.unknowns.varying}
         return self.model.identifiability([i for i in self.unknowns.owners if i not in varying])
 
+    @cached_property
+    def sampler(self) -> Sampler:
+        """For the plant with an input for each noisy state."""
+        sources, hold = self.noise.sources, self.problem.input_hold
+        return Sampler.of(
+            self.ports, sources, self.dt, hold, noisy_states=len(self.noise.on_states)
+        )
+
     @property
     def feedthrough(self) -> bool:
         """Whether the inputs reach the outputs within the same sample."""
@@ -115,7 +122,7 @@ class Scheme(ABC):
 
     def simulate(self, experiment: Experiment) -> Record:
         """Run the plant, with any analog filters."""
-        return self.ports.record(simulate(*self.driven(experiment)), self.dt)
+        return self.ports.record(simulate(*self.driven(experiment)), self.dt, experiment.input_hold)
 
     def loop(self, faults: Array, controller: LTI | None) -> LTI:
         """The discrete system from [u; d; w] to y, any analog signals, and the u received.
@@ -125,8 +132,7 @@ class Scheme(ABC):
         plant = self.with_analog_filters(
             self.noise.with_state_inputs(self.model.at(faults).plant())
         )
-        if not self.ports.dt:
-            plant = sample(plant, self.dt, self._joined_inputs())
+        plant = self.sampler.plant(plant, self.model.delays.at(faults))
         plant = with_inputs_shown(plant, self.sizes.u)
         return plant if controller is None else close_loop(plant, controller)
 
@@ -156,15 +162,11 @@ class Scheme(ABC):
 
     def driven(self, experiment: Experiment) -> tuple[Plants, Experiment]:
         """The arguments with which `model.simulation` runs the plant and any analog filters."""
-        return self.model.plants, experiment
+        return self.model.driven(experiment)
 
     def signal_rows(self, rows: int) -> slice:
         """Which of a simulation's `rows` the filters take."""
         return slice(rows)
-
-    def _joined_inputs(self) -> Array:
-        joined = joined_inputs(self.sizes, self.noise.sources, self.problem.input_hold)
-        return np.pad(joined, (0, len(self.noise.on_states)))
 
     def _problem_at(self, faults: Array) -> Problem:
         return replace(self.problem, model=self.model.at(faults))
@@ -226,4 +228,5 @@ def _fault_scales(model: LinearModel) -> Array:
     """The largest relative change that a unit of each fault makes in a matrix entry, at most 1."""
     plant, slopes = (part.packed() for part in model.plant_and_slopes())
     largest = (np.abs(slopes) / np.where(plant != 0, np.abs(plant), np.inf)).max((1, 2))
+    largest[model.delays.estimated] = 1
     return np.where(largest > 0, np.minimum(largest, 1), _UNKNOWN_SCALE)

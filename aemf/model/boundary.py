@@ -1,19 +1,20 @@
 """To and from python-control: the one place that knows its conventions."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import control
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aemf.base import checks
-from aemf.base.errors import AemfError, quoted
+from aemf.base.errors import AemfError
 from aemf.base.types import Array, PerSignal
 from aemf.model.noise import Drift, NoiseSource
 from aemf.model.ports import Ports, Sizes
 from aemf.numerics.lti import LTI, static
+from aemf.numerics.transfer import Group, Polynomials, companion_form, shared_denominators
 
 #: Feedback as users give it, a system or a matrix of gains, or as it is kept.
 Controller: TypeAlias = control.StateSpace | control.TransferFunction | ArrayLike | LTI
@@ -48,8 +49,33 @@ def sample_time(own: float, dt: float | None) -> float:
 
 def matrices(plant: control.StateSpace, name: str) -> LTI:
     """Plain, finite copies of a system's matrices."""
-    checks.instance(plant, name, control.StateSpace, "Convert it with control.ss.")
+    remedy = "Convert it with control.ss; only from_parameters takes a transfer function."
+    checks.instance(plant, name, control.StateSpace, remedy)
     return LTI(*(checks.real_array(getattr(plant, key), f"{name}.{key}") for key in "ABCD"))
+
+
+def polynomials(plant: control.TransferFunction) -> tuple[Polynomials, Polynomials]:
+    """The numerators and the denominators."""
+    numerators, denominators = (
+        [[np.atleast_1d(np.asarray(entry, float)) for entry in row] for row in table]
+        for table in (plant.num, plant.den)
+    )
+    return numerators, denominators
+
+
+def realised(
+    plant: control.TransferFunction, name: str, groups: Sequence[Group] | None = None
+) -> LTI:
+    """The matrices of a transfer matrix. `control.ss` needs slycot, and drops small terms."""
+    numerators, denominators = polynomials(plant)
+    for i, j in np.ndindex(plant.noutputs, plant.ninputs):
+        if len(numerators[i][j]) > len(denominators[i][j]):
+            raise AemfError(
+                f"{name} is improper: from {plant.input_labels[j]!r} to {plant.output_labels[i]!r} "
+                "it has more zeros than poles. Add the lag that the real plant has."
+            )
+    system = companion_form(numerators, denominators, groups or shared_denominators([denominators]))
+    return LTI(*(checks.real_array(matrix, name) for matrix in system))
 
 
 def signal_names(names: Sequence[str]) -> list[str]:
@@ -84,8 +110,8 @@ def controller_matrices(controller: Controller, sizes: Sizes, dt: float) -> LTI:
     """A controller as it runs on samples. A continuous one is converted by Tustin's rule."""
     if isinstance(controller, LTI):
         return controller
-    if isinstance(controller, control.TransferFunction) and controller.issiso():
-        controller = control.ss(controller)
+    if isinstance(controller, control.TransferFunction):
+        controller = _as_state_space(controller, dt)
     if not isinstance(controller, control.InputOutputSystem):
         return static(checks.shaped(controller, "controller (a gain)", (sizes.u, sizes.y)))
     if matrices(controller, "controller").D.shape != (sizes.u, sizes.y):
@@ -102,6 +128,26 @@ def controller_matrices(controller: Controller, sizes: Sizes, dt: float) -> LTI:
     return matrices(controller, "controller")
 
 
+def _as_state_space(controller: control.TransferFunction, dt: float) -> control.StateSpace:
+    """A PID's unfiltered derivative becomes a backward difference, since Tustin's would ring."""
+    numerators, denominators = ([list(row) for row in table] for table in polynomials(controller))
+    derivative_gains = np.zeros((controller.noutputs, controller.ninputs))
+    for i, j in np.ndindex(derivative_gains.shape):
+        numerator, denominator = numerators[i][j], denominators[i][j]
+        if len(numerator) == len(denominator) + 1 and not controller.dt:
+            derivative_gains[i, j] = gain = numerator[0] / denominator[0]
+            numerators[i][j] = numerator[1:] - gain * np.r_[denominator[1:], 0]
+    proper = control.tf(numerators, denominators, controller.dt)
+    system = state_space(realised(proper, "controller"), controller.dt or 0, (), ())
+    if not derivative_gains.any():
+        return system
+    last = np.eye(controller.ninputs)
+    difference = control.ss(0 * last, last, -derivative_gains / dt, derivative_gains / dt, dt)
+    if not system.nstates:
+        return difference + system.D
+    return system.sample(dt, "bilinear") + difference
+
+
 @dataclass(frozen=True)
 class Wiring:
     """Which inputs of a python-control plant are known, disturbances or noise."""
@@ -110,7 +156,8 @@ class Wiring:
     inputs: tuple[str, ...]
     disturbances: tuple[str, ...]
     sources: tuple[NoiseSource, ...]
-    states: tuple[str, ...]
+    order: int
+    states: tuple[str, ...]  # empty if the plant's own labels repeat
     dt: float
     gain: Array  # from [u; d; w] to the plant's inputs
     sensor_noise: Array  # from [u; d; w] to its outputs
@@ -154,7 +201,8 @@ class Wiring:
             inputs=inputs,
             disturbances=disturbances,
             sources=tuple(sources),
-            states=tuple(plant.state_labels),
+            order=plant.nstates,
+            states=tuple(plant.state_labels) if len(plant.state_labels) == plant.nstates else (),
             dt=time_base(plant.dt if plant.nstates else plant.dt or 0, "plant.dt"),
             gain=np.hstack([gain, np.zeros((len(known), len(outputs)))]),
             sensor_noise=np.hstack([np.zeros((len(outputs), len(known))), np.diag(sensors)]),
@@ -186,36 +234,3 @@ def fault_matrices(faults: Mapping[str, Mapping[str, ArrayLike]], plant: LTI) ->
         for key, change in changes.items():
             stacks[key][i] = checks.shaped(change, f"faults[{name!r}][{key!r}]", shapes[key])
     return LTI(*(stacks[key] for key in "ABCD")), stacks["E"]
-
-
-@dataclass(frozen=True)
-class Builder:
-    """A user's function of physical parameters, as a function of their relative changes."""
-
-    build: Callable[..., control.StateSpace]
-    nominal: dict[str, Any]
-    names: tuple[str, ...]
-    wiring: Wiring
-
-    def __call__(self, faults: Array) -> LTI:
-        changed = {name: self.nominal[name] * (1 + float(f)) for name, f in zip(self.names, faults)}
-        plant = matrices(built(self.build, {**self.nominal, **changed}), "build(...)")
-        expected = (len(self.wiring.states), len(self.wiring.gain), len(self.wiring.outputs))
-        if (*plant.B.shape, len(plant.C)) != expected:
-            raise AemfError(f"build gives a plant of another size at {changed}. Keep it the same.")
-        return self.wiring.wired(plant)
-
-
-def built(
-    build: Callable[..., control.StateSpace], parameters: dict[str, Any]
-) -> control.StateSpace:
-    """``build(**parameters)``, with a transfer function realised."""
-    try:
-        plant = build(**parameters)
-    except (TypeError, ValueError, ArithmeticError) as error:
-        raise AemfError(
-            f"build failed at {parameters}: {error}. It must take {quoted(parameters)} by "
-            "keyword and return a control.StateSpace."
-        ) from error
-    siso = isinstance(plant, control.TransferFunction) and plant.issiso()
-    return control.ss(plant) if siso else plant

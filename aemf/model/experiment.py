@@ -109,6 +109,13 @@ class Experiment:
         return Schedule(np.cumsum(steps, axis=1) - steps)
 
     @property
+    def input_hold(self) -> str | None:
+        """How the inputs went between samples. A discrete plant does not say."""
+        if not self.continuous:
+            return None
+        return "foh" if self.linear_inputs else "zoh"
+
+    @property
     def constant_faults(self) -> Array:
         """The faults, of an experiment in which they do not vary."""
         return self.faults.samples[:, 0]

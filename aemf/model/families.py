@@ -4,35 +4,21 @@ Every plant here has the inputs ``[u; d; w]``: known inputs, disturbances, and u
 Equations are ``M(q) [x; d; y; u; w] = 0``, as arrays ``(degree + 1, rows, columns)``.
 """
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from aemf.base.types import Array
-from aemf.model.noise import NoiseSource
 from aemf.model.ports import Sizes
+from aemf.model.sampler import Sampler
 from aemf.numerics.descriptor import realise
-from aemf.numerics.lti import LTI, STEP, blocks, stack, unpack
-from aemf.numerics.sampling import sample, sample_slopes
-
-#: The step of the central differences, relative to the parameter. It balances their error, of the
-#: order of its fourth power, against rounding.
-_DIFFERENCE_STEP = 1e-3
-#: The least size supposed of a parameter, relative to its nominal value, so that a step remains.
-_LEAST_PARAMETER = 1e-6
+from aemf.numerics.lti import LTI, STEP, blocks, concatenated, stack
 
 
 def small_generic_faults(count: int) -> Array:
     """Small faults in irrational ratios, so that every one shows and no two cancel."""
     return 1e-3 / np.sqrt(np.arange(2, count + 2))
-
-
-def joined_inputs(sizes: Sizes, sources: Sequence[NoiseSource], input_hold: str) -> Array:
-    """Which of ``[u; d; w]`` follow straight lines between samples. The others are held."""
-    drifts = [source.kind == "drift" for source in sources]
-    return np.array([input_hold == "foh"] * sizes.u + [True] * sizes.d + drifts, bool)
 
 
 class Family(Protocol):
@@ -69,7 +55,7 @@ def solved_for(equations: Array, sizes: Sizes, *, latent: bool = False) -> LTI:
     return realise(equations[..., unknowns_first], unknown=rows, outputs=outputs)
 
 
-class _StateSpaceFamily:
+class StateSpaceFamily:
     """A family whose equations follow from its state-space matrices."""
 
     sizes: Sizes
@@ -87,7 +73,7 @@ class _StateSpaceFamily:
 
 
 @dataclass(frozen=True)
-class AffineStateSpace(_StateSpaceFamily):
+class AffineStateSpace(StateSpaceFamily):
     """State-space matrices that are affine in the faults."""
 
     nominal: LTI
@@ -128,39 +114,44 @@ class AffineEquations:
 
 
 @dataclass(frozen=True)
-class Parametric(_StateSpaceFamily):
-    """Any smooth function from relative parameter changes to a plant."""
+class Sampled(StateSpaceFamily):
+    """A family at its samples, with its known delays as states."""
 
-    plant_at: Callable[[Array], LTI]
+    original: Family
     sizes: Sizes
+    sampler: Sampler
+    delays: Array
 
     def plants(self, faults: Array) -> LTI:
-        return stack([self.plant_at(row) for row in faults])
+        plants = self.original.plants(faults)
+        if not self.delays.any():
+            return self.sampler.plant(plants, self.delays)
+        return stack([self.sampler.plant(plants.pick(i), self.delays) for i in range(len(faults))])
 
     def linearise(self, faults: Array) -> tuple[LTI, LTI]:
-        """Central differences of fourth order, good to about 1e-12."""
-        plant = self.plant_at(faults)
-        slopes = np.zeros((len(faults), *plant.packed().shape))
-        for i, direction in enumerate(np.eye(len(faults))):
-            step = _DIFFERENCE_STEP * max(abs(1 + faults[i]), _LEAST_PARAMETER)
-            near = self.plants(faults + np.outer([-2, -1, 1, 2], step * direction)).packed()
-            slopes[i] = (8 * (near[2] - near[1]) - (near[3] - near[0])) / (12 * step)
-        return plant, unpack(slopes, plant.order)
+        unmoved = np.zeros((len(faults), len(self.delays)))
+        return self.sampler.plant_and_slopes(*self.original.linearise(faults), self.delays, unmoved)
 
 
 @dataclass(frozen=True)
-class Sampled(_StateSpaceFamily):
-    """A continuous family at its samples."""
+class Extended(StateSpaceFamily):
+    """A family with one more fault f, which makes time pass ``(1 + f)**power`` times as fast."""
 
-    continuous: Family
+    original: Family
     sizes: Sizes
-    dt: float
-    joined: Array  # see `joined_inputs`
+    power: int  # 0 for a fault that the matrices do not feel
 
     def plants(self, faults: Array) -> LTI:
-        return sample(self.continuous.plants(faults), self.dt, self.joined)
+        return self._hastened(self.original.plants(faults[:, :-1]), faults[:, -1:, None])
 
     def linearise(self, faults: Array) -> tuple[LTI, LTI]:
-        plant, slopes = self.continuous.linearise(faults)
-        sampled_slopes = sample_slopes(plant, slopes, self.dt, self.joined)
-        return sample(plant, self.dt, self.joined), sampled_slopes
+        plant, slopes = (
+            self._hastened(x, faults[-1]) for x in self.original.linearise(faults[:-1])
+        )
+        rate = self.power / (1 + faults[-1])
+        last = LTI(rate * plant.A, rate * plant.B, 0 * plant.C, 0 * plant.D)
+        return plant, concatenated(slopes, stack([last]))
+
+    def _hastened(self, plant: LTI, fault: Array) -> LTI:
+        speed = (1 + fault) ** self.power
+        return plant._replace(A=speed * plant.A, B=speed * plant.B)

@@ -15,10 +15,13 @@ from typing import NamedTuple, Self
 from aemf.base.errors import AemfError
 from aemf.base.tables import Tabular
 from aemf.base.types import Array
+from aemf.model.delays import Delays
 from aemf.model.experiment import Experiment
 from aemf.model.identifiability import Identifiability
 from aemf.model.noise import NoiseSource
 from aemf.model.ports import Ports
+from aemf.model.ranges import Ranges
+from aemf.model.simulation import Plants
 from aemf.numerics.lti import LTI
 
 
@@ -66,6 +69,16 @@ class Model(ABC):
         """A label for each state."""
         return tuple(f"x[{i}]" for i in range(self.order))
 
+    @property
+    def ranges(self) -> Ranges:
+        """The values that the faults may take."""
+        return Ranges.unlimited(len(self.ports.faults))
+
+    @property
+    def delays(self) -> Delays:
+        """Of the outputs and the inputs. A linear model's matrices leave them out."""
+        return Delays.none(self.ports)
+
     @abstractmethod
     def respond(self, experiment: Experiment) -> Array:
         """The outputs at each sample, and below them the inputs that the plant received."""
@@ -102,7 +115,19 @@ class LinearModel(Model):
 
     @abstractmethod
     def sampled(self, dt: float, input_hold: str) -> Self:
-        """The exact discrete model; a discrete one is its own."""
+        """The exact discrete model, with its delays as states."""
+
+    @abstractmethod
+    def driven(self, experiment: Experiment) -> tuple[Plants, Experiment]:
+        """The arguments with which `model.simulation` runs the plant, delays included."""
+
+    @abstractmethod
+    def with_more_delay(self, seconds: float) -> Self:
+        """A continuous model with a last fault f: all inputs are ``(1 + f) seconds`` later."""
+
+    @abstractmethod
+    def with_time_scale(self) -> Self:
+        """A continuous model with a last fault f: it runs ``1 + f`` times as fast."""
 
 
 class System(Tabular):

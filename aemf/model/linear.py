@@ -8,13 +8,22 @@ from typing import Self
 import numpy as np
 
 from aemf.base.types import Array
+from aemf.model.delayed_run import sampled_run
+from aemf.model.delays import Delays
 from aemf.model.experiment import Experiment
-from aemf.model.families import Family, Sampled, joined_inputs
+from aemf.model.families import Extended, Family, Sampled
 from aemf.model.identifiability import Identifiability, analyse
 from aemf.model.interface import LinearModel, PhysicalValues
 from aemf.model.noise import NoiseSource, unlabelled_sources
-from aemf.model.simulation import simulate
+from aemf.model.ranges import Ranges
+from aemf.model.sampler import Sampler
+from aemf.model.simulation import Plants, simulate
 from aemf.numerics.lti import LTI
+
+#: Delays that are faults are analysed on samples, with this many in the longest.
+_SAMPLES_IN_A_DELAY = 2.718
+#: The name of a fault that is added to try an explanation.
+_TRIAL = "(trial)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +40,9 @@ class FamilyModel(LinearModel):
     sources: tuple[NoiseSource, ...] | None = None
     #: How far a unit of each fault moves in the family.
     unit: Array | float = 1.0
+    #: Both for faults that are counted from the family's zero.
+    family_ranges: Ranges | None = None
+    family_delays: Delays | None = None
 
     def at(self, faults: Array) -> Self:
         return replace(self, origin=self.origin + self.unit * faults)
@@ -62,18 +74,37 @@ class FamilyModel(LinearModel):
     def state_names(self) -> tuple[str, ...]:
         return self.states or super().state_names
 
+    @cached_property
+    def ranges(self) -> Ranges:
+        return (self.family_ranges or super().ranges).counted_from(self.origin, self.unit)
+
+    @cached_property
+    def delays(self) -> Delays:
+        delays = self.family_delays or super().delays
+        return Delays(delays.at(self.origin), delays.slopes * np.reshape(self.unit, (-1, 1)))
+
     def respond(self, experiment: Experiment) -> Array:
-        return simulate(self.plants, experiment)
+        return simulate(*self.driven(experiment))
+
+    def driven(self, experiment: Experiment) -> tuple[Plants, Experiment]:
+        if not self.delays.present:
+            return self.plants, experiment
+        sampler = self._sampler(experiment.dt, experiment.input_hold or "zoh")
+        return sampled_run(self.plants, self.delays, sampler, experiment)
 
     def identifiability(self, faults: Sequence[int]) -> Identifiability:
         if not faults:
             return Identifiability(names=())
         plant, slopes = self.plant_and_slopes()
+        dt, delays = self.ports.dt, self.delays
+        if delays.estimated[list(faults)].any():
+            dt = delays.slopes.max() / _SAMPLES_IN_A_DELAY
+            plant, slopes = self._sampler(dt, "foh").plant_and_slopes(plant, slopes, *delays)
         return analyse(
             plant,
             slopes.pick(list(faults)),
             self.ports.sizes,
-            dt=self.ports.dt,
+            dt=dt,
             names=[self.ports.faults[i] for i in faults],
             states=self.state_names,
         )
@@ -93,18 +124,51 @@ class FamilyModel(LinearModel):
         return equations, slopes * np.reshape(self.unit, (-1, 1, 1, 1))
 
     def sampled(self, dt: float, input_hold: str) -> Self:
-        if self.ports.dt:
+        if self.ports.dt and not self.delays.present:
             return self
-        joined = joined_inputs(self.ports.sizes, self.noise_sources, input_hold)
-        family = Sampled(self.family, self.ports.sizes, dt, joined)
-        ports = replace(self.ports, dt=dt)
-        return replace(self, ports=ports, family=family, sources=self.noise_sources)
+        sampler, delays = self._sampler(dt, input_hold), self.delays.seconds
+        return replace(
+            self,
+            ports=replace(self.ports, dt=dt),
+            family=Sampled(self.family, self.ports.sizes, sampler, delays),
+            states=() if delays.any() else self.states,
+            sources=self.noise_sources,
+            family_delays=None,
+        )
+
+    def with_more_delay(self, seconds: float) -> Self:
+        added = np.repeat([0.0, seconds], self.ports.sizes[:2])
+        return self._with_trial_fault(speed_power=0, added_delay=added)
+
+    def with_time_scale(self) -> Self:
+        return self._with_trial_fault(speed_power=1, added_delay=0 * self.delays.seconds)
+
+    def _with_trial_fault(self, *, speed_power: int, added_delay: Array) -> Self:
+        delays = self.family_delays or Delays.none(self.ports)
+        ranges = self.family_ranges or Ranges.unlimited(len(self.origin))
+        positive = Ranges(*np.array([[-1.0], [np.inf], [-1.0]]))
+        return replace(
+            self,
+            ports=replace(self.ports, faults=(*self.ports.faults, _TRIAL)),
+            family=Extended(self.family, self.ports.sizes, speed_power),
+            origin=np.r_[self.origin, 0.0],
+            unit=np.r_[self.unit * np.ones(len(self.origin)), 1.0],
+            nominal=None if self.nominal is None else np.r_[self.nominal, 1.0],
+            sources=self.noise_sources,
+            family_ranges=ranges.followed_by(positive),
+            family_delays=Delays(
+                delays.seconds + added_delay, np.vstack([delays.slopes, added_delay])
+            ),
+        )
+
+    def _sampler(self, dt: float, input_hold: str) -> Sampler:
+        return Sampler.of(self.ports, self.noise_sources, dt, input_hold)
 
     def _relative_faults(self) -> Array:
         """Which faults f multiply something by ``1 + f``, as far as the model shows."""
         if self.nominal is not None:
             return np.ones(len(self.origin), bool)
-        family = self.family.continuous if isinstance(self.family, Sampled) else self.family
+        family = self.family.original if isinstance(self.family, Sampled) else self.family
         equations, slopes = family.equations(np.zeros(len(self.origin)))
         return np.array([np.allclose(s[s != 0], equations[s != 0], atol=0) for s in slopes])
 

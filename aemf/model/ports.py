@@ -80,7 +80,9 @@ class Ports:
     def sizes(self) -> Sizes:
         return Sizes(y=len(self.outputs), u=len(self.inputs), d=len(self.disturbances))
 
-    def record(self, signals: Array, dt: float) -> Record:
+    def record(self, signals: Array, dt: float, input_hold: str | None = None) -> Record:
         """The rows ``[y; u]`` as a labelled record."""
         y, u = signals[: len(self.outputs)], signals[len(self.outputs) :]
-        return Record(y, u, dt, output_labels=self.outputs, input_labels=self.inputs)
+        return Record(
+            y, u, dt, output_labels=self.outputs, input_labels=self.inputs, input_hold=input_hold
+        )

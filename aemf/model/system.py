@@ -1,7 +1,7 @@
 """A linear plant with multiplicative faults."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -11,19 +11,22 @@ from numpy.typing import ArrayLike
 
 from aemf.base import checks
 from aemf.base.errors import AemfError
-from aemf.base.functions import Portable
 from aemf.base.tables import Table
 from aemf.base.types import Courses, Faults, PerSignal, Seed
 from aemf.data.record import Record
 from aemf.model import boundary, families
+from aemf.model.builder import Build, Builder, WiredBuilder
+from aemf.model.delays import Delays, DelaysByName, parameter_names
 from aemf.model.equations import Equations, affine_equations, unpacked
 from aemf.model.faults import Fault
 from aemf.model.identifiability import Identifiability
 from aemf.model.interface import System
 from aemf.model.linear import FamilyModel
 from aemf.model.noise import Drift
+from aemf.model.parametric import Parametric
 from aemf.model.planning import plan_experiment
 from aemf.model.ports import Ports
+from aemf.model.ranges import BoundsByName, Ranges
 from aemf.numerics.polynomial import PolynomialLike, PolynomialMatrix
 
 MAX_STATES = 1000
@@ -75,8 +78,9 @@ class DAESystem(System):
         ports = Ports.of(faults, outputs=outputs, inputs=inputs, disturbances=disturbances, dt=dt)
         family = affine_equations(H, L, W, faults, ports.sizes)
         super().__init__(FamilyModel(ports, family, origin=np.zeros(len(faults))))
-        most_states = self.H.shape[1] * self.H.degree
-        checks.count(most_states, "H's columns × degree", least=0, most=2 * MAX_STATES)
+        powers = np.arange(len(self.H.coefficients))[:, None] * self.H.coefficients.any(1)
+        states = int(powers.max(0, initial=0).sum())
+        checks.count(states, "The number of states", least=0, most=MAX_STATES)
         self._model.plant()  # refuse now what has no state-space form
 
     @classmethod
@@ -89,6 +93,7 @@ class DAESystem(System):
         disturbances: Sequence[str] = (),
         noise_std: PerSignal = 1.0,
         process_noise: Mapping[str, float | Drift] | None = None,
+        delays: DelaysByName | None = None,
     ) -> "DAESystem":
         """A python-control plant whose matrices are affine in the faults (Remark 2.1).
 
@@ -107,25 +112,26 @@ class DAESystem(System):
         process_noise : mapping of input label to float or Drift, optional
             The inputs of `plant` that are unmeasured and random: white noise, by its level per held
             sample, or a `Drift`.
+        delays : mapping of input or output label to float, optional
+            The seconds by which an input acts late, or an output is read late.
         """
         checks.instance(faults, "faults", Mapping, 'Use {name: {"A": dA, ...}}.')
         wiring = _wiring(plant, disturbances, noise_std, process_noise)
         ports, origin = wiring.ports(faults), np.zeros(len(faults))
-        given = boundary.matrices(plant, "plant")
+        given, late = boundary.matrices(plant, "plant"), Delays.of(delays, ports, {})
         slopes, dE = boundary.fault_matrices(faults, given)
         nominal, slopes = wiring.wired(given), slopes.after(wiring.gain)
         if E is None and not dE.any():
             explicit = families.AffineStateSpace(nominal, slopes, ports.sizes)
-            return cls._around(
-                FamilyModel(ports, explicit, origin, states=wiring.states, sources=wiring.sources)
-            )
+            model = FamilyModel(ports, explicit, origin, sources=wiring.sources, family_delays=late)
+            return cls._around(replace(model, states=wiring.states))
         E = np.eye(given.order) if E is None else checks.shaped(E, "E", given.A.shape)
         descriptor = families.AffineEquations(
             nominal=families.state_equations(nominal, E, ports.sizes),
             slopes=families.state_equations(slopes, dE, ports.sizes, measured=0),
             sizes=ports.sizes,
         )
-        model = FamilyModel(ports, descriptor, origin, sources=wiring.sources)
+        model = FamilyModel(ports, descriptor, origin, sources=wiring.sources, family_delays=late)
         if model.order == given.order:  # no constraint has removed a state, so the labels hold
             model = replace(model, states=wiring.states)
         return cls._around(model)
@@ -133,26 +139,34 @@ class DAESystem(System):
     @classmethod
     def from_parameters(
         cls,
-        build: Callable[..., control.StateSpace],
+        build: Build,
         nominal: Mapping[str, float],
         *,
         faults: Sequence[str] | None = None,
         disturbances: Sequence[str] = (),
         noise_std: PerSignal = 1.0,
         process_noise: Mapping[str, float | Drift] | None = None,
+        bounds: BoundsByName | None = None,
+        delays: DelaysByName | None = None,
     ) -> "DAESystem":
         """A plant built from physical parameters. A fault f means ``nominal * (1 + f)``.
 
         Parameters
         ----------
         build : callable
-            ``build(**parameters)`` gives a `control.StateSpace`. It must be smooth in the
-            parameters, and need not be affine.
+            ``build(**parameters)`` gives a `control.StateSpace` or a `control.TransferFunction`,
+            of any size. It must be smooth in the parameters, and need not be affine.
         nominal : mapping of name to float
         faults : sequence of str, optional
             The parameters that may change; all by default.
         disturbances, noise_std, process_noise
             As in `from_state_space`.
+        bounds : mapping of name to (least, most), optional
+            Physical values that an estimate stays within; None leaves a side open. A parameter
+            without bounds keeps its sign, unless the other fits decisively better.
+        delays : mapping of input or output label to float or str, optional
+            The seconds by which an input acts late, or an output is read late; or the name of the
+            parameter in `nominal` that holds them. `build` is not passed that parameter.
         """
         checks.instance(nominal, "nominal", Mapping, "Use {parameter: value}.")
         names = checks.labels(nominal if faults is None else faults, "faults")
@@ -165,23 +179,29 @@ class DAESystem(System):
                     f"nominal[{name!r}] is 0, so it has no relative change. Give it a value of "
                     "its typical size, or leave it out of faults."
                 )
-        plant = boundary.built(build, values)
-        wiring = _wiring(plant, disturbances, noise_std, process_noise)
+        ranges, late = Ranges.of(bounds, values, names), parameter_names(delays)
+        is_delay = np.isin(names, late)
+        ranges.lower[is_delay], ranges.zero[is_delay] = np.maximum(ranges.lower[is_delay], -1), -1
+        passed = {name: value for name, value in values.items() if name not in late}
+        inward = np.where(ranges.upper > -ranges.lower, 1.0, -1.0)
+        builder = Builder.of(build, passed, names, inward=inward)
+        wiring = _wiring(builder.system(0 * inward), disturbances, noise_std, process_noise)
         ports = wiring.ports(names)
-        builder = boundary.Builder(Portable(build), values, names, wiring)
         model = FamilyModel(
             ports,
-            families.Parametric(builder, ports.sizes),
+            Parametric.of(WiredBuilder(builder, wiring), ports, ranges),
             origin=np.zeros(len(names)),
             states=wiring.states,
             sources=wiring.sources,
             nominal=np.array([values[name] for name in names]),
+            family_ranges=ranges,
+            family_delays=Delays.of(delays, ports, values),
         )
         return cls._around(model)
 
     @property
     def sys(self) -> control.StateSpace:
-        """The plant without noise, from its inputs and then its disturbances to its outputs."""
+        """The plant without noise or delays, from its inputs and disturbances to its outputs."""
         plant = self._model.plant().inputs(self._model.ports.sizes.signal_columns)
         inputs = self.inputs + self.disturbances
         return boundary.state_space(plant, self.dt, inputs, self.outputs, self._model.states)
@@ -219,10 +239,15 @@ class DAESystem(System):
         """The exact discrete system at every value of the faults.
 
         Inputs are held ("zoh") or joined by straight lines ("foh"). Disturbances are joined by
-        straight lines, and noise is held.
+        straight lines, and noise is held. Delays become states, after the plant's own.
         """
         dt = boundary.sample_time(self.dt, checks.positive(dt, "dt"))
         checks.choice(input_hold, "input_hold", ("zoh", "foh"))
+        if self._model.delays.estimated.any():
+            raise AemfError(
+                "A delay that is a fault has no fixed number of states once it is sampled. Leave "
+                "it out of faults, or use the continuous system."
+            )
         return self._around(self._model.sampled(dt, input_hold))
 
     def identifiability(self) -> Identifiability:
@@ -274,7 +299,9 @@ class DAESystem(System):
             input_hold=input_hold,
             controller=controller,
         )
-        return self._model.ports.record(self._model.respond(experiment), experiment.dt)
+        return self._model.ports.record(
+            self._model.respond(experiment), experiment.dt, experiment.input_hold
+        )
 
     @classmethod
     def _around(cls, model: FamilyModel) -> Self:
@@ -294,7 +321,9 @@ class DAESystem(System):
             "": ["outputs", "inputs", "disturbances", "faults"],
             "names": [", ".join(group) or "none" for group in groups],
         }
-        return Table(f"DAESystem with {self._model.order} states, {base}", columns)
+        delays = zip(self.outputs + self.inputs, self._model.delays.seconds)
+        notes = [f"{name} is delayed by {seconds:g} s." for name, seconds in delays if seconds]
+        return Table(f"DAESystem with {self._model.order} states, {base}", columns, notes)
 
 
 def _wiring(
@@ -306,5 +335,5 @@ def _wiring(
     wiring = boundary.Wiring.of(
         plant, disturbances=disturbances, noise_std=noise_std, process_noise=process_noise
     )
-    checks.count(len(wiring.states), "The number of states", least=0, most=MAX_STATES)
+    checks.count(wiring.order, "The number of states", least=0, most=MAX_STATES)
     return wiring

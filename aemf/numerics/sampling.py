@@ -1,40 +1,83 @@
 """Exact sampling of continuous systems, with derivatives, by Van Loan's block exponential."""
 
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm, expm_frechet
 
-from aemf.base.types import Array
+from aemf.base.types import TINY, Array
 from aemf.numerics.lti import LTI, STEP, balancing, unpack
 
+#: Up to this size, derivatives come faster from exponentials of twice the size, all in one call.
+_SMALL = 24
 
-def _generator(A: Array, B: Array, dt: float, terms: int, chain: float = 1.0) -> Array:
+
+class Advance(NamedTuple):
+    """The state that is reached after some time."""
+
+    free: Array  # from each state
+    step: Array  # under each input held at 1
+    ramp: Array  # under each input rising by 1 a sample
+
+
+def generator(A: Array, B: Array, dt: float, terms: int, chain: float = 1.0) -> Array:
     """The plant behind a chain of integrators whose states are its input's Taylor terms."""
     n, k = B.shape[-2:]
     size = n + terms * k
-    matrix = np.zeros((*A.shape[:-2], size, size))
+    matrix = np.zeros((*A.shape[:-2], size, size), np.result_type(A, B))
     matrix[..., :n, :n], matrix[..., :n, n : n + k] = A * dt, B * dt
     matrix[..., n:, n:] = chain * np.eye(terms * k, k=k)
     return matrix
 
 
-def _scales(A: Array, B: Array, dt: float, terms: int) -> Array:
-    """Factors for the generator's states that keep units from costing digits."""
+def even_out(A: Array, B: Array, dt: float, terms: int) -> Array:
+    """Factors for the entries of the `generator` that keep units from costing digits."""
     lead = tuple(range(A.ndim - 2))
     states = balancing(np.abs(A).max(lead))
     inputs = np.abs(states[:, None] * B * dt).max((*lead, -2), initial=0)
-    return np.concatenate([states, np.tile(np.where(inputs > 0, inputs, 1), terms)])
+    scale = np.concatenate([states, np.tile(np.where(inputs > 0, inputs, 1), terms)])
+    return scale[:, None] / scale
+
+
+def exponential_slopes(matrix: Array, changes: Array) -> Array:
+    """The derivatives of ``exp(matrix)`` along a stack of changes.
+
+    Each is the upper right block of ``exp([[matrix, change], [0, matrix]])``.
+    """
+    size, result = len(matrix), np.zeros(changes.shape)
+    norms = np.abs(changes).max((1, 2), initial=0)
+    moving = np.flatnonzero(norms)
+    if size > _SMALL:
+        for i in moving:
+            result[i] = expm_frechet(matrix, changes[i], compute_expm=False)
+    elif len(moving):
+        norms = np.maximum(norms[moving, None, None], TINY)
+        doubled = np.zeros((len(moving), 2 * size, 2 * size))
+        doubled[:, :size, :size] = doubled[:, size:, size:] = matrix
+        doubled[:, :size, size:] = changes[moving] / norms
+        result[moving] = expm(doubled)[:, :size, size:] * norms
+    return result
 
 
 def polynomial_hold(A: Array, B: Array, dt: float, terms: int) -> tuple[Array, Array]:
     """``Φ`` and ``Γ``, with ``Γ[..., j, :]`` the state reached under the input ``(t / dt)**j``."""
     n, k = B.shape[-2:]
-    scale = _scales(A, B, dt, terms)
-    ratio = scale[:, None] / scale
-    top = (expm(_generator(A, B, dt, terms) * ratio) / ratio)[..., :n, :]
+    ratio = even_out(A, B, dt, terms)
+    top = (expm(generator(A, B, dt, terms) * ratio) / ratio)[..., :n, :]
     weights = np.array([[factorial(j)] for j in range(terms)])
     return top[..., :n], top[..., n:].reshape(*top.shape[:-1], terms, k) * weights
+
+
+def advance(A: Array, B: Array, dt: float, samples: complex) -> Advance:
+    """Over so many samples, whole or not. Imaginary parts are derivatives times `STEP`."""
+    n, k = B.shape
+    ratio = even_out(A.real, B.real, dt, 2)
+    matrix = generator(A, B, dt, 2) * ratio * samples
+    result = expm(matrix.real)
+    if np.iscomplexobj(matrix):
+        result = result + 1j * STEP * exponential_slopes(matrix.real, matrix.imag[None] / STEP)[0]
+    return Advance(*np.split((result / ratio)[:n], [n, n + k], axis=1))
 
 
 def _standard_form(Phi: Array, held: Array, ramp: Array, C: Array, D: Array) -> LTI:
@@ -49,17 +92,18 @@ def sample(system: LTI, dt: float, joined: Array | None = None) -> LTI:
     return _standard_form(Phi, Gamma[..., 0, :], ramp, system.C, system.D)
 
 
-def sample_slopes(system: LTI, slopes: LTI, dt: float, joined: Array) -> LTI:
-    """The derivatives of `sample` along a stack of derivatives of the continuous system."""
+def sample_with_slopes(system: LTI, slopes: LTI, dt: float, joined: Array) -> tuple[LTI, LTI]:
+    """`sample`, and its derivatives along a stack of derivatives of the continuous system."""
     n, k = system.B.shape
-    scale = _scales(system.A, system.B, dt, 2)
-    ratio = scale[:, None] / scale
-    matrix = _generator(system.A, system.B, dt, 2) * ratio
-    changes = _generator(slopes.A, slopes.B, dt, 2, chain=0) * ratio
-    for change in changes:
-        if change.any():
-            change[:] = expm_frechet(matrix, change, compute_expm=False)
+    ratio = even_out(system.A, system.B, dt, 2)
+    matrix = generator(system.A, system.B, dt, 2) * ratio
+    changes = exponential_slopes(matrix, generator(slopes.A, slopes.B, dt, 2, chain=0) * ratio)
+    changes = np.concatenate([np.zeros((1, *matrix.shape)), changes])  # first, the system itself
     top = ((expm(matrix) + 1j * STEP * changes) / ratio)[:, :n]
-    C, D = system.C + 1j * STEP * slopes.C, system.D + 1j * STEP * slopes.D
+    C, D = (
+        value + 1j * STEP * np.concatenate([np.zeros((1, *value.shape)), slope])
+        for value, slope in ((system.C, slopes.C), (system.D, slopes.D))
+    )
     moved = _standard_form(top[..., :n], top[..., n : n + k], top[..., n + k :] * joined, C, D)
-    return unpack(moved.packed().imag / STEP, n)
+    packed = moved.packed()
+    return unpack(packed[0].real, n), unpack(packed[1:].imag / STEP, n)

@@ -30,11 +30,23 @@ def switched(matrices, changes, u, dt):
     return np.hstack(pieces)
 
 
-def lag_model(noise_std=0.02):
+def lag_model(noise_std=0.02, delay=None, **options):
+    """With `delay`, that is the first guess of a third parameter."""
+
     def lag(K, tau):
         return control.ss(-1 / tau, K / tau, 1, 0, inputs="u", outputs="y")
 
-    return aemf.DAESystem.from_parameters(lag, {"K": 2.0, "tau": 5.0}, noise_std=noise_std)
+    nominal = {"K": 2.0, "tau": 5.0}
+    if delay is not None:
+        nominal["delay"], options["delays"] = delay, {"u": "delay"}
+    return aemf.DAESystem.from_parameters(lag, nominal, noise_std=noise_std, **options)
+
+
+def late_lag_outputs(u, K, tau, delay, dt=LAG_DT):
+    """By the modified z-transform: the input switches part of the way through each sample."""
+    whole, share = divmod(delay / dt, 1)
+    pole, rest = np.exp(-dt / tau), np.exp(-(1 - share) * dt / tau)
+    return K * signal.lfilter([0] * int(whole + 1) + [1 - rest, rest - pole], [1, -pole], u)
 
 
 def lag_outputs(u, K=2.0, tau=5.0, extra_lag=0.0):

@@ -7,7 +7,7 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
-from aemf.data.record import RecordLike
+from aemf.data.responses import RecordLike
 from aemf.diagnosis.baseline import Baseline
 from aemf.diagnosis.residuals import SIGNIFICANCE, Evidence
 from aemf.estimation.batch.covariance import Uncertainty, uncertainty

@@ -25,6 +25,11 @@ class Block:
 
     def __init__(self, setup: Setup) -> None:
         setup.scheme.check_sampling(None)
+        if setup.scheme.model.delays.estimated.any():
+            raise AemfError(
+                "A block has a fixed number of states, and filters for a delay that is a fault do "
+                "not. Leave the delay out of faults, or use stream()."
+            )
         self._scheme = setup.scheme
         #: The last follower. Only its filters are used again, if the state names the same point.
         self._follower = Follower(setup, looks_wanted=False, fold=False)
@@ -39,12 +44,17 @@ class Block:
     def system(self, name: str | None) -> control.NonlinearIOSystem:
         """The block, with the signals' labels."""
         ports = self._scheme.ports
-        stderr_names = [f"{fault}_stderr" for fault in ports.faults]
+        # `control.interconnect` joins equal labels, and would feed an estimate into the plant.
+        signals = signal_names(ports.outputs + ports.inputs + ports.disturbances)
+        wanted = [*ports.faults, *(f"{fault}_stderr" for fault in ports.faults), "valid"]
+        labels = [
+            f"{label}_estimate" if label in signals else label for label in signal_names(wanted)
+        ]
         return control.NonlinearIOSystem(
             self.advance,
             self.output,
             inputs=signal_names(ports.outputs + ports.inputs),
-            outputs=signal_names([*ports.faults, *stderr_names, "valid"]),
+            outputs=signal_names([*signals, *labels])[len(signals) :],
             states=len(self._first_state),
             dt=self._scheme.dt,
             name=name,

@@ -14,7 +14,6 @@ from aemf.generators.scheme import LONG_MEMORY, Problem, Scheme, VaryingTerm
 from aemf.generators.unknowns import Signature
 from aemf.model.families import small_generic_faults
 from aemf.numerics.lti import LTI, concatenated
-from aemf.numerics.sampling import sample, sample_slopes
 
 
 class _ModulatedSlope(NamedTuple):
@@ -73,15 +72,16 @@ class OptimalScheme(Scheme):
             return self._design(point + np.r_[np.zeros(self.unknowns.offset_count), nudge], memory)
 
     def _design(self, point: Array, memory: float) -> Filters:
-        plant, slopes = self.model.at(point[self.unknowns.offset_count :]).plant_and_slopes()
+        model = self.model.at(point[self.unknowns.offset_count :])
+        plant, slopes = model.plant_and_slopes()
         plant = self.noise.with_state_inputs(plant)
         slopes = self.noise.with_state_inputs(slopes, derivative=True)
         modulated = [_ModulatedSlope(*coefficient) for coefficient in self.unknowns.varying]
         if not self.ports.dt:
             slopes, modulated = self._split_by_timing(slopes, modulated)
-            joined = self._joined_inputs()
-            slopes = sample_slopes(plant, slopes, self.dt, joined)
-            plant = sample(plant, self.dt, joined)
+        delays, delay_slopes = model.delays
+        delay_slopes = np.pad(delay_slopes, ((0, len(slopes.A) - len(delay_slopes)), (0, 0)))
+        plant, slopes = self.sampler.plant_and_slopes(plant, slopes, delays, delay_slopes)
         plant = self.noise.from_white(plant, self.sizes, self.dt)
         slopes = self.noise.from_white(slopes, self.sizes, self.dt, derivative=True)
         found = design_optimal(
