@@ -21,8 +21,10 @@ from aemf.design.limits import (
 from aemf.design.results import Comparison, InputDesign
 from aemf.diagnosis.alarms import Alarm
 from aemf.diagnosis.baseline import Baseline
+from aemf.diagnosis.outliers import Outlier
 from aemf.diagnosis.verdict import Diagnosis
 from aemf.estimation.batch.locate import Change
+from aemf.estimation.batch.profile import Profile
 from aemf.estimation.batch.result import Estimate
 from aemf.estimation.estimator import FaultEstimator
 from aemf.estimation.online.bounds import Bounds
@@ -60,9 +62,11 @@ __all__ = [
     "IdentifiabilityError",
     "InputDesign",
     "InputDesigner",
+    "Outlier",
     "OutputLimit",
     "Pipeline",
     "PolynomialMatrix",
+    "Profile",
     "Record",
     "RegressorGenerator",
     "ResidualGenerator",

@@ -220,7 +220,7 @@ class _Case:
                 estimate = estimate_quietly(self.estimator, record)
             except IdentifiabilityError:
                 continue
-            if estimate.converged:
+            if estimate.converged and not estimate.undetermined:
                 faults[i], stderr[i] = estimate.faults, estimate.stderr
         return _Outcome(faults - experiment.constant_faults, stderr)
 

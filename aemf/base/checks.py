@@ -94,7 +94,7 @@ def fault_vector(value: Any, names: Sequence[str], name: str = "faults") -> Arra
     if value is None:
         return np.zeros(len(names))
     if hasattr(value, "faults") and hasattr(value, "names"):
-        value = dict(zip(value.names, value.faults))
+        value = dict(zip(value.names, np.nan_to_num(value.faults)))  # undetermined is healthy
     if not by_name(value):
         value = np.atleast_1d(real_array(value, name))
     return per_signal(value, name, names, default=0.0)

@@ -1,7 +1,8 @@
 """A progress bar that appears only once a run has proved long."""
 
+import time
 from contextlib import AbstractContextManager
-from typing import Protocol
+from typing import Any, Protocol, cast
 
 _QUIET_SECONDS = 2
 
@@ -17,3 +18,34 @@ def progress_bar(total: int, description: str, *, shown: bool) -> AbstractContex
     from tqdm import tqdm
 
     return tqdm(total=total, desc=description, delay=_QUIET_SECONDS, leave=False, disable=not shown)
+
+
+class Counter:
+    """Counts the steps of a computation of unknown length, on standard error once it has proved long.
+
+    Until then it costs nothing. After its `with` block it is silent for good.
+    """
+
+    def __init__(self, description: str, unit: str) -> None:
+        self._description, self._unit, self._steps = description, unit, 0
+        self._shown_from, self._bar = float("inf"), cast(Any, None)
+
+    def __enter__(self) -> "Counter":
+        self._shown_from = time.monotonic() + _QUIET_SECONDS
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._shown_from, self._bar = float("inf"), None
+
+    def update(self, steps: int = 1, /) -> None:
+        self._steps += steps
+        if self._bar is not None:
+            self._bar.update(steps)
+        elif time.monotonic() >= self._shown_from:
+            from tqdm import tqdm
+
+            self._bar = tqdm(
+                desc=self._description, unit=self._unit, initial=self._steps, leave=False
+            )

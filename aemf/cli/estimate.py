@@ -2,8 +2,10 @@
 
 import argparse
 import json
+import math
 from typing import Any
 
+from aemf.base.progress import Counter
 from aemf.base.types import Panels
 from aemf.cli.figures import add_plot_flag, save_plot
 from aemf.cli.logs import add_log_flags, load_log
@@ -47,11 +49,13 @@ def run(options: argparse.Namespace) -> int:
     system, notes = load_model(options.model), list[str]()
     record = load_log(options.log, system, options, notes)
     estimator = FaultEstimator(system, dt=record.dt, offsets=options.offsets)
-    estimate, point_notes = estimate_about(scheme_of(estimator), record, options.operating_point)
+    with Counter("Fitting", " trials") as progress:
+        scheme = scheme_of(estimator)
+        estimate, point_notes = estimate_about(scheme, record, options.operating_point, progress)
     save_plot(options.plot, lambda: _figure(estimate))
     notes += [*record.notes, *point_notes]
     if options.json:
-        print(json.dumps(_as_json(estimate, notes), indent=2))
+        print(json.dumps(_with_null_for_nan(_as_json(estimate, notes)), indent=2))
     else:
         print(estimate, *notes, sep="\n")
     return 0 if estimate.converged else 1
@@ -71,8 +75,19 @@ def _as_json(estimate: Estimate, notes: list[str]) -> dict[str, Any]:
         "converged": estimate.converged,
         "coloured": estimate.coloured,
         "noise_level": estimate.noise_level,
+        "undetermined": estimate.undetermined,
+        "outliers": [outlier._asdict() for outlier in estimate.outliers],
         "notes": [*estimate.notes, *notes],
     }
+
+
+def _with_null_for_nan(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: _with_null_for_nan(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_with_null_for_nan(entry) for entry in value]
+    return None if isinstance(value, float) and math.isnan(value) else value
 
 
 def _figure(estimate: Estimate) -> Panels:

@@ -265,6 +265,21 @@ def rows_of(record: Record) -> Rows | None:
     return record._rows
 
 
+def with_values(record: Record, outputs: Array, inputs: Array) -> Record:
+    """A record like this one that holds other samples, with NaN where they are lost."""
+    other = Record(
+        outputs,
+        inputs,
+        record.dt,
+        output_labels=record.output_labels,
+        input_labels=record.input_labels,
+        missing="bridge",
+        input_hold=record.input_hold,
+    )
+    other._origin = record._origin
+    return other
+
+
 def origin_of(record: Record) -> Origin:
     """What a record's values leave unsaid."""
     return record._origin

@@ -102,7 +102,7 @@ class InputDesigner:
         if not self._ports.inputs:
             raise AemfError("The system has no known inputs, so there is nothing to design.")
         if isinstance(faults, Estimate) and scheme.unknowns.varying:
-            faults = faults.trajectory(np.arange(period) * estimator.dt).mean(1)
+            faults = np.nan_to_num(faults.trajectory(np.arange(period) * estimator.dt).mean(1))
         if faults is not None:
             scheme = scheme.at(checks.fault_vector(faults, self._ports.faults))
         scheme.require_identifiable()

@@ -1,12 +1,14 @@
 """Tests of whether a residual is mere noise.
 
 Residuals come as a list of pieces ``(channels, time)``. Each channel is treated on its own, after
-a rotation to principal axes.
+a rotation to principal axes. Where a channel has no value it is NaN, and its other values are taken
+as if they followed one another.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 from scipy.signal import lfilter
 
@@ -46,40 +48,80 @@ class Evidence(NamedTuple):
         return sum(piece.shape[1] for piece in self.residuals)
 
 
-def principal_axes(residuals: list[Array]) -> Array:
-    """Rows that rotate the channels to be uncorrelated, leaving out those without noise."""
-    energy, axes = np.linalg.eigh(sum(piece @ piece.T for piece in residuals))
-    return axes.T[energy > _NEGLIGIBLE * energy[-1]]
+def by_channel(pieces: list[Array]) -> list[list[Array]]:
+    """For each channel that holds noise, its part of each piece, without the NaN.
+
+    A piece may be ``(columns, channels, time)``, with the residual last: all are treated as it is.
+    """
+    residuals = [piece.reshape(-1, *piece.shape[-2:])[-1] for piece in pieces]
+    if not _has_gaps(residuals):
+        energy, axes = np.linalg.eigh(sum(piece @ piece.T for piece in residuals))
+        noisy = axes.T[energy > _NEGLIGIBLE * energy[-1]]
+        return [[axis @ piece for piece in pieces] for axis in noisy]
+    energy = sum(np.nansum(piece**2, axis=1) for piece in residuals)
+    channels = []
+    for j in np.flatnonzero(energy > _NEGLIGIBLE * np.max(energy)):
+        parts = [piece[..., j, ~np.isnan(r[j])] for piece, r in zip(pieces, residuals)]
+        channels.append([part for part in parts if part.shape[-1]])
+    return channels
 
 
-def autocorrelation(residuals: list[Array], lags: int) -> Array:
-    """``(channels, lags)`` from lag 1 on."""
-    sums = np.zeros((len(residuals[0]), lags + 1))
-    for piece in residuals:
-        for lag in range(min(lags + 1, piece.shape[1])):
-            sums[:, lag] += np.einsum("pt,pt->p", piece[:, lag:], piece[:, : piece.shape[1] - lag])
-    return sums[:, 1:] / np.maximum(sums[:, :1], TINY)
+def autocorrelation(pieces: list[Array], lags: int) -> Array:
+    """Of one channel, from lag 1 on."""
+    sums = np.zeros(lags + 1)
+    for piece in pieces:
+        for lag in range(min(lags + 1, len(piece))):
+            sums[lag] += piece[lag:] @ piece[: len(piece) - lag]
+    return sums[1:] / max(sums[0], TINY)
 
 
 def whiteness(residuals: list[Array]) -> float:
     """The p-value of the Ljung–Box test over all channels."""
-    axes, samples = principal_axes(residuals), sum(piece.shape[1] for piece in residuals)
-    lags = min(_LAGS, samples // (_SAMPLES_PER_TERM * len(residuals)))
-    if not len(axes) or not lags:
-        return 1.0
-    squares = autocorrelation([axes @ piece for piece in residuals], lags) ** 2
-    pairs = samples - len(residuals) * np.arange(1, lags + 1)
-    return float(special.chdtrc(squares.size, samples * (samples + 2) * (squares / pairs).sum()))
+    statistic, terms = 0.0, 0
+    for pieces in by_channel(residuals):
+        samples = sum(map(len, pieces))
+        lags = min(_LAGS, samples // (_SAMPLES_PER_TERM * len(pieces)))
+        pairs = samples - len(pieces) * np.arange(1, lags + 1)
+        statistic += samples * (samples + 2) * (autocorrelation(pieces, lags) ** 2 / pairs).sum()
+        terms += lags
+    return float(special.chdtrc(terms, statistic)) if terms else 1.0
+
+
+def slowness(residuals: list[Array]) -> float:
+    """The residual's variance over that of the white noise that would change as much each sample.
+
+    It is 1 for white noise, and large where a model's smooth error stands above the noise.
+    """
+    pieces = [piece for channel in by_channel(residuals) for piece in channel]
+    changes = sum(float(np.sum(np.diff(piece) ** 2)) for piece in pieces)
+    return max(1.0, 2 * sum(float(piece @ piece) for piece in pieces) / max(changes, TINY))
 
 
 def evenness(residuals: list[Array]) -> float:
     """The p-value for the channels being uncorrelated and equally noisy (Mauchly's test)."""
+    if _has_gaps(residuals):
+        channels = [np.concatenate(pieces) for pieces in by_channel(residuals)]
+        return equal_variances([row @ row for row in channels], [len(row) for row in channels])
     energy = np.linalg.eigvalsh(sum(piece @ piece.T for piece in residuals))
-    channels, samples = len(energy), sum(piece.shape[1] for piece in residuals)
-    if channels == 1 or not energy[-1] > 0:
+    count, samples = len(energy), sum(piece.shape[1] for piece in residuals)
+    if count == 1 or not energy[-1] > 0:
         return 1.0
     statistic = -samples * np.log(np.maximum(energy / energy.mean(), TINY)).sum()
-    return float(special.chdtrc(channels * (channels + 1) / 2 - 1, max(statistic, 0)))
+    return float(special.chdtrc(count * (count + 1) / 2 - 1, max(statistic, 0)))
+
+
+def equal_variances(sums_of_squares: ArrayLike, dof: ArrayLike) -> float:
+    """The p-value of Bartlett's test."""
+    energy, dof = np.maximum(sums_of_squares, TINY), np.maximum(dof, 1)
+    if len(dof) < 2:
+        return 1.0
+    statistic = dof @ np.log(energy.sum() / dof.sum() * dof / energy)
+    correction = 1 + ((1 / dof).sum() - 1 / dof.sum()) / (3 * (len(dof) - 1))
+    return float(special.chdtrc(len(dof) - 1, max(statistic / correction, 0)))
+
+
+def _has_gaps(residuals: list[Array]) -> bool:
+    return any(np.isnan(piece).any() for piece in residuals)
 
 
 class InputDependence(NamedTuple):
@@ -94,34 +136,47 @@ def input_dependence(
 ) -> InputDependence:
     """Regress the residual on filtered inputs. The arguments are as in `Evidence`."""
     residual, none = np.hstack(residuals[:_MOST_PIECES])[:, :_MOST_SAMPLES], InputDependence(1, 0)
-    length, count = residual.shape[1], len(inputs[0])
-    if not count or length < _SAMPLES_PER_TERM * len(_DELAYS) * count:
+    count = len(inputs[0])
+    needed = _SAMPLES_PER_TERM * len(_DELAYS) * count
+    rows = [row for row in residual if (~np.isnan(row)).sum() >= needed and np.nansum(row**2)]
+    if not count or not rows:
         return none
-    basis = _input_basis(inputs, length, feedthrough)
-    energy = (residual**2).sum(1)
-    explained, energy = ((residual @ basis) ** 2).sum(1)[energy > 0], energy[energy > 0]
-    if not basis.size or not len(explained):
+    values = [int((~np.isnan(row)).sum()) for row in rows]
+    filtered = _filtered_inputs(inputs, min(values), feedthrough)[: residual.shape[1]]
+    bases: dict[bytes, Array] = {}  # channels without gaps share one
+    ratios, shares, ranks = [], [], []
+    for row, length in zip(rows, values):
+        kept = ~np.isnan(row)
+        if kept.tobytes() not in bases:
+            bases[kept.tobytes()] = _orthonormal(filtered[kept])
+        basis, energy = bases[kept.tobytes()], row[kept] @ row[kept]
+        explained, rank = np.sum((row[kept] @ basis) ** 2), basis.shape[1]
+        ratios.append(explained / max(energy - explained, TINY) * (length - rank))
+        shares.append(explained / energy - rank / length)
+        ranks.append(rank)
+    if not sum(ranks):
         return none
-    left = np.maximum(energy - explained, TINY)
-    rank, channels = basis.shape[1], len(left)
-    statistic = np.mean(explained / left) * (length - rank) / rank / spectral_peak
-    p_value = special.fdtrc(rank * channels, (length - rank) * channels, statistic)
-    return InputDependence(float(p_value), float((explained / energy).max() - rank / length))
+    statistic = sum(ratios) / sum(ranks) / spectral_peak
+    p_value = special.fdtrc(sum(ranks), sum(values) - sum(ranks), statistic)
+    return InputDependence(float(p_value), float(max(shares)))
 
 
-def _input_basis(pieces: list[Array], length: int, feedthrough: bool) -> Array:
-    """Orthonormal columns that span the delayed and the smoothed inputs."""
+def _filtered_inputs(pieces: list[Array], values: int, feedthrough: bool) -> Array:
+    """The delayed and the smoothed inputs as columns: as many as so many values can bear."""
     # In closed loop the present input holds the present noise, so it is left out if it can be.
     least_delay = 0 if feedthrough else 1
     filters = [([0.0] * (least_delay + delay) + [1.0], [1.0]) for delay in _DELAYS]
     filters += [([0.0] * least_delay + [1 - pole], [1.0, -pole]) for pole in _SMOOTHING_POLES]
     inputs = len(pieces[0])
-    affordable = min(length // (_SAMPLES_PER_TERM * inputs), max(2, _MOST_REGRESSORS // inputs))
+    affordable = min(values // (_SAMPLES_PER_TERM * inputs), max(2, _MOST_REGRESSORS // inputs))
     filtered = [
         np.vstack([lfilter(b, a, piece[:, :_MOST_SAMPLES]) for b, a in filters[:affordable]])
         for piece in pieces[:_MOST_PIECES]
     ]
-    columns = np.hstack(filtered)[:, :length].T
+    return np.hstack(filtered).T
+
+
+def _orthonormal(columns: Array) -> Array:
     columns = columns / np.maximum(np.linalg.norm(columns, axis=0), TINY)
     U, singular_values, _ = np.linalg.svd(columns, full_matrices=False)
     return U[:, singular_values > _NEGLIGIBLE]

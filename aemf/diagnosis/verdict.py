@@ -15,6 +15,9 @@ from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.residuals import Evidence, input_dependence
 from aemf.diagnosis.spread import p_value_of_any
 
+#: Faults whose errors are dependent to this share count as one.
+_ROUNDING = 1e-15
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnosis(Tabular):
@@ -138,7 +141,7 @@ def student_tests(faults: Array, covariance: Array, dof: float, tolerance: Array
     if tolerance.any():
         return FaultTests(each, float(p_value_of_any(each)))
     scores, correlation = faults / stderr, covariance / np.outer(stderr, stderr)
-    wald = abs(scores @ np.linalg.solve(correlation, scores))
+    wald = abs(scores @ np.linalg.lstsq(correlation, scores, rcond=_ROUNDING)[0])
     return FaultTests(each, float(special.fdtrc(len(faults), dof, wald / len(faults))))
 
 

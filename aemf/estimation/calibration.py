@@ -1,6 +1,7 @@
 """Learn a baseline from healthy records, and design for one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +14,11 @@ from aemf.diagnosis.fingerprint import Fingerprint
 from aemf.diagnosis.healthy import Healthy
 from aemf.diagnosis.spread import FEW_RUNS, Spread, p_value_of_any
 from aemf.diagnosis.window_spread import learn_window_spreads
+from aemf.estimation.batch.fitting import Fit, best_fit, objective_of
 from aemf.estimation.batch.noise_fit import fit_colour, fit_noise
-from aemf.estimation.batch.records import first_regression, fit_from, matched_records, segments_of
-from aemf.estimation.batch.result import Estimate, evidence_of
+from aemf.estimation.batch.records import estimate_of
+from aemf.estimation.batch.result import Estimate, evidence_of, unknowns_of
+from aemf.estimation.batch.runs import Run
 from aemf.estimation.online.rows import FilterRun
 from aemf.estimation.signals import Signals
 from aemf.generators.optimal.sampled import OptimalScheme
@@ -25,6 +28,8 @@ from aemf.generators.scheme import Problem, Scheme
 _STANDS_OUT_RATE = 0.01
 #: A record whose residual variance is this many times the median's stands out too.
 _NOISIER = 4.0
+#: Only filters learn the noise's colour. They serve if no run has lost a larger share of its values.
+_MOST_LOSS_FOR_FILTERS = 0.1
 
 
 def problem_with(problem: Problem, baseline: Baseline) -> Problem:
@@ -32,15 +37,15 @@ def problem_with(problem: Problem, baseline: Baseline) -> Problem:
     healthy = contents_of(baseline)
     healthy.model.require_same(Fingerprint.of(problem, noisy_states=bool(healthy.state_levels)))
     model = problem.model.rebased(healthy.faults)
-    return replace(problem, model=model, noise=healthy.noise_model(model))
+    return replace(problem, model=model, noise=healthy.noise_model(model), calibrated=True)
 
 
-def learn_baseline(problem: Problem, given: RecordLike | Sequence[RecordLike]) -> Baseline:
+def learn_baseline(
+    problem: Problem, given: RecordLike | Sequence[RecordLike], *, skip_outliers: bool
+) -> Baseline:
     """The runs share their noise. Each has its own parameters, whose mean is the healthy rig."""
-    stated = OptimalScheme(problem)
-    records = matched_records(stated, given)
-    stated.require_identifiable()
-    scheme, estimates = _fit_runs(stated, records)
+    scheme, fitted_runs, estimates = _fit_runs(OptimalScheme(problem), given, skip_outliers)
+    records = [_on_the_grid(run, scheme) for run in fitted_runs]
     of_model = np.array([estimate.faults for estimate in estimates])
     centre = of_model.mean(0)
     healthy = OptimalScheme(replace(scheme.problem, model=problem.model.rebased(centre)))
@@ -83,32 +88,56 @@ def learn_baseline(problem: Problem, given: RecordLike | Sequence[RecordLike]) -
     )
 
 
-def _fit_runs(stated: Scheme, records: list[Signals]) -> tuple[Scheme, list[Estimate]]:
-    """The scheme for the noise that all records share, and each record's estimate under it."""
-    runs = [segments_of(stated, [signals]) for signals in records]
-    index = 0
-    try:
-        starts, estimates = [], []
-        for index in range(len(runs)):
-            starts.append(first_regression(stated, runs[index]))
-        fit = fit_colour(fit_noise(stated, runs, starts), runs)
-        for index in range(len(runs)):
-            estimate = fit_from(
-                fit.scheme,
-                [records[index]],
-                runs[index],
-                fit.regressions[index],
-                doubt_misfit=False,
-            )
+def _fit_runs(
+    stated: Scheme, given: RecordLike | Sequence[RecordLike], skip_outliers: bool
+) -> tuple[Scheme, list[Run], list[Estimate]]:
+    """The scheme for the noise that all records share, and each record's fit under it."""
+    together = objective_of(stated, given)
+    stated.require_identifiable()
+    fits = []
+    for index, run in enumerate(together.runs):
+        with _blaming(index):
+            if run.dt != stated.dt:
+                raise AemfError(
+                    f"Its sample time is dt = {run.dt:g}, and the estimator's {stated.dt:g}. A "
+                    "baseline is for one sample time."
+                )
+            fits.append(best_fit(together.with_runs([run]), skip_outliers=skip_outliers))
+    runs = [fit.descent.objective.runs[0] for fit in fits]
+    by_band = any(
+        run.times is not None or run.unknown_values > _MOST_LOSS_FOR_FILTERS * len(run)
+        for run in runs
+    )
+    descents = [
+        fit.descent.continued(replace(fit.descent.objective, by_band=by_band), steps=0)
+        for fit in fits
+    ]
+    noise, estimates = fit_colour(fit_noise(descents)), []
+    for index, (descent, fit) in enumerate(zip(noise.descents, fits)):
+        with _blaming(index):
+            estimate = estimate_of(Fit(descent.continued(), fit.start), on_its_own=False)
             if not estimate.converged:
                 raise AemfError(estimate.notes[0])
+            if estimate.undetermined:
+                raise IdentifiabilityError(estimate.notes[0], estimate.undetermined)
             estimates.append(estimate)
+    return noise.scheme, runs, estimates
+
+
+@contextmanager
+def _blaming(index: int) -> Iterator[None]:
+    try:
+        yield
     except AemfError as error:
         message = f"Healthy record {index} cannot be used. {error}"
         if isinstance(error, IdentifiabilityError):
             raise IdentifiabilityError(message, error.names) from None
         raise AemfError(message) from None
-    return fit.scheme, estimates
+
+
+def _on_the_grid(run: Run, scheme: Scheme) -> Signals:
+    """A run as a track would take it."""
+    return run.usable if run.times is None else Signals.of(run.record, scheme)
 
 
 def _healthy_rows(scheme: Scheme, signals: Signals, estimate: Estimate, faults: Array) -> Array:
@@ -117,7 +146,7 @@ def _healthy_rows(scheme: Scheme, signals: Signals, estimate: Estimate, faults: 
     run = FilterRun(scheme.nominal(), horizon)
     run.fit_initial_state(*signals.part(0, horizon))
     columns = run.advance(*signals.part(0, len(signals))).columns
-    unknowns = np.r_[[value for value, _ in estimate.offsets.values()], faults]
+    unknowns = np.r_[unknowns_of(estimate)[: len(estimate.offsets)], faults]
     columns[-1] -= np.tensordot(unknowns, columns[:-1], 1)
     return columns.T
 

@@ -8,15 +8,19 @@ from numpy.typing import ArrayLike
 
 from aemf.base import checks
 from aemf.base.errors import AemfError, warn
+from aemf.base.progress import Counter, Progress
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Courses, Faults, PerSignal, Seed, Signatures
 from aemf.data.record import Record
 from aemf.data.responses import RecordLike
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.verdict import checked_tolerance
+from aemf.estimation.batch.fitting import without_spikes
 from aemf.estimation.batch.locate import Change, Locator
+from aemf.estimation.batch.objective import Objective
 from aemf.estimation.batch.records import fit_records
 from aemf.estimation.batch.result import Estimate
+from aemf.estimation.batch.runs import Run
 from aemf.estimation.calibration import learn_baseline, problem_with
 from aemf.estimation.online.bounds import Bounds, predict_errors
 from aemf.estimation.online.iosystem import Block
@@ -59,7 +63,8 @@ class FaultEstimator(Tabular):
     signatures : mapping of fault name to list of functions of time, optional
         Such a fault is an unknown mix of its functions. List 1 among them for a constant part.
     input_hold : {"zoh", "foh"}
-        Whether the plant's inputs are held between samples, or follow straight lines.
+        Whether the plant's inputs are held between samples, or follow straight lines. A record
+        that knows its own hold overrules this.
     forgetting : float, optional
         Instead of a window: the factor, just under 1, by which each sample's weight shrinks.
     offsets : sequence of str
@@ -69,13 +74,15 @@ class FaultEstimator(Tabular):
     fit_noise : bool
         Let `estimate` fit the level of each noise by maximum likelihood, and look for noise that
         the model leaves out. Tracks and streams need the levels beforehand: see `calibrate`.
+    outliers : {"skip", "keep"}
+        Whether spikes, error markers and stuck readings are found, left out and listed.
     baseline : Baseline, optional
         What `calibrate` learnt. Faults are then changes from the healthy rig, the filters suit its
         noise, which is not fitted again, and errors and tests allow for its spread.
 
     Attributes
     ----------
-    system, dt, window, forgetting, method, fit_noise, baseline
+    system, dt, window, forgetting, method, fit_noise, outliers, baseline
     names : tuple of str
         The faults.
     """
@@ -94,6 +101,7 @@ class FaultEstimator(Tabular):
         offsets: Sequence[str] = (),
         degree: int | None = None,
         fit_noise: bool = False,
+        outliers: str = "skip",
         baseline: Baseline | None = None,
     ) -> None:
         model = model_of(system).linear("FaultEstimator")
@@ -110,6 +118,7 @@ class FaultEstimator(Tabular):
         self._memory = Memory.of(window, forgetting, len(unknowns))
         self.window, self.forgetting, self.baseline = window, forgetting, baseline
         self.fit_noise = checks.flag(fit_noise, "fit_noise")
+        self.outliers = checks.choice(outliers, "outliers", ("skip", "keep"))
         filter_memory = _DEFAULT_FILTER_MEMORY
         if self._memory is not None:
             filter_memory = max(self._memory.length, _LEAST_FILTER_MEMORY)
@@ -142,17 +151,28 @@ class FaultEstimator(Tabular):
         """The filter from [y; u] to the regressors."""
         return self._generators.regressor
 
-    def estimate(self, records: RecordLike | Sequence[RecordLike]) -> Estimate:
+    def estimate(
+        self, records: RecordLike | Sequence[RecordLike], *, share_offsets: bool = True
+    ) -> Estimate:
         """The faults that best explain one record, or a list of them together.
 
         The plant may start each record in any state. Faults of any size are found by iteration.
+        Each record may have its own sample time, gaps and level of noise.
+
+        Parameters
+        ----------
+        records : Record, or a list of them
+        share_offsets : bool
+            Whether all records have the same `offsets`, or each its own.
 
         Raises
         ------
         IdentifiabilityError
             If the model or the data cannot show a fault, or tell some apart.
         """
-        estimate = estimate_quietly(self, records)
+        share_offsets = checks.flag(share_offsets, "share_offsets")
+        with Counter("Fitting", " trials") as progress:
+            estimate = estimate_quietly(self, records, share_offsets, progress)
         if not estimate.converged:
             warn(estimate.notes[0])
         return estimate
@@ -165,6 +185,7 @@ class FaultEstimator(Tabular):
         with the inputs that you will use.
         """
         self._require_plain("calibrate")
+        skip_outliers = self.outliers == "skip"
         return FaultEstimator(
             self.system,
             dt=self.dt,
@@ -173,7 +194,8 @@ class FaultEstimator(Tabular):
             forgetting=self.forgetting,
             offsets=self._stated.unknowns.offsets,
             fit_noise=self.fit_noise,
-            baseline=learn_baseline(self._stated, healthy_records),
+            outliers=self.outliers,
+            baseline=learn_baseline(self._stated, healthy_records, skip_outliers=skip_outliers),
         )
 
     def locate(
@@ -185,7 +207,7 @@ class FaultEstimator(Tabular):
     ) -> list[Change]:
         """Each abrupt change within a record: when it happened, and what changed.
 
-        It needs no window, but the stretches on both sides of a change must each determine the
+        It needs no window, but the stretches on both sides of a change must each excite the
         faults. A fault that is there from the start is no change: `Estimate.diagnose` finds that.
 
         Parameters
@@ -197,9 +219,13 @@ class FaultEstimator(Tabular):
             The step that does not matter.
         """
         self._require_plain("locate")
+        run = Run.of(record, self._scheme, "record", own_times=False)
+        scheme = self._scheme.for_samples(run.dt, run.input_hold)
+        if self.outliers == "skip":
+            run = without_spikes(Objective(scheme, (run,)))
         locator = Locator(
-            self._scheme,
-            Signals.of(record, self._scheme),
+            scheme,
+            run,
             rate=checks.probability(false_alarm_rate, "false_alarm_rate"),
             tolerance=checked_tolerance(tolerance, self.names),
             baseline=self.baseline,
@@ -328,12 +354,21 @@ def scheme_of(estimator: FaultEstimator) -> Scheme:
 
 
 def estimate_quietly(
-    estimator: FaultEstimator, records: RecordLike | Sequence[RecordLike]
+    estimator: FaultEstimator,
+    records: RecordLike | Sequence[RecordLike],
+    share_offsets: bool = True,
+    progress: Progress | None = None,
 ) -> Estimate:
     """`FaultEstimator.estimate` without its warning, for callers that see to `converged`."""
     with_noise = estimator.fit_noise and estimator.baseline is None
     return fit_records(
-        estimator._scheme, records, with_noise=with_noise, baseline=estimator.baseline
+        estimator._scheme,
+        records,
+        share_offsets=share_offsets,
+        skip_outliers=estimator.outliers == "skip",
+        with_noise=with_noise,
+        baseline=estimator.baseline,
+        progress=progress,
     )
 
 

@@ -1,8 +1,9 @@
 """A record's signals, matched to a model and ready for its filters."""
 
+import copy
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
 from aemf.data.cells import plain_name
-from aemf.data.record import Record
+from aemf.data.record import Record, origin_of
 from aemf.data.responses import RecordLike, as_record
 from aemf.generators.scheme import Scheme
 from aemf.model.boundary import same_time, signal_names
@@ -33,6 +34,7 @@ class Signals:
     inputs: list[Array]
     missing: Array | None
     analog: bool
+    output_count: int
 
     @classmethod
     def of(cls, value: RecordLike, scheme: Scheme, name: str = "record") -> "Signals":
@@ -43,20 +45,44 @@ class Signals:
                 f"for dt = {scheme.dt:g}. Build it with dt={record.dt:g}."
             )
         y = _match(record.output_labels, len(record.outputs), ports.outputs, f"{name}'s outputs")
+        if origin_of(record).inputs_left_out:
+            record = _with_zero_inputs(record, ports.inputs)
         u = _match(record.input_labels, len(record.inputs), ports.inputs, f"{name}'s inputs")
         inputs = [record.inputs[i] for i in u]
         analog = scheme.analog_signals(record, y, u)
         if analog is not None:
-            return cls(record, rows=list(analog), inputs=inputs, missing=None, analog=True)
+            return cls(record, list(analog), inputs, missing=None, analog=True, output_count=len(y))
         scheme.check_sampling(inputs)
         missing = record.missing
         if missing is not None:
             missing = missing[y + [len(record.outputs) + i for i in u]]
         outputs = [record.outputs[i] for i in y]
-        return cls(record, rows=outputs + inputs, inputs=inputs, missing=missing, analog=False)
+        return cls(record, outputs + inputs, inputs, missing, analog=False, output_count=len(y))
 
     def __len__(self) -> int:
-        return len(self.record)
+        return len(self.rows[0])
+
+    @property
+    def outputs(self) -> list[Array]:
+        """Of analog signals, the outputs behind the first filter."""
+        return self.rows[: self.output_count]
+
+    def during(self, samples: slice) -> "Signals":
+        """Some samples alone. `record` remains the whole."""
+        rows, inputs = ([row[samples] for row in some] for some in (self.rows, self.inputs))
+        missing = None if self.missing is None else self.missing[:, samples]
+        return replace(self, rows=rows, inputs=inputs, missing=missing)
+
+    def with_inputs_interpolated(self, times: Array | None) -> "Signals":
+        """A record holds a lost input. One that follows straight lines is better interpolated."""
+        if self.missing is None:
+            return self
+        times = np.arange(len(self)) if times is None else times
+        inputs = [
+            np.interp(times, times[~lost], row[~lost])
+            for row, lost in zip(self.inputs, self.missing[len(self.outputs) :])
+        ]
+        return replace(self, rows=self.outputs + inputs, inputs=inputs)
 
     def part(self, start: int, stop: int) -> Stretch:
         """A copy of the samples from `start` to before `stop`."""
@@ -71,6 +97,15 @@ def runs(flags: ArrayLike, *, least: int) -> Array:
     """The start and stop of each run of `least` or more true flags, as rows."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
     return edges[edges[:, 1] - edges[:, 0] >= least]
+
+
+def _with_zero_inputs(record: Record, labels: Sequence[str]) -> Record:
+    zeros = np.zeros((len(labels), len(record)))
+    driven = copy.copy(record)
+    driven.inputs, driven.input_labels = zeros, tuple(labels)
+    if record.missing is not None:
+        driven.missing = np.vstack([record.missing, zeros != 0])
+    return driven
 
 
 def _match(given: Sequence[str] | None, count: int, wanted: Sequence[str], what: str) -> list[int]:

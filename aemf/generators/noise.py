@@ -1,6 +1,6 @@
 """The noise that filters are designed for: the model's own sources, as stated or as learnt."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +46,12 @@ class NoiseModel:
     def gains(self) -> Array:
         """On each source, and then on each state's noise."""
         return np.r_[self.factors, self.on_states]
+
+    def held_for(self, samples: float) -> "NoiseModel":
+        """For a sample time so many times as long. Process noise keeps its power when slow."""
+        is_process = np.array([source.kind == "process" for source in self.sources], bool)
+        factors = np.where(is_process, self.factors / samples**0.5, self.factors)
+        return replace(self, factors=factors, on_states=self.on_states / samples**0.5)
 
     def with_state_inputs(self, plant: LTI, *, derivative: bool = False) -> LTI:
         """The plant, or a stack of its derivatives, with a last input for each noisy state."""

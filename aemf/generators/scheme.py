@@ -18,6 +18,7 @@ from aemf.generators.filters import Filters, Modulation, ResidualNoise
 from aemf.generators.noise import NoiseModel
 from aemf.generators.public import Generators
 from aemf.generators.unknowns import Unknowns
+from aemf.model.boundary import same_time
 from aemf.model.experiment import Experiment
 from aemf.model.identifiability import Identifiability, explanation, lost_faults
 from aemf.model.interface import LinearModel
@@ -27,8 +28,6 @@ from aemf.numerics.lti import LTI, close_loop, concatenated, stack, with_inputs_
 
 #: In samples: as good as no limit on how long a filter remembers.
 LONG_MEMORY = 1e7
-#: The scale of a fault that moves only entries that are zero, and so has no natural size.
-_UNKNOWN_SCALE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -42,6 +41,8 @@ class Problem:
     #: The longest time constant, in samples, that a filter should have.
     memory: float
     noise: NoiseModel
+    #: Whether that noise is a baseline's, which holds at this sample time alone.
+    calibrated: bool = False
 
 
 class VaryingTerm(NamedTuple):
@@ -57,8 +58,9 @@ class Scheme(ABC):
 
     #: Whether the filters, left to themselves, run ahead of the sampler.
     analog = False
-    #: Whether a track moves its point of linearisation without being asked to.
-    relinearises = False
+    #: Whether the filters are the best for the noise at any faults, sample time and hold. Then a
+    #: track moves its point of linearisation by itself, and a fit may try other problems.
+    optimal = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -67,12 +69,13 @@ class Scheme(ABC):
         self.noise = problem.noise
         #: The point of the healthy plant.
         self.origin = np.zeros(self.unknowns.offset_count + len(self.ports.faults))
-        self.fault_scales = _fault_scales(self.model)
+        self.fault_scales = self.model.fault_scales
         #: Times an unknown, the relative change that it makes in the model; 0 for offsets.
         self.scales = np.r_[
             np.zeros(self.unknowns.offset_count), self.fault_scales[list(self.unknowns.owners)]
         ]
         self._nominal: dict[bool, Filters] = {}
+        self._for_other_samples: dict[tuple[float, str], Self] = {}
 
     @abstractmethod
     def filters(
@@ -142,7 +145,36 @@ class Scheme(ABC):
 
     def with_noise(self, noise: NoiseModel) -> Self:
         """The same method, for other noise."""
-        return type(self)(replace(self.problem, noise=noise))
+        return self.with_problem(replace(self.problem, noise=noise))
+
+    def with_problem(self, problem: Problem) -> Self:
+        """The same method, for another problem. Only the optimal one needs no settings for it."""
+        assert self.optimal
+        return type(self)(problem)
+
+    def for_samples(self, dt: float, input_hold: str) -> Self:
+        """The same continuous plant at another sample time, or under another hold."""
+        if (dt, input_hold) == (self.dt, self.problem.input_hold):
+            return self
+        if (dt, input_hold) not in self._for_other_samples:
+            noise = self.noise.held_for(dt / self.dt)
+            problem = replace(self.problem, dt=dt, input_hold=input_hold, noise=noise)
+            self._for_other_samples[dt, input_hold] = self.with_problem(problem)
+        return self._for_other_samples[dt, input_hold]
+
+    def for_record(self, record: Record) -> Self:
+        """At a record's own sample time and hold, as far as the method and the model allow."""
+        if not self.optimal or self.ports.dt:
+            return self
+        own_time = same_time(record.dt, self.dt) or self.problem.calibrated
+        hold = record.input_hold or self.problem.input_hold
+        return self.for_samples(self.dt if own_time else record.dt, hold)
+
+    def plant_and_slopes(self, faults: Array) -> tuple[LTI, LTI]:
+        """In the model's time base, with an input for each noisy state."""
+        plant, slopes = self.model.at(faults).plant_and_slopes()
+        noise = self.noise
+        return noise.with_state_inputs(plant), noise.with_state_inputs(slopes, derivative=True)
 
     # The next five are written for filters that run on samples. The analog scheme replaces them.
 
@@ -222,11 +254,3 @@ class Scheme(ABC):
         mix[-1, : len(point)] = point
         mix[-1, -1] = 1
         return mix
-
-
-def _fault_scales(model: LinearModel) -> Array:
-    """The largest relative change that a unit of each fault makes in a matrix entry, at most 1."""
-    plant, slopes = (part.packed() for part in model.plant_and_slopes())
-    largest = (np.abs(slopes) / np.where(plant != 0, np.abs(plant), np.inf)).max((1, 2))
-    largest[model.delays.estimated] = 1
-    return np.where(largest > 0, np.minimum(largest, 1), _UNKNOWN_SCALE)

@@ -1,7 +1,7 @@
 """The unknowns of the regression: offsets, then a coefficient for each fault and signature."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -94,6 +94,11 @@ class Unknowns:
             owners=tuple(fault for fault, _ in pairs),
             signatures=tuple(signature for _, signature in pairs),
         )
+
+    def with_offsets(self, offsets: Sequence[str], ports: Ports) -> "Unknowns":
+        """The same faults beside other offsets."""
+        rows = checks.positions(offsets, ports.outputs + ports.inputs, "offsets")
+        return replace(self, offsets=tuple(offsets), offset_rows=tuple(rows))
 
     def __len__(self) -> int:
         return len(self.offsets) + len(self.owners)

@@ -10,7 +10,10 @@ calling `Model.linear`, where a nonlinear plant refuses with the remedy.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
+
+import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.tables import Tabular
@@ -23,6 +26,9 @@ from aemf.model.ports import Ports
 from aemf.model.ranges import Ranges
 from aemf.model.simulation import Plants
 from aemf.numerics.lti import LTI
+
+#: The scale of a fault that moves only entries that are zero, and so has no natural size.
+_UNKNOWN_SCALE = 1e-6
 
 
 class PhysicalValues(NamedTuple):
@@ -108,6 +114,14 @@ class LinearModel(Model):
     @abstractmethod
     def plant_and_slopes(self) -> tuple[LTI, LTI]:
         """The plant, and the stack of its derivatives by each fault."""
+
+    @cached_property
+    def fault_scales(self) -> Array:
+        """The largest relative change that a unit of each fault makes in an entry, at most 1."""
+        plant, slopes = (part.packed() for part in self.plant_and_slopes())
+        largest = (np.abs(slopes) / np.where(plant != 0, np.abs(plant), np.inf)).max((1, 2))
+        largest[self.delays.estimated] = 1
+        return np.where(largest > 0, np.minimum(largest, 1), _UNKNOWN_SCALE)
 
     @abstractmethod
     def equations_and_slopes(self) -> tuple[Array, Array]:

@@ -97,9 +97,7 @@ class Parametric(StateSpaceFamily):
         elif faults[i] + 2 * step > upper:
             shift = -2
         stride = step * np.eye(len(faults))[i]
-        near = [
-            self._plant(faults + k * stride) if k else plant for k in _STENCIL + shift
-        ]
+        near = [self._plant(faults + k * stride) if k else plant for k in _STENCIL + shift]
         return np.array([neighbour.packed() for neighbour in near]), _WEIGHTS[shift] / step
 
     def _smoothed(self, near: Array, plant: LTI, i: int) -> Array:

@@ -79,9 +79,7 @@ def sample_delayed(
         # The value that is read in so many samples is the output at a share of this step.
         wait = max(int(np.ceil(delay.real)), 1)
         share = wait - delay
-        early = system.C[i] @ step.state_at(share) + late[i] @ step.inputs_at(
-            share
-        )
+        early = system.C[i] @ step.state_at(share) + late[i] @ step.inputs_at(share)
         next_state.append(np.vstack([early, waiting[:-1]]))
         if delay.real:
             shown[i] = waiting[wait - 1] + at_once[i] @ step.now

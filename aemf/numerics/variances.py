@@ -7,7 +7,7 @@ Group k holds nₖ independent observations, whose mean outer product is Sₖ. U
 A complex observation counts as two. With periodograms for Sₖ, this is Whittle's likelihood.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -20,6 +20,25 @@ _LONGEST_STEP = 3.0
 _CONVERGED = 1e-3
 #: Curvature that is always there, so that a component that explains nothing has a finite step.
 _LEAST_CURVATURE = 1e-9
+
+
+class Components(Protocol):
+    """A likelihood in which the covariance is linear in some weights."""
+
+    def deviance(self, weights: Array) -> float:
+        """−2 log L."""
+
+    def slopes(self, weights: Array) -> tuple[Array, Array]:
+        """The gradient of −2 log L by log λ, and its expected Hessian."""
+
+    def best_common_factor(self, weights: Array) -> float:
+        """For all the weights together."""
+
+    def shares(self, weights: Array) -> Array:
+        """The largest share of the covariance that a unit weight of each component would be."""
+
+    def only(self, used: Array) -> Self:
+        """With some of the components."""
 
 
 class Scatter(NamedTuple):
@@ -36,6 +55,28 @@ class Scatter(NamedTuple):
         misfit = np.einsum("kii->k", np.linalg.solve(covariance, self.observed)).real
         return float(self.counts @ (np.linalg.slogdet(covariance)[1] + misfit))
 
+    def slopes(self, weights: Array) -> tuple[Array, Array]:
+        parts = weights[:, None, None, None] * self.components
+        inverse = np.linalg.inv(self.known + parts.sum(0))
+        shares = inverse @ parts  # Φ⁻¹ λⱼ Cⱼ
+        unexplained = np.eye(inverse.shape[-1]) - inverse @ self.observed
+        gradient = np.einsum("k,jkab,kba->j", self.counts, shares, unexplained).real
+        weighted = (shares * self.counts[:, None, None]).reshape(len(shares), -1)
+        hessian = (weighted @ shares.swapaxes(2, 3).reshape(len(shares), -1).T).real
+        return gradient, hessian
+
+    def best_common_factor(self, weights: Array) -> float:
+        spectrum = np.tensordot(weights, self.components, 1)
+        ratios = np.einsum("kij,kji->k", np.linalg.pinv(spectrum), self.observed).real
+        return float(np.average(ratios, weights=self.counts) / spectrum.shape[1])
+
+    def shares(self, weights: Array) -> Array:
+        spectrum = self.known + np.tensordot(weights, self.components, 1)
+        return np.einsum("kab,jkba->jk", np.linalg.inv(spectrum), self.components).real.max(1)
+
+    def only(self, used: Array) -> "Scatter":
+        return self._replace(components=self.components[used])
+
 
 class VarianceFit(NamedTuple):
     weights: Array
@@ -44,7 +85,7 @@ class VarianceFit(NamedTuple):
 
 
 def fit_variances(
-    scatter: Scatter, start: Array, *, prior_mean: Array, prior_precision: Array
+    scatter: Components, start: Array, *, prior_mean: Array, prior_precision: Array
 ) -> VarianceFit:
     """Fisher's scoring on log λ. A weak normal prior holds what the data leaves open."""
 
@@ -55,7 +96,7 @@ def fit_variances(
     logs = np.log(start)
     value = objective(logs)
     for _ in range(_MAX_STEPS):
-        gradient, curvature = _slopes(scatter, np.exp(logs))
+        gradient, curvature = scatter.slopes(np.exp(logs))
         gradient = gradient + 2 * prior_precision @ (logs - prior_mean)
         curvature = curvature + 2 * prior_precision + _LEAST_CURVATURE * np.eye(len(logs))
         step = -np.linalg.solve(curvature, gradient)
@@ -72,15 +113,3 @@ def fit_variances(
             break
     weights = np.exp(logs)
     return VarianceFit(weights, 2 * np.linalg.inv(curvature), scatter.deviance(weights))
-
-
-def _slopes(scatter: Scatter, weights: Array) -> tuple[Array, Array]:
-    """The gradient of −2 log L by log λ, and its expected Hessian."""
-    parts = weights[:, None, None, None] * scatter.components
-    inverse = np.linalg.inv(scatter.known + parts.sum(0))
-    shares = inverse @ parts  # Φ⁻¹ λⱼ Cⱼ
-    unexplained = np.eye(inverse.shape[-1]) - inverse @ scatter.observed
-    gradient = np.einsum("k,jkab,kba->j", scatter.counts, shares, unexplained).real
-    weighted = (shares * scatter.counts[:, None, None]).reshape(len(shares), -1)
-    hessian = (weighted @ shares.swapaxes(2, 3).reshape(len(shares), -1).T).real
-    return gradient, hessian

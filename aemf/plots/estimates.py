@@ -1,7 +1,7 @@
 """Figures of estimates, residuals and convergence."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from aemf.plots import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_CENTRED: dict[str, Any] = {"ha": "center", "va": "center", "backgroundcolor": "white"}
 
 
 class Spell(Protocol):
@@ -46,6 +48,8 @@ def intervals(
         color=style.colour(0),
         label=label,
     )
+    for row in rows[np.isnan(faults)]:
+        ax.text(0.5, row, "undetermined", transform=ax.get_yaxis_transform(), **_CENTRED)
     if truth is not None:
         ax.plot(truth, rows, "|", color="black", markersize=18, markeredgewidth=2, label="truth")
     ax.set_yticks(rows, [style.text(name) for name in names])
@@ -100,12 +104,12 @@ def residuals(
 ) -> Array:
     """The residual over time, and its autocorrelation within the band of white noise."""
     top, bottom = panels = style.axes(ax, 2, height=2.2)
-    lags, band = np.arange(1, correlation.shape[1] + 1), 1.96 / np.sqrt(values.shape[1])
+    fewest = (~np.isnan(values)).sum(1).min()
+    lags, band = np.arange(1, correlation.shape[1] + 1), 1.96 / np.sqrt(max(fewest, 1))
     shown = style.thinned(values.shape[1], 200_000)
     for i, (row, rho) in enumerate(zip(values, correlation)):
-        top.plot(
-            (np.arange(len(row)) * dt)[shown], row[shown], color=style.colour(i), linewidth=0.7
-        )
+        (kept,) = np.nonzero(~np.isnan(row))
+        top.plot(kept[shown] * dt, row[kept[shown]], color=style.colour(i), linewidth=0.7)
         bottom.plot(lags, rho, "o", color=style.colour(i), markersize=3)
     bottom.axhspan(-band, band, color="0.5", alpha=0.25, lw=0, label="95 % band of white noise")
     bottom.plot([], [], " ", label=f"whiteness test: p = {p_value:.2g}")
@@ -114,6 +118,38 @@ def residuals(
     bottom.set(xlabel="lag (samples)", ylabel="autocorrelation")
     style.legend(bottom)
     return panels
+
+
+def profile(
+    name: str,
+    faults: Array,
+    deviance: Array,
+    *,
+    usual: tuple[float, float],
+    level: float,
+    interval: tuple[float, float],
+    confidence: float,
+    ax: "Axes | None",
+) -> "Axes":
+    """A profile likelihood, beside the parabola of the `usual` estimate and standard error."""
+    ax, (estimate, stderr) = style.one_axes(ax), usual
+    ax.plot(faults, deviance, "o-", color=style.colour(0), markersize=3, label="profile")
+    low, high = np.clip(interval, faults[0], faults[-1])
+    width = (high - low) or 1.0
+    shown = max(faults[0], low - width), min(faults[-1], high + width)
+    if np.isfinite(stderr):
+        fine = np.linspace(*shown, 200)
+        parabola = ((fine - estimate) / stderr) ** 2
+        ax.plot(fine, parabola, "--", color=style.colour(4), label="from the standard error")
+    ax.axhline(level, color="0.5", linewidth=1)
+    label = f"{100 * confidence:g} % interval"
+    ax.axvspan(low, high, color=style.colour(0), alpha=0.12, lw=0, label=label)
+    ax.set(ylim=(0, 3 * level), ylabel="rise of −2 log L")
+    if shown[0] < shown[1]:
+        ax.set_xlim(*shown)
+    ax.set_xlabel(f"{style.text(name)}: {style.FAULT}")
+    style.legend(ax)
+    return ax
 
 
 def richness(time: Array, values: Array, label: str | None, ax: "Axes | None") -> "Axes":

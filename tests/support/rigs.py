@@ -42,6 +42,42 @@ def lag_model(noise_std=0.02, delay=None, **options):
     return aemf.DAESystem.from_parameters(lag, nominal, noise_std=noise_std, **options)
 
 
+#: K, tau and the initial state.
+TRUE_LAG = np.array([2.2, 4.0, 0.0])
+#: K, the upper and the lower time constant, and both initial states.
+TRUE_TANKS = np.array([2.2, 1.2, 4.0, 0.0, 0.0])
+
+
+def lag_from(parameters, u, dt=LAG_DT):
+    K, tau, start = parameters
+    pole = np.exp(-dt / tau)
+    return signal.lfilter([0, K * (1 - pole)], [1, -pole], u) + start * pole ** np.arange(len(u))
+
+
+def _two_tanks_matrices(K, upper, lower):
+    return (
+        [[-1 / upper, 0], [1 / lower, -1 / lower]],
+        [[K / upper], [0]],
+        np.eye(2)[::-1],
+        np.zeros((2, 1)),
+    )
+
+
+def two_tanks_model(**options):
+    def tanks(**values):
+        return control.ss(*_two_tanks_matrices(**values), inputs="u", outputs=["lower", "upper"])
+
+    nominal = {"K": 2.0, "upper": 1.0, "lower": 5.0}
+    return aemf.DAESystem.from_parameters(tanks, nominal, noise_std=0.02, **options)
+
+
+def two_tanks_from(parameters, u):
+    """The lower level, and then the upper."""
+    time = np.arange(len(u)) * LAG_DT
+    matrices = _two_tanks_matrices(*parameters[:3])
+    return signal.lsim(matrices, u, time, X0=parameters[3:], interp=False)[1].T
+
+
 def late_lag_outputs(u, K, tau, delay, dt=LAG_DT):
     """By the modified z-transform: the input switches part of the way through each sample."""
     whole, share = divmod(delay / dt, 1)

@@ -4,24 +4,27 @@ It is the sandwich ``(EᵀE)⁻¹ Cov(Eᵀr) (EᵀE)⁻¹``, which is ``variance
 The work is done in coordinates where ``EᵀE = RᵀR`` is the identity.
 """
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from aemf.base.types import Array
-from aemf.diagnosis.residuals import SIGNIFICANCE, evenness, principal_axes
-from aemf.estimation.batch.excitation import excited_by_noise_alone
+from aemf.diagnosis.residuals import SIGNIFICANCE, by_channel, evenness
+from aemf.estimation.batch.objective import Objective
 from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.trust_region import Coordinates
 from aemf.estimation.thresholds import MOST_NOISE_RATIO, RESOLUTION
-from aemf.generators.scheme import Scheme
 from aemf.numerics.autoregression import burg
+from aemf.numerics.lti import triangle
 
 #: The highest order of the model of a coloured residual.
 _MOST_COLOUR_ORDER = 60
-#: Samples over which the regressors' response to noise is summed, at most.
-_NOISE_HORIZON = 2048
-#: If noise makes up more than this share of a regressor's energy, the data has not excited it.
+#: What is supposed of a fault that the data leaves open, as a relative standard deviation. The
+#: errors of the others then allow for it.
+_OPEN_SPREAD = 3.0
+#: The correction for noise in the regressors grows as 1 / (1 − share), and is followed this far.
 _MOST_NOISE_SHARE = 0.7
 
 
@@ -29,6 +32,7 @@ class Uncertainty(NamedTuple):
     """The errors of all unknowns, and what they had to allow for."""
 
     covariance: Array
+    white_covariance: Array  # if the residual were white, and the regressors free of noise
     regressor_noise_bias: Array  # its square is part of the covariance
     coloured: bool
     uneven: bool  # whether the residuals are not equally noisy
@@ -37,16 +41,38 @@ class Uncertainty(NamedTuple):
     def stderr(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
 
+    @property
+    def widening(self) -> Array:
+        """Each variance over that for white noise."""
+        return self.covariance.diagonal() / self.white_covariance.diagonal()
 
-def uncertainty(scheme: Scheme, regression: Regression) -> Uncertainty:
+
+def uncertainty(
+    objective: Objective, regression: Regression, undetermined: Collection[int] = ()
+) -> Uncertainty:
     """Test the residual, and size the errors to suit it."""
-    filters = regression.filters
-    coloured = regression.whiteness < SIGNIFICANCE or not filters.white
-    uneven = filters.unit_variance and evenness(regression.residuals) < SIGNIFICANCE
-    inverse_root = np.linalg.inv(regression.information_root)
+    coloured = regression.whiteness < SIGNIFICANCE or not regression.white
+    uneven = regression.parts[0].unit_variance and evenness(regression.residuals) < SIGNIFICANCE
+    is_open = np.isin(np.arange(len(objective)), list(undetermined))
+    metric = np.maximum(Coordinates(objective, regression.values).metric, RESOLUTION)
+    prior = np.diag(metric * np.sqrt(regression.variance) / _OPEN_SPREAD)[is_open]
+    inverse_root = np.linalg.inv(triangle(np.vstack([regression.information_root, prior])))
     scores = _score_covariance(regression, inverse_root, coloured=coloured, uneven=uneven)
-    gain, bias = _without_regressor_noise(scheme, regression, inverse_root, coloured=coloured)
-    return Uncertainty(gain @ scores @ gain.T + np.outer(bias, bias), bias, coloured, uneven)
+    gain, bias = _without_regressor_noise(regression, inverse_root)
+    return Uncertainty(
+        covariance=gain @ scores @ gain.T + np.outer(bias, bias),
+        white_covariance=regression.variance * inverse_root @ inverse_root.T,
+        regressor_noise_bias=bias,
+        coloured=coloured,
+        uneven=uneven,
+    )
+
+
+def regressor_noise_ratio(regression: Regression) -> float:
+    """The sensors' noise variance over the stated. A wrong model's error is no part of it."""
+    if regression.white and regression.whiteness >= SIGNIFICANCE:
+        return regression.noise_ratio
+    return min(regression.noise_ratio, MOST_NOISE_RATIO)
 
 
 def _score_covariance(
@@ -56,58 +82,52 @@ def _score_covariance(
     identity, dof = np.eye(len(inverse_root)), max(regression.dof, 1)
     scores = regression.variance * identity
     if coloured or uneven:
-        count = sum(residual.size for residual in regression.residuals)
+        columns = [piece.columns for piece in regression.pieces]
         order = _MOST_COLOUR_ORDER if coloured else 0
-        modelled = _under_fitted_spectrum(regression.columns, order) * count / dof
+        modelled = _under_fitted_spectrum(columns, inverse_root, order)
+        modelled *= 1 + len(identity) / dof
         # The rest of the information comes from the residual's covariance, and keeps its variance.
         from_regressors = regression.factor[:-1, :-1] @ inverse_root
-        rest = identity - from_regressors.T @ from_regressors
+        shares, directions = np.linalg.eigh(identity - from_regressors.T @ from_regressors)
+        rest = (directions * np.maximum(shares, 0)) @ directions.T
         rounding = RESOLUTION**2 * regression.signal_energy / dof * identity
-        scores = inverse_root.T @ modelled @ inverse_root + regression.variance * rest + rounding
-    if regression.noiseless and coloured and regression.filters.white:
+        scores = modelled + regression.variance * rest + rounding
+    if regression.noiseless and coloured and regression.white:
         # What is left is an error of method, which never averages out.
         scores = scores + regression.variance * regression.dof * identity
     return scores
 
 
-def _under_fitted_spectrum(columns: list[Array], most_order: int) -> Array:
-    """``Cov(Eᵀ r)`` if each principal axis of r is autoregressive: ``r = e / a(q)``."""
+def _under_fitted_spectrum(columns: list[Array], inverse_root: Array, most_order: int) -> Array:
+    """``Cov(R⁻ᵀ Eᵀ r)`` if each channel of r is autoregressive: ``r = e / a(q)``."""
     unknowns = len(columns[0]) - 1
     covariance = np.zeros((unknowns, unknowns))
-    for axis in principal_axes([piece[-1] for piece in columns]):
-        colour = burg([axis @ piece[-1] for piece in columns], most_order)
-        for piece in columns:
-            size = fft.next_fast_len(2 * piece.shape[2] + len(colour.polynomial), real=True)
-            spectra = fft.rfft(axis @ piece[:-1], size) / fft.rfft(colour.polynomial, size)
+    for pieces in by_channel(columns):
+        colour = burg([piece[-1] for piece in pieces], most_order)
+        for piece in pieces:
+            size = fft.next_fast_len(2 * piece.shape[1] + len(colour.polynomial), real=True)
+            spectra = fft.rfft(inverse_root.T @ piece[:-1], size) / fft.rfft(
+                colour.polynomial, size
+            )
             filtered = fft.irfft(spectra, size)
             covariance += colour.variance * filtered @ filtered.T
     return covariance
 
 
-def _without_regressor_noise(
-    scheme: Scheme, regression: Regression, inverse_root: Array, *, coloured: bool
-) -> tuple[Array, Array]:
+def _without_regressor_noise(regression: Regression, inverse_root: Array) -> tuple[Array, Array]:
     """The gain from the scores to the unknowns, and the bias that noise in the regressors causes.
 
     That noise adds to ``EᵀE`` but tells nothing, so it is taken out again, as in bias-compensated
     least squares.
     """
-    filters, no_bias = regression.filters, np.zeros(len(inverse_root))
-    longest = max(residual.shape[1] for residual in regression.residuals)
-    per_sample = filters.noise_gramian(
-        min(_NOISE_HORIZON, longest), denoised=not filters.modulations
-    )
-    if per_sample is None:
+    no_bias = np.zeros(len(inverse_root))
+    if regression.noise_gramian is None:
         return inverse_root, no_bias
-    noise_ratio = regression.noise_ratio
-    if coloured:
-        noise_ratio = min(noise_ratio, MOST_NOISE_RATIO)
-    noise_gramian = per_sample * regression.samples * noise_ratio
+    noise_gramian = regression.noise_gramian * regressor_noise_ratio(regression)
     shares, directions = np.linalg.eigh(inverse_root.T @ noise_gramian[:, :-1] @ inverse_root)
-    if shares[-1] > _MOST_NOISE_SHARE:
-        raise excited_by_noise_alone(scheme, regression, inverse_root @ directions[:, -1])
-    gain = inverse_root @ (directions / (1 - shares)) @ directions.T
-    if filters.white:  # the regressors' noise is then uncorrelated with the residual
+    gain = inverse_root @ (directions / (1 - np.minimum(shares, _MOST_NOISE_SHARE))) @ directions.T
+    if regression.white:  # the regressors' noise is then uncorrelated with the residual
         return gain, no_bias
-    mean_score = noise_gramian @ np.r_[-regression.values, 1]
-    return gain, gain @ inverse_root.T @ mean_score
+    # The offsets were taken from the signals, so the columns count them from their estimates.
+    faults = np.where(noise_gramian.any(1), regression.values, 0)
+    return gain, gain @ inverse_root.T @ noise_gramian @ np.r_[-faults, 1]

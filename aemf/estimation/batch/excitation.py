@@ -1,20 +1,25 @@
-"""Refuse data that cannot determine the unknowns, and name those that it cannot."""
+"""Refuse data that cannot determine the unknowns, and name those that it cannot.
 
-from collections.abc import Sequence
+Unknowns that are *given up* take no part: they are already known to be undetermined.
+"""
+
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted
 from aemf.base.types import Array
+from aemf.estimation.batch.objective import Objective
 from aemf.estimation.batch.regression import Regression
 from aemf.estimation.thresholds import HOPELESS, RESOLUTION
-from aemf.generators.scheme import Scheme
 from aemf.model.identifiability import combinations, describe
 
 #: The degrees of freedom that must be left to estimate the noise from.
 _LEAST_DOF = 2
 #: Regressors that are dependent to this share cannot be told apart.
 _DEPENDENT = 1e-8
+#: If noise makes up more than this share of a regressor's energy, the data has not excited it.
+_MOST_NOISE_SHARE = 0.7
 #: An unknown takes part in a direction if it weighs this share of the heaviest.
 _TAKES_PART = 0.1
 _ABOVE_NOISE = " above the noise"
@@ -23,21 +28,29 @@ _MORE_INPUT = (
 )
 
 
-def require_excitation(scheme: Scheme, regression: Regression) -> None:
-    """The regressors must be long enough, above rounding, and independent."""
-    if regression.dof < _LEAST_DOF:
-        used = sum(residual.shape[1] for residual in regression.residuals)
-        needed = used + int(np.ceil((_LEAST_DOF - regression.dof) / regression.filters.channels))
-        raise AemfError(
-            f"The data is too short: {used} usable samples, where the initial state and the "
-            f"faults need at least {needed}. Record for longer."
-        )
-    names, root = scheme.unknowns.names, regression.information_root
+def require_length(regression: Regression) -> None:
+    """Something must be left to judge the noise by."""
+    if regression.dof >= _LEAST_DOF:
+        return
+    if not regression.pieces:
+        raise AemfError("Every output sample is missing, so there is nothing to estimate from.")
+    raise AemfError(
+        f"The data is too short: the initial states and the faults need at least "
+        f"{int(np.ceil(_LEAST_DOF - regression.dof))} more readings. Record for longer."
+    )
+
+
+def require_excitation(
+    objective: Objective, regression: Regression, given_up: Collection[int] = ()
+) -> None:
+    """The regressors must be above rounding, and independent."""
+    kept, names = _kept(objective, given_up)
+    root = regression.information_root[:, kept]
     rounding = np.maximum(
-        (RESOLUTION * scheme.scales) ** 2 * regression.signal_energy,
+        (RESOLUTION * objective.scales) ** 2 * regression.signal_energy,
         RESOLUTION**2 * regression.unprojected_energy,
     )
-    silent = (root**2).sum(0) <= rounding
+    silent = (root**2).sum(0) <= rounding[kept]
     if silent.any():
         raise _unexcited(_selected(names, silent))
     groups = combinations(root, names, _DEPENDENT)
@@ -45,22 +58,41 @@ def require_excitation(scheme: Scheme, regression: Regression) -> None:
         raise _confounded(groups)
 
 
-def require_meaningful_errors(scheme: Scheme, stderr: Array) -> None:
-    """No standard error may dwarf its fault's natural size."""
-    hopeless = stderr * scheme.scales > HOPELESS
+def require_more_than_noise(
+    objective: Objective, regression: Regression, noise_ratio: float, given_up: Collection[int] = ()
+) -> None:
+    """No regressor may be mostly noise, and no standard error may dwarf its fault's natural size."""
+    kept, names = _kept(objective, given_up)
+    if not names:
+        return
+    root = np.linalg.qr(regression.information_root[:, kept], mode="r")
+    inverse_root = np.linalg.inv(root)
+    if regression.noise_gramian is not None:
+        gramian = regression.noise_gramian[np.ix_(kept, kept)] * noise_ratio
+        shares, directions = np.linalg.eigh(inverse_root.T @ gramian @ inverse_root)
+        if shares[-1] > _MOST_NOISE_SHARE:
+            raise _excited_by_noise_alone(names, root, inverse_root @ directions[:, -1])
+    variance = noise_ratio * regression.parts[0].stated_variance
+    stderr = np.linalg.norm(inverse_root, axis=1) * np.sqrt(variance)
+    grown = np.maximum(1, np.abs(regression.values * objective.scales))[kept]
+    hopeless = stderr * objective.scales[kept] > HOPELESS * grown
     if hopeless.any():
-        raise _unexcited(_selected(scheme.unknowns.names, hopeless), _ABOVE_NOISE)
+        raise _unexcited(_selected(names, hopeless), _ABOVE_NOISE)
 
 
-def excited_by_noise_alone(
-    scheme: Scheme, regression: Regression, direction: Array
+def _kept(objective: Objective, given_up: Collection[int]) -> tuple[Array, list[str]]:
+    kept = np.array([i for i in range(len(objective)) if i not in given_up], int)
+    return kept, [objective.names[i] for i in kept]
+
+
+def _excited_by_noise_alone(
+    names: Sequence[str], root: Array, direction: Array
 ) -> IdentifiabilityError:
-    """The refusal for a direction of the unknowns whose regressor is mostly noise."""
-    effects = np.abs(direction) * np.linalg.norm(regression.information_root, axis=0)
+    effects = np.abs(direction) * np.linalg.norm(root, axis=0)
     weights = direction / direction[np.abs(direction).argmax()]
     group = {
         name: float(weight)
-        for name, weight, effect in zip(scheme.unknowns.names, weights, effects)
+        for name, weight, effect in zip(names, weights, effects)
         if effect > _TAKES_PART * effects.max()
     }
     if len(group) > 1:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +13,14 @@ from aemf.base.types import Array
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.verdict import FaultTests, student_tests
 from aemf.estimation.batch.change_points import Dating, best_split, date_change
-from aemf.estimation.batch.gauss_newton import Descent, descend, shoot, try_regress
-from aemf.estimation.batch.records import estimate_of, first_regression, segments_of
-from aemf.estimation.batch.regression import Regression, regress
-from aemf.estimation.batch.result import Estimate, against_baseline, evidence_of
-from aemf.estimation.batch.segments import Segment
-from aemf.estimation.signals import Signals
+from aemf.estimation.batch.fitting import Fit
+from aemf.estimation.batch.gauss_newton import descend
+from aemf.estimation.batch.objective import Objective
+from aemf.estimation.batch.records import estimate_of
+from aemf.estimation.batch.result import Estimate, against_baseline, evidence_of, unknowns_of
+from aemf.estimation.batch.runs import Run
+from aemf.estimation.batch.search import escaped
+from aemf.estimation.batch.starting import start_of
 from aemf.generators.filters import Filters
 from aemf.generators.scheme import LONG_MEMORY, Scheme
 from aemf.numerics.autoregression import burg
@@ -36,8 +37,6 @@ _DATING_ROUNDS = 4
 _SCAN_STEPS, _SCAN_TOLERANCE = 8, 1.0
 #: A stretch that has not converged in this many steps does not show some parameter.
 _FIT_STEPS = 15
-#: One that leaves this many times the noise variance may be in a local minimum.
-_POOR_FIT = 4.0
 #: The highest order of the model of a coloured residual.
 _MOST_COLOUR_ORDER = 20
 
@@ -99,13 +98,14 @@ class Locator:
     def __init__(
         self,
         scheme: Scheme,
-        signals: Signals,
+        run: Run,
         *,
         rate: float,
         tolerance: Array,
         baseline: Baseline | None,
     ) -> None:
-        self._scheme, self._signals, self._baseline = scheme, signals, baseline
+        self._scheme, self._run, self._baseline = scheme, run, baseline
+        self._signals = signals = run.usable
         self._rate, self._tolerance = rate, tolerance
         filters = scheme.nominal(signals.analog)
         values = _VALUES_PER_UNKNOWN * (len(scheme.unknowns) + filters.base.order)
@@ -116,7 +116,7 @@ class Locator:
         """In the order of time."""
         self._scheme.require_identifiable()
         whole = range(len(self._signals))
-        first_regression(self._scheme, segments_of(self._scheme, [self._signals]))  # or refuse
+        start_of(self._objective(whole))  # or refuse
         breaks, dt = self._confirmed(self._proposals(whole)), self._scheme.dt
         return [
             Change(
@@ -143,7 +143,7 @@ class Locator:
         if doubtful is not None:
             warn(
                 f"The faults seem to change near t = {doubtful:g}, but that is not listed: the "
-                "record before or after it does not determine them all. List fewer faults, or see "
+                "record before or after it is too short or too quiet to fit. List fewer faults, or see "
                 "Track.alarms."
             )
         return []
@@ -156,14 +156,18 @@ class Locator:
         """
         if len(stretch) < 2 * self._margin:
             return
-        segments = self._segments(stretch)
-        healthy = try_regress(self._scheme, segments, np.zeros(len(self._scheme.unknowns)))
+        objective = self._objective(stretch)
+        healthy = objective.try_regress(np.zeros(len(objective)))
         if healthy is None:
             return
-        fitted = self._descend(segments, healthy, _SCAN_STEPS).regression
-        samples = stretch.start + np.concatenate([np.arange(s.start, s.stop) for s in segments])
+        fitted = descend(
+            objective, healthy, tolerance=_SCAN_TOLERANCE, steps=_SCAN_STEPS
+        ).regression
+        segments = fitted.parts[0].segments
+        samples = stretch.start + np.concatenate([np.arange(*segment) for segment in segments])
         for regression in [fitted] if self._baseline is None else [fitted, healthy]:
-            split = best_split(np.concatenate(regression.columns, axis=2), self._margin)
+            columns = np.concatenate([piece.columns for piece in regression.pieces], axis=2)
+            split = best_split(np.nan_to_num(columns), self._margin)
             gain = 0.0 if split is None or fitted.noiseless else split.gain / fitted.variance
             # Noise alone gains about one variance for each unknown; most stretches end here.
             if split is not None and gain > 2 * np.log(_TESTS_IN_A_SCAN):
@@ -191,7 +195,7 @@ class Locator:
             del samples[int(np.argmax([b.tests.together if b else np.inf for b in breaks]))]
 
     def _break(self, stretch: range, guess: int) -> _Break | None:
-        """The one change in a stretch; None unless both sides determine the faults."""
+        """The one change in a stretch; None unless both sides can be fitted."""
         found = None
         for _ in range(_DATING_ROUNDS):
             if min(guess - stretch.start, stretch.stop - guess) < self._margin:
@@ -231,13 +235,15 @@ class Locator:
         ratio has no such weakness.
         """
         longer = max(before, after, key=lambda estimate: evidence_of(estimate).samples)
-        segments = self._segments(stretch)
-        start = try_regress(self._scheme, segments, _unknowns(longer))
+        objective = self._objective(stretch)
+        start = objective.try_regress(unknowns_of(longer))
         if start is None:
             return False
-        whole = self._descend(segments, start, _SCAN_STEPS // 2).regression
+        whole = descend(
+            objective, start, tolerance=_SCAN_TOLERANCE, steps=_SCAN_STEPS // 2
+        ).regression
         sides = evidence_of(before), evidence_of(after)
-        apart = sum(float(np.sum(piece**2)) for side in sides for piece in side.residuals)
+        apart = sum(float(np.nansum(piece**2)) for side in sides for piece in side.residuals)
         freed = whole.dof - sides[0].dof - sides[1].dof
         by_chance = special.chdtri(max(freed, 1), self._rate / _TESTS_IN_A_SCAN)
         if self._baseline is not None:
@@ -252,7 +258,9 @@ class Locator:
             for side in sides:
                 window = contents_of(self._baseline).spread.of_window(side.samples)
                 covariance += (window.inflation - 1) * side.covariance + np.diag(window.variances)
-        return student_tests(after.faults - before.faults, covariance, dof, self._tolerance)
+        return student_tests(
+            np.nan_to_num(after.faults - before.faults), covariance, dof, self._tolerance
+        )
 
     def _estimate(self, stretch: range) -> Estimate | None:
         if stretch not in self._estimates:
@@ -264,46 +272,30 @@ class Locator:
         return self._estimates[stretch]
 
     def _fit(self, stretch: range) -> Estimate | None:
-        segments = self._segments(stretch)
-        signals, start = segments[0].signals, first_regression(self._scheme, segments)
-        descent = self._descend(segments, start, _FIT_STEPS)
-        if descent.regression.noise_ratio > _POOR_FIT:
-            values = shoot(self._scheme, [signals], start.filters, start.values, steps=_SCAN_STEPS)
-            restart = self._descend(segments, regress(self._scheme, segments, values), _FIT_STEPS)
-            descent = restart if restart.fits_better_than(descent) else descent
-        if not descent.converged:
+        objective = self._objective(stretch)
+        start = start_of(objective)
+        descent = descend(objective, start.regression, steps=_FIT_STEPS)
+        descent = escaped(descent, start.regression, steps=_SCAN_STEPS)
+        estimate = estimate_of(Fit(descent, start), on_its_own=False)
+        if not estimate.converged:
             return None
-        descent = descend(self._scheme, segments, descent.regression, steps=_FIT_STEPS)
-        if not descent.converged:
-            return None
-        estimate = estimate_of(self._scheme, [signals], segments, descent)
         return estimate if self._baseline is None else against_baseline(estimate, self._baseline)
 
     def _filters(self, estimate: Estimate) -> Filters:
         return self._scheme.filters(
-            _unknowns(estimate), analog=self._signals.analog, memory=LONG_MEMORY
+            unknowns_of(estimate), analog=self._signals.analog, memory=LONG_MEMORY
         )
 
-    def _segments(self, stretch: range) -> list[Segment]:
-        part = Signals.of(self._signals.record[stretch.start : stretch.stop], self._scheme)
-        return segments_of(self._scheme, [part])
-
-    def _descend(self, segments: list[Segment], start: Regression, steps: int) -> Descent:
-        """Toward parameters of the healthy signs; past zero only if that does not converge."""
-        rough = partial(descend, self._scheme, segments, tolerance=_SCAN_TOLERANCE, steps=steps)
-        descent = rough(start, keep_signs=True)
-        return descent if descent.converged else rough(descent.regression)
-
-
-def _unknowns(estimate: Estimate) -> Array:
-    return np.r_[[value for value, _ in estimate.offsets.values()], estimate.faults]
+    def _objective(self, stretch: range) -> Objective:
+        return Objective(self._scheme, (self._run.during(stretch),))
 
 
 def _widening(before: Estimate, after: Estimate) -> float:
     """The residuals' power at low frequencies over their variance, if they are coloured."""
     if not (before.coloured or after.coloured):
         return 1.0
-    pieces = [row for e in (before, after) for piece in evidence_of(e).residuals for row in piece]
+    rows = [row for e in (before, after) for piece in evidence_of(e).residuals for row in piece]
+    pieces = [row[~np.isnan(row)] for row in rows if not np.isnan(row).all()]
     polynomial, innovation_variance = burg(pieces, _MOST_COLOUR_ORDER)
     variance = np.mean(np.concatenate(pieces) ** 2)
     return max(1.0, float(innovation_variance / polynomial.sum() ** 2 / variance))

@@ -13,10 +13,9 @@ from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.diagnosis.residuals import SIGNIFICANCE, input_dependence, whiteness
 from aemf.estimation.batch.covariance import uncertainty
-from aemf.estimation.batch.gauss_newton import descend, try_regress
+from aemf.estimation.batch.gauss_newton import Descent, descend
 from aemf.estimation.batch.noise_levels import best_levels
 from aemf.estimation.batch.regression import Regression
-from aemf.estimation.batch.segments import Segment
 from aemf.generators.noise import Colour, NoiseModel
 from aemf.generators.scheme import Scheme
 from aemf.numerics.autoregression import burg
@@ -39,11 +38,18 @@ _FOLLOWS_INPUTS = 0.1
 
 
 class NoiseFit(NamedTuple):
-    """A scheme for the noise that was found, and where each run's fit stands under it."""
+    """Where each run's fit stands under the noise that was found."""
 
-    scheme: Scheme
-    regressions: list[Regression]
+    descents: list[Descent]
     relative_stderr: Array  # of each of the noise model's gains
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.descents[0].objective.scheme
+
+    @property
+    def regressions(self) -> list[Regression]:
+        return [descent.regression for descent in self.descents]
 
     @property
     def coloured(self) -> bool:
@@ -76,34 +82,33 @@ class NoiseFit(NamedTuple):
         }
 
 
-def fit_noise(scheme: Scheme, runs: list[list[Segment]], starts: list[Regression]) -> NoiseFit:
+def fit_noise(descents: list[Descent]) -> NoiseFit:
     """Levels for the stated sources; and, if colour remains, for noise on the states too.
 
-    The runs share the noise, and each has its own faults. `starts` are their first regressions.
+    The fits share the noise, and each has its own faults.
     """
-    regressions = [_roughly(scheme, segments, start) for segments, start in zip(runs, starts)]
-    fit = NoiseFit(scheme, regressions, np.full(len(scheme.noise.gains), np.inf))
+    scheme = descents[0].objective.scheme
+    fit = NoiseFit(descents, np.full(len(scheme.noise.gains), np.inf))
     if fit.noiseless:  # there are no levels to tell apart, and `NoiseFit.levels` gives about 0
         return fit
-    fit = _take_turns(fit, runs)
+    fit = _take_turns(fit)
     if fit.coloured and 0 < scheme.model.order <= _MOST_NOISY_STATES:
         on_states = np.zeros(scheme.model.order)
-        opened = fit.scheme.with_noise(replace(fit.scheme.noise, on_states=on_states))
-        unknown = np.r_[fit.relative_stderr, on_states]
-        with_states = _take_turns(NoiseFit(opened, fit.regressions, unknown), runs)
-        if not _is_model_error(with_states, fit, runs):
+        opened = _moved(fit, replace(fit.scheme.noise, on_states=on_states), steps=0) or fit
+        with_states = _take_turns(opened._replace(relative_stderr=0 * opened.scheme.noise.gains))
+        if not _is_model_error(with_states, fit):
             fit = with_states
-    return _without_absent_drifts(fit, runs)
+    return _without_absent_drifts(fit)
 
 
-def fit_colour(fit: NoiseFit, runs: list[list[Segment]]) -> NoiseFit:
+def fit_colour(fit: NoiseFit) -> NoiseFit:
     """Whiten what the levels leave, by an autoregression on each residual.
 
     Fitting it and the faults by turns is the method of Cochrane and Orcutt. Whitening true
     noise leaves the faults where they were. If it moves them, as in Hausman's test, the colour is
     the model's own error, which whitening would only amplify. It is then left in.
     """
-    if fit.noiseless or not fit.coloured:
+    if fit.noiseless or not fit.coloured or any(d.objective.banded for d in fit.descents):
         return fit
     uncoloured = plain = fit
     for _ in range(_COLOUR_TURNS):
@@ -111,27 +116,27 @@ def fit_colour(fit: NoiseFit, runs: list[list[Segment]]) -> NoiseFit:
         colours = tuple(
             _colour([piece[channel] for piece in residuals]) for channel in range(len(residuals[0]))
         )
-        fit = _moved(fit, runs, replace(plain.scheme.noise, colours=colours)) or fit
-        plain = _moved(fit, runs, plain.scheme.noise, steps=0) or plain
+        fit = _moved(fit, replace(plain.scheme.noise, colours=colours)) or fit
+        plain = _moved(fit, plain.scheme.noise, steps=0) or plain
     return uncoloured if _moves_the_faults(fit, uncoloured) else fit
 
 
 def _moves_the_faults(richer: NoiseFit, plainer: NoiseFit) -> bool:
     shifts = [
-        np.abs(after.values - before.values) / uncertainty(plainer.scheme, before).stderr
-        for before, after in zip(plainer.regressions, richer.regressions)
+        np.abs(after.values - before.values) / uncertainty(objective, before).stderr
+        for (objective, before, _, _), after in zip(plainer.descents, richer.regressions)
     ]
     return bool(np.median(np.max(shifts, axis=1)) > _MOST_SHIFT)
 
 
-def _is_model_error(richer: NoiseFit, plainer: NoiseFit, runs: list[list[Segment]]) -> bool:
+def _is_model_error(richer: NoiseFit, plainer: NoiseFit) -> bool:
     """Whether noise that was found on the states is dynamics that the model lacks.
 
     Noise does not follow the inputs. Filters for noise that does would weigh most the frequencies
     at which the model is worst, and move the faults away from their physical values.
     """
     residuals = [piece for regression in richer.regressions for piece in regression.residuals]
-    inputs = [segment.inputs for segments in runs for segment in segments]
+    inputs = [piece.inputs for regression in richer.regressions for piece in regression.pieces]
     dependence = input_dependence(residuals, inputs, feedthrough=richer.scheme.feedthrough)
     return dependence.share > _FOLLOWS_INPUTS and _moves_the_faults(richer, plainer)
 
@@ -143,10 +148,10 @@ def _colour(pieces: list[Array]) -> Colour:
     return Colour(tuple((polynomial / np.sqrt(variance)).tolist()))
 
 
-def _take_turns(fit: NoiseFit, runs: list[list[Segment]]) -> NoiseFit:
+def _take_turns(fit: NoiseFit) -> NoiseFit:
     for _ in range(_MAX_TURNS):
-        levels = best_levels(fit.scheme, fit.regressions)
-        moved = _moved(fit, runs, levels.noise)
+        levels = best_levels(fit.descents)
+        moved = _moved(fit, levels.noise)
         if moved is None:
             break
         fit = moved._replace(relative_stderr=levels.relative_stderr)
@@ -155,40 +160,36 @@ def _take_turns(fit: NoiseFit, runs: list[list[Segment]]) -> NoiseFit:
     return fit
 
 
-def _without_absent_drifts(fit: NoiseFit, runs: list[list[Segment]]) -> NoiseFit:
+def _without_absent_drifts(fit: NoiseFit) -> NoiseFit:
     """A drift that does not move is an unknown constant. Drop it unless the data shows one."""
     for drift in fit.scheme.noise.drifts:
         noise = fit.scheme.noise
         if noise.factors[drift]:
             continue
-        without = _moved(fit, runs, replace(noise, absent=noise.absent | {drift}))
+        without = _moved(fit, replace(noise, absent=noise.absent | {drift}))
         if without is None:
             continue
         pairs = zip(without.regressions, fit.regressions)
         rise = sum((less.cost - more.cost) / more.variance for less, more in pairs)
-        if rise < _CONSTANT_WORTH_KEEPING + len(runs) - 1:  # each further run adds 1 by chance
+        if (
+            rise < _CONSTANT_WORTH_KEEPING + len(fit.descents) - 1
+        ):  # each further run adds 1 by chance
             fit = without
     return fit
 
 
-def _moved(
-    fit: NoiseFit, runs: list[list[Segment]], noise: NoiseModel, steps: int = _STEPS_IN_A_TURN
-) -> NoiseFit | None:
+def _moved(fit: NoiseFit, noise: NoiseModel, steps: int = _STEPS_IN_A_TURN) -> NoiseFit | None:
     """The runs fitted again under another noise model; None if it has no sound filter."""
-    scheme, regressions = fit.scheme.with_noise(noise), []
+    scheme, descents = fit.scheme.with_noise(noise), []
     try:
         scheme.nominal()
     except AemfError:
         return None
-    for segments, last in zip(runs, fit.regressions):
-        start = try_regress(scheme, segments, last.values)
+    for last in fit.descents:
+        objective = replace(last.objective, scheme=scheme)
+        start = objective.try_regress(last.regression.values)
         if start is None:
             return None
-        regressions.append(_roughly(scheme, segments, start, steps))
-    return fit._replace(scheme=scheme, regressions=regressions)
-
-
-def _roughly(
-    scheme: Scheme, segments: list[Segment], start: Regression, steps: int = _STEPS_IN_A_TURN
-) -> Regression:
-    return descend(scheme, segments, start, tolerance=_ROUGH_TOLERANCE, steps=steps).regression
+        descent = descend(objective, start, tolerance=_ROUGH_TOLERANCE, steps=steps)
+        descents.append(descent.after(last.path[:-1]))
+    return fit._replace(descents=descents)

@@ -1,10 +1,7 @@
-"""The levels of the noise that best explain a residual, by Whittle's likelihood.
+"""The levels of the noise that best explain a residual.
 
-With the filters held fixed, the residual's spectrum is linear in the sources' variances λ::
-
-    Φ(ω) = Σ λⱼ Tⱼ(ω) Tⱼ(ω)*
-
-where Tⱼ is the response from source j to the residual. So the levels are variance components.
+With the faults held fixed, the outputs' covariance is linear in the sources' variances, so the
+levels are variance components. Each solver gives their likelihood in its own way.
 """
 
 from dataclasses import replace
@@ -13,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.types import TINY, Array
-from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.gauss_newton import Descent
+from aemf.estimation.batch.solvers.filtered import FilteredPart
+from aemf.estimation.batch.solvers.noise_likelihoods import BandLikelihood, whittle_likelihood
+from aemf.estimation.batch.solvers.smoothed import SmoothedPart
 from aemf.generators.noise import NoiseModel
-from aemf.generators.scheme import Scheme
-from aemf.numerics.lti import response, transposed
-from aemf.numerics.spectra import periodogram
-from aemf.numerics.variances import Scatter, VarianceFit, fit_variances
+from aemf.numerics.variances import Components, VarianceFit, fit_variances
 
 #: The prior's standard deviation on the logarithm of each variance, about the stated proportions:
 #: a factor of 50 in level. It only settles what the data leaves open.
@@ -27,8 +24,6 @@ _PRIOR_WIDTH = 8.0
 _WORTH_KEEPING = 5.4
 #: A source that is off or faint is tried from where it makes up this share of the spectrum.
 _TRIAL_SHARE = 0.1
-#: Power added to every residual, as a share of the mean, so that an exact one has a likelihood.
-_FLOOR = 1e-9
 
 
 class NoiseLevels(NamedTuple):
@@ -40,13 +35,14 @@ class NoiseLevels(NamedTuple):
     improvement: float
 
 
-def best_levels(scheme: Scheme, regressions: list[Regression]) -> NoiseLevels:
-    """For regressions that were made with this scheme, each at its own values."""
-    noise, scatter = scheme.noise, _scatter(scheme, regressions)
-    present = _at_best_common_factor(scatter, noise.gains**2)
-    reaches = np.abs(scatter.components).max((1, 2, 3)) > 0
+def best_levels(descents: list[Descent]) -> NoiseLevels:
+    """For fits under one noise model, each at its own values."""
+    noise, scatter = descents[0].objective.scheme.noise, _likelihood(descents)
+    present = noise.gains**2 * scatter.best_common_factor(noise.gains**2)
+    shares = scatter.shares(present)
+    reaches = shares > 0
     # A source that is far too weak has no slope on a logarithmic scale, and would stay so.
-    start = np.maximum(present, _trial_variances(scatter, present))
+    start = np.maximum(present, _TRIAL_SHARE / np.maximum(shares, TINY))
     is_stated = np.arange(len(start)) < len(noise.sources)
     prior_mean = np.where(is_stated, 0.0, np.log(start))
 
@@ -54,7 +50,7 @@ def best_levels(scheme: Scheme, regressions: list[Regression]) -> NoiseLevels:
         stated = is_stated[used] / np.sqrt(max(is_stated[used].sum(), 1))
         common_factor_is_free = np.eye(used.sum()) - np.outer(stated, stated)
         return fit_variances(
-            scatter._replace(components=scatter.components[used]),
+            scatter.only(used),
             start[used],
             prior_mean=prior_mean[used],
             prior_precision=common_factor_is_free / _PRIOR_WIDTH**2,
@@ -81,34 +77,22 @@ def best_levels(scheme: Scheme, regressions: list[Regression]) -> NoiseLevels:
     return NoiseLevels(fitted, relative_stderr, scatter.deviance(present) - best.deviance)
 
 
-def _scatter(scheme: Scheme, regressions: list[Regression]) -> Scatter:
-    """The periodograms of all residuals, and each source's spectrum at unit gain."""
-    observed, counts, components = [], [], []
-    for regression in regressions:
-        angles, power, count = periodogram(regression.residuals)
-        points = np.exp(1j * angles)
-        faults = regression.filters.point[scheme.unknowns.offset_count :]
-        noise_to_y = scheme.loop(faults, controller=None).inputs(scheme.sizes.noise_columns)
-        y_to_residual = response(regression.filters.base.inputs(slice(scheme.sizes.y)), points)
-        paths = y_to_residual @ response(noise_to_y, points)[:, : scheme.sizes.y]
-        paths = paths * scheme.noise.shaping(points, scheme.dt)[:, None]
-        columns = np.moveaxis(paths, 2, 0)[..., None]  # (sources, bands, channels, 1)
-        components.append(columns @ transposed(columns).conj())
+def _likelihood(descents: list[Descent]) -> Components:
+    """The variances are those at the estimator's own sample time, whatever a run's is."""
+    filtered, smoothed = [], []
+    for objective, regression, _, _ in descents:
+        sources = objective.scheme.noise
+        ones = replace(
+            sources, factors=1 + 0 * sources.factors, on_states=1 + 0 * sources.on_states
+        )
         # The unknowns took their degrees of freedom from the residual.
-        observed.append(power * count.sum() * regression.filters.channels / max(regression.dof, 1))
-        counts.append(count)
-    power = np.concatenate(observed)
-    floor = _FLOOR * np.median(np.einsum("kii->k", power).real) * np.eye(power.shape[1])
-    return Scatter(power, np.concatenate(counts), np.concatenate(components, axis=1), known=floor)
-
-
-def _at_best_common_factor(scatter: Scatter, variances: Array) -> Array:
-    spectrum = np.tensordot(variances, scatter.components, 1)
-    ratios = np.einsum("kij,kji->k", np.linalg.pinv(spectrum), scatter.observed).real
-    return variances * np.average(ratios, weights=scatter.counts) / spectrum.shape[1]
-
-
-def _trial_variances(scatter: Scatter, variances: Array) -> Array:
-    spectrum = scatter.known + np.tensordot(variances, scatter.components, 1)
-    shares = np.einsum("kab,jkba->jk", np.linalg.inv(spectrum), scatter.components).real
-    return _TRIAL_SHARE / np.maximum(shares.max(1), TINY)
+        inflation = 1 + len(objective) / max(regression.dof, 1)
+        for run, part in zip(objective.runs, regression.parts):
+            gains = ones.held_for(run.dt / objective.scheme.dt).gains / run.weight
+            if isinstance(part, SmoothedPart):
+                smoothed.append((part, gains / inflation**0.5))
+            else:
+                assert isinstance(part, FilteredPart)
+                filtered.append((part, gains / inflation**0.5))
+    assert not (filtered and smoothed)
+    return BandLikelihood.of(smoothed) if smoothed else whittle_likelihood(filtered)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.errors import IdentifiabilityError
+from aemf.base.progress import Progress
 from aemf.data.record import Record
 from aemf.estimation.batch.records import fit_records
 from aemf.estimation.batch.result import Estimate
@@ -33,22 +34,26 @@ class Choice(NamedTuple):
     notes: list[str]
 
 
-def estimate_about(scheme: Scheme, record: Record, point: str) -> Choice:
+def estimate_about(scheme: Scheme, record: Record, point: str, progress: Progress) -> Choice:
     """The estimate about one of `POINTS`.
 
     "auto" takes the outputs relative to their first sample, as for a plant that starts at rest in
     a warm room, unless the log as it stands fits clearly better or starts at zero anyway.
     """
+
+    def fit_about(point: str) -> Estimate:
+        return fit_records(scheme, record.relative_to(**_LEVELS[point]), progress=progress)
+
     if point != "auto":
-        return Choice(_fit_about(scheme, record, point), [])
+        return Choice(fit_about(point), [])
     first = record.outputs[:, 0]
     if not first.any() or scheme.unknowns.offsets:
-        return Choice(_fit_about(scheme, record, "zero"), [])
+        return Choice(fit_about("zero"), [])
 
     fits, refusals = {}, []
     for name in ("zero", "first-outputs"):
         try:
-            fits[name] = _fit_about(scheme, record, name)
+            fits[name] = fit_about(name)
         except IdentifiabilityError as error:
             refusals.append(error)
     if not fits:
@@ -70,10 +75,6 @@ def estimate_about(scheme: Scheme, record: Record, point: str) -> Choice:
         "plant started at rest. If it did not, use --operating-point zero."
     )
     return Choice(shifted, notes)
-
-
-def _fit_about(scheme: Scheme, record: Record, point: str) -> Estimate:
-    return fit_records(scheme, record.relative_to(**_LEVELS[point]))
 
 
 def _starts_at_zero(record: Record) -> bool:

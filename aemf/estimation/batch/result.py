@@ -8,20 +8,30 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from aemf.base import checks
+from aemf.base.errors import quoted
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array, Faults, Panels, PerSignal
 from aemf.diagnosis.baseline import Baseline, contents_of
+from aemf.diagnosis.outliers import Outlier
 from aemf.diagnosis.residuals import Evidence, autocorrelation
 from aemf.diagnosis.verdict import Diagnosis, checked_tolerance, diagnose
-from aemf.generators.unknowns import Unknowns
+from aemf.estimation.batch.covariance import uncertainty
+from aemf.estimation.batch.gauss_newton import Descent
+from aemf.estimation.batch.objective import Objective
+from aemf.estimation.batch.outputs import modelled_outputs
+from aemf.estimation.batch.profile import Profile, profile_of
+from aemf.estimation.batch.reliability import Reliability
 from aemf.model.interface import PhysicalValues
 from aemf.plots import estimates as plots
+from aemf.plots import signals as signal_plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: Lags of the autocorrelation that are drawn.
 _PLOTTED_LAGS = 40
+#: The variance that tests take for a fault that is undetermined.
+_OPEN_VARIANCE = 1e12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,7 +43,8 @@ class Estimate(Tabular):
     names : tuple of str
         A fault with several signatures has one entry for each, as ``name[j]``.
     faults : ndarray, shape (faults,)
-        For a fault with signatures, their coefficients; see `trajectory`.
+        For a fault with signatures, their coefficients; see `trajectory`. NaN for one that is
+        `undetermined`, as its errors are.
     covariance : ndarray, shape (faults, faults)
         With a baseline, it includes the spread between healthy runs.
     converged : bool
@@ -45,6 +56,9 @@ class Estimate(Tabular):
         With `fit_noise`, each source's standard deviation, or a drift's rate. Noise that the model
         left out, and that was found on a state, is listed as ``state <label>``.
     offsets : dict of signal label to (value, standard error)
+        Without `share_offsets`, record i has its own under ``label[i]``.
+    outliers : tuple of Outlier
+        The readings that were left out.
     iterates : ndarray, shape (faults, iterations + 1)
         The Gauss–Newton path, from zero.
     notes : tuple of str
@@ -59,10 +73,11 @@ class Estimate(Tabular):
     offsets: dict[str, tuple[float, float]]
     iterates: Array
     notes: tuple[str, ...]
+    outliers: tuple[Outlier, ...]
     _physical: PhysicalValues | None
-    _unknowns: Unknowns
-    _dt: float
     _evidence: Evidence
+    _objective: Objective
+    _values: Array  # of all unknowns, where the fit ended
     noise: dict[str, tuple[float, float]] = field(default_factory=dict)
     _baseline: Baseline | None = None
 
@@ -70,6 +85,11 @@ class Estimate(Tabular):
     def stderr(self) -> Array:
         """The standard errors, shape (faults,)."""
         return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def undetermined(self) -> tuple[str, ...]:
+        """The faults that the data leaves open, as a dead actuator does its lag."""
+        return tuple(name for name, fault in zip(self.names, self.faults) if np.isnan(fault))
 
     @property
     def parameters(self) -> dict[str, tuple[float, float]]:
@@ -83,8 +103,8 @@ class Estimate(Tabular):
 
     @property
     def residuals(self) -> Array:
-        """What the fit leaves, shape (residuals, time): the records end to end, less long gaps."""
-        return np.hstack(self._evidence.residuals)
+        """What the fit leaves, shape (residuals, time): the records end to end, 0 where unknown."""
+        return np.nan_to_num(np.hstack(self._evidence.residuals))
 
     def __getitem__(self, name: str) -> float:
         return float(self.faults[checks.positions([name], self.names, "estimate[...]")[0]])
@@ -106,8 +126,27 @@ class Estimate(Tabular):
 
     def trajectory(self, time: ArrayLike) -> Array:
         """Each of the system's faults at these times, shape (faults, time), signatures applied."""
-        shapes = self._unknowns.shapes(checks.real_array(time, "time").ravel())
-        return np.einsum("ijt,j->it", shapes[:, len(self.offsets) :], self.faults)
+        unknowns = self._objective.scheme.unknowns
+        shapes = unknowns.shapes(checks.real_array(time, "time").ravel())[
+            :, unknowns.offset_count :
+        ]
+        return np.where(shapes != 0, shapes * self.faults[:, None], 0).sum(1)
+
+    def profile(self, name: str) -> Profile:
+        """The profile likelihood of one fault: the best fit at each of its values.
+
+        Its interval holds where the usual one does not: far from the estimate, near a bound, or for
+        a fault that is undetermined. It costs about as much as ten estimates.
+        """
+        (index,) = checks.positions([name], self.names, "profile")
+        objective, position = self._objective, self._objective.offset_count + index
+        regression, undetermined = objective.regress(self._values), tuple(objective.fixed)
+        descent = Descent(objective, regression, [self._values], self.converged)
+        fit = Reliability(
+            descent, uncertainty(objective, regression, undetermined), undetermined, ()
+        )
+        estimate, stderr = float(self.faults[index]), float(self.stderr[index])
+        return profile_of(fit, position, estimate=estimate, stderr=stderr)
 
     def diagnose(
         self, false_alarm_rate: float = 0.01, tolerance: PerSignal | None = None
@@ -120,14 +159,21 @@ class Estimate(Tabular):
         tolerance : float, or one per fault, or some by name, optional
             The change that does not matter. The test is then of "more than this".
         """
-        return diagnose(
+        diagnosis = diagnose(
             self.names,
-            self.faults,
+            np.nan_to_num(self.faults),
             self._evidence,
             rate=checks.probability(false_alarm_rate, "false_alarm_rate"),
             tolerance=checked_tolerance(tolerance, self.names),
             baseline=self._baseline,
         )
+        notes = list(diagnosis.notes)
+        if not self.converged:
+            notes.insert(0, "The fit did not converge, so this verdict is not to be trusted.")
+        if self.undetermined:
+            notes.append(f"Nothing is said of {quoted(self.undetermined)}: undetermined.")
+        p_values = np.where(np.isnan(self.faults), np.nan, diagnosis.p_values)
+        return replace(diagnosis, p_values=p_values, notes=tuple(notes))
 
     def plot(
         self, *, truth: Faults | None = None, confidence: float = 0.95, ax: "Axes | None" = None
@@ -143,12 +189,28 @@ class Estimate(Tabular):
             ax=ax,
         )
 
+    def plot_fit(self, *, ax: Panels | None = None) -> Array:
+        """Draw each measured output beside the healthy and the fitted model's. Gives the axes.
+
+        Readings that were left out are marked. Each model has the initial state, offsets and
+        disturbances that suit it best.
+        """
+        outputs = modelled_outputs(self._objective, self._values)
+        return signal_plots.fit(self._objective.scheme.ports.outputs, outputs, ax)
+
     def plot_residuals(self, *, ax: Panels | None = None) -> Array:
         """Draw the residual and its autocorrelation, on two axes. Gives them."""
-        residuals = self.residuals
+        pieces = self._evidence.residuals
+        residuals = np.hstack(pieces)
         lags = max(1, min(_PLOTTED_LAGS, residuals.shape[1] // 4))
-        correlation = autocorrelation(self._evidence.residuals, lags)
-        return plots.residuals(self._dt, residuals, correlation, self._evidence.whiteness, ax)
+        correlation = np.array(
+            [
+                autocorrelation([piece[j, ~np.isnan(piece[j])] for piece in pieces], lags)
+                for j in range(len(residuals))
+            ]
+        )
+        dt = self._objective.runs[0].dt
+        return plots.residuals(dt, residuals, correlation, self._evidence.whiteness, ax)
 
     def plot_convergence(self, *, truth: Faults | None = None, ax: "Axes | None" = None) -> "Axes":
         """Draw the iterates' distance from `truth`, or else from the estimate. Gives the axes."""
@@ -172,6 +234,17 @@ class Estimate(Tabular):
 def evidence_of(estimate: Estimate) -> Evidence:
     """What the fit left, for tests that compare estimates."""
     return estimate._evidence
+
+
+def unknowns_of(estimate: Estimate) -> Array:
+    """The offsets and then the faults. One that is undetermined has the value that the fit held."""
+    found = np.r_[[value for value, _ in estimate.offsets.values()], estimate.faults]
+    return np.where(np.isnan(found), estimate._values, found)
+
+
+def with_unknowns_open(covariance: Array) -> Array:
+    """A covariance that tests can use: a huge variance in place of NaN."""
+    return np.nan_to_num(covariance) + np.diag(np.isnan(covariance.diagonal()) * _OPEN_VARIANCE)
 
 
 def against_baseline(estimate: Estimate, baseline: Baseline) -> Estimate:

@@ -123,7 +123,7 @@ def predict_errors(
         effective_singular_values=singular_values / np.sqrt(weights.sum()),
     )
     too_far = (np.abs(bounds.nonlinear_bias) > NEGLIGIBLE_ERROR * bounds.stderr).any()
-    if scheme.relinearises and experiment.constant_faults.any() and too_far:
+    if scheme.optimal and experiment.constant_faults.any() and too_far:
         no_faults = replace(experiment, faults=Schedule(np.zeros_like(experiment.faults.samples)))
         moved = scheme.at(experiment.constant_faults)
         there = predict_errors(moved, memory, no_faults, noise_level=noise_level)

@@ -108,7 +108,7 @@ class Follower:
         self, sample: int, plain: _Plain | None
     ) -> tuple[Array, Array, bool, Windows | None]:
         solutions, age = self._solutions(plain), sample - self._first_full
-        if self._setup.scheme.relinearises and not age % self._setup.check_every:
+        if self._setup.scheme.optimal and not age % self._setup.check_every:
             solutions = self._supervised(sample, solutions)
         found = report(self._setup, range(sample, sample + 1), solutions, self._error)
         look = None

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
-from aemf.estimation.online.rescue import shooting_start
+from aemf.estimation.online.rescue import fresh_start
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.solver import Linearisation, OneWindow, Source
 from aemf.estimation.online.trust import (
@@ -55,7 +56,7 @@ def probe(
     """Check the window that ends at `sample`. Gives the same filters if first order suffices.
 
     A window that holds a change fits badly, and need not be mended. If a misfit outlasts a window,
-    or is there in the `first`, the fit starts afresh by multiple shooting.
+    or is there in the `first`, the fit starts afresh, with slack.
     """
     length = linearisation.setup.memory.length
     start = _better_start(linearisation, source, sample)
@@ -93,7 +94,11 @@ def linearised_at(
     """The filters at the unknowns of the window that ends at `sample`."""
     scheme = setup.scheme
     window = range(sample + 1 - setup.memory.length, sample + 1)
+    lower, upper, _ = scheme.model.ranges
     point = scheme.unknowns.point(values, window, scheme.dt)
+    faults = point[scheme.unknowns.offset_count :]
+    if ((faults < lower) | (faults > upper)).any():
+        raise AemfError("The estimate is beyond the parameters' bounds.")
     return Linearisation(setup, scheme.filters(point, analog=analog), centre=values)
 
 
@@ -146,7 +151,7 @@ def _rescued(outcome: _Outcome, source: Source, sample: int) -> _Outcome:
     setup = outcome.window.linearisation.setup
     if setup.scheme.unknowns.varying:
         return outcome
-    start = _trial(setup, shooting_start(setup, source, sample), source, sample)
+    start = _trial(setup, fresh_start(setup, source, sample), source, sample)
     if start is None:
         return outcome
     restart = _descend(start, source, sample, _FRESH_STEPS)

@@ -4,19 +4,23 @@ import numpy as np
 
 from aemf.base.types import Array
 from aemf.data.record import Record
-from aemf.estimation.batch.gauss_newton import shoot
+from aemf.estimation.batch.fitting import objective_of
+from aemf.estimation.batch.search import slack_start
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.solver import Source
-from aemf.estimation.signals import Signals
 
-#: Gauss–Newton steps for each length of segment. They bound the time of one update.
+#: Gauss–Newton steps for each amount of slack. They bound the time of one update.
 _STEPS = 6
 
 
-def shooting_start(setup: Setup, source: Source, sample: int) -> Array:
-    """The unknowns that multiple shooting finds in the window that ends at `sample`."""
+def fresh_start(setup: Setup, source: Source, sample: int) -> Array:
+    """The unknowns that fits with slack find in the window that ends at `sample`."""
     scheme = setup.scheme
-    z, _ = source(sample + 1 - setup.memory.length, sample + 1)
-    record = Record(z[: scheme.sizes.y], z[scheme.sizes.y : -1], scheme.dt)
-    healthy = np.zeros(len(scheme.unknowns))
-    return shoot(scheme, [Signals.of(record, scheme)], scheme.nominal(), healthy, steps=_STEPS)
+    z, missing = source(sample + 1 - setup.memory.length, sample + 1)
+    values = (
+        z[:-1]
+        if missing is None
+        else np.where(missing & ~missing.all(1, keepdims=True), np.nan, z[:-1])
+    )
+    record = Record(*np.split(values, [scheme.sizes.y]), scheme.dt, missing="bridge")
+    return slack_start(objective_of(scheme, record), np.zeros(len(scheme.unknowns)), steps=_STEPS)

@@ -49,7 +49,7 @@ class Sweep:
             )
         self._setup, self._signals, self._every = setup, signals, relinearize_every
         self._spoilt = spoilt_by_gaps(setup, signals)
-        self.automatic = relinearize_every is None and setup.scheme.relinearises
+        self.automatic = relinearize_every is None and setup.scheme.optimal
         self.stages: list[Stage] = []
         self._trust = Trust.initial(len(setup.scheme.unknowns))
         self._held_error: Array | None = None  # from the last check

@@ -16,6 +16,7 @@ from aemf.numerics.lti import (
     LTI,
     STEP,
     blocks,
+    radius,
     response,
     response_slopes,
     static,
@@ -64,6 +65,9 @@ def design_optimal(
     stated_inputs = plant.B.shape[1]
     plant, slopes = _with_noise_floor(plant, slopes, sizes)
     output_scales = 1 / np.linalg.norm(plant.D[:, sizes.noise_columns], axis=1)
+    if plant.B.shape[1] == stated_inputs and _is_output_error(plant, slopes, sizes, memory):
+        scales = state_scales(plant, slopes, output_scales, _ATTEMPTS[0].horizon)
+        return _output_error(plant.rescaled(scales), slopes.rescaled(scales), sizes)
     best: OptimalFilter | None = None
     for attempt in dict.fromkeys([first_attempt, *range(len(_ATTEMPTS))]):
         settings = _ATTEMPTS[attempt]
@@ -87,6 +91,36 @@ def design_optimal(
     if best is None or not best.errors.acceptable:
         raise _refusal(best)
     return _in_own_units(best, np.diag(np.r_[output_scales, np.ones(sizes.u)]))
+
+
+def _is_output_error(plant: LTI, slopes: LTI, sizes: Sizes, memory: float) -> bool:
+    """Whether nothing but known inputs moves the states, and they forget fast enough."""
+    noise = sizes.noise_columns
+    if (
+        sizes.d
+        or plant.B[:, noise].any()
+        or slopes.B[..., noise].any()
+        or slopes.D[..., noise].any()
+    ):
+        return False
+    return radius(plant.A) <= np.exp(-1 / memory)
+
+
+def _output_error(plant: LTI, slopes: LTI, sizes: Sizes) -> OptimalFilter:
+    """The Kalman gain is then zero: the residual is the outputs less the model's, whitened."""
+    direct = plant.D[:, sizes.noise_columns]
+    noise_std = np.linalg.norm(direct, axis=1, keepdims=True)
+    correlation = (direct / noise_std) @ (direct / noise_std).T
+    whitening = np.linalg.cholesky(np.linalg.inv(correlation)).T / noise_std.T
+    from_outputs, from_inputs = np.split(np.eye(sizes.y + sizes.u), [sizes.y])
+    A, B, C, D = plant.inputs(sizes.known_columns).after(from_inputs)
+    dA, dB, dC, dD = slopes.inputs(sizes.known_columns).after(from_inputs)
+    return OptimalFilter(
+        base=LTI(A, B, -whitening @ C, whitening @ (from_outputs - D)),
+        terms=LTI(-dA, -dB, whitening @ dC, whitening @ dD),
+        noise=ResidualNoise(mean_square=float(sizes.y)),
+        errors=FilterErrors(leak=0.0, colour=0.0, regressors=0.0),
+    )
 
 
 def _with_noise_floor(plant: LTI, slopes: LTI, sizes: Sizes) -> tuple[LTI, LTI]:

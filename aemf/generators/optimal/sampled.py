@@ -27,7 +27,7 @@ class _ModulatedSlope(NamedTuple):
 class OptimalScheme(Scheme):
     """Whitened state-space filters on the sampled plant."""
 
-    relinearises = True
+    optimal = True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -72,14 +72,12 @@ class OptimalScheme(Scheme):
             return self._design(point + np.r_[np.zeros(self.unknowns.offset_count), nudge], memory)
 
     def _design(self, point: Array, memory: float) -> Filters:
-        model = self.model.at(point[self.unknowns.offset_count :])
-        plant, slopes = model.plant_and_slopes()
-        plant = self.noise.with_state_inputs(plant)
-        slopes = self.noise.with_state_inputs(slopes, derivative=True)
+        faults = point[self.unknowns.offset_count :]
+        plant, slopes = self.plant_and_slopes(faults)
         modulated = [_ModulatedSlope(*coefficient) for coefficient in self.unknowns.varying]
         if not self.ports.dt:
             slopes, modulated = self._split_by_timing(slopes, modulated)
-        delays, delay_slopes = model.delays
+        delays, delay_slopes = self.model.delays.at(faults), self.model.delays.slopes
         delay_slopes = np.pad(delay_slopes, ((0, len(slopes.A) - len(delay_slopes)), (0, 0)))
         plant, slopes = self.sampler.plant_and_slopes(plant, slopes, delays, delay_slopes)
         plant = self.noise.from_white(plant, self.sizes, self.dt)

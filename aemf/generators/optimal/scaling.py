@@ -45,8 +45,7 @@ def noise_floor(plant: LTI, sizes: Sizes) -> Array:
         rank = np.linalg.matrix_rank(direct / noise_std[:, None], tol=_DEPENDENT_NOISE)
         if rank == sizes.y:
             return np.zeros(sizes.y)
-    effects = np.array([_early_effect(plant, column) for column in range(plant.B.shape[1])])
-    effects = effects.reshape(-1, sizes.y)
+    effects = early_effects(plant)
     process_noise_std = np.linalg.norm(effects[sizes.noise_columns], axis=0)
     noise_std = np.where(noise_std > 0, noise_std, process_noise_std)
     noisy = noise_std > 0
@@ -66,11 +65,11 @@ def _typical_outputs(effects: Array) -> Array:
     return typical
 
 
-def _early_effect(plant: LTI, column: int) -> Array:
-    """The size of each output's early response to an impulse on one input, growth discounted."""
-    state, energy = plant.B[:, column], plant.D[:, column] ** 2
+def early_effects(plant: LTI) -> Array:
+    """The size of each early impulse response, growth discounted: ``(inputs, outputs)``."""
+    states, energy = plant.B, plant.D**2
     A = plant.A / max(1.0, radius(plant.A))
     for _ in range(max(_EARLY_SAMPLES, plant.order)):
-        energy = energy + (plant.C @ state) ** 2
-        state = A @ state
-    return np.sqrt(energy)
+        energy = energy + (plant.C @ states) ** 2
+        states = A @ states
+    return np.sqrt(energy).T

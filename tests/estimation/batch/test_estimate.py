@@ -178,7 +178,6 @@ ONES = np.ones((2, 500))
 @pytest.mark.parametrize(
     "record, message",
     [
-        (Record(ONES, ONES, 0.1), "sample time dt = 0.1"),
         (Record(ONES[:1], ONES, DT), "outputs hold 1 signal"),
         (Record(ONES, ONES, DT, input_labels=["force", "volts"]), "needs 'force', 'torque'"),
         (Record(ONES[:, :5], ONES[:, :5], DT), "too short"),

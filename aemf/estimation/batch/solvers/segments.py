@@ -1,4 +1,4 @@
-"""Cut records into stretches that each get an unknown initial state of their own."""
+"""Cut a record into stretches that each get an unknown initial state of their own."""
 
 from typing import NamedTuple
 
@@ -6,44 +6,43 @@ import numpy as np
 
 from aemf.base.types import Array
 from aemf.estimation.signals import Signals, runs
-from aemf.generators.filters import Filters
 
 #: With every output missing for this many samples, a new state costs less than solving for them.
-_LONG_GAP = 8
+_LONG_GAP = 32
 #: The longest segment. A few more unknown states in so many samples cost no accuracy.
 _LONGEST = 2**16
 #: Lost values in one segment, beside two for each state: they are solved for in one dense matrix.
 _MOST_LOST = 128
 #: The entries of that matrix, 128 MB, unless that would make segments shorter than this.
 _DENSE_ENTRIES, _SHORTEST_FOR_MEMORY = 2**24, 1024
+#: The entries of a band, 256 MB, and the rows that keep a narrow one in the processor's cache.
+_BAND_ENTRIES, _LONGEST_BAND = 2**25, 2**14
 
 
 class Segment(NamedTuple):
     """The samples from `start` to before `stop`."""
 
-    signals: Signals
     start: int
     stop: int
 
     @property
-    def inputs(self) -> Array:
+    def rows(self) -> slice:
+        return slice(self.start, self.stop)
+
+    def inputs_of(self, signals: Signals) -> Array:
         """The known inputs, ``(inputs, time)``."""
-        rows = [row[self.start : self.stop] for row in self.signals.inputs]
-        return np.reshape(rows, (-1, self.stop - self.start))
+        return np.reshape([row[self.rows] for row in signals.inputs], (-1, self.stop - self.start))
 
 
-def split(
-    signals: Signals, filters: Filters, *, outputs: int, longest: int = _LONGEST
-) -> list[Segment]:
+def split_for_filters(signals: Signals, *, order: int, channels: int) -> list[Segment]:
     """Cut a record at its long gaps, and into pieces whose unknowns fit a dense solve."""
-    order, lost = filters.base.order, np.zeros(len(signals), int)
-    edges = np.array([0, len(signals)])
+    lost, edges = np.zeros(len(signals), int), np.array([0, len(signals)])
     if signals.missing is not None:
-        gaps = runs(signals.missing[:outputs].all(0), least=_LONG_GAP)
+        gaps = runs(signals.missing[: len(signals.outputs)].all(0), least=_LONG_GAP)
         edges, lost = np.r_[0, gaps.ravel(), len(signals)], signals.missing.sum(0)
     most_lost = _MOST_LOST + 2 * order if lost.any() else 0
-    fits_in_memory = _DENSE_ENTRIES // (filters.channels * (order + most_lost + 1))
-    longest = min(longest, max(_SHORTEST_FOR_MEMORY, fits_in_memory))
+    fits_in_memory = _DENSE_ENTRIES // (channels * (order + most_lost + 1))
+    longest = min(_LONGEST, max(_SHORTEST_FOR_MEMORY, fits_in_memory))
     segments = []
     for start, stop in edges.reshape(-1, 2):
         if start == stop:
@@ -53,5 +52,12 @@ def split(
         count = int(np.ceil(filled[-1] - 1e-9))  # less the sum's rounding
         marks = np.linspace(0, filled[-1], count + 1)[1:-1]
         cuts = np.unique(np.r_[start, start + np.searchsorted(filled, marks), stop])
-        segments += [Segment(signals, int(a), int(b)) for a, b in zip(cuts, cuts[1:])]
+        segments += [Segment(int(a), int(b)) for a, b in zip(cuts, cuts[1:])]
     return segments
+
+
+def split_for_a_band(length: int, *, block: int) -> list[Segment]:
+    """Equal stretches whose band fits in memory, with `block` unknowns at each row."""
+    longest = min(_LONGEST_BAND, _BAND_ENTRIES // (3 * block**2))
+    cuts = np.linspace(0, length, -(-length // longest) + 1).astype(int)
+    return [Segment(int(a), int(b)) for a, b in zip(cuts, cuts[1:])]

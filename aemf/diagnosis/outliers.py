@@ -1,0 +1,192 @@
+"""Readings that no plant gave: spikes, error markers and a sensor that sticks.
+
+The functions take one sensor's readings in the order of time, and know no model. So they only name
+suspects. A model's errors can be searched for spikes in the same way.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special
+
+from aemf.base.errors import quoted
+from aemf.base.types import Array
+
+#: The chance of finding anything in a record of normal noise.
+FALSE_RATE = 1e-4
+#: The median size of unit normal noise, and of its changes from one sample to the next.
+MEDIAN_SIZE, MEDIAN_CHANGE = 0.6745, 0.954
+#: A spike is this many readings long at most. What lasts longer is taken to be real.
+LONGEST_SPIKE = 4
+
+#: No reading nearer than this many standard deviations is a spike, however short the record.
+_LEAST_THRESHOLD = 5.5
+#: A median of n values judges a spread as well as this share of n would by their mean square.
+_MEDIAN_EFFICIENCY = 0.37
+#: The changes on each side of a reading that say how rough the signal is just there.
+_NEIGHBOURS = 10
+#: They count if they are this many times as large as usual, which is seldom chance.
+_ROUGHER = 2
+#: Values enough for any median or count.
+_ENOUGH = 8192
+#: A marker comes this often at least, and is one of so many most frequent values.
+_LEAST_MARKERS, _MOST_MARKER_VALUES = 3, 3
+#: A sensor that repeats a larger share of its readings is coarse, and so may well stand still.
+_COARSE = 0.2
+#: Such a sensor has missed something if it ends its rest with a jump of so many usual steps.
+_JUMP = 3
+#: A slow sensor's readings repeat regularly: this share of them for as long, give or take one. Its
+#: steps also differ in size, as those of a coarse one do not: by this ratio between the quartiles.
+_REGULAR, _VARIED_STEPS = 0.8, 1.5
+
+
+class Outlier(NamedTuple):
+    """One reading that was left out.
+
+    Attributes
+    ----------
+    signal : str
+    sample : int
+    time : float
+    value : float
+    stuck : bool
+        Whether it only repeated the reading before it.
+    record : int
+        The position of its record in the list that was given.
+    """
+
+    signal: str
+    sample: int
+    time: float
+    value: float
+    stuck: bool
+    record: int = 0
+
+
+class Repeats(NamedTuple):
+    """Stretches of readings that repeat the one before, and are too long for chance."""
+
+    starts: Array
+    stops: Array
+    #: For each, the sensor's resolution if it is coarse there; else 0.
+    resolutions: Array
+    #: Whether they are all of a kind: those of a sensor that is slower than the log.
+    regular: bool
+
+    def mask(self, length: int, chosen: Array | slice = slice(None)) -> Array:
+        edges = np.zeros(length + 1, int)
+        edges[self.starts[chosen]], edges[self.stops[chosen]] = 1, -1
+        return np.cumsum(edges[:-1]) > 0
+
+
+def threshold(count: int) -> float:
+    """In standard deviations, for so many readings, whose spread is judged from themselves."""
+    quantile = -special.stdtrit(max(_MEDIAN_EFFICIENCY * count, 1), FALSE_RATE / (2 * count + 1))
+    return max(_LEAST_THRESHOLD, float(quantile))
+
+
+def typical_size(values: Array) -> float:
+    """The median size, from a sample of them."""
+    some = values[:: 1 + 2 * (len(values) // (2 * _ENOUGH))]
+    return float(np.median(np.abs(some))) if len(some) else 0.0
+
+
+def resolution(readings: Array) -> float:
+    """The usual step of a coarse sensor; 0 for one that seldom repeats itself."""
+    changes = np.diff(readings)
+    moving = changes != 0
+    return typical_size(changes[moving]) if moving.sum() < (1 - _COARSE) * len(changes) else 0.0
+
+
+def spikes(values: Array, least_noise: float) -> Array:
+    """How many standard deviations each value is from its neighbours, if it is a spike; else 0.
+
+    The running median follows any step or ramp, so those are never spikes. The noise is judged
+    from the changes between values, over all, or nearby if it is rougher there.
+    """
+    heights, changes = np.zeros(len(values)), np.abs(np.diff(values))
+    if len(values) <= 2 * _NEIGHBOURS:
+        return heights
+    noise, limit = max(typical_size(changes) / MEDIAN_CHANGE, least_noise), threshold(len(values))
+    if not changes.max() > limit * noise:
+        return heights
+    distances = np.abs(values - ndimage.median_filter(values, 2 * LONGEST_SPIKE + 1, mode="mirror"))
+    (far,) = np.nonzero(distances > limit * noise)
+    first = np.clip(far - _NEIGHBOURS, 0, len(changes) - 2 * _NEIGHBOURS)
+    nearby = np.median(changes[first[:, None] + np.arange(2 * _NEIGHBOURS)], axis=1)
+    local_noise = np.where(nearby > _ROUGHER * MEDIAN_CHANGE * noise, nearby / MEDIAN_CHANGE, noise)
+    heights[far] = np.where(distances[far] > limit * local_noise, distances[far] / local_noise, 0)
+    return heights
+
+
+def markers(readings: Array) -> Array:
+    """The readings with a value that comes often, and mostly far from the other readings."""
+    found = np.zeros(len(readings), bool)
+    values, counts = np.unique(readings[:: 1 + len(readings) // _ENOUGH], return_counts=True)
+    for i in np.argsort(-counts)[:_MOST_MARKER_VALUES]:
+        if counts[i] < _LEAST_MARKERS:
+            break
+        same = readings == values[i]
+        (others,) = np.nonzero(~same & ~found)
+        if len(others) <= 2 * _NEIGHBOURS:
+            break
+        # Only where it begins does a reading's distance from the last one tell.
+        (onsets,) = np.nonzero(same & ~np.r_[False, same[:-1]])
+        distances = values[i] - np.interp(onsets, others, readings[others])
+        usual = max(typical_size(np.diff(readings[others])), resolution(readings[others]))
+        if len(onsets) >= _LEAST_MARKERS and typical_size(distances) > _JUMP * usual:
+            found |= same
+    return found
+
+
+def repeats(readings: Array) -> Repeats:
+    """A stretch is too long if the readings around it seldom repeat so often."""
+    changes = np.diff(readings)
+    if changes.all():
+        return Repeats(np.zeros(0, int), np.zeros(0, int), np.zeros(0), regular=False)
+    edges = np.r_[0, np.flatnonzero(changes) + 1, len(readings)]
+    lengths, steps = np.diff(edges), np.abs(changes[changes != 0])
+    if _is_slow(lengths, steps):
+        held = lengths > 1
+        return Repeats(edges[:-1][held] + 1, edges[1:][held], np.zeros(held.sum()), regular=True)
+
+    near = np.clip(
+        np.arange(len(lengths))[:, None] + [-_NEIGHBOURS, _NEIGHBOURS + 1], 0, len(lengths)
+    )
+    readings_near = np.diff(edges[near])[:, 0] - lengths
+    repeats_near = readings_near - (np.diff(near)[:, 0] - 1)
+    chance_of_a_repeat = (repeats_near + 0.5) / (readings_near + 1)
+    too_long = (lengths - 1) * np.log(chance_of_a_repeat) < np.log(FALSE_RATE / len(lengths))
+    coarse, usual_step = chance_of_a_repeat > _COARSE, typical_size(steps)
+    jumps = np.r_[0, steps, np.inf] > _JUMP * usual_step
+    chosen = too_long & (~coarse | jumps[:-1] | jumps[1:])
+    resolutions = np.where(coarse, usual_step, 0.0)[chosen]
+    return Repeats(edges[:-1][chosen] + 1, edges[1:][chosen], resolutions, regular=False)
+
+
+def summary(outliers: Sequence[Outlier], attribute: str) -> list[str]:
+    """A sentence on each kind that was left out. They are listed in `attribute`."""
+    sentences = []
+    for stuck, kind in ((False, "as outliers"), (True, "that only repeated the one before")):
+        some = [outlier for outlier in outliers if outlier.stuck == stuck]
+        if some:
+            signals, first = quoted(dict.fromkeys(x.signal for x in some)), some[0]
+            what = f"{len(some)} reading(s) of {signals}"
+            sentences.append(
+                (
+                    f"{what} {kind} were left out as stuck"
+                    if stuck
+                    else f"{what} were left out {kind}"
+                )
+                + f", the first being {first.value:.5g} at t = {first.time:g}: see {attribute}."
+            )
+    return sentences
+
+
+def _is_slow(lengths: Array, steps: Array) -> bool:
+    if len(steps) <= 2 * _NEIGHBOURS:
+        return False
+    regular = (lengths > 1) & (np.abs(lengths - np.median(lengths)) <= 1)
+    lower, upper = np.quantile(steps, [0.25, 0.75])
+    return bool(regular.mean() > _REGULAR and upper > _VARIED_STEPS * lower)

@@ -1,0 +1,238 @@
+"""Try the cheap explanations of a poor fit, and name the one that mends it.
+
+Each is the same fit with one thing changed: an offset, a delay, the other input hold, or the sample
+time. The estimate itself stays as the user asked for it.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.errors import quoted
+from aemf.base.types import Array
+from aemf.estimation.batch.gauss_newton import Descent, descend
+from aemf.estimation.batch.objective import Objective
+from aemf.estimation.batch.origin import with_offsets_on
+from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.search import is_coloured, is_poor, is_unusual
+from aemf.estimation.batch.trust_region import best_step
+from aemf.generators.unknowns import Unknowns
+from aemf.model.interface import LinearModel
+
+#: An explanation is followed up if its first step promises this share of the smooth error; or
+#: the second share from a poor fit, where first order sees less of it.
+_PROMISING, _PROMISING_FROM_AFAR = 0.7, 0.3
+#: It mends a fit if it whitens the residual and gains so many variances, or leaves this share of it.
+_SIGNIFICANT, _MOST_LEFT = 16.0, 0.2
+#: Its steps, and the gain that ends them, in noise variances.
+_STEPS, _TOLERANCE = 8, 0.1
+#: The first guess of a delay, in samples.
+_FIRST_DELAY = 0.4
+#: An input is smooth if it changes at this share of the samples, and then either hold may fit.
+_SMOOTH = 0.6
+#: Rows that suffice to tell that the other hold fits worse, and the cost from which it does.
+_ENOUGH_ROWS, _WORSE = 4096, 1.2
+#: Standard errors that make a fault worth a second look, and a shift of one worth telling.
+_DETECTED, _SHIFTED = 3.0, 2.0
+#: A parameter that is off by this factor raises doubt about the unit of time. The healthy model at
+#: another speed must then leave less than this share of the outputs.
+_SUSPICIOUS_FACTOR, _ROUGH_FIT = 8.0, 0.2
+
+
+class _Trial(NamedTuple):
+    objective: Objective
+    widened: Callable[[Array], Array]  # from the fit's unknowns to this objective's
+    sentence: Callable[[Array], str]  # for the values that were found
+
+
+def explanations(descent: Descent, stderr: Array) -> list[str]:
+    """At most one sentence."""
+    if not descent.objective.scheme.optimal:
+        return []
+    if not descent.converged or is_unusual(descent):
+        mended = _what_mends(descent)
+        if mended or is_poor(descent):
+            return mended
+    return _under_the_other_hold(descent, stderr) or _in_another_unit_of_time(descent)
+
+
+def _what_mends(descent: Descent) -> list[str]:
+    fit, poor, best = descent.regression, is_poor(descent), None
+    needed = (_PROMISING_FROM_AFAR if poor else _PROMISING) * fit.cost * (1 - 1 / fit.slowness)
+    for trial in _trials(descent.objective):
+        # A poor fit may have run far off to make up for what is missing.
+        guesses = [fit.values, 0 * fit.values] if poor else [fit.values]
+        starts = [trial.objective.try_regress(trial.widened(guess)) for guess in guesses]
+        start = min(filter(None, starts), key=lambda x: _promised(trial.objective, x), default=None)
+        if start is None or fit.cost - _promised(trial.objective, start) < needed:
+            continue
+        found = descend(trial.objective, start, tolerance=_TOLERANCE, steps=_STEPS).regression
+        whitens = not is_coloured(found) and fit.cost - found.cost > _SIGNIFICANT * found.variance
+        if (whitens or found.cost < _MOST_LEFT * fit.cost) and (
+            best is None or found.cost < best[0].cost
+        ):
+            best = found, trial
+        if whitens:
+            break
+    if best is None:
+        return []
+    found, trial = best
+    share = np.sqrt(found.cost / fit.cost)
+    return [
+        f"{trial.sentence(found.values)} That leaves {100 * share:.2g} % of this fit's residual, "
+        f"with {_faults(descent.objective, trial.objective, found.values)}."
+    ]
+
+
+def _promised(objective: Objective, start: Regression) -> float:
+    return start.cost - best_step(objective, start, np.inf, keep_signs=False).gain
+
+
+def _trials(objective: Objective) -> Iterator[_Trial]:
+    scheme = objective.scheme
+    objective = replace(objective, fixed=frozenset())
+    lacking = [label for label in scheme.ports.outputs if label not in scheme.unknowns.offsets]
+    if lacking or (objective.share_offsets and len(objective.runs) > 1):
+        yield _offsets(objective, lacking)
+    if not scheme.ports.dt and not scheme.unknowns.varying:
+        if scheme.sizes.u:
+            yield _other_hold(objective)
+            yield _delay(objective)
+        yield _time_scale(objective)
+    # Behind an integrator, an input's offset is not an output's.
+    lacking = [label for label in scheme.ports.inputs if label not in scheme.unknowns.offsets]
+    poles = np.linalg.eigvals(scheme.model.plant().A) - bool(scheme.ports.dt)
+    if lacking and (scheme.sizes.y > 1 or not poles.all()):
+        yield _offsets(objective, lacking)
+
+
+def _offsets(objective: Objective, labels: list[str]) -> _Trial:
+    wider = with_offsets_on(objective, labels, np.zeros(len(objective)))[0]
+
+    def sentence(values: Array) -> str:
+        sizes = ", ".join(f"{k} {v:+.4g}" for k, v in zip(wider.offset_labels, values))
+        remedy = f"Give FaultEstimator offsets=[{quoted(wider.scheme.unknowns.offsets)}]"
+        if len(objective.runs) > 1:
+            remedy += ", and estimate share_offsets=False"
+        return f"An offset would mend the fit ({sizes}). {remedy}."
+
+    return _Trial(wider, lambda values: with_offsets_on(objective, labels, values)[1], sentence)
+
+
+def _other_hold(objective: Objective) -> _Trial:
+    hold = "foh" if objective.runs[0].input_hold == "zoh" else "zoh"
+    how = "followed straight lines" if hold == "foh" else "been held"
+    other = objective.with_runs(replace(run, input_hold=hold) for run in objective.runs)
+    sentence = f'The inputs seem to have {how} between samples: give input_hold="{hold}".'
+    return _Trial(other, np.copy, lambda _: sentence)
+
+
+def _delay(objective: Objective) -> _Trial:
+    scheme = objective.scheme
+    guess = _FIRST_DELAY * scheme.dt
+    return _with_trial_fault(
+        objective,
+        scheme.model.with_more_delay(guess),
+        lambda values: (
+            f"A delay of {guess * (1 + values[-1]):.3g} s on the inputs would mend the fit. Give "
+            "the model delays, with a parameter's name to estimate one."
+        ),
+    )
+
+
+def _time_scale(objective: Objective) -> _Trial:
+    dt = objective.runs[0].dt
+    return _with_trial_fault(
+        objective,
+        objective.scheme.model.with_time_scale(),
+        lambda values: (
+            f"A sample time of {dt * (1 + values[-1]):.3g}, and not {dt:g}, would mend the fit. "
+            "Check dt, and the unit of the log's times."
+        ),
+    )
+
+
+def _with_trial_fault(
+    objective: Objective, model: LinearModel, sentence: Callable[[Array], str]
+) -> _Trial:
+    scheme = objective.scheme
+    unknowns = Unknowns.of(model.ports, None, scheme.unknowns.offsets)
+    wider = scheme.with_problem(replace(scheme.problem, model=model, unknowns=unknowns))
+    return _Trial(replace(objective, scheme=wider), lambda values: np.r_[values, 0], sentence)
+
+
+def _under_the_other_hold(descent: Descent, stderr: Array) -> list[str]:
+    """A smooth input fits about as well half a sample earlier, with other faults."""
+    objective, fit = descent.objective, descent.regression
+    faults = slice(objective.offset_count, None)
+    unsure = [run for run in objective.runs if run.record.input_hold is None]
+    inputs = [row[:_ENOUGH_ROWS] for run in unsure for row in run.signals.inputs]
+    smooth = any(np.mean(np.diff(row) != 0) > _SMOOTH for row in inputs)
+    detected = (np.abs(fit.values) > _DETECTED * stderr)[faults].any()
+    if (
+        objective.scheme.ports.dt
+        or objective.scheme.problem.calibrated
+        or not (smooth and detected)
+    ):
+        return []
+    if fit.noiseless or (
+        max(map(len, objective.runs)) > _ENOUGH_ROWS and _fits_worse_early(descent)
+    ):
+        return []
+    other = _other_hold(objective).objective
+    start = other.try_regress(fit.values)
+    if start is None or start.least_cost > _WORSE * fit.cost:
+        return []
+    found = descend(other, start, tolerance=_TOLERANCE, steps=_STEPS)
+    as_good = found.regression.cost - fit.cost < _SIGNIFICANT * fit.variance * fit.slowness
+    if not as_good or not (np.abs(found.values - descent.values) > _SHIFTED * stderr)[faults].any():
+        return []
+    return [
+        f'The data fits as well with input_hold="{other.runs[0].input_hold}", and then gives '
+        f'{_faults(objective, other, found.values)}. Use "zoh" if the inputs were held between '
+        'samples, and "foh" if they moved smoothly.'
+    ]
+
+
+def _fits_worse_early(descent: Descent) -> bool:
+    early = descent.objective.with_runs(
+        run.during(range(_ENOUGH_ROWS)) for run in descent.objective.runs
+    )
+    other = _other_hold(early).objective.try_regress(descent.regression.values)
+    return other is None or other.noise_ratio > _WORSE * descent.regression.noise_ratio
+
+
+def _in_another_unit_of_time(descent: Descent) -> list[str]:
+    """Parameters make up for a wrong unit of time, so the fit is good and the faults are absurd."""
+    objective, scheme = descent.objective, descent.objective.scheme
+    factors = np.nan_to_num(1 - descent.regression.values / objective.ranges.zero, nan=1.0)
+    factors = factors[objective.free & (factors > 0)]
+    factor = max(factors, key=lambda x: abs(np.log(x)), default=1.0)
+    if (
+        scheme.ports.dt
+        or scheme.unknowns.varying
+        or 1 / _SUSPICIOUS_FACTOR < factor < _SUSPICIOUS_FACTOR
+    ):
+        return []
+    faults = range(objective.offset_count, len(objective))
+    timed = _time_scale(objective).objective.fixing(faults)
+    healthy = np.r_[descent.regression.values[: objective.offset_count], np.zeros(len(faults))]
+    starts = [timed.try_regress(np.r_[healthy, speed - 1]) for speed in (factor, 1 / factor)]
+    start = min(filter(None, starts), key=lambda x: x.cost, default=None)
+    if start is None:
+        return []
+    found = descend(timed, start, tolerance=_TOLERANCE, steps=_STEPS // 2).regression
+    if timed.unexplained(found) > _ROUGH_FIT:
+        return []
+    dt = objective.runs[0].dt
+    return [
+        f"The healthy model would fit roughly too if the sample time were "
+        f"{dt * (1 + found.values[-1]):.2g}, and not {dt:g}. Check dt, and the unit of the log's times."
+    ]
+
+
+def _faults(objective: Objective, trial: Objective, values: Array) -> str:
+    names = objective.names[objective.offset_count :]
+    return ", ".join(f"{name} {f:+.3g}" for name, f in zip(names, values[trial.offset_count :]))

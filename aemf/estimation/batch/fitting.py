@@ -1,0 +1,74 @@
+"""From records to their best fit: screen, descend, look further, and reconcile."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from aemf.base.errors import AemfError
+from aemf.base.progress import Progress
+from aemf.data.responses import RecordLike
+from aemf.estimation.batch.gauss_newton import Descent, descend
+from aemf.estimation.batch.objective import Objective, band_can_solve
+from aemf.estimation.batch.reconciling import (
+    holding_lost_inputs,
+    with_inputs_settled,
+    with_runs_weighted,
+)
+from aemf.estimation.batch.runs import Run, runs_of
+from aemf.estimation.batch.screening import Screen
+from aemf.estimation.batch.search import escaped, is_poor
+from aemf.estimation.batch.starting import Start, start_of
+from aemf.generators.scheme import Scheme
+
+
+class Fit(NamedTuple):
+    descent: Descent
+    start: Start
+
+
+def objective_of(
+    scheme: Scheme,
+    given: RecordLike | Sequence[RecordLike],
+    *,
+    share_offsets: bool = True,
+    progress: Progress | None = None,
+) -> Objective:
+    """One record or a list of them, each matched to the model."""
+    runs = runs_of(given, scheme, own_times=band_can_solve(scheme) and not scheme.ports.dt)
+    return Objective(scheme, tuple(runs), share_offsets=share_offsets, progress=progress)
+
+
+def best_fit(objective: Objective, *, skip_outliers: bool) -> Fit:
+    """Its objective says which readings count in the end, and how much."""
+    objective = holding_lost_inputs(objective)
+    screen = Screen(objective) if skip_outliers and not objective.runs[0].signals.analog else None
+    objective, start = _started(objective, screen)
+    nearest = with_inputs_settled(descend(objective, start.regression))
+    looked_further = is_poor(nearest)
+    first = descent = escaped(nearest, start.regression)
+    if descent is not nearest:
+        descent = with_inputs_settled(descent)
+    descent = with_runs_weighted(descent)
+    if screen is not None:
+        descent = screen.settled(descent)
+    if descent is first:
+        return Fit(descent, start)
+    if not looked_further and is_poor(descent):  # what was wrong with the data hid a local minimum
+        descent = escaped(descent, start.regression)
+    return Fit(with_runs_weighted(descent), start)
+
+
+def _started(objective: Objective, screen: Screen | None) -> tuple[Objective, Start]:
+    screened = objective if screen is None else screen.without_suspects(objective)
+    if any(run.left_out is not None for run in screened.runs):
+        with suppress(AemfError):  # the suspects may be all that there is
+            return screened, start_of(screened)
+    return objective, start_of(objective)
+
+
+def without_spikes(objective: Objective) -> Run:
+    """The one run of a plant that may change, less the readings that stand out by themselves.
+
+    No one model can clear the suspects there, so a sensor at rest keeps its readings.
+    """
+    return Screen(objective).without_suspects(objective, stuck=False).runs[0]

@@ -1,0 +1,196 @@
+"""The one door to both solvers: some records and a model, as a function of the unknowns."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from aemf.base.progress import Progress
+from aemf.base.types import TINY, Array
+from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.runs import Run
+from aemf.estimation.batch.solvers.filtered import FilteredPart
+from aemf.estimation.batch.solvers.part import Part
+from aemf.estimation.batch.solvers.smoothed import SmoothedPart
+from aemf.estimation.batch.solvers.steps import Layout, ScaledPlant
+from aemf.generators.noise import NoiseModel
+from aemf.generators.scheme import LONG_MEMORY, Scheme
+from aemf.model.ranges import Ranges
+
+#: Up to this many lost values in a record, filters with a dense projection are faster than a band.
+_FEW_LOST = 32
+#: A band costs the cube of the states at every sample, and beyond this many is the slower way.
+_MOST_BAND_STATES = 32
+#: No parameter is sought beyond this many times its nominal value, or below its inverse.
+_WIDEST_FACTOR = 1e6
+
+
+def band_can_solve(scheme: Scheme) -> bool:
+    """The paper's filters, signatures and a baseline's colour exist as filters alone."""
+    states = scheme.model.order + 2 * scheme.sizes.d + len(scheme.noise.drifts)
+    plain = scheme.optimal and not scheme.unknowns.varying and not scheme.noise.colours
+    return plain and states <= _MOST_BAND_STATES
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The unknowns are the offsets, for each run in turn unless they are shared, then the faults."""
+
+    scheme: Scheme
+    runs: tuple[Run, ...]
+    share_offsets: bool = True
+    #: The positions of the unknowns that a descent leaves where they are.
+    fixed: frozenset[int] = frozenset()
+    #: Whether the band is to solve it, where it can, or the filters. By default the data decides.
+    by_band: bool | None = None
+    #: It is told of every regression.
+    progress: Progress | None = None
+    #: For each run, once the band has counted them.
+    _dofs: dict[int, float] = field(default_factory=dict, init=False)
+
+    def __len__(self) -> int:
+        return self.offset_count + len(self.scheme.unknowns.owners)
+
+    @property
+    def offset_count(self) -> int:
+        """The place of the first fault."""
+        return self.scheme.unknowns.offset_count * (1 if self.share_offsets else len(self.runs))
+
+    @property
+    def offset_labels(self) -> tuple[str, ...]:
+        """A signal's own, or ``label[i]`` for that of record i alone."""
+        labels = self.scheme.unknowns.offsets
+        if self.offset_count == len(labels):
+            return labels
+        return tuple(f"{label}[{i}]" for i in range(len(self.runs)) for label in labels)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        offsets = (f"offset of {label}" for label in self.offset_labels)
+        return (*offsets, *self.scheme.unknowns.coefficient_names)
+
+    @cached_property
+    def scales(self) -> Array:
+        """Times an unknown, the relative change that it makes in the model; 0 for offsets."""
+        scheme = self.scheme
+        return np.r_[np.zeros(self.offset_count), scheme.scales[scheme.unknowns.offset_count :]]
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        """The user's bounds, within those beyond which no result would mean anything."""
+        unknowns = self.scheme.unknowns
+        lower, upper, zero = self.scheme.model.ranges.at(unknowns.owners)
+        varies = np.array([signature is not None for signature in unknowns.signatures])
+        widest = _WIDEST_FACTOR / self.scales[self.offset_count :]
+        faults = Ranges(
+            np.where(varies, -widest, np.maximum(lower, -widest)),
+            np.where(varies, widest, np.minimum(upper, widest)),
+            np.where(varies, np.nan, zero),
+        )
+        return Ranges.unlimited(self.offset_count).followed_by(faults)
+
+    @cached_property
+    def free(self) -> Array:
+        return ~np.isin(np.arange(len(self)), list(self.fixed))
+
+    @cached_property
+    def banded(self) -> bool:
+        """Whether the band solves it, and not the filters."""
+        if self.by_band is not None:
+            return self.by_band and band_can_solve(self.scheme)
+        irregular = any(
+            run.times is not None or run.unknown_values > _FEW_LOST for run in self.runs
+        )
+        return irregular and band_can_solve(self.scheme)
+
+    def regress(self, values: Array, *, doubt_states: bool = False) -> Regression:
+        """With `doubt_states`, a state within the noise counts as zero: it is no excitation."""
+        if self.progress is not None:
+            self.progress.update()
+        solve = self._by_band if self.banded else self._by_filters
+        with np.errstate(over="ignore", invalid="ignore"):  # the solvers refuse what overflows
+            parts = solve(values, doubt_states)
+        return Regression(values, parts, self._places, [run.weight for run in self.runs])
+
+    def try_regress(self, values: Array) -> Regression | None:
+        """The regression, or None where the model has no sound filter, as at a negative mass."""
+        try:
+            with np.errstate(all="ignore"):
+                return self.regress(values)
+        except ValueError:
+            return None
+
+    def unexplained(self, regression: Regression) -> float:
+        """The error of prediction over the outputs' standard deviation, in the residual's units."""
+        variations = [
+            run.weight**2 * run.variation @ part.output_gains**2
+            for run, part in zip(self.runs, regression.parts)
+        ]
+        return float(np.sqrt(regression.cost / (sum(variations) + TINY)))
+
+    def with_runs(self, runs: Iterable[Run]) -> "Objective":
+        return replace(self, runs=tuple(runs))
+
+    def with_noise(self, noise: NoiseModel) -> "Objective":
+        return replace(self, scheme=self.scheme.with_noise(noise))
+
+    def fixing(self, positions: Sequence[int] | range) -> "Objective":
+        """With these unknowns fixed too."""
+        other = replace(self, fixed=self.fixed | set(positions))
+        other._dofs.update(self._dofs)
+        return other
+
+    def scheme_of(self, run: Run) -> Scheme:
+        return self.scheme.for_samples(run.dt, run.input_hold)
+
+    @cached_property
+    def _places(self) -> list[Array]:
+        own, faults = self.scheme.unknowns.offset_count, np.arange(self.offset_count, len(self))
+        firsts = [0 if self.share_offsets else own * i for i in range(len(self.runs))]
+        return [np.r_[first + np.arange(own), faults] for first in firsts]
+
+    @cached_property
+    def _layouts(self) -> dict[Scheme, Layout]:
+        return {scheme: Layout.of(scheme) for scheme in set(map(self.scheme_of, self.runs))}
+
+    def _by_filters(self, values: Array, doubt_states: bool) -> list[Part]:
+        unknowns, analog = self.scheme.unknowns, self.runs[0].signals.analog
+        without_offsets = np.r_[np.zeros(unknowns.offset_count), values[self.offset_count :]]
+        longest = range(max(map(len, self.runs)))
+        filters = {
+            scheme: scheme.filters(
+                unknowns.point(without_offsets, longest, scheme.dt),
+                analog=analog,
+                memory=LONG_MEMORY,
+            )
+            for scheme in set(map(self.scheme_of, self.runs))
+        }
+        parts: list[Part] = []
+        for run, places in zip(self.runs, self._places):
+            scheme = self.scheme_of(run)
+            parts.append(
+                FilteredPart(scheme, filters[scheme], run.usable, values[places], doubt_states)
+            )
+        return parts
+
+    def _by_band(self, values: Array, doubt_states: bool) -> list[Part]:
+        faults, own = values[self.offset_count :], self.scheme.unknowns.offset_count
+        plants = {
+            scheme: ScaledPlant.of(layout, faults) for scheme, layout in self._layouts.items()
+        }
+        parts: list[Part] = []
+        for i, (run, places) in enumerate(zip(self.runs, self._places)):
+            scheme = self.scheme_of(run)
+            part = SmoothedPart(
+                self._layouts[scheme],
+                plants[scheme],
+                run,
+                values[places[:own]],
+                doubt_states=doubt_states,
+                dof=self._dofs.get(i),
+            )
+            if not scheme.model.delays.estimated.any():  # a longer one uses up more readings
+                self._dofs[i] = part.dof
+            parts.append(part)
+        return parts

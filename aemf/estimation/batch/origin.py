@@ -1,0 +1,97 @@
+"""Allow for the noise of a first sample that a record was made relative to.
+
+That noise is an offset on the whole record. It is small beside one reading's, but it does not
+average out, and so it can dwarf the other errors.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.types import Array
+from aemf.diagnosis.residuals import SIGNIFICANCE
+from aemf.estimation.batch.gauss_newton import Descent
+from aemf.estimation.batch.objective import Objective
+from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.trust_region import Coordinates
+
+#: An offset of more standard deviations than this is not the first sample's noise.
+_MOST_NOISE = 5.0
+
+
+class OriginError(NamedTuple):
+    covariance: Array  # that it adds to the unknowns'
+    #: The fit with that offset taken from its signals, if that is all that coloured its residual.
+    without_offset: Descent | None
+
+
+def with_offsets_on(
+    objective: Objective, labels: list[str], values: Array
+) -> tuple[Objective, Array]:
+    """With more offsets, each run's own, and the same unknowns with 0 for the new ones."""
+    scheme, runs = objective.scheme, len(objective.runs)
+    unknowns = scheme.unknowns.with_offsets([*scheme.unknowns.offsets, *labels], scheme.ports)
+    wider = replace(
+        objective,
+        scheme=scheme.with_problem(replace(scheme.problem, unknowns=unknowns)),
+        share_offsets=False,
+        fixed=frozenset(),
+    )
+    offsets = values[: objective.offset_count].reshape(1 if objective.share_offsets else runs, -1)
+    offsets = np.pad(np.broadcast_to(offsets, (runs, offsets.shape[1])), ((0, 0), (0, len(labels))))
+    return wider, np.r_[offsets.ravel(), values[objective.offset_count :]]
+
+
+def origin_error(descent: Descent) -> OriginError | None:
+    """None unless some output's level came from its first sample alone."""
+    objective, regression, scheme = descent.objective, descent.regression, descent.objective.scheme
+    labels = [label for label in scheme.ports.outputs if label not in scheme.unknowns.offsets]
+    marked = [run.relative_to_first for run in objective.runs]
+    if not any(marked) or not labels or not scheme.optimal or regression.noiseless:
+        return None
+    wider, values = with_offsets_on(objective, labels, regression.values)
+    widened = wider.try_regress(values)
+    if widened is None:
+        return None
+    rows = [scheme.ports.outputs.index(label) for label in labels]
+    noise_std = np.outer(np.divide(marked, regression.weights), _sensor_noise(descent)[rows])
+
+    # Split the regressors into the fit's own and those of the new offsets, in units of their noise.
+    runs, known = len(marked), scheme.unknowns.offset_count
+    offsets, faults = np.split(widened.information_root, [wider.offset_count], axis=1)
+    own, new = np.split(offsets.reshape(len(offsets), runs, -1), [known], axis=2)
+    own = own.sum(1) if objective.share_offsets else own.reshape(len(own), -1)
+    own, new = np.hstack([own, faults])[:, objective.free], (new * noise_std).reshape(len(new), -1)
+    norms = np.linalg.norm(own, axis=0)
+    shifts = np.zeros((len(objective), new.shape[1]))
+    shifts[objective.free] = np.linalg.lstsq(own / norms, new, rcond=None)[0] / norms[:, None]
+
+    left, target = new - own @ shifts[objective.free], widened.step_equations[:, -1]
+    likeliest = np.linalg.solve(
+        left.T @ left + regression.variance * np.eye(len(left.T)), left.T @ target
+    )
+    without = None
+    if np.abs(likeliest).max() < _MOST_NOISE:
+        levels = np.zeros((runs, scheme.sizes.y))
+        levels[:, rows] = likeliest.reshape(runs, -1) * noise_std
+        without = _without_offset(descent, levels, -shifts @ likeliest)
+    return OriginError(shifts @ shifts.T, without)
+
+
+def _sensor_noise(descent: Descent) -> Array:
+    """Of each output: the white part of the residual, shared out as the model states."""
+    scheme, regression = descent.objective.scheme, descent.regression
+    direct = scheme.model.plant().D[:, scheme.sizes.noise_columns] * scheme.noise.factors
+    white_ratio = regression.noise_ratio / regression.slowness
+    return np.linalg.norm(direct, axis=1) * np.sqrt(white_ratio)
+
+
+def _without_offset(descent: Descent, levels: Array, step: Array) -> Descent | None:
+    objective = descent.objective
+    level = objective.with_runs(run.less(row) for run, row in zip(objective.runs, levels))
+    values = Coordinates(objective, descent.regression.values).moved(step)
+    regression: Regression | None = level.try_regress(values)
+    if regression is None or regression.whiteness < SIGNIFICANCE:
+        return None
+    return descent._replace(objective=level, regression=regression)

@@ -1,0 +1,49 @@
+"""The outputs that a fitted model gives, and the healthy one, to draw beside the measured."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from aemf.base.types import Array
+from aemf.estimation.batch.objective import Objective
+from aemf.estimation.batch.trust_region import best_step
+from aemf.generators.optimal.sampled import OptimalScheme
+from aemf.numerics.lti import radius
+from aemf.plots.signals import Fit
+
+#: A plant whose slowest pole is below this forgets its state, and can be simulated on its own.
+_FORGETS = 1 - 1e-6
+
+
+def modelled_outputs(objective: Objective, values: Array) -> list[Fit]:
+    """For each run. Both models get the initial state, offsets and disturbances that suit them."""
+    objective = _as_a_simulation(objective)
+    only_offsets = objective.fixing(range(objective.offset_count, len(objective)))
+    healthy = objective.regress(
+        np.where(np.arange(len(values)) < objective.offset_count, values, 0)
+    )
+    if objective.offset_count:
+        healthy = objective.regress(best_step(only_offsets, healthy, np.inf).values)
+    fitted, found = objective.regress(values), []
+    for run, *parts in zip(objective.runs, healthy.parts, fitted.parts):
+        measured = np.where(run.lost[: len(run.outputs)], np.nan, run.outputs)
+        left_out = np.zeros(measured.shape, bool) if run.left_out is None else run.left_out
+        found.append(
+            Fit(run.seconds, measured, left_out, *(p.predictions().from_all for p in parts))
+        )
+    return found
+
+
+def _as_a_simulation(objective: Objective) -> Objective:
+    """With white process noise, any model would follow the readings. So leave it out if possible."""
+    scheme, noise = objective.scheme, objective.scheme.noise
+    plant, _ = scheme.plant_and_slopes(np.zeros(len(scheme.ports.faults)))
+    noise = replace(noise, colours=())
+    if radius(scheme.sampler.plant(plant, 0 * scheme.model.delays.seconds).A) < _FORGETS:
+        is_process = [source.kind == "process" for source in noise.sources]
+        noise = replace(
+            noise, factors=np.where(is_process, 0, noise.factors), on_states=np.zeros(0)
+        )
+    optimal = OptimalScheme(replace(scheme.problem, noise=noise))
+    runs = [run.with_plain_signals(optimal) for run in objective.runs]
+    return replace(objective, scheme=optimal, runs=tuple(runs), fixed=frozenset())

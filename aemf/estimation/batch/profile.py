@@ -1,0 +1,163 @@
+"""The profile likelihood of one fault: the best fit at each of its values."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from aemf.base import checks
+from aemf.base.tables import Table, Tabular
+from aemf.base.types import Array
+from aemf.estimation.batch.reliability import Reliability, along_the_valley, rise_at
+from aemf.estimation.batch.trust_region import Coordinates
+from aemf.plots import estimates as plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: Each side is followed until the root of its deviance is this, beyond a 99.9 % interval; or for so
+#: many points.
+_FURTHEST, _MOST_POINTS = 3.5, 24
+#: The growth of that root from point to point, and the longest stride, as a relative change.
+_STRIDE, _LONGEST_STRIDE = 0.4, 1.0
+#: Steps in the other unknowns at each point.
+_STEPS = 8
+#: An edge that is off by this share of the usual half-width makes the usual interval misleading.
+_MISLEADING = 0.35
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Profile(Tabular):
+    """What `Estimate.profile` found.
+
+    Attributes
+    ----------
+    name : str
+    faults : ndarray, shape (points,)
+        The values that were tried, in rising order.
+    deviance : ndarray, shape (points,)
+        The rise of −2 log L at each, with every other unknown fitted again. It is scaled to allow
+        for coloured noise and a baseline's spread, as the standard error does.
+    """
+
+    name: str
+    faults: Array
+    deviance: Array
+    _estimate: float
+    _stderr: float
+    _limits: tuple[float, float]
+
+    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        """The least and most fault that the data allows.
+
+        A side that the data leaves open ends at the parameter's bound, at its zero, or at infinity.
+        """
+        edge, roots = _quantile(confidence), np.sqrt(self.deviance)
+        inside = np.flatnonzero(roots <= edge)
+        found = list(self._limits)
+        for side, (last, beyond) in enumerate(
+            [(inside[0], inside[0] - 1), (inside[-1], inside[-1] + 1)]
+        ):
+            if 0 <= beyond < len(roots):
+                pair = [last, beyond]
+                found[side] = float(np.interp(edge, roots[pair], self.faults[pair]))
+        return found[0], found[1]
+
+    @property
+    def misleading(self) -> bool:
+        """Whether the usual 95 % interval, the estimate ± 1.96 standard errors, is notably off."""
+        half = _quantile(0.95) * self._stderr
+        usual = self._estimate + np.array([-half, half])
+        return not (np.abs(self.interval() - usual) <= _MISLEADING * half).all()
+
+    def plot(self, *, confidence: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """Draw the deviance beside the parabola that the standard error stands for. Gives the axes."""
+        return plots.profile(
+            self.name,
+            self.faults,
+            self.deviance,
+            usual=(self._estimate, self._stderr),
+            level=_quantile(confidence) ** 2,
+            interval=self.interval(confidence),
+            confidence=confidence,
+            ax=ax,
+        )
+
+    def _table(self) -> Table:
+        half, (low, high) = _quantile(0.95) * self._stderr, self.interval()
+        columns = {
+            "95 % interval": ["profile", "usual"],
+            "from": [low, self._estimate - half],
+            "to": [high, self._estimate + half],
+        }
+        note = (
+            "The usual interval misleads: use the profile's."
+            if self.misleading
+            else "The two agree."
+        )
+        return Table(f"Profile likelihood of {self.name}", columns, [note])
+
+
+def profile_of(fit: Reliability, position: int, *, estimate: float, stderr: float) -> Profile:
+    """`estimate` and `stderr` are as reported, and so NaN for a fault that is undetermined."""
+    descent, errors = fit.descent, fit.errors
+    centre, objective = descent.regression.values[position], descent.objective
+    widening = stderr**2 / errors.white_covariance[position, position]
+    unit = descent.regression.variance * (
+        descent.regression.slowness if np.isnan(stderr) else widening
+    )
+    points = [(centre, 0.0)]
+    for side in (-1, 1):
+        points += _one_side(fit, position, side * np.nan_to_num(stderr, nan=np.inf), unit)
+    faults, deviance = np.array(sorted(points)).T
+    ranges = objective.scheme.model.ranges.at(
+        [objective.scheme.unknowns.owners[position - objective.offset_count]]
+    )
+    lower, upper, zero = (float(edge[0]) for edge in ranges)
+    limits = (
+        max(lower, zero) if zero < centre else lower,
+        min(upper, zero) if zero > centre else upper,
+    )
+    return Profile(
+        objective.names[position], faults, deviance - deviance.min(), estimate, stderr, limits
+    )
+
+
+def _one_side(
+    fit: Reliability, position: int, stderr: float, unit: float
+) -> list[tuple[float, float]]:
+    """Faults and their deviance, outward on the side of `stderr`'s sign."""
+    descent, points = fit.descent, []
+    there, stride, last_root = descent, _STRIDE * stderr, 0.0
+    for _ in range(_MOST_POINTS):
+        values = there.regression.values
+        coordinates = Coordinates(descent.objective, values)
+        longest = _LONGEST_STRIDE / coordinates.metric[position]
+        if coordinates.logarithmic[position] and np.isfinite(stderr):
+            outward = stride * (values - descent.objective.ranges.zero)[position] > 0
+            longest = max(longest, _STRIDE * abs(stderr)) if outward else longest
+        stride = float(np.clip(stride, -longest, longest))
+        step = stride * (np.arange(len(values)) == position)
+        target = values[position] + stride
+        if abs(stride) * coordinates.metric[position] <= _LONGEST_STRIDE:
+            target = coordinates.moved(step)[position]
+        guess = along_the_valley(
+            there._replace(objective=descent.objective), fit.errors, position, target
+        )
+        if np.isclose(guess[position], values[position], rtol=1e-12, atol=0):  # on a bound
+            break
+        rise, moved = rise_at(descent, position, guess, _STEPS)
+        if moved is None:
+            break
+        points.append((float(guess[position]), rise / unit))
+        there, root = moved, np.sqrt(max(rise / unit, 0))
+        if root > _FURTHEST:
+            break
+        stride *= np.clip(_STRIDE / max(root - last_root, _STRIDE / 3), 0.5, 3)
+        last_root = root
+    return points
+
+
+def _quantile(confidence: float) -> float:
+    return float(special.ndtri((1 + checks.probability(confidence, "confidence")) / 2))

@@ -1,0 +1,206 @@
+"""Which faults a fit leaves undetermined, and whose usual interval misleads.
+
+A standard error is the likelihood's curvature at its peak. Where it is large, the likelihood is
+looked at further out too. It may level off there, as it does for the lag behind a dead actuator, or
+for a pole that is far faster than the sampling.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.errors import IdentifiabilityError
+from aemf.base.types import TINY, Array
+from aemf.estimation.batch.covariance import Uncertainty, regressor_noise_ratio, uncertainty
+from aemf.estimation.batch.excitation import require_excitation, require_more_than_noise
+from aemf.estimation.batch.gauss_newton import Descent, descend
+from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.starting import Start, is_weak, shown_elsewhere
+from aemf.estimation.batch.trust_region import Coordinates, best_step
+
+#: The relative standard error from which the likelihood is looked at: of a physical parameter, and
+#: of a fault that the matrices are affine in.
+_WORTH_A_LOOK, _WORTH_A_LOOK_IF_AFFINE = 0.08, 0.3
+#: With this one, a 95 % interval does not even give a parameter's sign.
+_VAGUE = 0.5
+#: The first look is so many standard errors out. If −2 log L has risen there by less than this share
+#: of what the curvature says, the true interval is about a third wider.
+_NEAR, _LEVELS_OFF = 3.0, 0.5
+#: The second look is at this many times the value, or this share of it.
+_FAR = 100.0
+#: The rise of −2 log L at the edge of a 95 % interval, and a rise that chance does not explain.
+_RISE_95, _DECISIVE_RISE = 3.84, 12.0
+#: Steps in the other unknowns, when one is moved far.
+_STEPS = 6
+
+
+class Reliability(NamedTuple):
+    """A fit with its errors. Faults are given by their positions among the unknowns."""
+
+    descent: Descent
+    errors: Uncertainty
+    undetermined: tuple[int, ...]
+    misleading: tuple[int, ...]
+
+
+def judged(descent: Descent, start: Start) -> Reliability:
+    """Give up one undetermined fault after another, the vaguest first, and fit the rest again.
+
+    Raises `IdentifiabilityError` if the data is to blame, and not the values that were found.
+    """
+    undetermined: list[int] = []
+    while True:
+        lacking, misleading = _lacking(descent, start, undetermined), []
+        if not lacking:
+            errors = uncertainty(descent.objective, descent.regression, undetermined)
+            lacking, misleading = _looked_at(descent, errors, undetermined)
+            if not lacking:
+                return Reliability(descent, errors, tuple(sorted(undetermined)), tuple(misleading))
+        undetermined.append(lacking[0])
+        descent = _giving_up(descent, lacking[0])
+
+
+def rise_at(
+    descent: Descent, position: int, values: Array, steps: int
+) -> tuple[float, Descent | None]:
+    """How much more the cost is with one unknown fixed at its place in `values`, and the rest fitted.
+
+    It is infinite where the model has no sound filter.
+    """
+    objective = descent.objective.fixing([position])
+    start = objective.try_regress(values)
+    if start is None:
+        return np.inf, None
+    there = descend(objective, start, tolerance=0.01, steps=steps)
+    cost = there.regression.cost_beside(descent.regression)
+    cost -= best_step(objective, there.regression, 1.0).gain
+    return cost - descent.regression.cost, there
+
+
+def along_the_valley(descent: Descent, errors: Uncertainty, position: int, value: float) -> Array:
+    """The unknowns with one moved to `value`, and the others as they are correlated with it."""
+    values = descent.regression.values
+    coordinates, target = Coordinates(descent.objective, values), values.copy()
+    target[position] = value
+    step = coordinates.step_to(np.clip(target, *coordinates.limits))[position]
+    direction = errors.white_covariance[position] / errors.white_covariance[position, position]
+    direction = np.where(descent.objective.free, direction, 0)
+    direction[position] = 1
+    most = np.log(_FAR) / np.maximum(coordinates.metric, TINY)
+    others = np.clip(step * direction, -most, most)
+    return coordinates.moved(np.where(np.arange(len(values)) == position, step, others))
+
+
+def _lacking(descent: Descent, start: Start, given_up: list[int]) -> list[int]:
+    """The faults whose regressors are nothing, or noise, at the values that were found."""
+    objective, regression = descent.objective, descent.regression
+    noise_ratio = regressor_noise_ratio(regression)
+
+    def refusal_at(there: Regression) -> IdentifiabilityError | None:
+        try:
+            require_excitation(objective, there, given_up)
+            require_more_than_noise(objective, there, noise_ratio, given_up)
+            if is_weak(objective, there):
+                require_excitation(
+                    objective, objective.regress(there.values, doubt_states=True), given_up
+                )
+        except IdentifiabilityError as error:
+            return error
+        return None
+
+    refusal = refusal_at(regression)
+    if refusal is None:
+        return []
+    lacking = tuple(objective.names.index(name) for name in refusal.names)
+    if not set(lacking) <= set(start.hidden):
+        healthy = objective.regress(start.regression.values)
+        also = refusal_at(healthy)
+        blames_data = also is not None and set(also.names) & set(refusal.names)
+        if blames_data and shown_elsewhere(objective, healthy, lacking) is None:
+            raise refusal
+    # Of several that cannot be told apart, the one that has gone furthest is to blame.
+    coordinates = Coordinates(objective, regression.values)
+    with np.errstate(all="ignore"):
+        gone = np.abs(coordinates.step_to(0 * regression.values) * coordinates.metric)
+    return sorted(lacking, key=lambda i: -np.nan_to_num(gone[i], nan=np.inf))
+
+
+def _looked_at(
+    descent: Descent, errors: Uncertainty, given_up: list[int]
+) -> tuple[list[int], list[int]]:
+    """The vaguest fault whose likelihood levels off for good, if any; and those that only bend."""
+    objective, values = descent.objective, descent.regression.values
+    coordinates = Coordinates(objective, values)
+    relative = errors.stderr * coordinates.metric
+    limits = np.where(coordinates.logarithmic, _WORTH_A_LOOK, _WORTH_A_LOOK_IF_AFFINE)
+    share_left = np.where(coordinates.logarithmic, 1, 1 + values * objective.scales)
+    may_be_dead = share_left**2 < _DECISIVE_RISE * relative**2
+    misleading: list[int] = []
+    for i in np.argsort(-errors.stderr * objective.scales).tolist():
+        if i in given_up or not relative[i] > limits[i] or not objective.scheme.optimal:
+            continue
+        # A peak of the noise can be sharp. That is what a fault gets if another, whose parameter
+        # may be zero, hides it; and what a pole gets that is beyond the sampling.
+        vague = relative[i] > _VAGUE or np.delete(may_be_dead, [i, *given_up]).any()
+        if not descent.converged:
+            if relative[i] > _VAGUE:
+                return [i], misleading
+            continue
+        for outward in (True, False):
+            look = _Look(descent, errors, i, outward=outward)
+            bends = look.levels_off()
+            needed = _DECISIVE_RISE if vague or not outward else _RISE_95
+            if (bends or (vague and outward)) and look.far_rise() < needed:
+                return [i], misleading
+            if bends:
+                misleading.append(i)
+                break
+    return [], sorted(misleading)
+
+
+class _Look:
+    """At the likelihood on one side of an estimate: `outward` is away from its parameter's zero."""
+
+    def __init__(
+        self, descent: Descent, errors: Uncertainty, position: int, *, outward: bool
+    ) -> None:
+        self._descent, self._errors, self._position = descent, errors, position
+        values, self._stderr = descent.regression.values, errors.stderr[position]
+        coordinates = Coordinates(descent.objective, values)
+        self._value, size = values[position], 1 / coordinates.metric[position]
+        self._side, self._reach = (1 if outward else -1), _FAR * max(size, self._stderr)
+        if coordinates.logarithmic[position]:
+            self._side *= np.sign(self._value - descent.objective.ranges.zero[position])
+            self._reach = self._reach if outward else size * (1 - 1 / _FAR)
+
+    def levels_off(self) -> bool:
+        """Whether it has risen much less nearby than the standard error says."""
+        near = self._moved(min(_NEAR * self._stderr, self._reach))
+        expected = ((near[self._position] - self._value) / self._stderr) ** 2
+        return expected >= 1 and self._rise(near, steps=0) < _LEVELS_OFF * expected
+
+    def far_rise(self) -> float:
+        """Of −2 log L. It is infinite if a bound is in the way: the user has said what is known."""
+        far = self._moved(self._reach)
+        if abs(far[self._position] - self._value) < min(self._stderr, self._reach / 2):
+            return np.inf
+        return self._rise(far, _STEPS)
+
+    def _moved(self, distance: float) -> Array:
+        target = self._value + self._side * distance
+        return along_the_valley(self._descent, self._errors, self._position, target)
+
+    def _rise(self, values: Array, steps: int) -> float:
+        unit = self._descent.regression.variance * self._errors.widening[self._position]
+        return rise_at(self._descent, self._position, values, steps)[0] / unit
+
+
+def _giving_up(descent: Descent, position: int) -> Descent:
+    """Fix it at its healthy value if the data allows, and else where it is."""
+    regression, healthy = descent.regression, descent.regression.values.copy()
+    healthy[position] = 0
+    rise, there = rise_at(descent, position, healthy, 2 * _STEPS)
+    if there is not None and rise < _DECISIVE_RISE * regression.variance * regression.slowness:
+        return there.after(descent.path).continued(steps=_STEPS)
+    objective = descent.objective.fixing([position])
+    return descend(objective, regression, steps=2 * _STEPS).after(descent.path[:-1])

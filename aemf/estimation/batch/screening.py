@@ -1,0 +1,198 @@
+"""Leave out the readings that neither their neighbours nor the fitted model can account for.
+
+Suspects are left out of the first fit, so that they cannot lead it astray. The model then predicts
+each reading from all the others. That clears some suspects, and finds what was too small to see.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special
+
+from aemf.base.types import Array
+from aemf.diagnosis import outliers
+from aemf.diagnosis.outliers import MEDIAN_SIZE, Outlier, Repeats
+from aemf.estimation.batch.gauss_newton import Descent
+from aemf.estimation.batch.objective import Objective
+from aemf.estimation.batch.runs import Run
+from aemf.estimation.batch.solvers.part import Part
+
+#: Rounds of judging the readings and fitting again. It settles in two or three.
+_ROUNDS = 5
+#: No sensor is finer than this share of its signal's size. Less is the error of the arithmetic.
+_FINEST = 1e-5
+#: A wrong reading spoils the prediction of those within this many samples, of any sensor.
+_REACH = 2
+#: A fine sensor that stands still is right only if the model is this near, in standard deviations.
+_AT_REST = 0.3
+#: The share of the threshold that a residual must reach before its readings are looked at.
+_WORTH_A_LOOK = 0.9
+
+
+class _Sensor(NamedTuple):
+    """One output of one run, without its lost values."""
+
+    rows: Array
+    readings: Array
+    markers: Array
+    repeats: Repeats  # among the readings that are no markers
+    least_noise: float
+
+    @classmethod
+    def of(cls, run: Run, output: int) -> "_Sensor":
+        (rows,) = np.nonzero(~run.lost[output])
+        readings = run.outputs[output] if len(rows) == len(run) else run.outputs[output][rows]
+        markers = outliers.markers(readings)
+        others = readings[~markers] if markers.any() else readings
+        repeats = outliers.repeats(others)
+        step = 0.0 if repeats.regular else outliers.resolution(others)
+        size = outliers.typical_size(others) or outliers.typical_size(others[others != 0])
+        return cls(rows, readings, markers, repeats, max(step / 2, _FINEST * size))
+
+    def stuck(self, chosen: Array | slice = slice(None)) -> Array:
+        mask = np.zeros(len(self.rows), bool)
+        if len(self.repeats.starts):
+            mask[~self.markers] = self.repeats.mask(int((~self.markers).sum()), chosen)
+        return mask
+
+    def suspects(self, stuck: bool) -> Array:
+        found = self.markers | (self.stuck() & stuck)
+        found[~found] = outliers.spikes(self.readings[~found], self.least_noise) > 0
+        return found
+
+
+class Screen:
+    """The sensors of some runs, and what their readings alone say."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._sensors = [
+            [_Sensor.of(run, j) for j in range(len(run.outputs))] for run in objective.runs
+        ]
+
+    def without_suspects(self, objective: Objective, *, stuck: bool = True) -> Objective:
+        runs = []
+        for run, sensors in zip(objective.runs, self._sensors):
+            suspects = np.zeros((len(sensors), len(run)), bool)
+            for row, sensor in zip(suspects, sensors):
+                row[sensor.rows[sensor.suspects(stuck)]] = True
+            runs.append(run.without(suspects))
+        return objective.with_runs(runs)
+
+    def settled(self, descent: Descent) -> Descent:
+        """The fit without the readings that it finds wrong."""
+        for _ in range(_ROUNDS):
+            objective, parts = descent.objective, descent.regression.parts
+            runs = [
+                run.without(_wrong(run, *more))
+                for run, *more in zip(objective.runs, parts, self._sensors)
+            ]
+            if all(new.has_same_values_as(old) for new, old in zip(runs, objective.runs)):
+                break
+            descent = descent.continued(objective.with_runs(runs))
+        return _with_all_if_they_fit(descent)
+
+
+def listed(objective: Objective) -> tuple[Outlier, ...]:
+    """The readings that were left out, in the order of time."""
+    found, labels = [], objective.scheme.ports.outputs
+    for index, run in enumerate(objective.runs):
+        if run.left_out is None:
+            continue
+        rows, outputs = np.nonzero(run.left_out.T)
+        values, times = np.array(run.outputs), run.seconds[rows]
+        repeated = np.zeros(values.shape, bool)
+        for j, row in enumerate(values):
+            (present,) = np.nonzero(~run.lost[j])
+            same = np.r_[False, np.diff(row[present]) == 0]
+            # A marker that comes twice in a row is not stuck: its first reading is left out too.
+            first = np.maximum.accumulate(np.where(same, 0, present))
+            repeated[j, present] = same & ~run.left_out[j, first]
+        columns = (
+            (times / run.dt).round().astype(int),
+            times,
+            values[outputs, rows],
+            repeated[outputs, rows],
+        )
+        for j, *entries in zip(outputs, *(column.tolist() for column in columns)):
+            found.append(Outlier(labels[j], *entries, record=index))  # type: ignore[misc]
+    return tuple(found)
+
+
+def _wrong(run: Run, part: Part, sensors: list[_Sensor]) -> Array | None:
+    if run.left_out is None and not _has_peaks(part):
+        return None
+    errors = np.array(run.outputs) - part.predictions().from_the_others
+    left_out = np.zeros(errors.shape, bool) if run.left_out is None else run.left_out
+    wrong, heights = np.zeros(errors.shape, bool), np.zeros(errors.shape)
+    for j, sensor in enumerate(sensors):
+        rows = sensor.rows
+        wrong[j, rows], heights[j, rows] = _judged(sensor, errors[j, rows], left_out[j, rows])
+    # Of the new spikes that are near one another, only the highest is surely wrong itself.
+    new = np.where(left_out, 0, heights)
+    highest = new == ndimage.maximum_filter1d(new.max(0), 2 * _REACH + 1)
+    return wrong | ((heights > 0) & (left_out | highest))
+
+
+def _judged(sensor: _Sensor, errors: Array, left_out: Array) -> tuple[Array, Array]:
+    """Which readings are stuck or markers, and how high each spike is."""
+    unpredicted = np.isnan(errors)
+    counted = ~left_out & ~unpredicted
+    if not counted.any():
+        return left_out, np.zeros(len(errors))
+    noise = max(outliers.typical_size(errors[counted]) / MEDIAN_SIZE, sensor.least_noise)
+    limit = outliers.threshold(int(counted.sum())) * noise
+    sizes = np.where(unpredicted, np.inf, np.abs(errors))
+    wrong = sensor.stuck(_really_stuck(sensor.repeats, sizes[~sensor.markers], noise, limit))
+    if outliers.typical_size(sizes[sensor.markers]) > limit / 2:
+        wrong |= sensor.markers
+    wrong |= unpredicted & left_out
+    heights = np.zeros(len(errors))
+    rest = ~wrong & ~unpredicted
+    heights[rest] = outliers.spikes(errors[rest], sensor.least_noise)
+    return wrong, heights * (sizes > limit)
+
+
+def _really_stuck(repeats: Repeats, sizes: Array, noise: float, limit: float) -> Array:
+    """The model moved on, or was elsewhere; and yet it had followed the sensor until then.
+
+    Otherwise the plant has changed and come to rest, as it does when an actuator dies.
+    """
+    if repeats.regular:
+        return np.ones(len(repeats.starts), bool)
+    stuck = np.zeros(len(repeats.starts), bool)
+    for i, (start, stop, step) in enumerate(zip(*repeats[:3])):
+        during, before = sizes[start:stop], sizes[max(start - 1 - 2 * _REACH, 0) : start - 1]
+        disagrees = during.max() > limit + step if step else during.mean() > _AT_REST * noise
+        stuck[i] = disagrees and outliers.typical_size(before[np.isfinite(before)]) <= limit
+    return stuck
+
+
+def _has_peaks(part: Part) -> bool:
+    """Whether the residual or its changes stand out anywhere."""
+    for piece in part.pieces:
+        for channel in piece.columns[-1]:
+            values = channel[~np.isnan(channel)] if np.isnan(channel.sum()) else channel
+            for series in (values, np.diff(values)):
+                limit = (
+                    outliers.threshold(len(series)) * outliers.typical_size(series) / MEDIAN_SIZE
+                )
+                if len(series) and max(series.max(), -series.min()) > _WORTH_A_LOOK * limit:
+                    return True
+    return False
+
+
+def _with_all_if_they_fit(descent: Descent) -> Descent:
+    """The readings that were left out may be the only ones to show some parameter."""
+    objective, screened = descent.objective, descent.regression
+    count = sum(int(run.left_out.sum()) for run in objective.runs if run.left_out is not None)
+    if not count:
+        return descent
+    whole = objective.with_runs(run.without(None) for run in objective.runs)
+    regression = whole.try_regress(screened.values)
+    by_chance = special.chdtri(count, outliers.FALSE_RATE) * screened.variance
+    if regression is None or regression.least_cost - screened.least_cost > by_chance:
+        return descent
+    with_all = descent.continued(whole)
+    return (
+        with_all if with_all.regression.least_cost - screened.least_cost <= by_chance else descent
+    )

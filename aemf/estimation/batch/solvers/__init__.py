@@ -1,0 +1,1 @@
+"""The two ways from a record and a guess to a linear regression: filters, and one band."""

@@ -1,0 +1,74 @@
+"""Where a fit starts: at the healthy model, once the data has proved to excite every unknown."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.errors import AemfError, IdentifiabilityError
+from aemf.estimation.batch.excitation import require_excitation, require_length
+from aemf.estimation.batch.objective import Objective
+from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.search import is_coloured
+from aemf.estimation.batch.trust_region import Coordinates, best_step
+
+#: With a larger relative standard error, a fault's excitation might be a state fitted to noise.
+WEAKLY_EXCITED = 0.01
+#: A parameter that does not show at its healthy value is tried at these multiples of it.
+_OTHER_GUESSES = (20.0, 1 / 20, 400.0, 1 / 400)
+
+
+class Start(NamedTuple):
+    regression: Regression
+    #: The faults that the healthy model hides, whatever the input does, as it does a very fast pole.
+    hidden: tuple[int, ...] = ()
+
+
+def start_of(objective: Objective) -> Start:
+    """Raises `IdentifiabilityError` where the data lacks what no fit could supply."""
+    start = objective.regress(np.zeros(len(objective)))
+    require_length(start)
+    if objective.offset_count:  # a forgotten level would pass for a huge initial state
+        only_offsets = objective.fixing(range(objective.offset_count, len(objective)))
+        start = objective.regress(best_step(only_offsets, start, np.inf).values)
+    try:
+        require_excitation(objective, start)
+    except IdentifiabilityError as refusal:
+        hidden = tuple(objective.names.index(name) for name in refusal.names)
+        elsewhere = shown_elsewhere(objective, start, hidden)
+        if elsewhere is None:
+            raise
+        return Start(elsewhere, hidden)
+    if is_weak(objective, start) and not is_coloured(start):
+        require_excitation(objective, objective.regress(start.values, doubt_states=True))
+    return Start(start)
+
+
+def is_weak(objective: Objective, regression: Regression) -> bool:
+    """Whether any fault's excitation might be a state that was fitted to noise."""
+    inverse = np.linalg.pinv(regression.information_root, rcond=0)
+    stderr = np.linalg.norm(inverse, axis=1) * np.sqrt(regression.variance)
+    return not (stderr * objective.scales <= WEAKLY_EXCITED).all()
+
+
+def shown_elsewhere(
+    objective: Objective, start: Regression, positions: tuple[int, ...]
+) -> Regression | None:
+    """The regression at other values of these parameters, if the data excites them there."""
+    coordinates = Coordinates(objective, start.values)
+    chosen = np.isin(np.arange(len(objective)), positions)
+    if not coordinates.logarithmic[chosen].all():
+        return None
+    distances = np.where(chosen, start.values - objective.ranges.zero, 0)
+    for factor in _OTHER_GUESSES:
+        try:
+            with np.errstate(all="ignore"):
+                values = coordinates.moved(distances * np.log(factor))
+                trial = objective.regress(values, doubt_states=True)
+                require_excitation(objective, trial)
+        except (AemfError, np.linalg.LinAlgError):
+            continue
+        effects = np.linalg.norm(trial.information_root, axis=0)[chosen]
+        effects = effects / Coordinates(objective, values).metric[chosen]
+        if (effects**2 > WEAKLY_EXCITED**2 * trial.signal_energy).all():
+            return trial
+    return None

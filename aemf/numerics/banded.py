@@ -1,0 +1,217 @@
+"""The smallest noise that explains a whole record, as one banded system of equations.
+
+At each node k, a chain has states x, free variables v, and noise w of unit variance::
+
+    x[k + 1] = A x + B v + G w + a          0 = C x + D v + H w + c
+
+The second equation holds only for the outputs that were measured. Minimising ``Σ ‖w‖²`` is the
+Kalman smoother, with nothing known about the first state or about v. With the multipliers λ and μ
+of the two equations, the noise is ``w = −Gᵀλ − Hᵀμ``, and the conditions for a minimum are::
+
+    [ 0   0   Cᵀ     Aᵀ  ] [x]   [λ[k − 1]]
+    [ 0   0   Dᵀ     Bᵀ  ] [v] = [   0    ]
+    [ C   D  −HHᵀ  −HGᵀ  ] [μ]   [  −c    ]
+    [ A   B  −GHᵀ  −GGᵀ  ] [λ]   [x[k + 1] − a]
+
+Node after node, these blocks make a band, which LAPACK factorises with no loop in Python.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from scipy.linalg.lapack import dgbtrf, dgbtrs
+
+from aemf.base.types import Array
+from aemf.numerics.lti import transposed
+
+#: Tikhonov's term on the first state and on v, which are scaled to show as the noise does.
+#: Directions that do not show at all would make the system singular.
+_REGULARISATION = 1e-14
+#: The same term for a first state that is known to be zero.
+_CERTAIN = 1e14
+#: The same term for `innovations`: as vague as the rounding of a Kalman filter allows.
+_VAGUE = 1e-11
+#: An innovation whose inverse variance is smaller went to the first state or to v.
+_USED_UP = 1e-3
+#: A power of two that changes no digit, and makes an entry too small to be chosen as a pivot.
+_NO_PIVOT = 2.0**-300
+
+
+class Chain(NamedTuple):
+    """The matrices are ``(nodes, states + outputs, columns)``; with 1 for nodes if all are alike."""
+
+    on_states: Array  # [A; C]
+    on_free: Array  # [B; D]
+    on_noise: Array  # [G; H]
+    measured: Array  # (nodes, outputs)
+
+    @property
+    def order(self) -> int:
+        return int(self.on_states.shape[2])
+
+
+class Smoothed(NamedTuple):
+    """Each is ``(right sides, nodes, entries)``."""
+
+    states: Array
+    free: Array
+    noise: Array
+    #: −μ: each output's error in being predicted from all others, over that error's variance.
+    weighted_errors: Array
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each node's matrix, or the only one, times its vectors ``(..., nodes, columns)``."""
+    if len(matrices) == 1:
+        return vectors @ matrices[0].T
+    return np.einsum("kij,...kj->...ki", matrices, vectors)
+
+
+class Smoother:
+    """A chain, factorised. With `from_rest`, its first state is zero."""
+
+    def __init__(self, chain: Chain, *, from_rest: bool = False) -> None:
+        self._chain = chain
+        first_state = _CERTAIN if from_rest else _REGULARISATION
+        self._band = _Band(chain, first_state=first_state, free=_REGULARISATION)
+        self._band.factorise()
+
+    @cached_property
+    def log_det(self) -> float:
+        """Of the measurements' covariance, where v and the first state cannot reach; plus a constant."""
+        return float(np.log(np.abs(self._band.diagonal())).sum())
+
+    def solve(self, known: Array) -> Smoothed:
+        """For right sides ``[a; c]``, of the shape ``(right sides, nodes, states + outputs)``."""
+        band = self._band
+        solution = band.solve(band.right_sides(known))
+        multipliers = np.concatenate([solution[..., band.link], solution[..., band.output]], -1)
+        return Smoothed(
+            states=solution[..., band.state],
+            free=solution[..., band.free],
+            noise=-times(transposed(self._chain.on_noise), multipliers),
+            weighted_errors=-solution[..., band.output],
+        )
+
+
+def innovations(chain: Chain, noise: Array) -> Array:
+    """The Kalman filter's whitened innovations under this noise, ``(right sides, nodes, outputs)``.
+
+    They are NaN where nothing was measured, or where the measurement went to finding v or the first
+    state. Unlike the smoother's noise, they are white whatever the chain.
+
+    Gaussian elimination in the order of time *is* the Kalman filter, as long as no pivot is taken
+    from a later node. A scaling sees to that. Then the forward sweep alone gives the filter's μ.
+    """
+    band = _Band(chain, first_state=_VAGUE, free=_VAGUE)
+    later, earlier = band.across_nodes()
+    band.entries[:, later] *= _NO_PIVOT
+    band.entries[:, earlier] /= _NO_PIVOT
+    band.factorise()
+    band.entries[:, later] /= _NO_PIVOT
+    band.entries[:, earlier] = 0
+    weighted = -band.solve(band.right_sides(-times(chain.on_noise, noise)))[..., band.output]
+
+    # Each node on its own now gives the inverse of its innovations' covariance S.
+    band.entries[:, later] = 0
+    outputs = chain.measured.shape[1]
+    units = np.zeros((outputs, *band.entries.shape[:2]))
+    units[..., band.output] = -np.eye(outputs)[:, None]
+    inverse = band.solve(units)[..., band.output].swapaxes(0, 1)
+    return _whitened(weighted, inverse, chain.measured)
+
+
+def _whitened(weighted: Array, inverse: Array, measured: Array) -> Array:
+    """``L⁻¹ S⁻¹ e``, where ``L Lᵀ = S⁻¹``: Cholesky's method for all nodes at once."""
+    white = np.full(weighted.shape, np.nan)
+    for j in range(measured.shape[1]):
+        pivot = inverse[:, j, j]
+        informative = measured[:, j] & (pivot > _USED_UP)
+        factor = informative / np.sqrt(np.maximum(pivot, _USED_UP))
+        column, value = inverse[:, :, j] * factor[:, None], weighted[..., j] * factor
+        white[:, informative, j] = value[:, informative]
+        weighted = weighted - value[..., None] * column
+        inverse = inverse - column[:, :, None] * column[:, None, :]
+    return white
+
+
+class _Band:
+    """The system in LAPACK's band storage. `entries` is ``(nodes, columns of a node, diagonals)``."""
+
+    def __init__(self, chain: Chain, *, first_state: float, free: float) -> None:
+        n, (nodes, outputs) = chain.order, chain.measured.shape
+        edges = np.cumsum([0, n, chain.on_free.shape[2], outputs, n])
+        self.state, self.free, self.output, self.link = map(slice, edges, edges[1:])
+        self._measured, size = chain.measured, int(edges[-1])
+        self._width = size - 1  # of the band, on each side
+        self._main = 2 * self._width  # the main diagonal; pivoting needs room above the band
+        self.entries = np.zeros((nodes, size, 3 * self._width + 1))
+        self._pivots = np.zeros(0, np.int32)
+
+        # The same memory, as each node's square block.
+        node, column, entry = self.entries.strides
+        start = self.entries[:, :, self._main :]
+        block = as_strided(start, (nodes, size, size), (node, column - entry, entry))
+        block[:] = _blocks(chain)
+        diagonal = self.entries[:, :, self._main]
+
+        unused = np.zeros((nodes, size), bool)
+        unused[:, self.output], unused[-1, self.link] = ~chain.measured, True
+        at_node, position = np.nonzero(unused)
+        block[at_node, position, :] = block[at_node, :, position] = 0
+        diagonal[:, self.free] = np.where(chain.on_free.any(1), free, 1.0)
+        diagonal[0, self.state], diagonal[unused] = first_state, 1.0
+        self.entries[:-1, self.link, self._main + n] = -1
+        self.entries[1:, self.state, self._main - n] = -1
+
+    def factorise(self) -> None:
+        """In place."""
+        matrix = self._as_lapack_has_it()
+        _, self._pivots, failed = dgbtrf(matrix, self._width, self._width, overwrite_ab=True)
+        if failed or not np.isfinite(self.diagonal()).all():
+            raise np.linalg.LinAlgError("the equations of the record are singular")
+
+    def diagonal(self) -> Array:
+        return self.entries[:, :, self._main]
+
+    def right_sides(self, known: Array) -> Array:
+        n = self.state.stop
+        sides = np.zeros((len(known), *self.entries.shape[:2]))
+        sides[:, :-1, self.link] = -known[:, :-1, :n]
+        sides[..., self.output] = np.where(self._measured, -known[..., n:], 0)
+        return sides
+
+    def solve(self, sides: Array) -> Array:
+        """For ``(right sides, nodes, columns of a node)``, which is overwritten."""
+        matrix, columns = self._as_lapack_has_it(), sides.reshape(len(sides), -1).T
+        solved, _ = dgbtrs(
+            matrix, self._width, self._width, columns, self._pivots, overwrite_b=True
+        )
+        return solved.T.reshape(sides.shape)
+
+    def across_nodes(self) -> tuple[Array, Array]:
+        """Which of a node's entries are in a later node's row, and which in an earlier one's.
+
+        The link to the next node counts as part of that one.
+        """
+        size, diagonals = self.entries.shape[1:]
+        columns = np.arange(size)[:, None] + self.state.stop
+        rows = columns + np.arange(diagonals) - self._main
+        return rows // size > columns // size, rows // size < columns // size
+
+    def _as_lapack_has_it(self) -> Array:
+        return self.entries.reshape(-1, self.entries.shape[2]).T
+
+
+def _blocks(chain: Chain) -> Array:
+    """The module's matrix, for each node or for all."""
+    n, (rows, free) = chain.order, chain.on_free.shape[1:]
+    outputs_first = np.r_[n:rows, :n]
+    on_states, on_free, on_noise = (matrix[:, outputs_first] for matrix in chain[:3])
+    blocks = np.zeros((max(map(len, chain[:3])), n + free + rows, n + free + rows))
+    blocks[:, n + free :, :n], blocks[:, n + free :, n : n + free] = on_states, on_free
+    blocks[:, : n + free, n + free :] = transposed(blocks[:, n + free :, : n + free])
+    blocks[:, n + free :, n + free :] = -on_noise @ transposed(on_noise)
+    return blocks
