@@ -147,7 +147,7 @@ def repeats(readings: Array) -> Repeats:
         return Repeats(np.zeros(0, int), np.zeros(0, int), np.zeros(0), regular=False)
     edges = np.r_[0, np.flatnonzero(changes) + 1, len(readings)]
     lengths, steps = np.diff(edges), np.abs(changes[changes != 0])
-    if _is_slow(lengths, steps):
+    if is_slow(lengths, steps):
         held = lengths > 1
         return Repeats(edges[:-1][held] + 1, edges[1:][held], np.zeros(held.sum()), regular=True)
 
@@ -158,7 +158,8 @@ def repeats(readings: Array) -> Repeats:
     repeats_near = readings_near - (np.diff(near)[:, 0] - 1)
     chance_of_a_repeat = (repeats_near + 0.5) / (readings_near + 1)
     too_long = (lengths - 1) * np.log(chance_of_a_repeat) < np.log(FALSE_RATE / len(lengths))
-    coarse, usual_step = chance_of_a_repeat > _COARSE, typical_size(steps)
+    coarse_over_all = too_long.all() or np.mean(lengths[~too_long]) > 1 / (1 - _COARSE)
+    coarse, usual_step = (chance_of_a_repeat > _COARSE) | coarse_over_all, typical_size(steps)
     jumps = np.r_[0, steps, np.inf] > _JUMP * usual_step
     chosen = too_long & (~coarse | jumps[:-1] | jumps[1:])
     resolutions = np.where(coarse, usual_step, 0.0)[chosen]
@@ -184,8 +185,9 @@ def summary(outliers: Sequence[Outlier], attribute: str) -> list[str]:
     return sentences
 
 
-def _is_slow(lengths: Array, steps: Array) -> bool:
-    if len(steps) <= 2 * _NEIGHBOURS:
+def is_slow(lengths: Array, steps: Array) -> bool:
+    """Whether readings that last so long and change so much are a slow sensor's."""
+    if len(steps) < _NEIGHBOURS:
         return False
     regular = (lengths > 1) & (np.abs(lengths - np.median(lengths)) <= 1)
     lower, upper = np.quantile(steps, [0.25, 0.75])

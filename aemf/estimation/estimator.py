@@ -1,6 +1,7 @@
 """The estimator: a system, its generators, and the ways to run them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import control
@@ -12,7 +13,7 @@ from aemf.base.progress import Counter, Progress
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Courses, Faults, PerSignal, Seed, Signatures
 from aemf.data.record import Record
-from aemf.data.responses import RecordLike
+from aemf.data.responses import RecordLike, as_record
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.verdict import checked_tolerance
 from aemf.estimation.batch.fitting import without_spikes
@@ -241,8 +242,10 @@ class FaultEstimator(Tabular):
         """
         if relinearize_every is not None:
             relinearize_every = checks.count(relinearize_every, "relinearize_every (in samples)")
-        setup = self._setup("track")
-        return Track(setup, Signals.of(record, self._scheme), relinearize_every)
+        record = as_record(record)
+        hold = self._scheme.for_record(record).problem.input_hold
+        setup = replace(self._setup("track"), scheme=self._scheme.for_samples(self.dt, hold))
+        return Track(setup, Signals.of(record, setup.scheme), relinearize_every)
 
     def stream(
         self, *, false_alarm_rate: float | None = None, tolerance: PerSignal | None = None
@@ -259,6 +262,7 @@ class FaultEstimator(Tabular):
         Its inputs are [y; u]. Its outputs are the faults, each ``<fault>_stderr``, and ``valid``;
         a fault and its error are 0 while undetermined. Start it from the zero state. An output
         that would be named like one of the plant's signals gets the ending ``_estimate``.
+        It looks for no outliers, since a block cannot hold a sample back.
         """
         return Block(self._setup("to_iosystem")).system(name)
 
@@ -322,7 +326,7 @@ class FaultEstimator(Tabular):
 
     def _setup(self, purpose: str) -> Setup:
         spread = None if self.baseline is None else contents_of(self.baseline).spread
-        return Setup(self._scheme, memory_of(self, purpose), spread)
+        return Setup(self._scheme, memory_of(self, purpose), spread, self.outliers == "skip")
 
     def _require_plain(self, purpose: str) -> None:
         if self.method != "optimal":

@@ -17,6 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from aemf.base.types import Array
+from aemf.generators.filling import Filling
 from aemf.numerics.filtering import Lifted, Recursion, free_response, run
 from aemf.numerics.lti import LTI, blocks, response, response_slopes, series
 
@@ -61,6 +62,7 @@ class Filters:
     point: Array  # of linearisation
     dt: float
     noise: ResidualNoise
+    outputs: int  # of the plant, which are the first of z
     modulations: dict[int, Modulation] = field(default_factory=dict)  # φ, by term
     #: The same filters without the last stage, if one takes a learnt colour out of the residual.
     before_colour: "Filters | None" = None
@@ -184,6 +186,11 @@ class Filters:
         if key not in self._noise_gramians:
             self._noise_gramians[key] = self._impulse_gramian(self.noise.sensor_noise, *key)[:-1]
         return self._noise_gramians[key]
+
+    @cached_property
+    def filling(self) -> Filling:
+        """The paper's residual is coloured, so its least value predicts no output."""
+        return Filling(self.base, self.outputs if self.white else 0)
 
     @cached_property
     def signal_gains(self) -> Array:

@@ -75,6 +75,7 @@ class Scheme(ABC):
             np.zeros(self.unknowns.offset_count), self.fault_scales[list(self.unknowns.owners)]
         ]
         self._nominal: dict[bool, Filters] = {}
+        self._last_for_whole_records: tuple[tuple[bytes, bool], Filters] | None = None
         self._for_other_samples: dict[tuple[float, str], Self] = {}
 
     @abstractmethod
@@ -96,6 +97,14 @@ class Scheme(ABC):
         if analog not in self._nominal:
             self._nominal[analog] = self.filters(self.origin, analog=analog)
         return self._nominal[analog]
+
+    def for_whole_records(self, point: Array, analog: bool) -> Filters:
+        """Filters that may remember for ever. A fit often asks for its last ones again."""
+        key, last = (point.tobytes(), analog), self._last_for_whole_records
+        if last is None or last[0] != key:
+            last = key, self.filters(point, analog=analog, memory=LONG_MEMORY)
+            self._last_for_whole_records = last
+        return last[1]
 
     @cached_property
     def identifiability(self) -> Identifiability:
@@ -234,6 +243,7 @@ class Scheme(ABC):
             point=point,
             dt=self.dt,
             noise=noise,
+            outputs=self.sizes.y,
             modulations={
                 position: term.modulation
                 for position, term in enumerate(varying, len(point))

@@ -51,7 +51,10 @@ def matrices(plant: control.StateSpace, name: str) -> LTI:
     """Plain, finite copies of a system's matrices."""
     remedy = "Convert it with control.ss; only from_parameters takes a transfer function."
     checks.instance(plant, name, control.StateSpace, remedy)
-    return LTI(*(checks.real_array(getattr(plant, key), f"{name}.{key}") for key in "ABCD"))
+    given = plant.A, plant.B, plant.C, plant.D
+    if all(matrix.dtype == float and np.isfinite(matrix).all() for matrix in given):
+        return LTI(*map(np.array, given))
+    return LTI(*(checks.real_array(matrix, f"{name}.{key}") for matrix, key in zip(given, "ABCD")))
 
 
 def polynomials(plant: control.TransferFunction) -> tuple[Polynomials, Polynomials]:

@@ -28,11 +28,12 @@ from aemf.numerics.lti import transposed
 
 #: Tikhonov's term on the first state and on v, which are scaled to show as the noise does.
 #: Directions that do not show at all would make the system singular.
-_REGULARISATION = 1e-14
+_FIRST_STATE, _FREE = 1e-14, 1e-12
 #: The same term for a first state that is known to be zero.
 _CERTAIN = 1e14
-#: The same term for `innovations`: as vague as the rounding of a Kalman filter allows.
-_VAGUE = 1e-11
+#: The same term for `innovations`, tried in turn until they keep this share of the noise's energy.
+#: One fails where the outputs share a zero to just about its precision.
+_VAGUE, _ENERGY_KEPT = (1e-11, 1e-13, 1e-8), 0.99
 #: An innovation whose inverse variance is smaller went to the first state or to v.
 _USED_UP = 1e-3
 #: A power of two that changes no digit, and makes an entry too small to be chosen as a pivot.
@@ -74,8 +75,8 @@ class Smoother:
 
     def __init__(self, chain: Chain, *, from_rest: bool = False) -> None:
         self._chain = chain
-        first_state = _CERTAIN if from_rest else _REGULARISATION
-        self._band = _Band(chain, first_state=first_state, free=_REGULARISATION)
+        first_state = _CERTAIN if from_rest else _FIRST_STATE
+        self._band = _Band(chain, first_state=first_state, free=_FREE)
         self._band.factorise()
 
     @cached_property
@@ -101,11 +102,24 @@ def innovations(chain: Chain, noise: Array) -> Array:
 
     They are NaN where nothing was measured, or where the measurement went to finding v or the first
     state. Unlike the smoother's noise, they are white whatever the chain.
+    The last right side must be the smoother's own noise.
+    """
+    energy, tried = np.sum(noise[-1] ** 2), []
+    for vague in _VAGUE:
+        white = _filtered(chain, noise, vague)
+        tried.append((abs(np.nansum(white[-1] ** 2) - energy), white))
+        if tried[-1][0] <= (1 - _ENERGY_KEPT) * energy:
+            break
+    return min(tried, key=lambda pair: pair[0])[1]
+
+
+def _filtered(chain: Chain, noise: Array, vague: float) -> Array:
+    """The innovations under a vague prior.
 
     Gaussian elimination in the order of time *is* the Kalman filter, as long as no pivot is taken
     from a later node. A scaling sees to that. Then the forward sweep alone gives the filter's μ.
     """
-    band = _Band(chain, first_state=_VAGUE, free=_VAGUE)
+    band = _Band(chain, first_state=vague, free=vague)
     later, earlier = band.across_nodes()
     band.entries[:, later] *= _NO_PIVOT
     band.entries[:, earlier] /= _NO_PIVOT
@@ -126,7 +140,13 @@ def innovations(chain: Chain, noise: Array) -> Array:
 def _whitened(weighted: Array, inverse: Array, measured: Array) -> Array:
     """``L⁻¹ S⁻¹ e``, where ``L Lᵀ = S⁻¹``: Cholesky's method for all nodes at once."""
     white = np.full(weighted.shape, np.nan)
-    for j in range(measured.shape[1]):
+    left = list(range(measured.shape[1]))
+    while left:
+        # The most informative output first, so that those which v uses up have the least pivots.
+        j = max(
+            left, key=lambda i: inverse[measured[:, i], i, i].sum() / (measured[:, i].sum() + 1)
+        )
+        left.remove(j)
         pivot = inverse[:, j, j]
         informative = measured[:, j] & (pivot > _USED_UP)
         factor = informative / np.sqrt(np.maximum(pivot, _USED_UP))

@@ -54,7 +54,7 @@ def fit(names: Sequence[str], records: Sequence[Fit], ax: Panels | None) -> Arra
     time = np.hstack([np.r_[part.time + start, np.nan] for part, start in zip(records, ends)])
     measured, left_out, healthy, fitted = (
         np.hstack([np.hstack([getattr(part, field), gap]) for part in records])
-        for field in Fit._fields[1:]
+        for field in ("measured", "left_out", "healthy", "fitted")
     )
     shown = _shown(time)
     for i, panel in enumerate(panels):

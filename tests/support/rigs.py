@@ -63,12 +63,13 @@ def _two_tanks_matrices(K, upper, lower):
     )
 
 
-def two_tanks_model(**options):
-    def tanks(**values):
-        return control.ss(*_two_tanks_matrices(**values), inputs="u", outputs=["lower", "upper"])
+def two_tanks(**values):
+    return control.ss(*_two_tanks_matrices(**values), inputs="u", outputs=["lower", "upper"])
 
+
+def two_tanks_model(**options):
     nominal = {"K": 2.0, "upper": 1.0, "lower": 5.0}
-    return aemf.DAESystem.from_parameters(tanks, nominal, noise_std=0.02, **options)
+    return aemf.DAESystem.from_parameters(two_tanks, nominal, noise_std=0.02, **options)
 
 
 def two_tanks_from(parameters, u):

@@ -54,8 +54,19 @@ def explanations(descent: Descent, stderr: Array) -> list[str]:
     if not descent.converged or is_unusual(descent):
         mended = _what_mends(descent)
         if mended or is_poor(descent):
-            return mended
+            return mended or _unmended(descent)
     return _under_the_other_hold(descent, stderr) or _in_another_unit_of_time(descent)
+
+
+def _unmended(descent: Descent) -> list[str]:
+    if not descent.converged:
+        return []
+    share = descent.objective.unexplained(descent.regression)
+    return [
+        f"The fit is poor: it leaves {100 * share:.3g} % of the outputs' variation, far more than "
+        "noise. The model may lack a part, or the plant changed within the record, or this is a "
+        "local minimum. Look at plot_fit()."
+    ]
 
 
 def _what_mends(descent: Descent) -> list[str]:

@@ -34,7 +34,9 @@ def objective_of(
     progress: Progress | None = None,
 ) -> Objective:
     """One record or a list of them, each matched to the model."""
-    runs = runs_of(given, scheme, own_times=band_can_solve(scheme) and not scheme.ports.dt)
+    runs = runs_of(given, scheme, own_times=not scheme.ports.dt)
+    if any(run.times is not None for run in runs) and not band_can_solve(scheme):
+        runs = runs_of(given, scheme, own_times=False)
     return Objective(scheme, tuple(runs), share_offsets=share_offsets, progress=progress)
 
 

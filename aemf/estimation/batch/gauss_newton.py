@@ -48,11 +48,11 @@ class Descent(NamedTuple):
     def continued(
         self, objective: Objective | None = None, *, steps: int | None = None
     ) -> "Descent":
-        """Go on from here, with another objective if one is given."""
+        """Go on from here, with another objective if one is given. `values` adds the last step."""
         objective = objective or self.objective
         same = objective is self.objective
         start = self.regression if same else objective.regress(self.regression.values)
-        return descend(objective, start, steps=steps).after(self.path[:-1])
+        return descend(objective, start, tolerance=_ROUGH_GAIN, steps=steps).after(self.path[:-1])
 
     def after(self, earlier_path: list[Array]) -> "Descent":
         return self._replace(path=[*earlier_path, *self.path])

@@ -22,7 +22,7 @@ from aemf.estimation.batch.runs import Run
 from aemf.estimation.batch.search import escaped
 from aemf.estimation.batch.starting import start_of
 from aemf.generators.filters import Filters
-from aemf.generators.scheme import LONG_MEMORY, Scheme
+from aemf.generators.scheme import Scheme
 from aemf.numerics.autoregression import burg
 
 #: The scan tries many times and parts. They count as about this many independent tests.
@@ -282,9 +282,7 @@ class Locator:
         return estimate if self._baseline is None else against_baseline(estimate, self._baseline)
 
     def _filters(self, estimate: Estimate) -> Filters:
-        return self._scheme.filters(
-            unknowns_of(estimate), analog=self._signals.analog, memory=LONG_MEMORY
-        )
+        return self._scheme.for_whole_records(unknowns_of(estimate), self._signals.analog)
 
     def _objective(self, stretch: range) -> Objective:
         return Objective(self._scheme, (self._run.during(stretch),))

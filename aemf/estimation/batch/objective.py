@@ -15,7 +15,7 @@ from aemf.estimation.batch.solvers.part import Part
 from aemf.estimation.batch.solvers.smoothed import SmoothedPart
 from aemf.estimation.batch.solvers.steps import Layout, ScaledPlant
 from aemf.generators.noise import NoiseModel
-from aemf.generators.scheme import LONG_MEMORY, Scheme
+from aemf.generators.scheme import Scheme
 from aemf.model.ranges import Ranges
 
 #: Up to this many lost values in a record, filters with a dense projection are faster than a band.
@@ -27,10 +27,15 @@ _WIDEST_FACTOR = 1e6
 
 
 def band_can_solve(scheme: Scheme) -> bool:
-    """The paper's filters, signatures and a baseline's colour exist as filters alone."""
+    """The paper's filters, signatures and a baseline's colour exist as filters alone.
+
+    Filters also remove a distant disturbance exactly, where a band loses it in rounding.
+    """
     states = scheme.model.order + 2 * scheme.sizes.d + len(scheme.noise.drifts)
     plain = scheme.optimal and not scheme.unknowns.varying and not scheme.noise.colours
-    return plain and states <= _MOST_BAND_STATES
+    if not plain or states > _MOST_BAND_STATES:
+        return False
+    return not scheme.sizes.d or Layout.of(scheme).shows_disturbances_promptly()
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,10 +164,8 @@ class Objective:
         without_offsets = np.r_[np.zeros(unknowns.offset_count), values[self.offset_count :]]
         longest = range(max(map(len, self.runs)))
         filters = {
-            scheme: scheme.filters(
-                unknowns.point(without_offsets, longest, scheme.dt),
-                analog=analog,
-                memory=LONG_MEMORY,
+            scheme: scheme.for_whole_records(
+                unknowns.point(without_offsets, longest, scheme.dt), analog
             )
             for scheme in set(map(self.scheme_of, self.runs))
         }

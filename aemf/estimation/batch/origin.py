@@ -13,7 +13,7 @@ from aemf.base.types import Array
 from aemf.diagnosis.residuals import SIGNIFICANCE
 from aemf.estimation.batch.gauss_newton import Descent
 from aemf.estimation.batch.objective import Objective
-from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.search import is_coloured
 from aemf.estimation.batch.trust_region import Coordinates
 
 #: An offset of more standard deviations than this is not the first sample's noise.
@@ -71,8 +71,9 @@ def origin_error(descent: Descent) -> OriginError | None:
     likeliest = np.linalg.solve(
         left.T @ left + regression.variance * np.eye(len(left.T)), left.T @ target
     )
-    without = None
-    if np.abs(likeliest).max() < _MOST_NOISE:
+    without, smooth_error = None, regression.cost * (1 - 1 / regression.slowness)
+    may_whiten = np.sum((left @ likeliest) ** 2) > smooth_error / 2 or not is_coloured(regression)
+    if may_whiten and np.abs(likeliest).max() < _MOST_NOISE:
         levels = np.zeros((runs, scheme.sizes.y))
         levels[:, rows] = likeliest.reshape(runs, -1) * noise_std
         without = _without_offset(descent, levels, -shifts @ likeliest)
@@ -91,7 +92,7 @@ def _without_offset(descent: Descent, levels: Array, step: Array) -> Descent | N
     objective = descent.objective
     level = objective.with_runs(run.less(row) for run, row in zip(objective.runs, levels))
     values = Coordinates(objective, descent.regression.values).moved(step)
-    regression: Regression | None = level.try_regress(values)
+    regression = level.try_regress(values)
     if regression is None or regression.whiteness < SIGNIFICANCE:
         return None
     return descent._replace(objective=level, regression=regression)

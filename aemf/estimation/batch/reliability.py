@@ -133,15 +133,26 @@ def _looked_at(
     coordinates = Coordinates(objective, values)
     relative = errors.stderr * coordinates.metric
     limits = np.where(coordinates.logarithmic, _WORTH_A_LOOK, _WORTH_A_LOOK_IF_AFFINE)
-    share_left = np.where(coordinates.logarithmic, 1, 1 + values * objective.scales)
-    may_be_dead = share_left**2 < _DECISIVE_RISE * relative**2
+    # An affine fault takes its part of the model to zero at −1.
+    share_left = np.abs(1 + values * objective.scales) + TINY
+    of_what_is_left = np.where(
+        coordinates.logarithmic, relative, errors.stderr * objective.scales / share_left
+    )
+    may_be_dead = of_what_is_left > _DECISIVE_RISE**-0.5
     misleading: list[int] = []
     for i in np.argsort(-errors.stderr * objective.scales).tolist():
-        if i in given_up or not relative[i] > limits[i] or not objective.scheme.optimal:
+        may_be_hidden = (
+            np.delete(may_be_dead, [i, *given_up]).any() and of_what_is_left[i] > _WORTH_A_LOOK
+        )
+        if (
+            i in given_up
+            or not (relative[i] > limits[i] or may_be_hidden)
+            or not objective.scheme.optimal
+        ):
             continue
         # A peak of the noise can be sharp. That is what a fault gets if another, whose parameter
         # may be zero, hides it; and what a pole gets that is beyond the sampling.
-        vague = relative[i] > _VAGUE or np.delete(may_be_dead, [i, *given_up]).any()
+        vague = relative[i] > _VAGUE or may_be_hidden
         if not descent.converged:
             if relative[i] > _VAGUE:
                 return [i], misleading
@@ -150,7 +161,7 @@ def _looked_at(
             look = _Look(descent, errors, i, outward=outward)
             bends = look.levels_off()
             needed = _DECISIVE_RISE if vague or not outward else _RISE_95
-            if (bends or (vague and outward)) and look.far_rise() < needed:
+            if (bends or (vague and outward)) and look.stays_below(needed):
                 return [i], misleading
             if bends:
                 misleading.append(i)
@@ -179,12 +190,13 @@ class _Look:
         expected = ((near[self._position] - self._value) / self._stderr) ** 2
         return expected >= 1 and self._rise(near, steps=0) < _LEVELS_OFF * expected
 
-    def far_rise(self) -> float:
-        """Of −2 log L. It is infinite if a bound is in the way: the user has said what is known."""
+    def stays_below(self, rise: float) -> bool:
+        """However far out. Not if a bound is in the way: the user has then said what is known."""
         far = self._moved(self._reach)
         if abs(far[self._position] - self._value) < min(self._stderr, self._reach / 2):
-            return np.inf
-        return self._rise(far, _STEPS)
+            return False
+        on_the_way = self._rise(self._moved(min(_NEAR**2 * self._stderr, self._reach)), steps=0)
+        return not rise < on_the_way < np.inf and self._rise(far, _STEPS) < rise
 
     def _moved(self, distance: float) -> Array:
         target = self._value + self._side * distance

@@ -48,16 +48,17 @@ class Follower:
         scheme = setup.scheme
         self._setup, self._window, self._looks_wanted = setup, setup.memory.length, looks_wanted
         self._unknowns, self._offset_count = len(scheme.unknowns), scheme.unknowns.offset_count
-        self._varying = bool(scheme.unknowns.varying)
-        self._fold = fold and not self._varying
+        self._fold = fold and not scheme.unknowns.varying
         self._long_path_every = setup.hop if looks_wanted else setup.check_every
-        if self._varying:
+        if scheme.unknowns.varying:
             self._long_path_every = 1
         # Work space: [I b] to solve for the inverse and the values, and [values; −1].
         self._right_sides = np.eye(self._unknowns, self._unknowns + 1, order="F")
         self._combination = np.full(self._unknowns + 1, -1.0)
         self._no_bias = np.zeros(self._unknowns)
         self._signals = np.zeros((self._window, scheme.sizes.y + scheme.sizes.u + 1))
+        self._missing = np.zeros((self._window, scheme.sizes.y + scheme.sizes.u), bool)
+        self._last_loss = -self._window
         self._trust = Trust.initial(self._unknowns)
         self._linearise(Linearisation.healthy(setup), sample=0)
         self.samples = 0
@@ -67,18 +68,25 @@ class Follower:
         """Let time pass, and fill the window anew."""
         self.samples += samples
         self._first_full = self.samples + self._window - 1
+        self._missing[:] = False
         #: Kept up beside the present filters' sums, for the spans, once the two have parted.
         self._healthy_sums: RunningSums | None = None
 
-    def take(self, z: Array) -> tuple[Array, Array, bool, Windows | None]:
+    def take(
+        self, z: Array, missing: Array | None = None
+    ) -> tuple[Array, Array, bool, Windows | None]:
         """The faults and their standard errors, whether all are determined, and any look."""
         sample = self.samples
         self.samples += 1
         self._signals[sample % self._window] = z
+        if missing is not None:
+            self._missing[sample % self._window], self._last_loss = missing, sample
+        elif sample - self._last_loss <= self._window:
+            self._missing[sample % self._window] = False
         if sample > self._first_full:
-            self._sums.take(z)
+            self._sums.take(z, missing)
             if self._healthy_sums is not None:
-                self._healthy_sums.take(z)
+                self._healthy_sums.take(z, missing)
         elif sample == self._first_full:
             self._sums = self._started(self._linearisation.filters)
             if self._looks_wanted and self._linearisation.centre.any():
@@ -147,12 +155,15 @@ class Follower:
         """The filters, run over the window that has just ended."""
         begin = self.samples - self._window
         sums = RunningSums(filters, self._setup.memory, begin, fold=self._fold)
-        sums.begin(self._stretch(begin, self.samples).z)
+        sums.begin(*self._stretch(begin, self.samples))
         return sums
 
     def _stretch(self, start: int, stop: int) -> Stretch:
-        z = self._signals[np.arange(start, stop) % self._window].T
-        return Stretch(np.ascontiguousarray(z), missing=None)
+        slots = np.arange(start, stop) % self._window
+        missing = self._missing[slots].T
+        return Stretch(
+            np.ascontiguousarray(self._signals[slots].T), missing if missing.any() else None
+        )
 
     def _solve(self) -> _Plain | None:
         """The normal equations ``G f = b``, by Cholesky; None unless they determine all."""
@@ -216,7 +227,7 @@ class Follower:
     # A python-control block keeps all of its state in one vector.
 
     def packed(self) -> Array:
-        """All that changes in a follower that neither folds, skips nor looks."""
+        """All that changes in a follower that neither folds, skips, looks nor lacks a value."""
         return np.concatenate(self._state_parts())
 
     def unpacked(self, state: Array) -> "Follower":

@@ -41,6 +41,8 @@ class FilterRun:
     def advance(self, z: Array, missing: Array | None = None) -> Rows:
         """The rows of the next samples."""
         dof = self._degrees_of_freedom(z.shape[1], missing)
+        if missing is not None:
+            z = self.filters.filling.filled(z, missing, self.state[-1])
         columns, self.state = self.filters.run(z, self.state, self.start + self.elapsed)
         self._remove_transients(columns, missing)
         signal_energy = self.filters.signal_gains**2 @ (z * z)

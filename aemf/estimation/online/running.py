@@ -14,6 +14,8 @@ from aemf.generators.filters import Filters
 _DENSE_ORDER = 250
 #: Every so many samples, states that have died out to this are zeroed: subnormal numbers are slow.
 _FLUSH_EVERY, _DIED_OUT = 1024, 1e-100
+#: Samples without a lost value after which the filters are folded again.
+_LOSSLESS_SAMPLES = 4
 
 
 class RunningSums:
@@ -39,16 +41,20 @@ class RunningSums:
         self._tails = np.zeros((memory.length, width, width))
         self._may_fold = fold and filters.zero_state().size <= _DENSE_ORDER
         self._folded: _FoldedRun | None = None
+        self._since_a_loss = _LOSSLESS_SAMPLES
 
-    def begin(self, z: Array) -> None:
+    def begin(self, z: Array, missing: Array | None) -> None:
         """Take the first window, ``(signals, window)``, all at once."""
-        self._run.fit_initial_state(z)
-        self._take_unfolded(z)
+        self._run.fit_initial_state(z, missing)
+        self._take_unfolded(z, missing)
 
-    def take(self, z: Array) -> None:
+    def take(self, z: Array, missing: Array | None) -> None:
         """Take one more sample."""
+        if missing is not None and self._folded is not None:
+            self._folded.unfold(self._run)
+            self._folded, self._run.elapsed = None, self.elapsed
         if self._folded is None:
-            self._take_unfolded(z[:, None])
+            self._take_unfolded(z[:, None], None if missing is None else missing[:, None])
             return
         if not self.elapsed % _FLUSH_EVERY:
             self._folded.flush()
@@ -92,11 +98,11 @@ class RunningSums:
         run = self._run
         return [self.rows, self._head, run.state, run.transient.factor, run.transient.mean]
 
-    def _take_unfolded(self, z: Array) -> None:
-        columns, signal_energy, dof = self._run.advance(z)
+    def _take_unfolded(self, z: Array, missing: Array | None) -> None:
+        columns, signal_energy, dof = self._run.advance(z, missing)
         samples = np.zeros((z.shape[1], *self.rows.shape[1:]))
         samples[:, :, :-2] = columns.T
-        samples[:, 0, -2], samples[:, 0, -1] = np.sqrt(signal_energy), np.sqrt(dof)
+        samples[:, 0, -2], samples[:, 0, -1] = np.sqrt(signal_energy), np.sqrt(np.maximum(dof, 0))
         if self.elapsed or self._memory.forgetting:
             for rows in samples:
                 self._add(rows)
@@ -104,7 +110,10 @@ class RunningSums:
             flat = samples.reshape(-1, samples.shape[2])
             self.rows, self._head, self.elapsed = samples, flat.T @ flat, len(samples)
         past_the_state = self.elapsed * self._filters.channels > self._filters.base.order
-        if self._may_fold and past_the_state and not self._run.transient.active:
+        # Folding takes as long as several samples, so it waits for a stretch without losses.
+        self._since_a_loss = self._since_a_loss + z.shape[1] if missing is None else 0
+        settled = self._since_a_loss >= _LOSSLESS_SAMPLES and not self._run.transient.active
+        if self._may_fold and past_the_state and settled:
             self._folded = _FoldedRun(self._run)
 
     def _add(self, rows: Array) -> None:
@@ -159,6 +168,12 @@ class _FoldedRun:
         if not size_of_signals:  # as in `FilterRun.advance`
             rows[0, -1] = 0
         return rows
+
+    def unfold(self, run: FilterRun) -> None:
+        """Hand the states back to the run that this was made from."""
+        mean, state = run.transient.mean, run.state
+        run.transient.mean = self._vector[: mean.size].reshape(mean.shape[::-1]).T.copy()
+        run.state = self._vector[mean.size : mean.size + state.size].reshape(state.shape).copy()
 
     def flush(self) -> None:
         self._vector[np.abs(self._vector) < _DIED_OUT] = 0

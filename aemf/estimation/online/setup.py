@@ -29,6 +29,7 @@ class Setup:
     scheme: Scheme
     memory: Memory
     spread: Spread | None = None
+    skip_outliers: bool = True
 
     @cached_property
     def hop(self) -> int:

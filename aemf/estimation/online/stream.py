@@ -9,9 +9,12 @@ from aemf.base import checks
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import TINY, TINY_ROOT, Array, PerSignal
 from aemf.diagnosis.alarms import Alarm
+from aemf.diagnosis.outliers import Outlier
 from aemf.diagnosis.window_test import Windows
 from aemf.estimation.online.follower import Follower
+from aemf.estimation.online.screening import Sample, StreamScreen, listed
 from aemf.estimation.online.setup import Setup
+from aemf.estimation.online.sweep import LONGEST_BRIDGE
 
 _PLAIN_SEQUENCES = (np.ndarray, list, tuple)
 
@@ -41,7 +44,8 @@ class Update:
 class Stream:
     """The running state of an estimator, for live data. Get it from `FaultEstimator.stream`.
 
-    It agrees with `FaultEstimator.track` to rounding.
+    It agrees with `FaultEstimator.track` to rounding. Only while a reading that jumps or repeats is held
+    back, to see whether it is wrong, do up to four updates repeat the last estimate.
 
     Attributes
     ----------
@@ -69,27 +73,59 @@ class Stream:
             raise AemfError("This stream raises no alarms. Use stream(false_alarm_rate=...).")
         return self._log.alarms
 
+    @property
+    def outliers(self) -> tuple[Outlier, ...]:
+        """Every reading that was left out so far."""
+        return listed(self._setup.scheme, self._screen.watches)
+
     def reset(self) -> None:
         """Forget everything, alarms too. Time starts at 0 again."""
-        self._log, self._alarm = self._setup.alarm_log(), False
+        setup, self._samples, self._unbridged = self._setup, 0, 0
+        self._log, self._alarm = setup.alarm_log(), False
+        self._screen = StreamScreen(setup.scheme, setup.memory.length, watching=setup.skip_outliers)
         self._follower = Follower(self._setup, looks_wanted=self._tests is not None)
         self._restart_tests()
 
     def skip(self, samples: int = 1) -> None:
         """Let time pass over lost samples. Updates are invalid until the window is full again."""
-        self._follower.skip(checks.count(samples, "samples"))
+        samples = checks.count(samples, "samples")
+        for sample in self._screen.skip(samples):
+            self._take(sample)
+        self._samples += samples
+        self._follower.skip(samples)
         self._restart_tests()
 
     def update(self, y: PerSignal, u: PerSignal) -> Update:
-        """Take one sample of the outputs and of the inputs, in the model's order or by name."""
-        z = self._signals(y, u)
-        time = self._follower.samples * self._setup.scheme.dt
-        faults, stderr, valid, look = self._follower.take(z)
-        if look is not None:
-            self._test(time, look)
+        """Take one sample of the outputs and of the inputs, in the model's order or by name.
+
+        An output that is NaN, or that a mapping leaves out, has no reading this time.
+        """
+        samples = self._screen.take(self._signals(y, u))
+        time = self._samples * self._setup.scheme.dt
+        self._samples += 1
+        for sample in samples:
+            self._take(sample)
+        faults, stderr, valid = self._latest
+        if not samples:
+            faults, stderr = faults.copy(), stderr.copy()
         return Update(time, faults, stderr, valid, self._alarm)
 
+    def _take(self, sample: Sample) -> None:
+        z, missing = sample
+        bridged = missing is None or self._setup.scheme.nominal().filling.bridges(missing)
+        self._unbridged = 0 if bridged else self._unbridged + 1
+        if self._unbridged > LONGEST_BRIDGE:
+            self._follower.skip(1)
+            self._restart_tests()
+            return
+        faults, stderr, valid, look = self._follower.take(z, missing)
+        self._latest = faults, stderr, valid
+        if look is not None:
+            self._test((self._follower.samples - 1) * self._setup.scheme.dt, look)
+
     def _restart_tests(self) -> None:
+        unknown = np.full(len(self.names), np.nan)
+        self._latest = unknown, unknown.copy(), False
         self._span_sums = self._setup.span_sums()
         #: The samples that the spans lack at the next look.
         self._new_samples = max(self._setup.span_lengths, default=0)
@@ -121,22 +157,31 @@ class Stream:
         except (TypeError, ValueError):
             pass
         ports = self._setup.scheme.ports
-        return np.r_[_checked(y, "y", ports.outputs), _checked(u, "u", ports.inputs), 1.0]
+        return np.r_[
+            _checked(y, "y", ports.outputs, may_lack=True),
+            _checked(u, "u", ports.inputs, may_lack=False),
+            1.0,
+        ]
 
     def __repr__(self) -> str:
-        return f"Stream of {quoted(self.names)} after {self._follower.samples} samples"
+        return f"Stream of {quoted(self.names)} after {self._samples} samples"
 
 
-def _checked(value: Any, name: str, labels: tuple[str, ...]) -> Array:
+def _checked(value: Any, name: str, labels: tuple[str, ...], *, may_lack: bool) -> Array:
     named = checks.by_name(value)
-    numbers = list(dict(value).values()) if named else value
-    array = checks.real_array(numbers, name, finite=False)
-    if not (np.abs(array) < 1 / TINY_ROOT).all():
+    array = checks.real_array(list(dict(value).values()) if named else value, name, finite=False)
+    lost = np.isnan(array) & may_lack
+    if not (lost | (np.abs(array) < 1 / TINY_ROOT)).all():
         raise AemfError(
-            f"{name} holds a non-finite value: {array}. The stream is unchanged; call skip() for "
-            "a lost sample."
+            f"{name} holds a non-finite value: {array}. The stream is unchanged; give NaN for a "
+            "lost output, and call skip() for a lost sample."
         )
-    is_vector = array.size == max(array.shape, default=1)
-    if named:
-        return checks.per_signal(value, name, labels)
-    return checks.per_signal(array.ravel() if is_vector else array, name, labels)
+
+    def in_order(numbers: Array, default: float) -> Array:
+        if named:
+            by_label = dict(zip(dict(value), numbers))
+            return checks.per_signal(by_label, name, labels, default if may_lack else None)
+        is_vector = numbers.size == max(numbers.shape, default=1)
+        return checks.per_signal(numbers.ravel() if is_vector else numbers, name, labels)
+
+    return np.where(in_order(1.0 * lost, 1), np.nan, in_order(np.where(lost, 0, array), 0))

@@ -13,7 +13,8 @@ from aemf.estimation.online.solver import Chunk, ChunkSolver, Linearisation, Sol
 from aemf.estimation.online.trust import Trust, supervise
 from aemf.estimation.signals import Signals, runs
 
-#: A longer run of missing samples spoils the regressors, so windows that hold it are invalid.
+#: A longer run of samples that the filters cannot fill in spoils the regressors, so windows that
+#: hold it are invalid.
 LONGEST_BRIDGE = 3
 
 
@@ -152,6 +153,7 @@ def spoilt_by_gaps(setup: Setup, signals: Signals) -> Array | None:
     if signals.missing is None:
         return None
     spoilt = np.zeros(len(signals), bool)
-    for start, stop in runs(signals.missing.any(0), least=LONGEST_BRIDGE + 1):
+    unbridged = setup.scheme.nominal().filling.unbridged(signals.missing)
+    for start, stop in runs(unbridged, least=LONGEST_BRIDGE + 1):
         spoilt[start : stop + setup.memory.remembered] = True
     return spoilt

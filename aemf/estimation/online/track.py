@@ -1,7 +1,7 @@
 """The result of following faults through a record."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy import special
@@ -12,11 +12,13 @@ from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array, Courses, Faults, Panels, PerSignal
 from aemf.data.record import Record
 from aemf.diagnosis.alarms import Alarm
+from aemf.diagnosis.outliers import Outlier, summary
 from aemf.diagnosis.spread import p_value_of_any
 from aemf.diagnosis.window_test import Windows
 from aemf.estimation.online.relinearise import linearised_at
 from aemf.estimation.online.replay import replay_spans
 from aemf.estimation.online.report import Report, report, windows_to_test
+from aemf.estimation.online.screening import screened
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.solver import Linearisation, OneWindow, chunks
 from aemf.estimation.online.sweep import Piece, Sweep
@@ -44,10 +46,12 @@ class Track(Tabular):
     faults, stderr : ndarray, shape (faults, time)
     valid : ndarray of bool, shape (time,)
         Where every fault is determined. It is false before the first window is full, where the
-        window holds a long gap, and where it does not excite every fault or tell them apart.
+        window holds a long gap that the other sensors cannot bridge, and where it does not excite every fault or tell them apart.
     coloured : ndarray of bool, shape (time,)
         Where the residual has slow, coloured noise, for which `stderr` was widened.
     offsets : dict of signal label to ndarray, shape (time,)
+    outliers : tuple of Outlier
+        The readings that were left out.
     iterates : ndarray, shape (faults, relinearisations + 1)
         The points of linearisation, from zero.
     iterate_times : ndarray, shape (relinearisations + 1,)
@@ -55,7 +59,10 @@ class Track(Tabular):
     """
 
     def __init__(self, setup: Setup, signals: Signals, relinearize_every: int | None) -> None:
-        sweep, scheme = Sweep(setup, signals, relinearize_every), setup.scheme
+        scheme, self.outliers = setup.scheme, cast(tuple[Outlier, ...], ())
+        if setup.skip_outliers:
+            signals, self.outliers = screened(scheme, signals, setup.memory.length)
+        sweep = Sweep(setup, signals, relinearize_every)
         self._setup, self._signals, self._automatic = setup, signals, sweep.automatic
         self.names = scheme.unknowns.faults
         self.faults, self.stderr = self._blank(len(self.names)), self._blank(len(self.names))
@@ -258,7 +265,7 @@ class Track(Tabular):
                 "These faults are too large for a first-order estimate: it is off by more than its "
                 "standard errors. Relinearise more often with relinearize_every, or use estimate."
             )
-        return notes
+        return notes + summary(self.outliers, "outliers")
 
     def _table(self) -> Table:
         shown = np.flatnonzero(self.determined.any(0))

@@ -198,7 +198,7 @@ def test_an_unstable_plant_in_closed_loop_with_lost_values(rng):
         noise_std=0.02,
     )
     given, scores = rigs.binary(rng, 600, 5)[None], []
-    for _ in range(15):
+    for _ in range(30):
         y, u = reference.run(A, B, np.eye(2), given, 0.1, K=K, noise=rng.normal(0, 0.02, (2, 600)))
         y[rng.random(y.shape) < 0.2] = np.nan
         estimate = FaultEstimator(system, dt=0.1).estimate(Record(y, u, 0.1, missing="bridge"))

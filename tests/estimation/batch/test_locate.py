@@ -53,5 +53,5 @@ def test_the_measured_heater():
     assert not estimator.locate(runs[0])
     (change,) = estimator.locate(rigs.with_input_scaled(runs[0], 0.5, start=450))
     assert change.interval[0] <= 450 <= change.interval[1] and "Ua" in change.changed
-    with pytest.warns(aemf.AemfWarning, match="near t = 4.., .* does not determine them all"):
-        assert not estimator.locate(rigs.with_input_scaled(runs[4], 0.5, start=450))
+    (change,) = estimator.locate(rigs.with_input_scaled(runs[4], 0.5, start=450))
+    assert change.interval[0] <= 450 <= change.interval[1] and change.changed == ("Ua",)

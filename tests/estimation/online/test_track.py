@@ -54,7 +54,7 @@ def test_the_block_runs_in_an_interconnection(cart, pipeline):
 @pytest.mark.parametrize("settings", SETTINGS[:2])
 def test_track_is_least_squares_on_the_generators(cart, pipeline, settings):
     """Also long after a spike, and whatever the chunks."""
-    estimator = FaultEstimator(cart, dt=DT, **settings)
+    estimator = FaultEstimator(cart, dt=DT, outliers="keep", **settings)
     record = estimator.simulate(pipeline.design.signal(60_000), faults=SMALL, rng=1)
     z = np.vstack([record.outputs, record.inputs])
     z[1, 1000] = 1e12
@@ -98,7 +98,7 @@ def test_a_stream_survives_bad_samples_pickling_and_gaps(estimator, log):
     record, stream = log(1100), estimator.stream()
     for k, (y, u) in enumerate(zip(record.outputs.T, record.inputs.T)):
         if k == 500:
-            for bad in ([np.nan, 0], [1, 2, 3], "ab", None):
+            for bad in ([np.inf, 0], [1, 2, 3], "ab", None):
                 with pytest.raises(AemfError, match="^y "):
                     stream.update(bad, u)
             stream = pickle.loads(pickle.dumps(stream))

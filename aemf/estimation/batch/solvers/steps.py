@@ -20,13 +20,15 @@ from aemf.generators.optimal.scaling import early_effects, noise_floor, state_sc
 from aemf.generators.scheme import Scheme
 from aemf.numerics.banded import Chain, Smoothed, times
 from aemf.numerics.exponentials import Exponentials
-from aemf.numerics.lti import LTI, blocks, radius
+from aemf.numerics.lti import LTI, blocks, radius, response
 from aemf.numerics.sampling import generator
 
 #: Samples over which the states' visibility is measured, to scale them.
 _HORIZON = 16
 #: A sampled pole beyond this is unstable.
 _UNSTABLE = 1 + 1e-6
+#: A disturbance shows promptly if at this many radians a sample it keeps this share of its effect.
+_FAST, _PROMPT = 2.0, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +104,14 @@ class Layout:
         """On each of the `noises`."""
         gains = self.scheme.noise.gains
         return np.pad(gains, (0, len(self.noises) - len(gains)), constant_values=1)
+
+    def shows_disturbances_promptly(self) -> bool:
+        """Whether even a fast one reaches the outputs."""
+        scheme, columns = self.scheme, self.scheme.sizes.disturbance_columns
+        plant, _ = scheme.plant_and_slopes(np.zeros(len(scheme.ports.faults)))
+        plant = scheme.sampler.plant(plant, 0 * scheme.model.delays.seconds).inputs(columns)
+        gains = response(plant, np.exp([1j * _FAST]))[0] * self.output_scales[:, None]
+        return bool((np.linalg.norm(gains, axis=0) > _PROMPT * self.input_scales[columns]).all())
 
     def scaled(self, plant: LTI, *, derivative: bool = False) -> LTI:
         """A plant or a stack of derivatives in these units, with the floor's inputs added."""

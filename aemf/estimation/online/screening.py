@@ -1,0 +1,245 @@
+"""Put a `Watch` on each sensor: of a whole record at once, or of a stream as it runs."""
+
+from collections import deque
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.types import Array
+from aemf.diagnosis.outliers import LONGEST_SPIKE, Outlier
+from aemf.diagnosis.watch import (
+    LEARNT_EVERY,
+    LEARNT_FROM,
+    LEAST_READINGS,
+    LONGEST_DOUBT,
+    Habits,
+    Watch,
+    habits,
+)
+from aemf.estimation.signals import Signals
+from aemf.generators.scheme import Scheme
+from aemf.numerics.filtering import free_response
+
+#: A faulty plant may answer its inputs this many times as strongly as the healthy one.
+_STRONGEST_FAULT = 4.0
+
+
+class Sensors(NamedTuple):
+    """What the healthy model says of its outputs' readings."""
+
+    noise_std: Array
+    #: The most that a change of each input does to each output within a spike's time.
+    gains: Array
+    #: The samples over which such a change counts, delays included.
+    lookback: int
+
+    @classmethod
+    def of(cls, scheme: Scheme) -> "Sensors":
+        sizes, delays = scheme.sizes, scheme.model.delays.seconds
+        plant = scheme.sampler.plant(
+            scheme.noise.with_state_inputs(scheme.model.plant()), 0 * delays
+        )
+        A, B, C, D = plant.inputs(sizes.known_columns)
+        gains = np.abs(D) + np.abs(free_response(A, C, LONGEST_SPIKE // 2) @ B).sum(0)
+        noise_std = np.linalg.norm(plant.D[:, sizes.noise_columns] * scheme.noise.gains, axis=1)
+        latest = (delays[: sizes.y].max() + delays[sizes.y :].max(initial=0)) / scheme.dt
+        return cls(noise_std, _STRONGEST_FAULT * gains, lookback=int(np.ceil(latest)) + 3)
+
+    def reach(self, output: int, inputs: Array) -> float:
+        """How far these recent inputs, ``(inputs, time)``, could have moved an output."""
+        if inputs.shape[1] < self.lookback:  # before the record they may have been zero
+            inputs = np.pad(inputs, ((0, 0), (1, 0)))
+        return float(self.gains[output] @ np.ptp(inputs, axis=1))
+
+    def first_watch(self, output: int, readings: Array) -> Watch:
+        """From the readings of the first window. No estimate comes before that is full."""
+        watch = Watch(readings)
+        if len(readings) >= LEAST_READINGS:
+            _adopt(watch, habits(readings[None, :LEARNT_FROM], self.noise_std[output]), 0)
+        return watch
+
+
+def screened(scheme: Scheme, signals: Signals, window: int) -> tuple[Signals, tuple[Outlier, ...]]:
+    """The signals with what a stream would leave out marked as missing, and a list of that."""
+    if signals.analog:
+        return signals, ()
+    sensors, rows, missing = Sensors.of(scheme), list(signals.rows), signals.missing
+    watches = [_watched(sensors, signals, j, window) for j in range(scheme.sizes.y)]
+    for j, watch in enumerate(watches):
+        if watch.verdicts:
+            samples, _, _, stand_ins = map(list, zip(*watch.verdicts))
+            if missing is signals.missing:
+                missing = (
+                    np.zeros((len(rows), len(signals)), bool) if missing is None else missing.copy()
+                )
+            assert missing is not None
+            rows[j] = rows[j].copy()
+            rows[j][samples], missing[j, samples] = stand_ins, True
+    return replace(signals, rows=rows, missing=missing), listed(scheme, watches)
+
+
+def listed(scheme: Scheme, watches: list[Watch]) -> tuple[Outlier, ...]:
+    """In the order of time."""
+    found = [
+        Outlier(label, sample, sample * scheme.dt, value, stuck)
+        for label, watch in zip(scheme.ports.outputs, watches)
+        for sample, value, stuck, _ in watch.verdicts
+    ]
+    return tuple(sorted(found, key=lambda outlier: outlier.sample))
+
+
+def _watched(sensors: Sensors, signals: Signals, output: int, window: int) -> Watch:
+    """The watch is woken only at the readings that are not ordinary."""
+    samples, readings = np.arange(len(signals)), signals.outputs[output]
+    if signals.missing is not None:
+        samples, readings = (x[~signals.missing[output]] for x in (samples, readings))
+    watch = sensors.first_watch(output, readings[: np.searchsorted(samples, window)])
+    first = Habits(np.array([watch.jump]), np.array([watch.repeats]))
+    whole = readings[: len(readings) // LEARNT_EVERY * LEARNT_EVERY].reshape(-1, LEARNT_EVERY)
+    later = habits(whole[:, -LEARNT_FROM:], sensors.noise_std[output])
+    jumps, repeats = map(np.concatenate, zip(first, later))
+    repeats = repeats[
+        np.maximum.accumulate(np.where(np.isnan(repeats), 0, np.arange(len(repeats))))
+    ]
+
+    changes = np.abs(np.diff(readings, prepend=np.inf))
+    unusual = changes > np.repeat(jumps, LEARNT_EVERY)[: len(changes)]
+    if not changes.all():
+        unusual |= (changes == 0) & np.repeat(repeats < np.inf, LEARNT_EVERY)[: len(changes)]
+    unusual[:1] = True
+    i, markers, woken = 0, 0, np.flatnonzero(unusual)
+    while i < len(readings):
+        watch.jump, watch.repeats = jumps[i // LEARNT_EVERY], repeats[i // LEARNT_EVERY]
+        sample = int(samples[i])
+        recent = [row[max(sample + 1 - sensors.lookback, 0) : sample + 1] for row in signals.inputs]
+        reach = sensors.reach(output, np.array(recent)) if recent else 0.0
+        watch.take(sample, float(readings[i]), reach)
+        i += 1
+        if len(watch.markers) > markers:
+            markers, woken = (
+                len(watch.markers),
+                np.flatnonzero(unusual | np.isin(readings, [*watch.markers])),
+            )
+        if watch.calm:
+            upcoming = woken[np.searchsorted(woken, i) :]
+            i = int(upcoming[0]) if len(upcoming) else len(readings)
+            watch.pass_over(float(readings[i - 1]))
+    watch.give_up_doubts(before=np.inf)
+    return watch
+
+
+def _adopt(watch: Watch, learnt: Habits, row: int) -> None:
+    watch.jump = float(learnt.jump[row])
+    if not np.isnan(learnt.repeats[row]):
+        watch.repeats = float(learnt.repeats[row])
+
+
+class Sample(NamedTuple):
+    z: Array  # [y; u; 1], with a stand-in for each output that is missing
+    missing: Array | None
+
+
+class StreamScreen:
+    """Takes samples, and hands them on in order as soon as none of their readings is in doubt.
+
+    A reading that is NaN is missing. Without `watching`, that is all there is to it.
+    """
+
+    def __init__(self, scheme: Scheme, window: int, *, watching: bool) -> None:
+        self._sizes, self._window = scheme.sizes, window
+        self._sensors = Sensors.of(scheme) if watching else None
+        self.watches: list[Watch] = []
+        self._waiting: deque[list[float]] = deque()
+        self._handed_on = 0  # the sample of the first that is waiting
+        self._stand_ins = [0.0] * scheme.sizes.y
+        self._readings: list[list[float]] = [
+            [] for _ in self._stand_ins
+        ]  # since habits were learnt
+        self._verdicts_seen = [0] * scheme.sizes.y
+        self._recent: deque[list[float]] = deque(
+            maxlen=self._sensors.lookback if self._sensors else 1
+        )
+
+    def take(self, z: Array) -> list[Sample]:
+        """`z` may be overwritten after the samples have been used."""
+        values = z.tolist()
+        if not self._waiting and self.watches and self._passes(values):
+            self._handed_on += 1
+            return [Sample(z, None)]
+        self._waiting.append(values)
+        if self.watches:
+            self._watch(self._handed_on + len(self._waiting) - 1, values)
+        elif self._sensors is not None:
+            if len(self._waiting) < self._window:
+                return []
+            self._start_watching()
+        return self._hand_on()
+
+    def skip(self, samples: int) -> list[Sample]:
+        """Hand on all that is waiting, and let time pass."""
+        if self._sensors is not None and not self.watches and self._waiting:
+            self._start_watching()
+        for watch in self.watches:
+            watch.give_up_doubts(before=np.inf)
+        waiting = self._hand_on()
+        self._handed_on += samples
+        return waiting
+
+    def _passes(self, values: list[float]) -> bool:
+        """The short way, for a sample whose readings are all ordinary."""
+        for watch, value in zip(self.watches, values):
+            if not watch.is_ordinary(value):
+                return False
+        self._recent.append(values)
+        for j, watch in enumerate(self.watches):
+            watch.pass_over(values[j])
+            self._learn(j, values[j])
+        self._stand_ins = values
+        return True
+
+    def _start_watching(self) -> None:
+        assert self._sensors is not None
+        outputs = np.array(self._waiting).T[: self._sizes.y]
+        self.watches = [
+            self._sensors.first_watch(j, y[~np.isnan(y)]) for j, y in enumerate(outputs)
+        ]
+        self._stand_ins = [watch.last for watch in self.watches]
+        for sample, values in enumerate(self._waiting, self._handed_on):
+            self._watch(sample, values)
+
+    def _watch(self, sample: int, values: list[float]) -> None:
+        assert self._sensors is not None
+        self._recent.append(values)
+        inputs = np.array(self._recent).T[self._sizes.y : -1]
+        for j, (watch, value) in enumerate(zip(self.watches, values)):
+            if np.isnan(value):
+                watch.give_up_doubts(before=sample - LONGEST_DOUBT)
+            else:
+                watch.take(sample, value, self._sensors.reach(j, inputs))
+                self._learn(j, value)
+
+    def _learn(self, output: int, value: float) -> None:
+        readings = self._readings[output]
+        readings.append(value)
+        if len(readings) == LEARNT_EVERY:
+            assert self._sensors is not None
+            latest = np.array([readings[-LEARNT_FROM:]])
+            _adopt(self.watches[output], habits(latest, self._sensors.noise_std[output]), 0)
+            readings.clear()
+
+    def _hand_on(self) -> list[Sample]:
+        for j, watch in enumerate(self.watches):
+            for verdict in watch.verdicts[self._verdicts_seen[j] :]:
+                self._waiting[verdict.sample - self._handed_on][j] = np.nan
+            self._verdicts_seen[j] = len(watch.verdicts)
+        doubts = [watch.oldest_doubt for watch in self.watches if watch.oldest_doubt is not None]
+        samples = []
+        while self._waiting and self._handed_on < min(doubts, default=np.inf):
+            z = np.array(self._waiting.popleft())
+            missing = np.isnan(z[:-1])
+            (lost,) = np.nonzero(missing)
+            z[lost] = [self._stand_ins[j] for j in lost]
+            self._stand_ins, self._handed_on = z.tolist(), self._handed_on + 1
+            samples.append(Sample(z, missing if len(lost) else None))
+        return samples
