@@ -1,4 +1,4 @@
-"""``python -m benchmarks [rigs] [changes] [speed] [accuracy] [design] [plants]``; else all."""
+"""``python -m benchmarks [PART ...]`` runs some of `PARTS`, or all."""
 
 import importlib
 import os
@@ -6,5 +6,7 @@ import sys
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # one core for all rivals
 
-for name in sys.argv[1:] or ["rigs", "changes", "speed", "accuracy", "design", "plants"]:
+PARTS = "rigs", "changes", "speed", "accuracy", "fitting", "imperfect", "design", "plants"
+
+for name in sys.argv[1:] or PARTS:
     importlib.import_module(f"benchmarks.{name}").main()

@@ -7,8 +7,6 @@ import pytest
 
 import aemf
 from aemf.diagnosis.spread import Spread, rate_for_each
-from aemf.estimation.batch import records as batch
-from aemf.estimation.estimator import scheme_of
 from benchmarks.common import table
 from tests.support import rigs
 
@@ -95,13 +93,8 @@ def rough_rigs():
 def three_runs():
     """From three runs, false alarms come from the few baselines whose runs agree by chance. So
     many more are needed than can be calibrated: draw them from a pool of estimates."""
-    scheme = scheme_of(aemf.FaultEstimator(rigs.lag_model(), dt=rigs.LAG_DT))
-    rng, pool = np.random.default_rng(5), []
-    for _ in range(300):
-        signals = batch.matched_records(scheme, rigs.rough_lag_record(rng))
-        segments = batch.segments_of(scheme, signals)
-        start = batch.first_regression(scheme, segments)
-        pool.append(batch.fit_from(scheme, signals, segments, start, doubt_misfit=False))
+    estimator, rng = aemf.FaultEstimator(rigs.lag_model(), dt=rigs.LAG_DT), np.random.default_rng(5)
+    pool = [estimator.estimate(rigs.rough_lag_record(rng)) for _ in range(300)]
     faults, covariances = np.array([x.faults for x in pool]), np.array([x.covariance for x in pool])
     blamed, quantiles = [], None
     for _ in range(20_000):

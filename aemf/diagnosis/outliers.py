@@ -34,7 +34,9 @@ _ENOUGH = 8192
 _LEAST_MARKERS, _MOST_MARKER_VALUES = 3, 3
 #: A sensor that repeats a larger share of its readings is coarse, and so may well stand still.
 _COARSE = 0.2
-#: Such a sensor has missed something if it ends its rest with a jump of so many usual steps.
+#: One that repeats a smaller share of its values is fine, and stands still only when it is stuck.
+_SELDOM = 0.1
+#: Any other has missed something if it ends its rest with a jump of so many usual steps.
 _JUMP = 3
 #: A slow sensor's readings repeat regularly: this share of them for as long, give or take one. Its
 #: steps also differ in size, as those of a coarse one do not: by this ratio between the quartiles.
@@ -134,7 +136,9 @@ def markers(readings: Array) -> Array:
         # Only where it begins does a reading's distance from the last one tell.
         (onsets,) = np.nonzero(same & ~np.r_[False, same[:-1]])
         distances = values[i] - np.interp(onsets, others, readings[others])
-        usual = max(typical_size(np.diff(readings[others])), resolution(readings[others]))
+        changes = np.diff(readings[others], prepend=readings[others[0]])
+        leading_up = changes[np.maximum(np.searchsorted(others, onsets) - 1, 0)]
+        usual = max(typical_size(changes), typical_size(leading_up), resolution(readings[others]))
         if len(onsets) >= _LEAST_MARKERS and typical_size(distances) > _JUMP * usual:
             found |= same
     return found
@@ -151,19 +155,45 @@ def repeats(readings: Array) -> Repeats:
         held = lengths > 1
         return Repeats(edges[:-1][held] + 1, edges[1:][held], np.zeros(held.sum()), regular=True)
 
-    near = np.clip(
-        np.arange(len(lengths))[:, None] + [-_NEIGHBOURS, _NEIGHBOURS + 1], 0, len(lengths)
-    )
+    long_ones = np.mean(lengths > 1)
+    if long_ones < _SELDOM:
+        return _of_a_fine_sensor(readings, edges, steps, chance_of_a_repeat=long_ones)
+
+    near = np.arange(len(lengths))[:, None] + [-_NEIGHBOURS, _NEIGHBOURS + 1]
+    near = np.clip(near, 0, len(lengths))
     readings_near = np.diff(edges[near])[:, 0] - lengths
     repeats_near = readings_near - (np.diff(near)[:, 0] - 1)
-    chance_of_a_repeat = (repeats_near + 0.5) / (readings_near + 1)
-    too_long = (lengths - 1) * np.log(chance_of_a_repeat) < np.log(FALSE_RATE / len(lengths))
-    coarse_over_all = too_long.all() or np.mean(lengths[~too_long]) > 1 / (1 - _COARSE)
-    coarse, usual_step = (chance_of_a_repeat > _COARSE) | coarse_over_all, typical_size(steps)
+    too_long = _too_long(lengths, chance_of_a_repeat=(repeats_near + 0.5) / (readings_near + 1))
+    usual_step = typical_size(steps)
     jumps = np.r_[0, steps, np.inf] > _JUMP * usual_step
-    chosen = too_long & (~coarse | jumps[:-1] | jumps[1:])
-    resolutions = np.where(coarse, usual_step, 0.0)[chosen]
+    chosen = too_long & (jumps[:-1] | jumps[1:])
+    resolutions = np.full(chosen.sum(), usual_step)
     return Repeats(edges[:-1][chosen] + 1, edges[1:][chosen], resolutions, regular=False)
+
+
+def _too_long(lengths: Array, *, chance_of_a_repeat: Array | float) -> Array:
+    return (lengths - 1) * np.log(chance_of_a_repeat) < np.log(FALSE_RATE / len(lengths))
+
+
+def _of_a_fine_sensor(
+    readings: Array, edges: Array, steps: Array, *, chance_of_a_repeat: float
+) -> Repeats:
+    """A spike may interrupt a stretch, which goes on as long as its value keeps coming back.
+
+    An encoder is fine, but comes to rest and leaves it by its smallest steps. That is no sticking.
+    """
+    too_long = _too_long(np.diff(edges), chance_of_a_repeat=chance_of_a_repeat)
+    starts, stops = [], [0]
+    for run in np.flatnonzero(too_long):
+        first, beside = edges[run], steps[max(run - 1, 0) : run + 1]
+        if first < stops[-1] or beside.max() < _JUMP * steps.min():
+            continue
+        same = stops[-1] + np.flatnonzero(readings[stops[-1] :] == readings[first])
+        clusters = np.split(same, np.flatnonzero(np.diff(same) > LONGEST_SPIKE + 1) + 1)
+        cluster = next(cluster for cluster in clusters if cluster[-1] >= first)
+        starts.append(cluster[0] + 1)
+        stops.append(cluster[-1] + 1)
+    return Repeats(np.array(starts, int), np.array(stops[1:], int), np.zeros(len(starts)), False)
 
 
 def summary(outliers: Sequence[Outlier], attribute: str) -> list[str]:

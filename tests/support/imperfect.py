@@ -91,6 +91,8 @@ class Experiment:
         self.matrices, typical = PLANTS[self.plant]
         self.truth = {name: v * 2 ** rng.uniform(-1, 1) for name, v in typical.items()}
         self.defects = [defect for defect in DEFECTS if rng.random() < 0.25]
+        if self.plant == "battery" and "delay" in self.defects:
+            self.defects.remove("delay")  # under a held input, it would only mimic R0 and R1
         self.reach = rng.choice([1.5, 4, 20])
         self.guess = {name: v * self.reach ** rng.uniform(-1, 1) for name, v in self.truth.items()}
         self.physical = len(typical)

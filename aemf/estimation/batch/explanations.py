@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.errors import quoted
-from aemf.base.types import Array
+from aemf.base.types import TINY, Array
 from aemf.estimation.batch.gauss_newton import Descent, descend
 from aemf.estimation.batch.objective import Objective
 from aemf.estimation.batch.origin import with_offsets_on
 from aemf.estimation.batch.regression import Regression
-from aemf.estimation.batch.search import is_coloured, is_poor, is_unusual
+from aemf.estimation.batch.search import has_run_off, is_coloured, is_poor, is_unusual
+from aemf.estimation.batch.starting import with_offsets_fitted
 from aemf.estimation.batch.trust_region import best_step
 from aemf.generators.unknowns import Unknowns
 from aemf.model.interface import LinearModel
@@ -63,33 +64,58 @@ def _unmended(descent: Descent) -> list[str]:
         return []
     share = descent.objective.unexplained(descent.regression)
     return [
-        f"The fit is poor: it leaves {100 * share:.3g} % of the outputs' variation, far more than "
-        "noise. The model may lack a part, or the plant changed within the record, or this is a "
-        "local minimum. Look at plot_fit()."
+        f"The fit is poor: what it leaves is {100 * share:.3g} % of the outputs' variation, and no "
+        "mere noise. The model may lack a part, or the plant changed within the record, or this is "
+        "a local minimum. Look at plot_fit()."
     ]
 
 
+def lacks_an_offset(descent: Descent) -> bool:
+    """Whether offsets would all but mend a poor fit, so that no other minimum is worth a search."""
+    objective, scheme = descent.objective, descent.objective.scheme
+    lacking = [label for label in scheme.ports.outputs if label not in scheme.unknowns.offsets]
+    if not scheme.optimal or not lacking or not is_poor(descent):
+        return False
+    levels = [
+        abs(y.mean()) / (y.std() + TINY) for run in objective.runs for y in run.usable.outputs
+    ]
+    if max(levels) < 1:
+        return False
+    wider = _offsets(objective, lacking).objective
+    start = wider.try_regress(np.zeros(len(wider)))
+    if start is None:
+        return False
+    return (
+        _promised(wider, with_offsets_fitted(wider, start))
+        < _MOST_LEFT**2 * descent.regression.cost
+    )
+
+
 def _what_mends(descent: Descent) -> list[str]:
-    fit, poor, best = descent.regression, is_poor(descent), None
-    needed = (_PROMISING_FROM_AFAR if poor else _PROMISING) * fit.cost * (1 - 1 / fit.slowness)
+    """Each trial takes one step, and only the most promising is followed up."""
+    fit, poor = descent.regression, is_poor(descent)
+    guess = 0 * fit.values if poor and has_run_off(descent) else fit.values
+    promises = []
     for trial in _trials(descent.objective):
-        # A poor fit may have run far off to make up for what is missing.
-        guesses = [fit.values, 0 * fit.values] if poor else [fit.values]
-        starts = [trial.objective.try_regress(trial.widened(guess)) for guess in guesses]
-        start = min(filter(None, starts), key=lambda x: _promised(trial.objective, x), default=None)
-        if start is None or fit.cost - _promised(trial.objective, start) < needed:
-            continue
-        found = descend(trial.objective, start, tolerance=_TOLERANCE, steps=_STEPS).regression
-        whitens = not is_coloured(found) and fit.cost - found.cost > _SIGNIFICANT * found.variance
-        if (whitens or found.cost < _MOST_LEFT * fit.cost) and (
-            best is None or found.cost < best[0].cost
+        start = trial.objective.try_regress(trial.widened(guess))
+        if (
+            start is not None
+            and trial.objective.offset_count > descent.objective.offset_count
+            and poor
         ):
-            best = found, trial
-        if whitens:
-            break
-    if best is None:
+            start = with_offsets_fitted(trial.objective, start)
+        if start is not None:
+            promises.append((_promised(trial.objective, start), trial, start))
+    if not promises:
         return []
-    found, trial = best
+    promised, trial, start = min(promises, key=lambda promise: promise[0])
+    smooth_error = fit.cost * (1 - 1 / fit.slowness)
+    if fit.cost - promised < (_PROMISING_FROM_AFAR if poor else _PROMISING) * smooth_error:
+        return []
+    found = descend(trial.objective, start, tolerance=_TOLERANCE, steps=_STEPS).regression
+    whitens = not is_coloured(found) and fit.cost - found.cost > _SIGNIFICANT * found.variance
+    if not whitens and found.cost > _MOST_LEFT * fit.cost:
+        return []
     share = np.sqrt(found.cost / fit.cost)
     return [
         f"{trial.sentence(found.values)} That leaves {100 * share:.2g} % of this fit's residual, "

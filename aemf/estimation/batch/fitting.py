@@ -7,6 +7,7 @@ from typing import NamedTuple
 from aemf.base.errors import AemfError
 from aemf.base.progress import Progress
 from aemf.data.responses import RecordLike
+from aemf.estimation.batch.explanations import lacks_an_offset
 from aemf.estimation.batch.gauss_newton import Descent, descend
 from aemf.estimation.batch.objective import Objective, band_can_solve
 from aemf.estimation.batch.reconciling import (
@@ -16,7 +17,7 @@ from aemf.estimation.batch.reconciling import (
 )
 from aemf.estimation.batch.runs import Run, runs_of
 from aemf.estimation.batch.screening import Screen
-from aemf.estimation.batch.search import escaped, is_poor
+from aemf.estimation.batch.search import escaped, is_poor, is_unusual
 from aemf.estimation.batch.starting import Start, start_of
 from aemf.generators.scheme import Scheme
 
@@ -47,17 +48,20 @@ def best_fit(objective: Objective, *, skip_outliers: bool) -> Fit:
     objective, start = _started(objective, screen)
     nearest = with_inputs_settled(descend(objective, start.regression))
     looked_further = is_poor(nearest)
-    first = descent = escaped(nearest, start.regression)
+    first = descent = nearest if lacks_an_offset(nearest) else escaped(nearest, start.regression)
     if descent is not nearest:
         descent = with_inputs_settled(descent)
     descent = with_runs_weighted(descent)
     if screen is not None:
         descent = screen.settled(descent)
-    if descent is first:
-        return Fit(descent, start)
-    if not looked_further and is_poor(descent):  # what was wrong with the data hid a local minimum
-        descent = escaped(descent, start.regression)
-    return Fit(with_runs_weighted(descent), start)
+    if descent is not first:
+        if not looked_further and is_poor(descent):  # the data's defects hid a local minimum
+            descent = escaped(descent, start.regression)
+        if not is_poor(descent):
+            descent = with_runs_weighted(descent)
+    if not descent.converged and not is_unusual(descent):  # it is all but there
+        descent = descent.continued()
+    return Fit(descent, start)
 
 
 def _started(objective: Objective, screen: Screen | None) -> tuple[Objective, Start]:

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.types import Array
+from aemf.diagnosis.residuals import SIGNIFICANCE
 from aemf.estimation.batch.objective import Objective
 from aemf.estimation.batch.regression import Regression
 from aemf.estimation.batch.trust_region import Step, best_step
 
 #: Regressions in one descent, those of steps that failed included.
-_MAX_ITERATIONS = 40
+_MAX_ITERATIONS = 30
 #: The radius of the first step and of the longest: a factor of 4.5 in a parameter, and one of 20.
 _FIRST_RADIUS, _LONGEST_RADIUS = 1.5, 3.0
 #: A step that gains less than the first share of its promise halves the radius, and one that gains
@@ -18,11 +19,16 @@ _FIRST_RADIUS, _LONGEST_RADIUS = 1.5, 3.0
 _POOR_SHARE, _GOOD_SHARE, _AFTER_FAILURE = 0.25, 0.7, 0.3
 #: Failures in a row after which a descent is stuck.
 _MOST_FAILURES = 7
+#: So is one whose steps each gain under this share of the cost, so many times in a row, while this
+#: share of the outputs is unexplained and its residual is coloured.
+_CRAWL, _MOST_CRAWLING, _MOSTLY_UNEXPLAINED = 0.01, 4, 0.5
 
 #: Converged: the next step would gain this many noise variances, so it is 0.003 standard errors.
 _CONVERGED_GAIN = 1e-5
 #: It is 0.1 standard errors where steps fail, or are cut short, or shrink less than so many times.
 _ROUGH_GAIN, _FAST_CONVERGENCE = 0.01, 30
+#: So it is where the residual's `slowness` is above this, since steps will then shrink slowly.
+_MODEL_ERROR = 1.5
 #: A descent that is stuck at a kink, as a delay has at each whole sample, has come this near.
 _GAIN_AT_A_KINK = 2.0
 #: A gain of this share of the signals' energy is beyond double precision.
@@ -44,6 +50,10 @@ class Descent(NamedTuple):
         """After a last step, which is too small to need checking."""
         step = best_step(self.objective, self.regression, _FIRST_RADIUS)
         return step.values if self.converged and not step.limited else self.regression.values
+
+    def promised_cost(self) -> float:
+        """What one more step would leave, if the regression were exact."""
+        return self.regression.cost - best_step(self.objective, self.regression, _FIRST_RADIUS).gain
 
     def continued(
         self, objective: Objective | None = None, *, steps: int | None = None
@@ -72,6 +82,7 @@ def descend(
     """
     current, path = start, [start.values]
     radius, failures, last_gain = _FIRST_RADIUS, 0, np.inf
+    crawling = 0  # steps in a row that hardly changed a fit which explains little
     for steps_left in range(
         _MAX_ITERATIONS if steps is None else min(steps, _MAX_ITERATIONS), -1, -1
     ):
@@ -79,7 +90,7 @@ def descend(
         slow = failures > 0 or full.limited or full.gain * _FAST_CONVERGENCE > last_gain
         if _has_converged(objective, current, full, tolerance, slow=slow):
             return Descent(objective, current, path, converged=True)
-        if failures == _MOST_FAILURES or not steps_left:
+        if failures == _MOST_FAILURES or crawling == _MOST_CRAWLING or not steps_left:
             stuck_near = failures > 0 and _is_worth_less(current, full, _GAIN_AT_A_KINK)
             return Descent(objective, current, path, converged=stuck_near)
         step = full
@@ -94,6 +105,10 @@ def descend(
             radius = min(max(radius, 2 * step.size), _LONGEST_RADIUS)
         elif gained < _POOR_SHARE * step.gain:
             radius = step.size / 2
+        hopeless = (
+            gained < _CRAWL * current.cost and objective.unexplained(trial) > _MOSTLY_UNEXPLAINED
+        )
+        crawling = crawling + 1 if hopeless and trial.whiteness < SIGNIFICANCE else 0
         current, failures, last_gain = trial, 0, full.gain
         path.append(current.values)
     raise AssertionError("the last round returns")
@@ -105,6 +120,8 @@ def _has_converged(
     if step.gain <= max(tolerance * current.variance, _UNRESOLVED_GAIN * current.signal_energy):
         return True
     if not current.noiseless:
+        if not slow and step.gain < current.variance and not objective.banded:
+            slow = current.slowness > _MODEL_ERROR  # for a band, asking costs as much as a step
         return slow and _is_worth_less(current, step, _ROUGH_GAIN)
     # Without noise the step never gets small beside the residual, only beside the faults.
     largest, change = (

@@ -24,6 +24,9 @@ _FEW_LOST = 32
 _MOST_BAND_STATES = 32
 #: No parameter is sought beyond this many times its nominal value, or below its inverse.
 _WIDEST_FACTOR = 1e6
+#: Nor a delay beyond both this many samples and this many times its own. Filters hold a state for
+#: each sample, so the band takes over from the last number on.
+_LONGEST_DELAY, _LONGEST_DELAY_FACTOR, _MOST_DELAY_STATES = 64, 25, 40
 
 
 def band_can_solve(scheme: Scheme) -> bool:
@@ -88,6 +91,9 @@ class Objective:
         lower, upper, zero = self.scheme.model.ranges.at(unknowns.owners)
         varies = np.array([signature is not None for signature in unknowns.signatures])
         widest = _WIDEST_FACTOR / self.scales[self.offset_count :]
+        samples = self.scheme.model.delays.slopes.max(1)[list(unknowns.owners)] / self.scheme.dt
+        longest = np.maximum(_LONGEST_DELAY / (samples + TINY), _LONGEST_DELAY_FACTOR)
+        upper = np.where(samples > 0, np.minimum(upper, longest), upper)
         faults = Ranges(
             np.where(varies, -widest, np.maximum(lower, -widest)),
             np.where(varies, widest, np.minimum(upper, widest)),
@@ -107,7 +113,8 @@ class Objective:
         irregular = any(
             run.times is not None or run.unknown_values > _FEW_LOST for run in self.runs
         )
-        return irregular and band_can_solve(self.scheme)
+        delayed = self.scheme.model.delays.seconds.sum() > _MOST_DELAY_STATES * self.scheme.dt
+        return (irregular or delayed) and band_can_solve(self.scheme)
 
     def regress(self, values: Array, *, doubt_states: bool = False) -> Regression:
         """With `doubt_states`, a state within the noise counts as zero: it is no excitation."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from aemf.base.types import Array
 from aemf.estimation.batch.objective import Objective
-from aemf.estimation.batch.trust_region import best_step
+from aemf.estimation.batch.starting import with_offsets_fitted
 from aemf.generators.optimal.sampled import OptimalScheme
 from aemf.numerics.lti import radius
 from aemf.plots.signals import Fit
@@ -18,12 +18,8 @@ _FORGETS = 1 - 1e-6
 def modelled_outputs(objective: Objective, values: Array) -> list[Fit]:
     """For each run. Both models get the initial state, offsets and disturbances that suit them."""
     objective = _as_a_simulation(objective)
-    only_offsets = objective.fixing(range(objective.offset_count, len(objective)))
-    healthy = objective.regress(
-        np.where(np.arange(len(values)) < objective.offset_count, values, 0)
-    )
-    if objective.offset_count:
-        healthy = objective.regress(best_step(only_offsets, healthy, np.inf).values)
+    is_offset = np.arange(len(values)) < objective.offset_count
+    healthy = with_offsets_fitted(objective, objective.regress(values * is_offset))
     fitted, found = objective.regress(values), []
     for run, *parts in zip(objective.runs, healthy.parts, fitted.parts):
         measured = np.where(run.lost[: len(run.outputs)], np.nan, run.outputs)

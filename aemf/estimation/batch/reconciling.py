@@ -10,6 +10,7 @@ from aemf.estimation.batch.gauss_newton import Descent
 from aemf.estimation.batch.objective import Objective
 from aemf.estimation.batch.regression import Regression
 from aemf.estimation.batch.runs import Run
+from aemf.estimation.batch.search import refitted
 
 #: Noise levels within this ratio count as equal: weighing them would gain under 2 %.
 _ALIKE = 1.2
@@ -39,7 +40,7 @@ def with_inputs_settled(descent: Descent) -> Descent:
             break
         if _contradicts(regression, strictest_left):
             chosen, strictest_left = looser, regression
-    return descent if chosen is objective else descent.continued(chosen)
+    return descent if chosen is objective else refitted(descent, chosen)
 
 
 def _ways_to_hold(run: Run) -> tuple[Run, Run, Run]:
@@ -75,9 +76,12 @@ def with_runs_weighted(descent: Descent) -> Descent:
     variances = np.maximum(costs / dof, (costs / dof).max() / _MOST_NOISE_RATIO**2)
     weights = np.sqrt(costs.sum() / dof.sum() / variances)
     runs = (replace(run, weight=float(w)) for run, w in zip(objective.runs, weights))
-    return descent.continued(objective.with_runs(runs))
+    return refitted(descent, objective.with_runs(runs))
 
 
 def _contradicts(looser: Regression, stricter: Regression) -> bool:
     by_chance = special.chdtri(max(stricter.dof - looser.dof, 1), SIGNIFICANCE) * looser.variance
-    return bool(stricter.least_cost - looser.least_cost > by_chance)
+    rise = stricter.least_cost - looser.least_cost
+    return bool(
+        rise > by_chance and rise > by_chance * looser.slowness
+    )  # a model's error is no proof

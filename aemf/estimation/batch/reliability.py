@@ -15,6 +15,7 @@ from aemf.estimation.batch.covariance import Uncertainty, regressor_noise_ratio,
 from aemf.estimation.batch.excitation import require_excitation, require_more_than_noise
 from aemf.estimation.batch.gauss_newton import Descent, descend
 from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.search import is_poor
 from aemf.estimation.batch.starting import Start, is_weak, shown_elsewhere
 from aemf.estimation.batch.trust_region import Coordinates, best_step
 
@@ -23,6 +24,8 @@ from aemf.estimation.batch.trust_region import Coordinates, best_step
 _WORTH_A_LOOK, _WORTH_A_LOOK_IF_AFFINE = 0.08, 0.3
 #: With this one, a 95 % interval does not even give a parameter's sign.
 _VAGUE = 0.5
+#: With this one, beside its healthy value too, there is no need to look.
+_BOUNDLESS = 10.0
 #: The first look is so many standard errors out. If −2 log L has risen there by less than this share
 #: of what the curvature says, the true interval is about a third wider.
 _NEAR, _LEVELS_OFF = 3.0, 0.5
@@ -30,6 +33,8 @@ _NEAR, _LEVELS_OFF = 3.0, 0.5
 _FAR = 100.0
 #: The rise of −2 log L at the edge of a 95 % interval, and a rise that chance does not explain.
 _RISE_95, _DECISIVE_RISE = 3.84, 12.0
+#: However coloured the residual, a rise of this share of the cost is too much.
+_MOST_RISE = 0.1
 #: Steps in the other unknowns, when one is moved far.
 _STEPS = 6
 
@@ -56,8 +61,8 @@ def judged(descent: Descent, start: Start) -> Reliability:
             lacking, misleading = _looked_at(descent, errors, undetermined)
             if not lacking:
                 return Reliability(descent, errors, tuple(sorted(undetermined)), tuple(misleading))
+        descent = _giving_up(descent, lacking[0], first=not undetermined)
         undetermined.append(lacking[0])
-        descent = _giving_up(descent, lacking[0])
 
 
 def rise_at(
@@ -100,7 +105,7 @@ def _lacking(descent: Descent, start: Start, given_up: list[int]) -> list[int]:
         try:
             require_excitation(objective, there, given_up)
             require_more_than_noise(objective, there, noise_ratio, given_up)
-            if is_weak(objective, there):
+            if not given_up and is_weak(objective, there):
                 require_excitation(
                     objective, objective.regress(there.values, doubt_states=True), given_up
                 )
@@ -140,6 +145,7 @@ def _looked_at(
     )
     may_be_dead = of_what_is_left > _DECISIVE_RISE**-0.5
     misleading: list[int] = []
+    poor = is_poor(descent)
     for i in np.argsort(-errors.stderr * objective.scales).tolist():
         may_be_hidden = (
             np.delete(may_be_dead, [i, *given_up]).any() and of_what_is_left[i] > _WORTH_A_LOOK
@@ -153,8 +159,11 @@ def _looked_at(
         # A peak of the noise can be sharp. That is what a fault gets if another, whose parameter
         # may be zero, hides it; and what a pole gets that is beyond the sampling.
         vague = relative[i] > _VAGUE or may_be_hidden
-        if not descent.converged:
-            if relative[i] > _VAGUE:
+        of_either_value = min(relative[i], errors.stderr[i] * objective.scales[i])
+        if of_either_value > _BOUNDLESS:
+            return [i], misleading
+        if poor:  # its likelihood is not worth a closer look
+            if of_either_value > _VAGUE or (may_be_hidden and may_be_dead[i]):
                 return [i], misleading
             continue
         for outward in (True, False):
@@ -207,12 +216,20 @@ class _Look:
         return rise_at(self._descent, self._position, values, steps)[0] / unit
 
 
-def _giving_up(descent: Descent, position: int) -> Descent:
-    """Fix it at its healthy value if the data allows, and else where it is."""
-    regression, healthy = descent.regression, descent.regression.values.copy()
-    healthy[position] = 0
-    rise, there = rise_at(descent, position, healthy, 2 * _STEPS)
-    if there is not None and rise < _DECISIVE_RISE * regression.variance * regression.slowness:
-        return there.after(descent.path).continued(steps=_STEPS)
-    objective = descent.objective.fixing([position])
-    return descend(objective, regression, steps=2 * _STEPS).after(descent.path[:-1])
+def _giving_up(descent: Descent, position: int, *, first: bool) -> Descent:
+    """Fix it at its healthy value if the data allows, and else where it is.
+
+    A poor fit is worth one short try at that, and no more steps.
+    """
+    regression, poor = descent.regression, is_poor(descent)
+    as_it_is = descent._replace(objective=descent.objective.fixing([position]))
+    if poor and not first:
+        return as_it_is
+    healthy = np.where(np.arange(len(regression.values)) == position, 0, regression.values)
+    rise, there = rise_at(descent, position, healthy, _STEPS // 3 if poor else 2 * _STEPS)
+    allowed = min(
+        _DECISIVE_RISE * regression.slowness, _MOST_RISE * regression.dof + _DECISIVE_RISE
+    )
+    if there is not None and rise < allowed * regression.variance:
+        return there.after(descent.path) if poor else there.after(descent.path).continued()
+    return as_it_is if poor else as_it_is.continued()

@@ -15,10 +15,13 @@ from aemf.diagnosis.outliers import MEDIAN_SIZE, Outlier, Repeats
 from aemf.estimation.batch.gauss_newton import Descent
 from aemf.estimation.batch.objective import Objective
 from aemf.estimation.batch.runs import Run
+from aemf.estimation.batch.search import is_poor, refitted
 from aemf.estimation.batch.solvers.part import Part
 
 #: Rounds of judging the readings and fitting again. It settles in two or three.
 _ROUNDS = 5
+#: A residual whose variance is this many times that of its changes is not one of wrong readings.
+_SMOOTH = 30
 #: No sensor is finer than this share of its signal's size. Less is the error of the arithmetic.
 _FINEST = 1e-5
 #: A wrong reading spoils the prediction of those within this many samples, of any sensor.
@@ -88,7 +91,10 @@ class Screen:
             ]
             if all(new.has_same_values_as(old) for new, old in zip(runs, objective.runs)):
                 break
-            descent = descent.continued(objective.with_runs(runs))
+            descent = refitted(descent, objective.with_runs(runs))
+            if is_poor(descent) and descent.regression.slowness > _SMOOTH:
+                # Its error is the model's own, and another round would judge no better.
+                break
         return _with_all_if_they_fit(descent)
 
 
@@ -192,7 +198,7 @@ def _with_all_if_they_fit(descent: Descent) -> Descent:
     by_chance = special.chdtri(count, outliers.FALSE_RATE) * screened.variance
     if regression is None or regression.least_cost - screened.least_cost > by_chance:
         return descent
-    with_all = descent.continued(whole)
+    with_all = refitted(descent, whole)
     return (
         with_all if with_all.regression.least_cost - screened.least_cost <= by_chance else descent
     )

@@ -27,9 +27,7 @@ def start_of(objective: Objective) -> Start:
     """Raises `IdentifiabilityError` where the data lacks what no fit could supply."""
     start = objective.regress(np.zeros(len(objective)))
     require_length(start)
-    if objective.offset_count:  # a forgotten level would pass for a huge initial state
-        only_offsets = objective.fixing(range(objective.offset_count, len(objective)))
-        start = objective.regress(best_step(only_offsets, start, np.inf).values)
+    start = with_offsets_fitted(objective, start)
     try:
         require_excitation(objective, start)
     except IdentifiabilityError as refusal:
@@ -41,6 +39,14 @@ def start_of(objective: Objective) -> Start:
     if is_weak(objective, start) and not is_coloured(start):
         require_excitation(objective, objective.regress(start.values, doubt_states=True))
     return Start(start)
+
+
+def with_offsets_fitted(objective: Objective, regression: Regression) -> Regression:
+    """Until they are, a level passes for a huge initial state, and spoils the other regressors."""
+    if not objective.offset_count:
+        return regression
+    only_offsets = objective.fixing(range(objective.offset_count, len(objective)))
+    return objective.regress(best_step(only_offsets, regression, np.inf).values)
 
 
 def is_weak(objective: Objective, regression: Regression) -> bool:

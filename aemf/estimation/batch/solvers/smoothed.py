@@ -104,6 +104,7 @@ class SmoothedPart(Part):
             found.append(Piece(columns, segment.inputs_of(self._run.signals)))
         # A disturbance uses up a channel.
         used = ~np.all([np.isnan(piece.columns[-1]).all(1) for piece in found], axis=0)
+        used[0] |= not used.any()
         return [Piece(columns[:, used], inputs) for columns, inputs in found]
 
     def noise_gramian(self) -> Array | None:
