@@ -23,8 +23,8 @@ from aemf.diagnosis.alarms import Alarm
 from aemf.diagnosis.baseline import Baseline
 from aemf.diagnosis.outliers import Outlier
 from aemf.diagnosis.verdict import Diagnosis
+from aemf.estimation.batch.judging.profile import Profile
 from aemf.estimation.batch.locate import Change
-from aemf.estimation.batch.profile import Profile
 from aemf.estimation.batch.result import Estimate
 from aemf.estimation.estimator import FaultEstimator
 from aemf.estimation.online.bounds import Bounds

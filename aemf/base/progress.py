@@ -21,7 +21,7 @@ def progress_bar(total: int, description: str, *, shown: bool) -> AbstractContex
 
 
 class Counter:
-    """Counts the steps of a computation of unknown length, on standard error once it has proved long.
+    """Counts the steps of a computation, on standard error once it has proved long.
 
     Until then it costs nothing. After its `with` block it is silent for good.
     """

@@ -58,7 +58,7 @@ def by_channel(pieces: list[Array]) -> list[list[Array]]:
         energy, axes = np.linalg.eigh(sum(piece @ piece.T for piece in residuals))
         noisy = axes.T[energy > _NEGLIGIBLE * energy[-1]]
         return [[axis @ piece for piece in pieces] for axis in noisy]
-    energy = sum(np.nansum(piece**2, axis=1) for piece in residuals)
+    energy = np.sum([np.nansum(piece**2, axis=1) for piece in residuals], axis=0)
     channels = []
     for j in np.flatnonzero(energy > _NEGLIGIBLE * np.max(energy)):
         parts = [piece[..., j, ~np.isnan(r[j])] for piece, r in zip(pieces, residuals)]

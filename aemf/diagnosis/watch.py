@@ -14,15 +14,15 @@ from aemf.base.types import Array
 from aemf.diagnosis.outliers import LONGEST_SPIKE, MEDIAN_CHANGE, is_slow
 
 #: A sensor's habits are learnt from this many readings, and again after each so many.
-LEARNT_FROM, LEARNT_EVERY = 64, 256
+LEARNT_FROM, LEARNT_EVERY = 128, 256
 #: Fewer readings show no habits, and fewer changes among them nothing new.
 LEAST_READINGS, _LEAST_CHANGES = 12, 4
 #: A doubt is given up after this many samples, however slow the sensor.
 LONGEST_DOUBT = 64
 
-#: A jump is this many times the noise that the usual change suggests: nearly six standard deviations
-#: of a change, which chance gives once in some hundred million.
-_JUMP = 8.0
+#: A jump is this many times the noise that the usual change suggests: over six standard deviations
+#: of a change, so that chance gives none even where that noise was judged too low.
+_JUMP = 9.0
 #: A known marker needs only this share of that. A value is known as one from so many spikes on.
 _MARKER_SHARE, _MARKER_SPIKES = 0.4, 2
 #: After a real jump, the next must be this many times as large, until the habits have caught up.
@@ -55,7 +55,7 @@ class _Reading(NamedTuple):
 
 
 def habits(readings: Array, noise_std: float) -> Habits:
-    """From each row of readings. `noise_std` is as stated, and counts only where they say nothing."""
+    """From each row of readings. `noise_std` is the stated one, which may be far off."""
     changes = np.diff(readings)
     sizes, count = np.abs(changes), np.count_nonzero(changes, axis=1)
     ordered, last = np.sort(sizes), sizes.shape[1] - 1
@@ -120,9 +120,8 @@ class Watch:
         """Whether a reading needs no more than `pass_over`."""
         if self._in_doubt or self._repeated or self._previous != self.last or value in self.markers:
             return False
-        return abs(value - self.last) <= self.jump and (
-            value != self.last or self.repeats == np.inf
-        )
+        change = abs(value - self.last)
+        return change <= self.jump and (change > 0 or self.repeats == np.inf)
 
     def take(self, sample: int, value: float, reach: float) -> None:
         """`reach` is how far the recent inputs could have moved the reading."""

@@ -14,11 +14,11 @@ from aemf.diagnosis.fingerprint import Fingerprint
 from aemf.diagnosis.healthy import Healthy
 from aemf.diagnosis.spread import FEW_RUNS, Spread, p_value_of_any
 from aemf.diagnosis.window_spread import learn_window_spreads
-from aemf.estimation.batch.fitting import Fit, best_fit, objective_of
-from aemf.estimation.batch.noise_fit import fit_colour, fit_noise
+from aemf.estimation.batch.fitting.best import Fit, best_fit, objective_of
+from aemf.estimation.batch.fitting.noise_fit import fit_colour, fit_noise
 from aemf.estimation.batch.records import estimate_of
 from aemf.estimation.batch.result import Estimate, evidence_of, unknowns_of
-from aemf.estimation.batch.runs import Run
+from aemf.estimation.batch.solvers.runs import Run
 from aemf.estimation.online.rows import FilterRun
 from aemf.estimation.signals import Signals
 from aemf.generators.optimal.sampled import OptimalScheme
@@ -28,7 +28,7 @@ from aemf.generators.scheme import Problem, Scheme
 _STANDS_OUT_RATE = 0.01
 #: A record whose residual variance is this many times the median's stands out too.
 _NOISIER = 4.0
-#: Only filters learn the noise's colour. They serve if no run has lost a larger share of its values.
+#: Only filters learn the noise's colour. They serve if no run has lost more than this share.
 _MOST_LOSS_FOR_FILTERS = 0.1
 
 

@@ -16,12 +16,12 @@ from aemf.data.record import Record
 from aemf.data.responses import RecordLike, as_record
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.verdict import checked_tolerance
-from aemf.estimation.batch.fitting import without_spikes
+from aemf.estimation.batch.fitting.best import without_spikes
 from aemf.estimation.batch.locate import Change, Locator
-from aemf.estimation.batch.objective import Objective
 from aemf.estimation.batch.records import fit_records
 from aemf.estimation.batch.result import Estimate
-from aemf.estimation.batch.runs import Run
+from aemf.estimation.batch.solvers.objective import Objective
+from aemf.estimation.batch.solvers.runs import Run
 from aemf.estimation.calibration import learn_baseline, problem_with
 from aemf.estimation.online.bounds import Bounds, predict_errors
 from aemf.estimation.online.iosystem import Block

@@ -7,10 +7,13 @@ regressors run on them. Over a long gap, only the model's own prediction keeps t
 import numpy as np
 
 from aemf.base.types import Array
+from aemf.numerics.filtering import run
 from aemf.numerics.lti import LTI, MARGINAL, radius
 
 #: Lost outputs whose effects on the residual are dependent to this share cannot all be predicted.
 _DEPENDENT = 1e-6
+#: Up to this many samples between two losses, a loop is faster than filtering in blocks.
+_SHORT_STRETCH = 128
 
 
 class Filling:
@@ -37,12 +40,15 @@ class Filling:
         A, B, _, _ = self._base
         if not B[:, : self._outputs].any():  # the regressors do not run on the outputs
             return z
-        samples, is_lossy = z.T.copy(), missing.any(0)
-        for k in range(int(np.flatnonzero(is_lossy)[-1]) + 1):
-            predictor = self._predictor(missing[:, k]) if is_lossy[k] else None
+        samples, done = z.T.copy(), 0
+        for k in np.flatnonzero(missing.any(0)).tolist():
+            if k - done > _SHORT_STRETCH:
+                done, state = k, run(self._base, samples[done:k].T, state)[1]
+            for sample in samples[done:k]:
+                state = A @ state + B @ sample
+            done, predictor = k, self._predictor(missing[:, k])
             if predictor is not None:
                 samples[k, :-1][missing[:, k]] = predictor @ np.concatenate([state, samples[k]])
-            state = A @ state + B @ samples[k]
         return samples.T
 
     def _predictor(self, pattern: Array) -> Array | None:

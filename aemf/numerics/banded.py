@@ -41,7 +41,7 @@ _NO_PIVOT = 2.0**-300
 
 
 class Chain(NamedTuple):
-    """The matrices are ``(nodes, states + outputs, columns)``; with 1 for nodes if all are alike."""
+    """The matrices are ``(nodes, states + outputs, columns)``; or one for all nodes."""
 
     on_states: Array  # [A; C]
     on_free: Array  # [B; D]
@@ -81,7 +81,7 @@ class Smoother:
 
     @cached_property
     def log_det(self) -> float:
-        """Of the measurements' covariance, where v and the first state cannot reach; plus a constant."""
+        """Of the readings' covariance, where v and the first state do not reach; plus a constant."""
         return float(np.log(np.abs(self._band.diagonal())).sum())
 
     def solve(self, known: Array) -> Smoothed:
@@ -158,7 +158,7 @@ def _whitened(weighted: Array, inverse: Array, measured: Array) -> Array:
 
 
 class _Band:
-    """The system in LAPACK's band storage. `entries` is ``(nodes, columns of a node, diagonals)``."""
+    """The system in LAPACK's band storage: `entries` is ``(nodes, columns of each, diagonals)``."""
 
     def __init__(self, chain: Chain, *, first_state: float, free: float) -> None:
         n, (nodes, outputs) = chain.order, chain.measured.shape

@@ -24,7 +24,7 @@ class Exponentials:
         tabulated, self._positions = np.unique(durations, return_inverse=True)
         self._weights: sparse.csr_matrix | None = None
         if len(tabulated) > _FEW:
-            tabulated, self._weights = _interpolation(durations, np.linalg.norm(matrix, 1))
+            tabulated, self._weights = _interpolation(durations, float(np.linalg.norm(matrix, 1)))
         self._values = expm(matrix * tabulated[:, None, None])[:, rows]
         self._slopes = np.array(
             [exponential_slopes(matrix * h, changes * h)[:, rows] for h in tabulated]

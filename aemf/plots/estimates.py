@@ -11,6 +11,8 @@ from aemf.plots import style
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+#: An axis of faults that reaches this far is logarithmic beyond ±1.
+_LOGARITHMIC_FROM = 20
 _CENTRED: dict[str, Any] = {"ha": "center", "va": "center", "backgroundcolor": "white"}
 
 
@@ -147,6 +149,8 @@ def profile(
     ax.set(ylim=(0, 3 * level), ylabel="rise of −2 log L")
     if shown[0] < shown[1]:
         ax.set_xlim(*shown)
+    if np.abs(shown).max() > _LOGARITHMIC_FROM:
+        ax.set_xscale("symlog", linthresh=1)
     ax.set_xlabel(f"{style.text(name)}: {style.FAULT}")
     style.legend(ax)
     return ax

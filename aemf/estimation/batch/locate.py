@@ -13,14 +13,14 @@ from aemf.base.types import Array
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.verdict import FaultTests, student_tests
 from aemf.estimation.batch.change_points import Dating, best_split, date_change
-from aemf.estimation.batch.fitting import Fit
-from aemf.estimation.batch.gauss_newton import descend
-from aemf.estimation.batch.objective import Objective
+from aemf.estimation.batch.fitting.best import Fit
+from aemf.estimation.batch.fitting.gauss_newton import descend
+from aemf.estimation.batch.fitting.search import escaped
+from aemf.estimation.batch.fitting.starting import start_of
 from aemf.estimation.batch.records import estimate_of
 from aemf.estimation.batch.result import Estimate, against_baseline, evidence_of, unknowns_of
-from aemf.estimation.batch.runs import Run
-from aemf.estimation.batch.search import escaped
-from aemf.estimation.batch.starting import start_of
+from aemf.estimation.batch.solvers.objective import Objective
+from aemf.estimation.batch.solvers.runs import Run
 from aemf.generators.filters import Filters
 from aemf.generators.scheme import Scheme
 from aemf.numerics.autoregression import burg
@@ -143,8 +143,8 @@ class Locator:
         if doubtful is not None:
             warn(
                 f"The faults seem to change near t = {doubtful:g}, but that is not listed: the "
-                "record before or after it is too short or too quiet to fit. List fewer faults, or see "
-                "Track.alarms."
+                "record before or after it is too short or too quiet to fit. List fewer faults, or "
+                "see Track.alarms."
             )
         return []
 

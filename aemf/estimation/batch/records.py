@@ -10,17 +10,17 @@ from aemf.base.types import Array
 from aemf.data.responses import RecordLike
 from aemf.diagnosis.baseline import Baseline
 from aemf.diagnosis.residuals import Evidence
-from aemf.estimation.batch.covariance import uncertainty
-from aemf.estimation.batch.explanations import explanations
-from aemf.estimation.batch.fitting import Fit, best_fit, objective_of
-from aemf.estimation.batch.gauss_newton import Descent
-from aemf.estimation.batch.noise_fit import fit_noise
-from aemf.estimation.batch.notes import notes_on
-from aemf.estimation.batch.origin import origin_error
-from aemf.estimation.batch.reliability import judged
+from aemf.estimation.batch.fitting.best import Fit, best_fit, objective_of
+from aemf.estimation.batch.fitting.covariance import uncertainty
+from aemf.estimation.batch.fitting.gauss_newton import Descent
+from aemf.estimation.batch.fitting.noise_fit import fit_noise
+from aemf.estimation.batch.fitting.screening import listed
+from aemf.estimation.batch.fitting.search import escaped
+from aemf.estimation.batch.judging.explanations import explanations
+from aemf.estimation.batch.judging.notes import notes_on
+from aemf.estimation.batch.judging.origin import origin_error
+from aemf.estimation.batch.judging.reliability import judged
 from aemf.estimation.batch.result import Estimate, against_baseline, with_unknowns_open
-from aemf.estimation.batch.screening import listed
-from aemf.estimation.batch.search import escaped
 from aemf.generators.scheme import Scheme
 
 

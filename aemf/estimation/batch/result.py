@@ -15,12 +15,12 @@ from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.outliers import Outlier
 from aemf.diagnosis.residuals import Evidence, autocorrelation
 from aemf.diagnosis.verdict import Diagnosis, checked_tolerance, diagnose
-from aemf.estimation.batch.covariance import uncertainty
-from aemf.estimation.batch.gauss_newton import Descent
-from aemf.estimation.batch.objective import Objective
-from aemf.estimation.batch.outputs import modelled_outputs
-from aemf.estimation.batch.profile import Profile, profile_of
-from aemf.estimation.batch.reliability import Reliability
+from aemf.estimation.batch.fitting.covariance import uncertainty
+from aemf.estimation.batch.fitting.gauss_newton import Descent
+from aemf.estimation.batch.judging.outputs import modelled_outputs
+from aemf.estimation.batch.judging.profile import Profile, profile_of
+from aemf.estimation.batch.judging.reliability import Reliability
+from aemf.estimation.batch.solvers.objective import Objective
 from aemf.model.interface import PhysicalValues
 from aemf.plots import estimates as plots
 from aemf.plots import signals as signal_plots

@@ -4,8 +4,8 @@ import numpy as np
 
 from aemf.base.types import Array
 from aemf.data.record import Record
-from aemf.estimation.batch.fitting import objective_of
-from aemf.estimation.batch.search import slack_start
+from aemf.estimation.batch.fitting.best import objective_of
+from aemf.estimation.batch.fitting.search import slack_start
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.solver import Source
 
@@ -22,5 +22,6 @@ def fresh_start(setup: Setup, source: Source, sample: int) -> Array:
         if missing is None
         else np.where(missing & ~missing.all(1, keepdims=True), np.nan, z[:-1])
     )
-    record = Record(*np.split(values, [scheme.sizes.y]), scheme.dt, missing="bridge")
+    y, u = np.split(values, [scheme.sizes.y])
+    record = Record(y, u, scheme.dt, missing="bridge")
     return slack_start(objective_of(scheme, record), np.zeros(len(scheme.unknowns)), steps=_STEPS)

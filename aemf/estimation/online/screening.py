@@ -1,5 +1,6 @@
 """Put a `Watch` on each sensor: of a whole record at once, or of a stream as it runs."""
 
+import math
 from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
@@ -161,12 +162,29 @@ class StreamScreen:
             maxlen=self._sensors.lookback if self._sensors else 1
         )
 
-    def take(self, z: Array) -> list[Sample]:
-        """`z` may be overwritten after the samples have been used."""
+    def passes(self, z: Array) -> bool:
+        """The short way: take a sample if all its readings are ordinary, and say if they were."""
+        if self._waiting or (self._sensors is not None and not self.watches):
+            return False
         values = z.tolist()
-        if not self._waiting and self.watches and self._passes(values):
-            self._handed_on += 1
-            return [Sample(z, None)]
+        if not self.watches and math.isnan(sum(values)):
+            return False
+        for watch, value in zip(self.watches, values):
+            if not watch.is_ordinary(value):
+                return False
+        for watch, value, readings in zip(self.watches, values, self._readings):
+            watch.pass_over(value)
+            readings.append(value)
+            if len(readings) == LEARNT_EVERY:
+                self._learn(self.watches.index(watch))
+        self._recent.append(values)
+        self._stand_ins = values
+        self._handed_on += 1
+        return True
+
+    def take(self, z: Array) -> list[Sample]:
+        """Any sample."""
+        values = z.tolist()
         self._waiting.append(values)
         if self.watches:
             self._watch(self._handed_on + len(self._waiting) - 1, values)
@@ -185,18 +203,6 @@ class StreamScreen:
         waiting = self._hand_on()
         self._handed_on += samples
         return waiting
-
-    def _passes(self, values: list[float]) -> bool:
-        """The short way, for a sample whose readings are all ordinary."""
-        for watch, value in zip(self.watches, values):
-            if not watch.is_ordinary(value):
-                return False
-        self._recent.append(values)
-        for j, watch in enumerate(self.watches):
-            watch.pass_over(values[j])
-            self._learn(j, values[j])
-        self._stand_ins = values
-        return True
 
     def _start_watching(self) -> None:
         assert self._sensors is not None
@@ -217,16 +223,15 @@ class StreamScreen:
                 watch.give_up_doubts(before=sample - LONGEST_DOUBT)
             else:
                 watch.take(sample, value, self._sensors.reach(j, inputs))
-                self._learn(j, value)
+                self._readings[j].append(value)
+                if len(self._readings[j]) == LEARNT_EVERY:
+                    self._learn(j)
 
-    def _learn(self, output: int, value: float) -> None:
-        readings = self._readings[output]
-        readings.append(value)
-        if len(readings) == LEARNT_EVERY:
-            assert self._sensors is not None
-            latest = np.array([readings[-LEARNT_FROM:]])
-            _adopt(self.watches[output], habits(latest, self._sensors.noise_std[output]), 0)
-            readings.clear()
+    def _learn(self, output: int) -> None:
+        assert self._sensors is not None
+        latest = np.array([self._readings[output][-LEARNT_FROM:]])
+        _adopt(self.watches[output], habits(latest, self._sensors.noise_std[output]), 0)
+        self._readings[output].clear()
 
     def _hand_on(self) -> list[Sample]:
         for j, watch in enumerate(self.watches):

@@ -12,7 +12,7 @@ from aemf.diagnosis.alarms import Alarm
 from aemf.diagnosis.outliers import Outlier
 from aemf.diagnosis.window_test import Windows
 from aemf.estimation.online.follower import Follower
-from aemf.estimation.online.screening import Sample, StreamScreen, listed
+from aemf.estimation.online.screening import StreamScreen, listed
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.sweep import LONGEST_BRIDGE
 
@@ -44,8 +44,8 @@ class Update:
 class Stream:
     """The running state of an estimator, for live data. Get it from `FaultEstimator.stream`.
 
-    It agrees with `FaultEstimator.track` to rounding. Only while a reading that jumps or repeats is held
-    back, to see whether it is wrong, do up to four updates repeat the last estimate.
+    It agrees with `FaultEstimator.track` to rounding. Only while a reading that jumps or repeats
+    is held back, to see whether it is wrong, do up to four updates repeat the last estimate.
 
     Attributes
     ----------
@@ -90,7 +90,7 @@ class Stream:
         """Let time pass over lost samples. Updates are invalid until the window is full again."""
         samples = checks.count(samples, "samples")
         for sample in self._screen.skip(samples):
-            self._take(sample)
+            self._take(*sample)
         self._samples += samples
         self._follower.skip(samples)
         self._restart_tests()
@@ -100,18 +100,17 @@ class Stream:
 
         An output that is NaN, or that a mapping leaves out, has no reading this time.
         """
-        samples = self._screen.take(self._signals(y, u))
-        time = self._samples * self._setup.scheme.dt
+        z, time = self._signals(y, u), self._samples * self._setup.scheme.dt
         self._samples += 1
-        for sample in samples:
-            self._take(sample)
+        if self._screen.passes(z):
+            self._take(z, None)
+            return Update(time, *self._latest, self._alarm)
+        for sample in self._screen.take(z):
+            self._take(*sample)
         faults, stderr, valid = self._latest
-        if not samples:
-            faults, stderr = faults.copy(), stderr.copy()
-        return Update(time, faults, stderr, valid, self._alarm)
+        return Update(time, faults.copy(), stderr.copy(), valid, self._alarm)
 
-    def _take(self, sample: Sample) -> None:
-        z, missing = sample
+    def _take(self, z: Array, missing: Array | None) -> None:
         bridged = missing is None or self._setup.scheme.nominal().filling.bridges(missing)
         self._unbridged = 0 if bridged else self._unbridged + 1
         if self._unbridged > LONGEST_BRIDGE:

@@ -46,7 +46,8 @@ class Track(Tabular):
     faults, stderr : ndarray, shape (faults, time)
     valid : ndarray of bool, shape (time,)
         Where every fault is determined. It is false before the first window is full, where the
-        window holds a long gap that the other sensors cannot bridge, and where it does not excite every fault or tell them apart.
+        window holds a long gap that the other sensors cannot bridge, and where it does not excite
+        every fault or tell them apart.
     coloured : ndarray of bool, shape (time,)
         Where the residual has slow, coloured noise, for which `stderr` was widened.
     offsets : dict of signal label to ndarray, shape (time,)

@@ -153,7 +153,7 @@ class ErrorModel:
         variance = noise_ratio * widening * (self.stated_variance * variance_factor)
         judged = variance / smaller(widening, _WIDENING_FORGIVEN)
         noiseless = is_noiseless(noise_ratio, residual_energy, signal_energy)
-        if noiseless is not False and np.any(noiseless):
+        if noiseless is not False and np.any(noiseless):  # np.any alone would slow a stream
             # A quantised sensor at rest gives a line that any decaying regressors fit exactly.
             resolution = _FINEST_SENSOR**2 * signal_energy / total_weight
             judged = np.where(noiseless, np.minimum(resolution, self.stated_variance), judged)

@@ -167,7 +167,7 @@ def test_faults_that_cannot_be_told_apart(rng):
 
 
 def test_an_unfinished_fit_says_so(estimator, log, monkeypatch):
-    monkeypatch.setattr("aemf.estimation.batch.gauss_newton._MAX_ITERATIONS", 0)
+    monkeypatch.setattr("aemf.estimation.batch.fitting.gauss_newton._MAX_ITERATIONS", 0)
     with pytest.warns(aemf.AemfWarning, match="did not converge"):
         assert not estimator.estimate(log(400, LARGE)).converged
 

@@ -9,6 +9,7 @@ import pytest
 
 import aemf
 from aemf import DAESystem, FaultEstimator, Record
+from aemf.estimation.estimator import estimate_quietly
 from tests.support import rigs
 from tests.support.bounds import assert_at_the_bound, output_error_bound
 from tests.support.rigs import LAG_DT, TRUE_LAG, lag_from
@@ -89,8 +90,6 @@ class Trials:
 
 
 def test_b15_hard_measured_logs_take_few_trials():
-    from aemf.estimation.estimator import estimate_quietly
-
     heater, runs = aemf.examples.tclab(), rigs.heater_runs()
     for record in runs:
         estimate_quietly(FaultEstimator(heater, dt=1), record, progress=(trials := Trials()))

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 
 import aemf
 from aemf import FaultEstimator, Record
-from aemf.estimation.batch.covariance import uncertainty
-from aemf.estimation.batch.fitting import objective_of
-from aemf.estimation.batch.gauss_newton import descend
+from aemf.estimation.batch.fitting.best import objective_of
+from aemf.estimation.batch.fitting.covariance import uncertainty
+from aemf.estimation.batch.fitting.gauss_newton import descend
 from aemf.estimation.estimator import scheme_of
 from tests.support import reference, rigs
 from tests.support.bounds import assert_at_the_bound, output_error_bound

@@ -123,8 +123,10 @@ def test_a_failed_result_has_no_absurd_number_and_every_method_works(rng):
     u = rigs.binary(rng, 600, 10)
     hopeless = Record(np.cumsum(np.cumsum(rng.standard_normal(600))) + 1e4, u, 0.02)
     with pytest.MonkeyPatch.context() as patch, pytest.warns(aemf.AemfWarning, match="converge"):
-        patch.setattr("aemf.estimation.batch.gauss_newton._has_converged", lambda *_, **__: False)
-        patch.setattr("aemf.estimation.batch.gauss_newton._GAIN_AT_A_KINK", 0)
+        patch.setattr(
+            "aemf.estimation.batch.fitting.gauss_newton._has_converged", lambda *_, **__: False
+        )
+        patch.setattr("aemf.estimation.batch.fitting.gauss_newton._GAIN_AT_A_KINK", 0)
         estimate = FaultEstimator(rigs.spring_model(), dt=0.02).estimate(hopeless)
     assert not (np.abs(np.r_[estimate.faults, estimate.stderr]) > 1e12).any()
     assert "not to be trusted" in str(estimate.diagnose())

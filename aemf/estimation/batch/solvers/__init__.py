@@ -1,1 +1,1 @@
-"""The two ways from a record and a guess to a linear regression: filters, and one band."""
+"""From records and a guess to a regression, by filters or by one band. `objective` leads."""

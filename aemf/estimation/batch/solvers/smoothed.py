@@ -12,8 +12,8 @@ from scipy.special import chdtri
 
 from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
-from aemf.estimation.batch.runs import Run
 from aemf.estimation.batch.solvers.part import Part, Piece, Predictions
+from aemf.estimation.batch.solvers.runs import Run
 from aemf.estimation.batch.solvers.segments import Segment, split_for_a_band
 from aemf.estimation.batch.solvers.steps import Layout, ScaledPlant, Steps
 from aemf.estimation.batch.solvers.timeline import Timeline, timeline
@@ -79,7 +79,7 @@ class SmoothedPart(Part):
         if not np.isfinite(self.factor).all() or not np.isfinite(self.signal_energy):
             raise AemfError("The signals are so large that the fit overflows. Check their units.")
         self.log_det, self.log_det_slopes = log_det / max(self.dof, 1), slopes / max(self.dof, 1)
-        # The likelihood is that of least squares on r × exp(log det / 2), whose regressors these are.
+        # The likelihood is that of least squares on r × exp(log det / 2). Take its regressors.
         self.factor[:, :-1] -= np.outer(self.factor[:, -1], self.log_det_slopes / 2)
         self.factor = triangle(self.factor)
 
@@ -210,7 +210,7 @@ class SmoothedPart(Part):
 
 def _of_sensors(chain: Chain) -> Array:
     """Which sources of noise reach no state."""
-    return ~chain.on_noise[:, : chain.order].any((0, 1))
+    return np.asarray(~chain.on_noise[:, : chain.order].any((0, 1)))
 
 
 def _simulated(chain: Chain, sources: Array | bool) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.types import Array
-from aemf.estimation.batch.runs import Run
+from aemf.estimation.batch.solvers.runs import Run
 from aemf.estimation.batch.solvers.segments import Segment
 
 #: Decimals to which times are rounded, so that equal ones are one node and equal steps one step.

@@ -7,9 +7,9 @@ import numpy as np
 from aemf.base.errors import quoted
 from aemf.base.types import Array
 from aemf.diagnosis.outliers import Outlier, summary
-from aemf.estimation.batch.objective import Objective
-from aemf.estimation.batch.reliability import Reliability
-from aemf.estimation.batch.search import changed_signs
+from aemf.estimation.batch.fitting.search import changed_signs
+from aemf.estimation.batch.judging.reliability import Reliability
+from aemf.estimation.batch.solvers.objective import Objective
 
 #: A bias of this many standard errors is worth a note.
 _NOTABLE_BIAS = 0.3
@@ -50,8 +50,8 @@ def _on_the_faults(fit: Reliability) -> list[str]:
         )
     if fit.misleading:
         notes.append(
-            f"The usual interval misleads for {named(fit.misleading)}, whose likelihood is far from "
-            "a parabola. Use profile(name)."
+            f"The usual interval misleads for {named(fit.misleading)}, whose likelihood is far "
+            "from a parabola. Use profile(name)."
         )
     (crossed,) = np.nonzero(changed_signs(objective, values) & known)
     if len(crossed):

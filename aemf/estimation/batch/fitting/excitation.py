@@ -9,10 +9,11 @@ import numpy as np
 
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted
 from aemf.base.types import Array
-from aemf.estimation.batch.objective import Objective
-from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.solvers.objective import Objective
+from aemf.estimation.batch.solvers.regression import Regression
 from aemf.estimation.thresholds import HOPELESS, RESOLUTION
 from aemf.model.identifiability import combinations, describe
+from aemf.numerics.lti import triangle
 
 #: The degrees of freedom that must be left to estimate the noise from.
 _LEAST_DOF = 2
@@ -61,11 +62,11 @@ def require_excitation(
 def require_more_than_noise(
     objective: Objective, regression: Regression, noise_ratio: float, given_up: Collection[int] = ()
 ) -> None:
-    """No regressor may be mostly noise, and no standard error may dwarf its fault's natural size."""
+    """No regressor may be mostly noise, and no error may dwarf its fault's natural size."""
     kept, names = _kept(objective, given_up)
     if not names:
         return
-    root = np.linalg.qr(regression.information_root[:, kept], mode="r")
+    root = triangle(regression.information_root[:, kept])
     inverse_root = np.linalg.inv(root)
     if regression.noise_gramian is not None:
         gramian = regression.noise_gramian[np.ix_(kept, kept)] * noise_ratio

@@ -9,8 +9,8 @@ from scipy import special
 from aemf.base import checks
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
-from aemf.estimation.batch.reliability import Reliability, along_the_valley, rise_at
-from aemf.estimation.batch.trust_region import Coordinates
+from aemf.estimation.batch.fitting.trust_region import Coordinates
+from aemf.estimation.batch.judging.reliability import Reliability, along_the_valley, rise_at
 from aemf.plots import estimates as plots
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 #: many points.
 _FURTHEST, _MOST_POINTS = 3.5, 24
 #: The growth of that root from point to point, and the longest stride, as a relative change.
-_STRIDE, _LONGEST_STRIDE = 0.4, 1.0
+_STRIDE, _LONGEST_STRIDE = 0.4, 0.4
 #: Steps in the other unknowns at each point.
 _STEPS = 8
 #: An edge that is off by this share of the usual half-width makes the usual interval misleading.
@@ -72,7 +72,7 @@ class Profile(Tabular):
         return not (np.abs(self.interval() - usual) <= _MISLEADING * half).all()
 
     def plot(self, *, confidence: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-        """Draw the deviance beside the parabola that the standard error stands for. Gives the axes."""
+        """Draw the deviance beside the standard error's parabola. Gives the axes."""
         return plots.profile(
             self.name,
             self.faults,
@@ -134,14 +134,11 @@ def _one_side(
         values = there.regression.values
         coordinates = Coordinates(descent.objective, values)
         longest = _LONGEST_STRIDE / coordinates.metric[position]
-        if coordinates.logarithmic[position] and np.isfinite(stderr):
-            outward = stride * (values - descent.objective.ranges.zero)[position] > 0
-            longest = max(longest, _STRIDE * abs(stderr)) if outward else longest
+        toward_zero = stride * (values - descent.objective.ranges.zero)[position] < 0
+        if np.isfinite(stderr) and not toward_zero:  # a parameter near zero may have far to go
+            longest = max(longest, _STRIDE * abs(stderr))
         stride = float(np.clip(stride, -longest, longest))
-        step = stride * (np.arange(len(values)) == position)
         target = values[position] + stride
-        if abs(stride) * coordinates.metric[position] <= _LONGEST_STRIDE:
-            target = coordinates.moved(step)[position]
         guess = along_the_valley(
             there._replace(objective=descent.objective), fit.errors, position, target
         )

@@ -4,17 +4,16 @@ That noise is an offset on the whole record. It is small beside one reading's, b
 average out, and so it can dwarf the other errors.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from aemf.base.types import Array
 from aemf.diagnosis.residuals import SIGNIFICANCE
-from aemf.estimation.batch.gauss_newton import Descent
-from aemf.estimation.batch.objective import Objective
-from aemf.estimation.batch.search import is_coloured
-from aemf.estimation.batch.trust_region import Coordinates
+from aemf.estimation.batch.fitting.gauss_newton import Descent
+from aemf.estimation.batch.fitting.offsets import outputs_without_offsets, with_offsets_on
+from aemf.estimation.batch.fitting.search import is_coloured
+from aemf.estimation.batch.fitting.trust_region import Coordinates
 
 #: An offset of more standard deviations than this is not the first sample's noise.
 _MOST_NOISE = 5.0
@@ -26,27 +25,10 @@ class OriginError(NamedTuple):
     without_offset: Descent | None
 
 
-def with_offsets_on(
-    objective: Objective, labels: list[str], values: Array
-) -> tuple[Objective, Array]:
-    """With more offsets, each run's own, and the same unknowns with 0 for the new ones."""
-    scheme, runs = objective.scheme, len(objective.runs)
-    unknowns = scheme.unknowns.with_offsets([*scheme.unknowns.offsets, *labels], scheme.ports)
-    wider = replace(
-        objective,
-        scheme=scheme.with_problem(replace(scheme.problem, unknowns=unknowns)),
-        share_offsets=False,
-        fixed=frozenset(),
-    )
-    offsets = values[: objective.offset_count].reshape(1 if objective.share_offsets else runs, -1)
-    offsets = np.pad(np.broadcast_to(offsets, (runs, offsets.shape[1])), ((0, 0), (0, len(labels))))
-    return wider, np.r_[offsets.ravel(), values[objective.offset_count :]]
-
-
 def origin_error(descent: Descent) -> OriginError | None:
     """None unless some output's level came from its first sample alone."""
     objective, regression, scheme = descent.objective, descent.regression, descent.objective.scheme
-    labels = [label for label in scheme.ports.outputs if label not in scheme.unknowns.offsets]
+    labels = outputs_without_offsets(objective)
     marked = [run.relative_to_first for run in objective.runs]
     if not any(marked) or not labels or not scheme.optimal or regression.noiseless:
         return None

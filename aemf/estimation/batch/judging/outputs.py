@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from aemf.base.types import Array
-from aemf.estimation.batch.objective import Objective
-from aemf.estimation.batch.starting import with_offsets_fitted
+from aemf.estimation.batch.fitting.offsets import with_offsets_fitted
+from aemf.estimation.batch.solvers.objective import Objective
 from aemf.generators.optimal.sampled import OptimalScheme
 from aemf.numerics.lti import radius
 from aemf.plots.signals import Fit
@@ -31,7 +31,7 @@ def modelled_outputs(objective: Objective, values: Array) -> list[Fit]:
 
 
 def _as_a_simulation(objective: Objective) -> Objective:
-    """With white process noise, any model would follow the readings. So leave it out if possible."""
+    """With white process noise, any model would follow the readings. So try without it."""
     scheme, noise = objective.scheme, objective.scheme.noise
     plant, _ = scheme.plant_and_slopes(np.zeros(len(scheme.ports.faults)))
     noise = replace(noise, colours=())

@@ -11,13 +11,13 @@ import numpy as np
 
 from aemf.base.errors import IdentifiabilityError
 from aemf.base.types import TINY, Array
-from aemf.estimation.batch.covariance import Uncertainty, regressor_noise_ratio, uncertainty
-from aemf.estimation.batch.excitation import require_excitation, require_more_than_noise
-from aemf.estimation.batch.gauss_newton import Descent, descend
-from aemf.estimation.batch.regression import Regression
-from aemf.estimation.batch.search import is_poor
-from aemf.estimation.batch.starting import Start, is_weak, shown_elsewhere
-from aemf.estimation.batch.trust_region import Coordinates, best_step
+from aemf.estimation.batch.fitting.covariance import Uncertainty, regressor_noise_ratio, uncertainty
+from aemf.estimation.batch.fitting.excitation import require_excitation, require_more_than_noise
+from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
+from aemf.estimation.batch.fitting.search import is_poor
+from aemf.estimation.batch.fitting.starting import Start, is_weak, shown_elsewhere
+from aemf.estimation.batch.fitting.trust_region import Coordinates, best_step
+from aemf.estimation.batch.solvers.regression import Regression
 
 #: The relative standard error from which the likelihood is looked at: of a physical parameter, and
 #: of a fault that the matrices are affine in.
@@ -26,7 +26,7 @@ _WORTH_A_LOOK, _WORTH_A_LOOK_IF_AFFINE = 0.08, 0.3
 _VAGUE = 0.5
 #: With this one, beside its healthy value too, there is no need to look.
 _BOUNDLESS = 10.0
-#: The first look is so many standard errors out. If −2 log L has risen there by less than this share
+#: The first look is so many standard errors out. If −2 log L has risen there by under this share
 #: of what the curvature says, the true interval is about a third wider.
 _NEAR, _LEVELS_OFF = 3.0, 0.5
 #: The second look is at this many times the value, or this share of it.
@@ -55,7 +55,7 @@ def judged(descent: Descent, start: Start) -> Reliability:
     """
     undetermined: list[int] = []
     while True:
-        lacking, misleading = _lacking(descent, start, undetermined), []
+        lacking = _lacking(descent, start, undetermined)
         if not lacking:
             errors = uncertainty(descent.objective, descent.regression, undetermined)
             lacking, misleading = _looked_at(descent, errors, undetermined)
@@ -68,7 +68,7 @@ def judged(descent: Descent, start: Start) -> Reliability:
 def rise_at(
     descent: Descent, position: int, values: Array, steps: int
 ) -> tuple[float, Descent | None]:
-    """How much more the cost is with one unknown fixed at its place in `values`, and the rest fitted.
+    """The rise in cost with one unknown fixed at its place in `values`, and the rest fitted.
 
     It is infinite where the model has no sound filter.
     """

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.types import TINY, Array
-from aemf.estimation.batch.objective import Objective
-from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.solvers.objective import Objective
+from aemf.estimation.batch.solvers.regression import Regression
 
 #: The least share of its healthy value that a parameter which keeps its sign comes to.
 _LEAST_SHARE = 1e-6
@@ -84,6 +84,11 @@ def best_step(
     fitted = R @ step
     size = float(np.linalg.norm(step * coordinates.metric))
     return Step(coordinates.moved(step), float(fitted @ (2 * b - fitted)), size, limited)
+
+
+def least_cost(objective: Objective, regression: Regression) -> float:
+    """What a step of any length within the bounds would leave, if the regression were exact."""
+    return regression.cost - best_step(objective, regression, np.inf, keep_signs=False).gain
 
 
 def _within(R: Array, b: Array, metric: Array, radius: float) -> tuple[Array, bool]:

@@ -11,21 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.errors import quoted
-from aemf.base.types import TINY, Array
-from aemf.estimation.batch.gauss_newton import Descent, descend
-from aemf.estimation.batch.objective import Objective
-from aemf.estimation.batch.origin import with_offsets_on
-from aemf.estimation.batch.regression import Regression
-from aemf.estimation.batch.search import has_run_off, is_coloured, is_poor, is_unusual
-from aemf.estimation.batch.starting import with_offsets_fitted
-from aemf.estimation.batch.trust_region import best_step
+from aemf.base.types import Array
+from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
+from aemf.estimation.batch.fitting.offsets import (
+    outputs_without_offsets,
+    with_offsets_fitted,
+    with_offsets_on,
+)
+from aemf.estimation.batch.fitting.search import has_run_off, is_coloured, is_poor, is_unusual
+from aemf.estimation.batch.fitting.trust_region import least_cost
+from aemf.estimation.batch.solvers.objective import Objective
 from aemf.generators.unknowns import Unknowns
 from aemf.model.interface import LinearModel
 
 #: An explanation is followed up if its first step promises this share of the smooth error; or
 #: the second share from a poor fit, where first order sees less of it.
 _PROMISING, _PROMISING_FROM_AFAR = 0.7, 0.3
-#: It mends a fit if it whitens the residual and gains so many variances, or leaves this share of it.
+#: It mends a fit if it whitens the residual and gains so many variances, or leaves this share.
 _SIGNIFICANT, _MOST_LEFT = 16.0, 0.2
 #: Its steps, and the gain that ends them, in noise variances.
 _STEPS, _TOLERANCE = 8, 0.1
@@ -34,12 +36,13 @@ _FIRST_DELAY = 0.4
 #: An input is smooth if it changes at this share of the samples, and then either hold may fit.
 _SMOOTH = 0.6
 #: Rows that suffice to tell that the other hold fits worse, and the cost from which it does.
-_ENOUGH_ROWS, _WORSE = 4096, 1.2
+_ENOUGH_ROWS, _WORSE = 4096, 1.5
 #: Standard errors that make a fault worth a second look, and a shift of one worth telling.
 _DETECTED, _SHIFTED = 3.0, 2.0
 #: A parameter that is off by this factor raises doubt about the unit of time. The healthy model at
 #: another speed must then leave less than this share of the outputs.
 _SUSPICIOUS_FACTOR, _ROUGH_FIT = 8.0, 0.2
+_CHECK_THE_TIME = "Check dt, and the unit of the log's times."
 
 
 class _Trial(NamedTuple):
@@ -70,27 +73,6 @@ def _unmended(descent: Descent) -> list[str]:
     ]
 
 
-def lacks_an_offset(descent: Descent) -> bool:
-    """Whether offsets would all but mend a poor fit, so that no other minimum is worth a search."""
-    objective, scheme = descent.objective, descent.objective.scheme
-    lacking = [label for label in scheme.ports.outputs if label not in scheme.unknowns.offsets]
-    if not scheme.optimal or not lacking or not is_poor(descent):
-        return False
-    levels = [
-        abs(y.mean()) / (y.std() + TINY) for run in objective.runs for y in run.usable.outputs
-    ]
-    if max(levels) < 1:
-        return False
-    wider = _offsets(objective, lacking).objective
-    start = wider.try_regress(np.zeros(len(wider)))
-    if start is None:
-        return False
-    return (
-        _promised(wider, with_offsets_fitted(wider, start))
-        < _MOST_LEFT**2 * descent.regression.cost
-    )
-
-
 def _what_mends(descent: Descent) -> list[str]:
     """Each trial takes one step, and only the most promising is followed up."""
     fit, poor = descent.regression, is_poor(descent)
@@ -105,7 +87,7 @@ def _what_mends(descent: Descent) -> list[str]:
         ):
             start = with_offsets_fitted(trial.objective, start)
         if start is not None:
-            promises.append((_promised(trial.objective, start), trial, start))
+            promises.append((least_cost(trial.objective, start), trial, start))
     if not promises:
         return []
     promised, trial, start = min(promises, key=lambda promise: promise[0])
@@ -123,14 +105,10 @@ def _what_mends(descent: Descent) -> list[str]:
     ]
 
 
-def _promised(objective: Objective, start: Regression) -> float:
-    return start.cost - best_step(objective, start, np.inf, keep_signs=False).gain
-
-
 def _trials(objective: Objective) -> Iterator[_Trial]:
     scheme = objective.scheme
     objective = replace(objective, fixed=frozenset())
-    lacking = [label for label in scheme.ports.outputs if label not in scheme.unknowns.offsets]
+    lacking = outputs_without_offsets(objective)
     if lacking or (objective.share_offsets and len(objective.runs) > 1):
         yield _offsets(objective, lacking)
     if not scheme.ports.dt and not scheme.unknowns.varying:
@@ -186,7 +164,7 @@ def _time_scale(objective: Objective) -> _Trial:
         objective.scheme.model.with_time_scale(),
         lambda values: (
             f"A sample time of {dt * (1 + values[-1]):.3g}, and not {dt:g}, would mend the fit. "
-            "Check dt, and the unit of the log's times."
+            f"{_CHECK_THE_TIME}"
         ),
     )
 
@@ -214,9 +192,7 @@ def _under_the_other_hold(descent: Descent, stderr: Array) -> list[str]:
         or not (smooth and detected)
     ):
         return []
-    if fit.noiseless or (
-        max(map(len, objective.runs)) > _ENOUGH_ROWS and _fits_worse_early(descent)
-    ):
+    if fit.noiseless or _fits_worse_half_a_sample_off(descent):
         return []
     other = _other_hold(objective).objective
     start = other.try_regress(fit.values)
@@ -233,12 +209,12 @@ def _under_the_other_hold(descent: Descent, stderr: Array) -> list[str]:
     ]
 
 
-def _fits_worse_early(descent: Descent) -> bool:
-    early = descent.objective.with_runs(
-        run.during(range(_ENOUGH_ROWS)) for run in descent.objective.runs
-    )
-    other = _other_hold(early).objective.try_regress(descent.regression.values)
-    return other is None or other.noise_ratio > _WORSE * descent.regression.noise_ratio
+def _fits_worse_half_a_sample_off(descent: Descent) -> bool:
+    """A quick test on the first rows, with the filters at hand. It stands in for the other hold."""
+    runs = [run.during(range(_ENOUGH_ROWS)) for run in descent.objective.runs]
+    shifted = descent.objective.with_runs(run.as_under_the_other_hold() for run in runs)
+    regression = shifted.try_regress(descent.regression.values)
+    return regression is None or regression.noise_ratio > _WORSE * descent.regression.noise_ratio
 
 
 def _in_another_unit_of_time(descent: Descent) -> list[str]:
@@ -266,7 +242,7 @@ def _in_another_unit_of_time(descent: Descent) -> list[str]:
     dt = objective.runs[0].dt
     return [
         f"The healthy model would fit roughly too if the sample time were "
-        f"{dt * (1 + found.values[-1]):.2g}, and not {dt:g}. Check dt, and the unit of the log's times."
+        f"{dt * (1 + found.values[-1]):.2g}, and not {dt:g}. {_CHECK_THE_TIME}"
     ]
 
 

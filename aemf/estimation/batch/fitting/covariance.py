@@ -12,9 +12,9 @@ from scipy import fft
 
 from aemf.base.types import Array
 from aemf.diagnosis.residuals import SIGNIFICANCE, by_channel, evenness
-from aemf.estimation.batch.objective import Objective
-from aemf.estimation.batch.regression import Regression
-from aemf.estimation.batch.trust_region import Coordinates
+from aemf.estimation.batch.fitting.trust_region import Coordinates
+from aemf.estimation.batch.solvers.objective import Objective
+from aemf.estimation.batch.solvers.regression import Regression
 from aemf.estimation.thresholds import MOST_NOISE_RATIO, RESOLUTION
 from aemf.numerics.autoregression import burg
 from aemf.numerics.lti import triangle

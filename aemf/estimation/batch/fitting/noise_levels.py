@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.types import TINY, Array
-from aemf.estimation.batch.gauss_newton import Descent
+from aemf.estimation.batch.fitting.gauss_newton import Descent
 from aemf.estimation.batch.solvers.filtered import FilteredPart
 from aemf.estimation.batch.solvers.noise_likelihoods import BandLikelihood, whittle_likelihood
 from aemf.estimation.batch.solvers.smoothed import SmoothedPart

@@ -7,19 +7,28 @@ from typing import NamedTuple
 from aemf.base.errors import AemfError
 from aemf.base.progress import Progress
 from aemf.data.responses import RecordLike
-from aemf.estimation.batch.explanations import lacks_an_offset
-from aemf.estimation.batch.gauss_newton import Descent, descend
-from aemf.estimation.batch.objective import Objective, band_can_solve
-from aemf.estimation.batch.reconciling import (
+from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
+from aemf.estimation.batch.fitting.offsets import lacks_an_offset
+from aemf.estimation.batch.fitting.reconciling import (
     holding_lost_inputs,
     with_inputs_settled,
     with_runs_weighted,
 )
-from aemf.estimation.batch.runs import Run, runs_of
-from aemf.estimation.batch.screening import Screen
-from aemf.estimation.batch.search import escaped, is_poor, is_unusual
-from aemf.estimation.batch.starting import Start, start_of
+from aemf.estimation.batch.fitting.screening import Screen
+from aemf.estimation.batch.fitting.search import escaped, is_poor, is_unusual
+from aemf.estimation.batch.fitting.starting import Start, is_weak, start_of
+from aemf.estimation.batch.solvers.objective import Objective, band_can_solve
+from aemf.estimation.batch.solvers.runs import Run, runs_of
 from aemf.generators.scheme import Scheme
+
+#: A long record is first fitted on this many rows, which saves steps on the whole.
+_FIRST_ROWS = 4096
+#: They must give every fault to this relative standard error.
+_ROUGHLY = 0.05
+#: From there each step is a small share of the last, so one of so many variances may end it.
+_NEAR_ENOUGH = 0.25
+#: That pays from so many rows on: in a band, and with filters.
+_LONG_FOR_A_BAND, _LONG_FOR_FILTERS = 2**14, 2**17
 
 
 class Fit(NamedTuple):
@@ -45,10 +54,14 @@ def best_fit(objective: Objective, *, skip_outliers: bool) -> Fit:
     """Its objective says which readings count in the end, and how much."""
     objective = holding_lost_inputs(objective)
     screen = Screen(objective) if skip_outliers and not objective.runs[0].signals.analog else None
-    objective, start = _started(objective, screen)
-    nearest = with_inputs_settled(descend(objective, start.regression))
+    nearest, start = _nearest_minimum(objective, screen)
+    nearest = with_inputs_settled(nearest)
     looked_further = is_poor(nearest)
-    first = descent = nearest if lacks_an_offset(nearest) else escaped(nearest, start.regression)
+    first = descent = (
+        nearest
+        if looked_further and lacks_an_offset(nearest)
+        else escaped(nearest, start.regression)
+    )
     if descent is not nearest:
         descent = with_inputs_settled(descent)
     descent = with_runs_weighted(descent)
@@ -57,19 +70,30 @@ def best_fit(objective: Objective, *, skip_outliers: bool) -> Fit:
     if descent is not first:
         if not looked_further and is_poor(descent):  # the data's defects hid a local minimum
             descent = escaped(descent, start.regression)
-        if not is_poor(descent):
-            descent = with_runs_weighted(descent)
+        descent = with_runs_weighted(descent)
     if not descent.converged and not is_unusual(descent):  # it is all but there
         descent = descent.continued()
     return Fit(descent, start)
 
 
-def _started(objective: Objective, screen: Screen | None) -> tuple[Objective, Start]:
+def _nearest_minimum(objective: Objective, screen: Screen | None) -> tuple[Descent, Start]:
     screened = objective if screen is None else screen.without_suspects(objective)
+    if max(map(len, screened.runs)) > (_LONG_FOR_A_BAND if screened.banded else _LONG_FOR_FILTERS):
+        with suppress(AemfError):  # the first rows may be at rest
+            early = screened.with_runs(run.during(range(_FIRST_ROWS)) for run in screened.runs)
+            first, start = _from_the_start(early)
+            if not is_poor(first) and not is_weak(early, first.regression, _ROUGHLY):
+                whole = descend(screened, screened.regress(first.values), tolerance=_NEAR_ENOUGH)
+                return whole.after(first.path), start
     if any(run.left_out is not None for run in screened.runs):
         with suppress(AemfError):  # the suspects may be all that there is
-            return screened, start_of(screened)
-    return objective, start_of(objective)
+            return _from_the_start(screened)
+    return _from_the_start(objective)
+
+
+def _from_the_start(objective: Objective) -> tuple[Descent, Start]:
+    start = start_of(objective)
+    return descend(objective, start.regression), start
 
 
 def without_spikes(objective: Objective) -> Run:

@@ -117,6 +117,15 @@ class Run:
         rows = [row - level for row, level in zip(self.outputs, levels)] + self.signals.inputs
         return replace(self, signals=replace(self.signals, rows=rows))
 
+    def as_under_the_other_hold(self) -> "Run":
+        """Roughly: straight lines act as held inputs do half a sample earlier."""
+        rows = np.arange(len(self))
+        shift = 0.5 if self.input_hold == "zoh" else -0.5
+        inputs = [np.interp(rows + shift, rows, u) for u in self.signals.inputs]
+        return replace(
+            self, signals=replace(self.signals, rows=self.outputs + inputs, inputs=inputs)
+        )
+
     def has_same_values_as(self, other: "Run") -> bool:
         """Whether both leave out and hold the same ones."""
         pairs = (self.left_out, other.left_out), (self.held, other.held)

@@ -8,10 +8,10 @@ import numpy as np
 
 from aemf.base.progress import Progress
 from aemf.base.types import TINY, Array
-from aemf.estimation.batch.regression import Regression
-from aemf.estimation.batch.runs import Run
 from aemf.estimation.batch.solvers.filtered import FilteredPart
 from aemf.estimation.batch.solvers.part import Part
+from aemf.estimation.batch.solvers.regression import Regression
+from aemf.estimation.batch.solvers.runs import Run
 from aemf.estimation.batch.solvers.smoothed import SmoothedPart
 from aemf.estimation.batch.solvers.steps import Layout, ScaledPlant
 from aemf.generators.noise import NoiseModel
@@ -43,7 +43,7 @@ def band_can_solve(scheme: Scheme) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The unknowns are the offsets, for each run in turn unless they are shared, then the faults."""
+    """The unknowns are the offsets, run by run unless they are shared, and then the faults."""
 
     scheme: Scheme
     runs: tuple[Run, ...]

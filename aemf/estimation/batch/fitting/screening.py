@@ -12,11 +12,11 @@ from scipy import ndimage, special
 from aemf.base.types import Array
 from aemf.diagnosis import outliers
 from aemf.diagnosis.outliers import MEDIAN_SIZE, Outlier, Repeats
-from aemf.estimation.batch.gauss_newton import Descent
-from aemf.estimation.batch.objective import Objective
-from aemf.estimation.batch.runs import Run
-from aemf.estimation.batch.search import is_poor, refitted
+from aemf.estimation.batch.fitting.gauss_newton import Descent
+from aemf.estimation.batch.fitting.search import is_poor, refitted
+from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.part import Part
+from aemf.estimation.batch.solvers.runs import Run
 
 #: Rounds of judging the readings and fitting again. It settles in two or three.
 _ROUNDS = 5
@@ -86,8 +86,8 @@ class Screen:
         for _ in range(_ROUNDS):
             objective, parts = descent.objective, descent.regression.parts
             runs = [
-                run.without(_wrong(run, *more))
-                for run, *more in zip(objective.runs, parts, self._sensors)
+                run.without(_wrong(run, part, sensors))
+                for run, part, sensors in zip(objective.runs, parts, self._sensors)
             ]
             if all(new.has_same_values_as(old) for new, old in zip(runs, objective.runs)):
                 break

@@ -6,10 +6,10 @@ import numpy as np
 
 from aemf.base.types import TINY, Array
 from aemf.diagnosis.residuals import SIGNIFICANCE
-from aemf.estimation.batch.gauss_newton import Descent, descend
-from aemf.estimation.batch.objective import Objective
-from aemf.estimation.batch.regression import Regression
-from aemf.estimation.batch.trust_region import Coordinates, best_step
+from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
+from aemf.estimation.batch.fitting.trust_region import Coordinates, best_step, least_cost
+from aemf.estimation.batch.solvers.objective import Objective
+from aemf.estimation.batch.solvers.regression import Regression
 from aemf.generators.noise import NoiseModel
 from aemf.numerics.lti import LTI, visibility
 
@@ -30,7 +30,7 @@ _MEMORIES = (4, 32, 256)
 _STEPS_IN_A_STAGE, _ROUGH_SHARE = 8, 0.02
 #: Steps in a descent that is only tried.
 _TRIAL_STEPS = 12
-#: It takes so many first, and goes on only if it then promises to leave this share of the best cost.
+#: It takes so many first, and goes on only if it then promises this share of the best cost.
 _FIRST_STEPS, _PROMISING = 3, 0.7
 #: Values within this relative change of one another lead to the same minimum.
 _SAME_MINIMUM = 0.03
@@ -100,7 +100,7 @@ def escaped(descent: Descent, start: Regression, *, steps: int = _TRIAL_STEPS) -
 
 
 def _followed_up(best: Descent, values: Array, steps: int, *, keep_signs: bool = True) -> Descent:
-    """A descent from other values. It is broken off unless its first steps promise to beat `best`."""
+    """A descent from other values. It ends unless its first steps promise to beat `best`."""
     objective = best.objective
     start = (
         None
@@ -195,8 +195,7 @@ def _with_slack(objective: Objective, values: Array, memory: int) -> NoiseModel:
 
 
 def _promises_much(objective: Objective, regression: Regression) -> bool:
-    gain = best_step(objective, regression, np.inf, keep_signs=False).gain
-    return regression.cost - gain < _PROMISING * regression.cost
+    return least_cost(objective, regression) < _PROMISING * regression.cost
 
 
 def _leads_across_zero(objective: Objective, regression: Regression) -> bool:

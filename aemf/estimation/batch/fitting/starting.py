@@ -5,21 +5,24 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.errors import AemfError, IdentifiabilityError
-from aemf.estimation.batch.excitation import require_excitation, require_length
-from aemf.estimation.batch.objective import Objective
-from aemf.estimation.batch.regression import Regression
-from aemf.estimation.batch.search import is_coloured
-from aemf.estimation.batch.trust_region import Coordinates, best_step
+from aemf.estimation.batch.fitting.excitation import require_excitation, require_length
+from aemf.estimation.batch.fitting.offsets import with_offsets_fitted
+from aemf.estimation.batch.fitting.search import is_coloured
+from aemf.estimation.batch.fitting.trust_region import Coordinates
+from aemf.estimation.batch.solvers.objective import Objective
+from aemf.estimation.batch.solvers.regression import Regression
 
 #: With a larger relative standard error, a fault's excitation might be a state fitted to noise.
-WEAKLY_EXCITED = 0.01
+_WEAKLY_EXCITED = 0.01
+#: A parameter shows if a change by its own size moves the signals by this share of them.
+_SHOWS = 0.01
 #: A parameter that does not show at its healthy value is tried at these multiples of it.
 _OTHER_GUESSES = (20.0, 1 / 20, 400.0, 1 / 400)
 
 
 class Start(NamedTuple):
     regression: Regression
-    #: The faults that the healthy model hides, whatever the input does, as it does a very fast pole.
+    #: The faults that the healthy model hides from any input, as it does a very fast pole.
     hidden: tuple[int, ...] = ()
 
 
@@ -41,19 +44,11 @@ def start_of(objective: Objective) -> Start:
     return Start(start)
 
 
-def with_offsets_fitted(objective: Objective, regression: Regression) -> Regression:
-    """Until they are, a level passes for a huge initial state, and spoils the other regressors."""
-    if not objective.offset_count:
-        return regression
-    only_offsets = objective.fixing(range(objective.offset_count, len(objective)))
-    return objective.regress(best_step(only_offsets, regression, np.inf).values)
-
-
-def is_weak(objective: Objective, regression: Regression) -> bool:
-    """Whether any fault's excitation might be a state that was fitted to noise."""
+def is_weak(objective: Objective, regression: Regression, limit: float = _WEAKLY_EXCITED) -> bool:
+    """Whether any fault's relative standard error is beyond `limit`."""
     inverse = np.linalg.pinv(regression.information_root, rcond=0)
     stderr = np.linalg.norm(inverse, axis=1) * np.sqrt(regression.variance)
-    return not (stderr * objective.scales <= WEAKLY_EXCITED).all()
+    return not (stderr * objective.scales <= limit).all()
 
 
 def shown_elsewhere(
@@ -75,6 +70,6 @@ def shown_elsewhere(
             continue
         effects = np.linalg.norm(trial.information_root, axis=0)[chosen]
         effects = effects / Coordinates(objective, values).metric[chosen]
-        if (effects**2 > WEAKLY_EXCITED**2 * trial.signal_energy).all():
+        if (effects**2 > _SHOWS**2 * trial.signal_energy).all():
             return trial
     return None

@@ -12,10 +12,10 @@ import numpy as np
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.diagnosis.residuals import SIGNIFICANCE, input_dependence, whiteness
-from aemf.estimation.batch.covariance import uncertainty
-from aemf.estimation.batch.gauss_newton import Descent, descend
-from aemf.estimation.batch.noise_levels import best_levels
-from aemf.estimation.batch.regression import Regression
+from aemf.estimation.batch.fitting.covariance import uncertainty
+from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
+from aemf.estimation.batch.fitting.noise_levels import best_levels
+from aemf.estimation.batch.solvers.regression import Regression
 from aemf.generators.noise import Colour, NoiseModel
 from aemf.generators.scheme import Scheme
 from aemf.numerics.autoregression import burg

@@ -6,14 +6,16 @@ import numpy as np
 from scipy import special
 
 from aemf.diagnosis.residuals import SIGNIFICANCE, equal_variances, slowness
-from aemf.estimation.batch.gauss_newton import Descent
-from aemf.estimation.batch.objective import Objective
-from aemf.estimation.batch.regression import Regression
-from aemf.estimation.batch.runs import Run
-from aemf.estimation.batch.search import refitted
+from aemf.estimation.batch.fitting.gauss_newton import Descent
+from aemf.estimation.batch.fitting.search import refitted
+from aemf.estimation.batch.solvers.objective import Objective
+from aemf.estimation.batch.solvers.regression import Regression
+from aemf.estimation.batch.solvers.runs import Run
 
 #: Noise levels within this ratio count as equal: weighing them would gain under 2 %.
 _ALIKE = 1.2
+#: Weights within this share of the last ones are settled.
+_SETTLED = 0.05
 #: No run counts as more than this many times as noisy as another.
 _MOST_NOISE_RATIO = 1e4
 #: Lost inputs are given up as unknown only if that leaves this share of the degrees of freedom.
@@ -69,12 +71,14 @@ def with_runs_weighted(descent: Descent) -> Descent:
     # A model's error is no noise, and must not decide which run counts.
     costs /= [slowness([piece.columns[-1] for piece in part.pieces]) for part in regression.parts]
     dof = np.array([max(part.dof, 1) for part in regression.parts])
-    weighted = costs * np.square(regression.weights)
-    levels = np.sqrt(weighted / dof)
-    if equal_variances(weighted, dof) > SIGNIFICANCE or levels.max() < _ALIKE * levels.min():
+    variances, weights = (
+        np.maximum(costs / dof, (costs / dof).max() / _MOST_NOISE_RATIO**2),
+        np.ones(len(dof)),
+    )
+    if equal_variances(costs, dof) < SIGNIFICANCE and variances.max() > _ALIKE**2 * variances.min():
+        weights = np.sqrt(costs.sum() / dof.sum() / variances)
+    if np.allclose(weights, regression.weights, rtol=_SETTLED):
         return descent
-    variances = np.maximum(costs / dof, (costs / dof).max() / _MOST_NOISE_RATIO**2)
-    weights = np.sqrt(costs.sum() / dof.sum() / variances)
     runs = (replace(run, weight=float(w)) for run, w in zip(objective.runs, weights))
     return refitted(descent, objective.with_runs(runs))
 
