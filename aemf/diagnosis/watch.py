@@ -23,6 +23,8 @@ LONGEST_DOUBT = 64
 #: A jump is this many times the noise that the usual change suggests: over six standard deviations
 #: of a change, so that chance gives none even where that noise was judged too low.
 _JUMP = 9.0
+#: One in so many of a coarse sensor's changes is at least a whole step, even after interpolation.
+_LARGE_STEPS = 5
 #: A known marker needs only this share of that. A value is known as one from so many spikes on.
 _MARKER_SHARE, _MARKER_SPIKES = 0.4, 2
 #: After a real jump, the next must be this many times as large, until the habits have caught up.
@@ -61,8 +63,9 @@ def habits(readings: Array, noise_std: float) -> Habits:
     ordered, last = np.sort(sizes), sizes.shape[1] - 1
     each = np.arange(len(readings))
     usual = ordered[:, last // 2] / MEDIAN_CHANGE
-    usual_if_any = ordered[each, last - count // 2]
-    noise = np.where(usual > 0, usual, np.maximum(usual_if_any / 2, noise_std or np.inf))
+    step = ordered[each, last - count // _LARGE_STEPS]
+    coarse = np.maximum(step / 2, np.where(usual > 0, usual, noise_std or np.inf))
+    noise = np.where(count > _CHANGING * last, usual, coarse)
     smallest = ordered[each, np.minimum(last + 1 - count, last)]
     turning = (changes[:, 1:] * changes[:, :-1] < 0).mean(1) > _TURNING
     fine = (count > _CHANGING * last) & turning & (smallest < _SMALL_CHANGE * noise_std)

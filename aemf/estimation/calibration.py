@@ -28,8 +28,6 @@ from aemf.generators.scheme import Problem, Scheme
 _STANDS_OUT_RATE = 0.01
 #: A record whose residual variance is this many times the median's stands out too.
 _NOISIER = 4.0
-#: Only filters learn the noise's colour. They serve if no run has lost more than this share.
-_MOST_LOSS_FOR_FILTERS = 0.1
 
 
 def problem_with(problem: Problem, baseline: Baseline) -> Problem:
@@ -104,10 +102,7 @@ def _fit_runs(
                 )
             fits.append(best_fit(together.with_runs([run]), skip_outliers=skip_outliers))
     runs = [fit.descent.objective.runs[0] for fit in fits]
-    by_band = any(
-        run.times is not None or run.unknown_values > _MOST_LOSS_FOR_FILTERS * len(run)
-        for run in runs
-    )
+    by_band = any(run.is_sparse for run in runs)  # only filters learn the noise's colour
     descents = [
         fit.descent.continued(replace(fit.descent.objective, by_band=by_band), steps=0)
         for fit in fits

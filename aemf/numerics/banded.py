@@ -81,7 +81,7 @@ class Smoother:
 
     @cached_property
     def log_det(self) -> float:
-        """Of the readings' covariance, where v and the first state do not reach; plus a constant."""
+        """Of the readings' covariance, where v and the first state do not reach; and a constant."""
         return float(np.log(np.abs(self._band.diagonal())).sum())
 
     def solve(self, known: Array) -> Smoothed:

@@ -126,8 +126,8 @@ def test_colour_is_filtered_out_everywhere(plain, rng):
     assert estimate.noise_level == pytest.approx(1, abs=0.06)
 
     design = aemf.InputDesigner(estimator, period=200).design(aemf.AmplitudeLimit(-1, 1))
-    found = [estimator.estimate(record(design.signal(1000)[0])).faults for _ in range(30)]
-    assert_allclose(np.std(found, 0), design.stderr(100), rtol=0.35)
+    found = [estimator.estimate(record(design.signal(1000)[0])).faults for _ in range(100)]
+    assert_allclose(np.std(found, 0), design.stderr(100), rtol=0.3)
 
     broken = Record(new.outputs * np.where(np.arange(2000) < 900, 1, 0.5), u, rigs.LAG_DT)
     track, stream = estimator.track(broken), estimator.stream(false_alarm_rate=1e-4)

@@ -61,12 +61,20 @@ class Sensors(NamedTuple):
         return watch
 
 
-def screened(scheme: Scheme, signals: Signals, window: int) -> tuple[Signals, tuple[Outlier, ...]]:
-    """The signals with what a stream would leave out marked as missing, and a list of that."""
+class Screened(NamedTuple):
+    signals: Signals  # with what was left out marked as missing
+    outliers: tuple[Outlier, ...]
+    #: For each sample at which a stream would be holding some back, the last that it has handed on.
+    handed_on: dict[int, int]
+
+
+def screened(scheme: Scheme, signals: Signals, window: int) -> Screened:
+    """Leave out what a stream would."""
     if signals.analog:
-        return signals, ()
+        return Screened(signals, (), {})
     sensors, rows, missing = Sensors.of(scheme), list(signals.rows), signals.missing
-    watches = [_watched(sensors, signals, j, window) for j in range(scheme.sizes.y)]
+    handed_on: dict[int, int] = {}
+    watches = [_watched(sensors, signals, j, window, handed_on) for j in range(scheme.sizes.y)]
     for j, watch in enumerate(watches):
         if watch.verdicts:
             samples, _, _, stand_ins = map(list, zip(*watch.verdicts))
@@ -77,7 +85,9 @@ def screened(scheme: Scheme, signals: Signals, window: int) -> tuple[Signals, tu
             assert missing is not None
             rows[j] = rows[j].copy()
             rows[j][samples], missing[j, samples] = stand_ins, True
-    return replace(signals, rows=rows, missing=missing), listed(scheme, watches)
+    return Screened(
+        replace(signals, rows=rows, missing=missing), listed(scheme, watches), handed_on
+    )
 
 
 def listed(scheme: Scheme, watches: list[Watch]) -> tuple[Outlier, ...]:
@@ -90,8 +100,10 @@ def listed(scheme: Scheme, watches: list[Watch]) -> tuple[Outlier, ...]:
     return tuple(sorted(found, key=lambda outlier: outlier.sample))
 
 
-def _watched(sensors: Sensors, signals: Signals, output: int, window: int) -> Watch:
-    """The watch is woken only at the readings that are not ordinary."""
+def _watched(
+    sensors: Sensors, signals: Signals, output: int, window: int, handed_on: dict[int, int]
+) -> Watch:
+    """The watch is woken only at the readings that are not ordinary. It adds to `handed_on`."""
     samples, readings = np.arange(len(signals)), signals.outputs[output]
     if signals.missing is not None:
         samples, readings = (x[~signals.missing[output]] for x in (samples, readings))
@@ -117,6 +129,10 @@ def _watched(sensors: Sensors, signals: Signals, output: int, window: int) -> Wa
         reach = sensors.reach(output, np.array(recent)) if recent else 0.0
         watch.take(sample, float(readings[i]), reach)
         i += 1
+        if (doubt := watch.oldest_doubt) is not None:
+            next_reading = int(samples[i]) if i < len(samples) else len(signals)
+            for held in range(sample, min(next_reading, doubt + LONGEST_DOUBT + 1)):
+                handed_on[held] = min(doubt - 1, handed_on.get(held, held))
         if len(watch.markers) > markers:
             markers, woken = (
                 len(watch.markers),

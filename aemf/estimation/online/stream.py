@@ -44,8 +44,8 @@ class Update:
 class Stream:
     """The running state of an estimator, for live data. Get it from `FaultEstimator.stream`.
 
-    It agrees with `FaultEstimator.track` to rounding. Only while a reading that jumps or repeats
-    is held back, to see whether it is wrong, do up to four updates repeat the last estimate.
+    It agrees with `FaultEstimator.track` to rounding. In both, a reading that jumps or repeats is
+    held back to see whether it is wrong, and the last estimate stands for up to four readings.
 
     Attributes
     ----------

@@ -1,7 +1,7 @@
 """The result of following faults through a record."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -12,13 +12,13 @@ from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array, Courses, Faults, Panels, PerSignal
 from aemf.data.record import Record
 from aemf.diagnosis.alarms import Alarm
-from aemf.diagnosis.outliers import Outlier, summary
+from aemf.diagnosis.outliers import summary
 from aemf.diagnosis.spread import p_value_of_any
 from aemf.diagnosis.window_test import Windows
 from aemf.estimation.online.relinearise import linearised_at
 from aemf.estimation.online.replay import replay_spans
 from aemf.estimation.online.report import Report, report, windows_to_test
-from aemf.estimation.online.screening import screened
+from aemf.estimation.online.screening import Screened, screened
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.solver import Linearisation, OneWindow, chunks
 from aemf.estimation.online.sweep import Piece, Sweep
@@ -60,9 +60,10 @@ class Track(Tabular):
     """
 
     def __init__(self, setup: Setup, signals: Signals, relinearize_every: int | None) -> None:
-        scheme, self.outliers = setup.scheme, cast(tuple[Outlier, ...], ())
+        scheme, found = setup.scheme, Screened(signals, (), {})
         if setup.skip_outliers:
-            signals, self.outliers = screened(scheme, signals, setup.memory.length)
+            found = screened(scheme, signals, setup.memory.length)
+        signals, self.outliers = found.signals, found.outliers
         sweep = Sweep(setup, signals, relinearize_every)
         self._setup, self._signals, self._automatic = setup, signals, sweep.automatic
         self.names = scheme.unknowns.faults
@@ -75,6 +76,7 @@ class Track(Tabular):
             looks = [self._store(piece) for piece in sweep]
         self._windows = Windows(*map(np.concatenate, zip(*looks)))
         self._stages = sweep.stages
+        self._wait_as_a_stream_does(found.handed_on)
         self.offsets = dict(zip(scheme.unknowns.offsets, self._offsets))
         moves = [stage for stage in self._stages[:1] if stage.centre.any()]
         moves += self._stages[1:]
@@ -234,6 +236,14 @@ class Track(Tabular):
         error = None if piece.error is None else piece.error[:, piece.looks]
         windows = windows_to_test(solutions.at(piece.looks), at_looks, error)
         return Windows(*map(np.array, windows))  # copies, which let the chunk go
+
+    def _wait_as_a_stream_does(self, handed_on: dict[int, int]) -> None:
+        """While a reading is in doubt, the estimate from before it stands."""
+        waiting, shown = list(handed_on), np.maximum(list(handed_on.values()), 0).astype(int)
+        arrays = self.faults, self.stderr, self._offsets, self._statistic, self._own_variances
+        for array in (*arrays, self.valid, self.coloured):
+            if array is not None:
+                array[..., waiting] = array[..., shown]
 
     def _needs_relinearising(self, sample: int) -> bool:
         """Whether one more Gauss–Newton step would move this window's faults notably."""

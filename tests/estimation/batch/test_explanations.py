@@ -19,7 +19,7 @@ def number_in(estimate, pattern):
     return float(re.search(pattern.replace("#", r"([-+\d.e]+)"), str(estimate))[1].rstrip("."))
 
 
-@pytest.mark.parametrize("delay, guess", [(0.03, 0.1), (1.3, 0.5)])
+@pytest.mark.parametrize("delay, guess", [(0.03, 0.1), (1.3, 0.5), (4.35, 3)])
 def test_b7_a_delay_is_suggested_and_then_estimated(delay, guess, rng):
     u, truth = rigs.binary(rng, 3000, 20, 30), np.array([2.2, 4, delay + 1e-5, 0])
 

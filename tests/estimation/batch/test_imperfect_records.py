@@ -130,6 +130,13 @@ def test_b14_one_of_two_sensors_fails(trouble, rng):
     assert not any("noise" in note for estimate in found for note in estimate.notes)
 
 
+def test_a_record_of_a_few_samples_does_no_harm(rng):
+    estimator, record = FaultEstimator(rigs.lag_model(), dt=LAG_DT), rigs.exact_lag_record(rng, K=3)
+    both = estimator.estimate([record, record[:1], record[5:8]])
+    assert_allclose(both.stderr, estimator.estimate(record).stderr, rtol=0.01)
+    assert not both.notes
+
+
 def both_solvers(estimator, record):
     objective = objective_of(scheme_of(estimator), record)
     for by_band in (False, True):

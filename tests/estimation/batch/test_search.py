@@ -57,6 +57,7 @@ def test_b10_a_dead_actuator_hides_its_lag(affine, rng):
     assert np.isnan(estimate["tau"]) and system.at(estimate).sys.A == system.sys.A
 
 
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_b10_a_change_of_sign_is_noted(rng):
     u = rigs.binary(rng, 3000, 20, 30)
     (record,) = noisy(lag_from([-2, 4, 0], u), u, LAG_DT, rng, 1)
@@ -65,6 +66,14 @@ def test_b10_a_change_of_sign_is_noted(rng):
     assert "sign of 'K' has changed" in str(estimate)
     bounded = FaultEstimator(rigs.lag_model(bounds={"K": (0, None)}), dt=LAG_DT)
     assert not bounded.estimate(record)["K"] < -1
+
+
+def test_a_time_constant_may_turn_unstable(rng):
+    u = rigs.binary(rng, 3000, 20, 30)
+    (record,) = noisy(lag_from([-2, -200, 0], u), u, LAG_DT, rng, 1)
+    estimate = FaultEstimator(rigs.lag_model(), dt=LAG_DT).estimate(record)
+    assert (np.abs(estimate.faults - [-2, -41]) < 4 * estimate.stderr).all()
+    assert "sign of 'K', 'tau'" in str(estimate)
 
 
 def test_bounds_hold_and_build_is_never_called_beyond_them(rng):

@@ -27,11 +27,8 @@ def streamed(estimator, y, u, **alarms):
 
 
 def assert_alike(track, stream, faults):
-    """But for the updates that wait for a doubt to be settled."""
     assert stream.outliers == track.outliers
-    same = np.isclose(faults, track.faults, atol=1e-7, equal_nan=True).all(0)
-    waited = np.r_[False, np.isclose(faults[:, 1:], faults[:, :-1], 0, 0, equal_nan=True).all(0)]
-    assert (same | waited).all() and same.mean() > 0.9
+    assert_allclose(faults, track.faults, atol=1e-7)
 
 
 DEFECTS = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 from aemf.base.errors import AemfError
@@ -45,6 +46,9 @@ def objective_of(
 ) -> Objective:
     """One record or a list of them, each matched to the model."""
     runs = runs_of(given, scheme, own_times=not scheme.ports.dt)
+    if scheme.noise.colours and any(run.is_sparse for run in runs):
+        # A baseline's colour is that of neighbouring samples, and would keep the band out.
+        scheme = scheme.with_noise(replace(scheme.noise, colours=()))
     if any(run.times is not None for run in runs) and not band_can_solve(scheme):
         runs = runs_of(given, scheme, own_times=False)
     return Objective(scheme, tuple(runs), share_offsets=share_offsets, progress=progress)

@@ -23,9 +23,8 @@ _MOST_FAILURES = 7
 #: share of the outputs is unexplained and its residual is coloured.
 _CRAWL, _MOST_CRAWLING, _MOSTLY_UNEXPLAINED = 0.01, 4, 0.5
 
-#: Converged: the next step would gain this many noise variances, so it is 0.03 standard errors.
-#: It is still taken, which leaves far less.
-_CONVERGED_GAIN = 1e-3
+#: Converged: the next step would gain this many noise variances, so it is 0.003 standard errors.
+_CONVERGED_GAIN = 1e-5
 #: It is 0.1 standard errors where steps fail, or are cut short, or shrink less than so many times.
 _ROUGH_GAIN, _FAST_CONVERGENCE = 0.01, 30
 #: So it is where the residual's `slowness` is above this, since steps will then shrink slowly.

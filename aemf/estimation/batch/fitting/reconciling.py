@@ -16,6 +16,8 @@ from aemf.estimation.batch.solvers.runs import Run
 _ALIKE = 1.2
 #: Weights within this share of the last ones are settled.
 _SETTLED = 0.05
+#: A run with fewer degrees of freedom does not show its own noise.
+_ENOUGH_DOF = 20
 #: No run counts as more than this many times as noisy as another.
 _MOST_NOISE_RATIO = 1e4
 #: Lost inputs are given up as unknown only if that leaves this share of the degrees of freedom.
@@ -71,10 +73,9 @@ def with_runs_weighted(descent: Descent) -> Descent:
     # A model's error is no noise, and must not decide which run counts.
     costs /= [slowness([piece.columns[-1] for piece in part.pieces]) for part in regression.parts]
     dof = np.array([max(part.dof, 1) for part in regression.parts])
-    variances, weights = (
-        np.maximum(costs / dof, (costs / dof).max() / _MOST_NOISE_RATIO**2),
-        np.ones(len(dof)),
-    )
+    variances, weights = costs / dof, np.ones(len(dof))
+    variances[dof < _ENOUGH_DOF] = costs.sum() / dof.sum()
+    variances = np.maximum(variances, variances.max() / _MOST_NOISE_RATIO**2)
     if equal_variances(costs, dof) < SIGNIFICANCE and variances.max() > _ALIKE**2 * variances.min():
         weights = np.sqrt(costs.sum() / dof.sum() / variances)
     if np.allclose(weights, regression.weights, rtol=_SETTLED):

@@ -28,11 +28,16 @@ class Step(NamedTuple):
 
 
 class Coordinates:
-    """Those in which steps are taken from some values: relative changes, or their logarithms."""
+    """Those in which steps are taken from some values: relative changes, or their logarithms.
 
-    def __init__(self, objective: Objective, values: Array, *, keep_signs: bool = True) -> None:
+    Without `keep_signs`, only a parameter that is bounded at zero is logarithmic; with None, none.
+    """
+
+    def __init__(
+        self, objective: Objective, values: Array, *, keep_signs: bool | None = True
+    ) -> None:
         lower, upper, zero = objective.ranges
-        kept = keep_signs | (lower >= zero) | (upper <= zero)
+        kept = keep_signs is not None and keep_signs | (lower >= zero) | (upper <= zero)
         self._values = values
         self.logarithmic = kept & (np.abs(values - zero) > _LEAST_SHARE * np.abs(zero) / 2)
         self._distance = np.where(self.logarithmic, values - zero, 1.0)  # from zero
@@ -67,7 +72,7 @@ class Coordinates:
 
 
 def best_step(
-    objective: Objective, regression: Regression, radius: float, *, keep_signs: bool = True
+    objective: Objective, regression: Regression, radius: float, *, keep_signs: bool | None = True
 ) -> Step:
     """An unknown that would pass its bound is put on it, and the others are solved for again."""
     coordinates = Coordinates(objective, regression.values, keep_signs=keep_signs)
@@ -88,7 +93,7 @@ def best_step(
 
 def least_cost(objective: Objective, regression: Regression) -> float:
     """What a step of any length within the bounds would leave, if the regression were exact."""
-    return regression.cost - best_step(objective, regression, np.inf, keep_signs=False).gain
+    return regression.cost - best_step(objective, regression, np.inf, keep_signs=None).gain
 
 
 def _within(R: Array, b: Array, metric: Array, radius: float) -> tuple[Array, bool]:

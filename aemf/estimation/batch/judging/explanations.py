@@ -9,9 +9,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import signal
 
 from aemf.base.errors import quoted
-from aemf.base.types import Array
+from aemf.base.types import TINY, Array
 from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
 from aemf.estimation.batch.fitting.offsets import (
     outputs_without_offsets,
@@ -23,6 +24,7 @@ from aemf.estimation.batch.fitting.trust_region import least_cost
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.generators.unknowns import Unknowns
 from aemf.model.interface import LinearModel
+from aemf.numerics import filtering
 
 #: An explanation is followed up if its first step promises this share of the smooth error; or
 #: the second share from a poor fit, where first order sees less of it.
@@ -78,7 +80,7 @@ def _what_mends(descent: Descent) -> list[str]:
     fit, poor = descent.regression, is_poor(descent)
     guess = 0 * fit.values if poor and has_run_off(descent) else fit.values
     promises = []
-    for trial in _trials(descent.objective):
+    for trial in _trials(descent.objective, poor):
         start = trial.objective.try_regress(trial.widened(guess))
         if (
             start is not None
@@ -105,7 +107,7 @@ def _what_mends(descent: Descent) -> list[str]:
     ]
 
 
-def _trials(objective: Objective) -> Iterator[_Trial]:
+def _trials(objective: Objective, poor: bool) -> Iterator[_Trial]:
     scheme = objective.scheme
     objective = replace(objective, fixed=frozenset())
     lacking = outputs_without_offsets(objective)
@@ -114,7 +116,11 @@ def _trials(objective: Objective) -> Iterator[_Trial]:
     if not scheme.ports.dt and not scheme.unknowns.varying:
         if scheme.sizes.u:
             yield _other_hold(objective)
-            yield _delay(objective)
+            yield _delay(objective, _FIRST_DELAY)
+            lateness = _lateness(objective) if poor else 0
+            if lateness > 1:  # first order does not see so far; and the fit has made up for it
+                trial = _delay(objective, lateness - _FIRST_DELAY)
+                yield trial._replace(widened=lambda values: np.zeros(len(values) + 1))
         yield _time_scale(objective)
     # Behind an integrator, an input's offset is not an output's.
     lacking = [label for label in scheme.ports.inputs if label not in scheme.unknowns.offsets]
@@ -144,9 +150,9 @@ def _other_hold(objective: Objective) -> _Trial:
     return _Trial(other, np.copy, lambda _: sentence)
 
 
-def _delay(objective: Objective) -> _Trial:
+def _delay(objective: Objective, samples: float) -> _Trial:
     scheme = objective.scheme
-    guess = _FIRST_DELAY * scheme.dt
+    guess = samples * scheme.dt
     return _with_trial_fault(
         objective,
         scheme.model.with_more_delay(guess),
@@ -155,6 +161,24 @@ def _delay(objective: Objective) -> _Trial:
             "the model delays, with a parameter's name to estimate one."
         ),
     )
+
+
+def _lateness(objective: Objective) -> int:
+    """The samples by which the outputs' changes follow those that the healthy model would give."""
+    scheme, run = (
+        objective.scheme_of(objective.runs[0]),
+        objective.runs[0].during(range(_ENOUGH_ROWS)),
+    )
+    plant = scheme.loop(np.zeros(len(scheme.ports.faults)), None).inputs(scheme.sizes.known_columns)
+    with np.errstate(all="ignore"):
+        modelled, _ = filtering.run(plant, np.diff(run.usable.inputs, prepend=0))
+        lags = slice(len(run) - 1, len(run) - 1 + len(run) // 4)
+        match = sum(
+            signal.correlate(np.diff(y, prepend=y[0]), changes, method="fft")[lags]
+            / (y.var() + TINY)
+            for y, changes in zip(run.usable.outputs, modelled)
+        )
+    return int(np.argmax(np.nan_to_num(match))) if len(run) > 4 else 0
 
 
 def _time_scale(objective: Objective) -> _Trial:
@@ -184,7 +208,7 @@ def _under_the_other_hold(descent: Descent, stderr: Array) -> list[str]:
     faults = slice(objective.offset_count, None)
     unsure = [run for run in objective.runs if run.record.input_hold is None]
     inputs = [row[:_ENOUGH_ROWS] for run in unsure for row in run.signals.inputs]
-    smooth = any(np.mean(np.diff(row) != 0) > _SMOOTH for row in inputs)
+    smooth = any(np.count_nonzero(np.diff(row)) > _SMOOTH * len(row) for row in inputs)
     detected = (np.abs(fit.values) > _DETECTED * stderr)[faults].any()
     if (
         objective.scheme.ports.dt

@@ -160,7 +160,7 @@ def _looked_at(
         # may be zero, hides it; and what a pole gets that is beyond the sampling.
         vague = relative[i] > _VAGUE or may_be_hidden
         of_either_value = min(relative[i], errors.stderr[i] * objective.scales[i])
-        if of_either_value > _BOUNDLESS:
+        if of_either_value > (_VAGUE if given_up else _BOUNDLESS):  # or it hangs on one given up
             return [i], misleading
         if poor:  # its likelihood is not worth a closer look
             if of_either_value > _VAGUE or (may_be_hidden and may_be_dead[i]):

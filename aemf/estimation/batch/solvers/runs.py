@@ -15,6 +15,8 @@ from aemf.generators.scheme import Scheme
 
 #: Uneven rows that are more than this many sample times apart have a gap between them.
 _GAP = 2.0
+#: Lost values for each row that make a run sparse.
+_SPARSE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +89,11 @@ class Run:
                     np.interp(np.arange(len(self)), kept, rows[j][kept]) if len(kept) else 0 * wrong
                 )
         return replace(self.signals, rows=rows, missing=missing if missing.any() else None)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether its rows are uneven or many lack a value, which filters serve badly."""
+        return self.times is not None or self.unknown_values > _SPARSE * len(self)
 
     @property
     def unknown_values(self) -> int:
