@@ -20,8 +20,6 @@ _SMOOTH_ERROR, _LARGE_SHARE, _TINY_SHARE = 10.0, 0.2, 1e-3
 _AS_USUAL = 4.0
 #: A parameter is far off at this many times its healthy value, or this share of it.
 _FAR_OFF = 5.0
-#: At this many times, it has grown without limit.
-_UNLIMITED = 100.0
 #: A restart wins if it leaves this share of the cost, or this share and alone converged.
 _CLEARLY_BETTER, _NO_WORSE = 0.98, 1.01
 #: A change of sign must gain this many noise variances: four standard errors.
@@ -95,7 +93,7 @@ def escaped(descent: Descent, start: Regression, *, steps: int = _TRIAL_STEPS) -
     ):
         across = descend(objective, best.regression, keep_signs=False, steps=steps)
         best = _preferred(best, across.after(best.path[:-1]))
-    flipped = _through_infinity(objective, best.regression.values)
+    flipped = _through_infinity(objective, best.regression)
     if flipped is not None and is_unusual(best):
         best = _preferred(best, _followed_up(best, flipped, steps))
     much_better = (
@@ -199,15 +197,23 @@ def _with_slack(objective: Objective, values: Array, memory: int) -> NoiseModel:
     return replace(scheme.noise, on_states=slack, colours=())
 
 
-def _through_infinity(objective: Objective, values: Array) -> Array | None:
-    """With the other sign for each parameter that has grown without limit, if any has.
+def _through_infinity(objective: Objective, regression: Regression) -> Array | None:
+    """A step in the reciprocals of parameters that have grown far, if it changes their signs.
 
     That is how a time constant makes its pole cross into instability.
     """
-    lower, upper, zero = objective.ranges
-    mirrored = 2 * zero - values
-    unlimited = (1 - values / zero > _UNLIMITED) & (lower <= mirrored) & (mirrored <= upper)
-    return np.where(unlimited, mirrored, values) if unlimited.any() else None
+    (lower, upper, zero), values = objective.ranges, regression.values
+    grown = objective.free & (1 - values / zero > _FAR_OFF)
+    if not grown.any():
+        return None
+    norms = np.linalg.norm(regression.information_root, axis=0) + TINY
+    step = np.linalg.lstsq(
+        regression.information_root / norms, regression.step_equations[:, -1], rcond=None
+    )[0]
+    growth = step / norms / (values - zero)
+    beyond = zero + (values - zero) / (1 - growth)
+    crosses = grown & (growth > 1) & (lower <= beyond) & (beyond <= upper)
+    return np.where(crosses, beyond, values) if crosses.any() else None
 
 
 def _promises_much(objective: Objective, regression: Regression) -> bool:
