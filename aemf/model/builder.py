@@ -16,6 +16,9 @@ from aemf.numerics.transfer import Group, shared_denominators
 
 Build = Callable[..., control.StateSpace | control.TransferFunction]
 
+#: A transfer function whose gain is exactly zero loses its denominator, and so its states.
+_ALMOST_ZERO = 1e-30
+
 
 @dataclass(frozen=True)
 class Builder:
@@ -58,8 +61,9 @@ class Builder:
 
     def changed(self, faults: Array) -> dict[str, float]:
         """The parameters that these faults move."""
+        at_zero = 0.0 if self.groups is None else _ALMOST_ZERO
         return {
-            name: self.nominal[name] * (1 + float(fault))
+            name: self.nominal[name] * (1 + float(fault) or at_zero)
             for name, fault in zip(self.names, faults)
             if name in self.nominal
         }

@@ -47,6 +47,11 @@ def test_denominators_that_agree_by_chance_stay_apart():
     assert_allclose(sorted(system.at([1, 0]).sys.poles().real), [-1, -0.5])
 
 
+def test_a_transfer_function_keeps_its_states_without_its_gain():
+    dead = DAESystem.from_parameters(lambda K: control.tf(K, [5, 1]), {"K": 2}).at([-1]).sys
+    assert dead.poles() == pytest.approx([-0.2]) and abs(dead.dcgain()) < 1e-20
+
+
 def scrambled(**values):
     """The spring, in states that depend on the last digits of its parameters."""
     rng = np.random.default_rng(np.array(list(values.values()), float).view(np.uint64))

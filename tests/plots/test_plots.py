@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import aemf
+from tests.support import rigs
 from tests.support.reference import SMALL
 
 
@@ -30,3 +31,20 @@ def test_the_band_is_the_confidence_interval(pipeline):
     assert_allclose(ax.lines[0].get_ydata(), track["mass"])
     top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
     assert top == pytest.approx(np.nanmax(track["mass"] + 1.96 * track.stderr[1]), rel=1e-4)
+
+
+def test_a_fit_is_drawn_beside_its_readings(rng):
+    u = rigs.binary(rng, 600, 20, 30)
+    true, healthy = rigs.lag_from(rigs.TRUE_LAG, u), rigs.lag_from([2, 5, 0], u)
+    y = true + 3 + 0.02 * rng.standard_normal(600)
+    y[100], y[300:350] = -9999, np.nan
+    record = aemf.Record(y, u, 0.1, missing="bridge")
+    estimator = aemf.FaultEstimator(rigs.lag_model(), dt=0.1, offsets="y")
+    (panel,) = estimator.estimate(record).plot_fit()
+    lines = {line.get_label(): line for line in panel.lines}
+    assert np.abs(lines["fitted model"].get_ydata()[:600] - 3 - true).max() < 0.02
+    assert np.ptp(lines["healthy model"].get_ydata()[400:600] - healthy[400:]) < 0.01
+    assert list(lines["left out"].get_xdata()) == [10] and panel.get_ylim()[0] > 0
+    outputs, inputs = record.plot()
+    np.testing.assert_array_equal(outputs.lines[0].get_ydata(), y)
+    np.testing.assert_array_equal(inputs.lines[0].get_ydata(), u)

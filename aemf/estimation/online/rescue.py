@@ -5,7 +5,7 @@ import numpy as np
 from aemf.base.types import Array
 from aemf.data.record import Record
 from aemf.estimation.batch.fitting.best import objective_of
-from aemf.estimation.batch.fitting.search import slack_start
+from aemf.estimation.batch.fitting.slack import slack_start
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.solver import Source
 

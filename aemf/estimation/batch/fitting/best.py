@@ -10,13 +10,14 @@ from aemf.base.progress import Progress
 from aemf.data.responses import RecordLike
 from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
 from aemf.estimation.batch.fitting.offsets import lacks_an_offset
+from aemf.estimation.batch.fitting.quality import is_poor, is_unusual
 from aemf.estimation.batch.fitting.reconciling import (
     holding_lost_inputs,
     with_inputs_settled,
     with_runs_weighted,
 )
 from aemf.estimation.batch.fitting.screening import Screen
-from aemf.estimation.batch.fitting.search import escaped, is_poor, is_unusual
+from aemf.estimation.batch.fitting.search import escaped
 from aemf.estimation.batch.fitting.starting import Start, is_weak, start_of
 from aemf.estimation.batch.solvers.objective import Objective, band_can_solve
 from aemf.estimation.batch.solvers.runs import Run, runs_of
@@ -61,17 +62,16 @@ def best_fit(objective: Objective, *, skip_outliers: bool) -> Fit:
     nearest, start = _nearest_minimum(objective, screen)
     nearest = with_inputs_settled(nearest)
     looked_further = is_poor(nearest)
-    first = descent = (
-        nearest
-        if looked_further and lacks_an_offset(nearest)
-        else escaped(nearest, start.regression)
-    )
+    descent = nearest
+    if not (looked_further and lacks_an_offset(nearest)):
+        descent = escaped(nearest, start.regression)
+    on_the_first_data = descent
     if descent is not nearest:
         descent = with_inputs_settled(descent)
     descent = with_runs_weighted(descent)
     if screen is not None:
         descent = screen.settled(descent)
-    if descent is not first:
+    if descent is not on_the_first_data:
         if not looked_further and is_poor(descent):  # the data's defects hid a local minimum
             descent = escaped(descent, start.regression)
         descent = with_runs_weighted(descent)

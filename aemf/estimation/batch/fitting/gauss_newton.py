@@ -83,9 +83,8 @@ def descend(
     current, path = start, [start.values]
     radius, failures, last_gain = _FIRST_RADIUS, 0, np.inf
     crawling = 0  # steps in a row that hardly changed a fit which explains little
-    for steps_left in range(
-        _MAX_ITERATIONS if steps is None else min(steps, _MAX_ITERATIONS), -1, -1
-    ):
+    steps_left = _MAX_ITERATIONS if steps is None else min(steps, _MAX_ITERATIONS)
+    while True:
         full = best_step(objective, current, max(radius, _FIRST_RADIUS), keep_signs=keep_signs)
         slow = failures > 0 or full.limited or full.gain * _FAST_CONVERGENCE > last_gain
         if _has_converged(objective, current, full, tolerance, slow=slow):
@@ -93,7 +92,7 @@ def descend(
         if failures == _MOST_FAILURES or crawling == _MOST_CRAWLING or not steps_left:
             stuck_near = failures > 0 and _is_worth_less(current, full, _GAIN_AT_A_KINK)
             return Descent(objective, current, path, converged=stuck_near)
-        step = full
+        step, steps_left = full, steps_left - 1
         if full.size > radius:
             step = best_step(objective, current, radius, keep_signs=keep_signs)
         trial = objective.try_regress(step.values)
@@ -105,13 +104,15 @@ def descend(
             radius = min(max(radius, 2 * step.size), _LONGEST_RADIUS)
         elif gained < _POOR_SHARE * step.gain:
             radius = step.size / 2
-        hopeless = (
-            gained < _CRAWL * current.cost and objective.unexplained(trial) > _MOSTLY_UNEXPLAINED
-        )
-        crawling = crawling + 1 if hopeless and trial.whiteness < SIGNIFICANCE else 0
+        crawling = crawling + 1 if _crawls(objective, trial, gained) else 0
         current, failures, last_gain = trial, 0, full.gain
         path.append(current.values)
-    raise AssertionError("the last round returns")
+
+
+def _crawls(objective: Objective, trial: Regression, gained: float) -> bool:
+    if gained > _CRAWL * trial.cost or objective.unexplained(trial) < _MOSTLY_UNEXPLAINED:
+        return False
+    return trial.whiteness < SIGNIFICANCE
 
 
 def _has_converged(

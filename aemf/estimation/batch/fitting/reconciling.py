@@ -7,7 +7,7 @@ from scipy import special
 
 from aemf.diagnosis.residuals import SIGNIFICANCE, equal_variances, slowness
 from aemf.estimation.batch.fitting.gauss_newton import Descent
-from aemf.estimation.batch.fitting.search import refitted
+from aemf.estimation.batch.fitting.quality import refitted
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.regression import Regression
 from aemf.estimation.batch.solvers.runs import Run

@@ -13,7 +13,7 @@ from aemf.base.types import Array
 from aemf.diagnosis import outliers
 from aemf.diagnosis.outliers import MEDIAN_SIZE, Outlier, Repeats
 from aemf.estimation.batch.fitting.gauss_newton import Descent
-from aemf.estimation.batch.fitting.search import is_poor, refitted
+from aemf.estimation.batch.fitting.quality import is_poor, refitted
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.part import Part
 from aemf.estimation.batch.solvers.runs import Run

@@ -7,7 +7,7 @@ import numpy as np
 from aemf.base.errors import AemfError, IdentifiabilityError
 from aemf.estimation.batch.fitting.excitation import require_excitation, require_length
 from aemf.estimation.batch.fitting.offsets import with_offsets_fitted
-from aemf.estimation.batch.fitting.search import is_coloured
+from aemf.estimation.batch.fitting.quality import is_coloured
 from aemf.estimation.batch.fitting.trust_region import Coordinates
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.regression import Regression

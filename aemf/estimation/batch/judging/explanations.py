@@ -19,7 +19,7 @@ from aemf.estimation.batch.fitting.offsets import (
     with_offsets_fitted,
     with_offsets_on,
 )
-from aemf.estimation.batch.fitting.search import has_run_off, is_coloured, is_poor, is_unusual
+from aemf.estimation.batch.fitting.quality import has_run_off, is_coloured, is_poor, is_unusual
 from aemf.estimation.batch.fitting.trust_region import least_cost
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.generators.unknowns import Unknowns

@@ -12,7 +12,7 @@ from aemf.base.types import Array
 from aemf.diagnosis.residuals import SIGNIFICANCE
 from aemf.estimation.batch.fitting.gauss_newton import Descent
 from aemf.estimation.batch.fitting.offsets import outputs_without_offsets, with_offsets_on
-from aemf.estimation.batch.fitting.search import is_coloured
+from aemf.estimation.batch.fitting.quality import is_coloured
 from aemf.estimation.batch.fitting.trust_region import Coordinates
 
 #: An offset of more standard deviations than this is not the first sample's noise.

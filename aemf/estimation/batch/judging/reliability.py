@@ -5,7 +5,7 @@ looked at further out too. It may level off there, as it does for the lag behind
 for a pole that is far faster than the sampling.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from aemf.base.types import TINY, Array
 from aemf.estimation.batch.fitting.covariance import Uncertainty, regressor_noise_ratio, uncertainty
 from aemf.estimation.batch.fitting.excitation import require_excitation, require_more_than_noise
 from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
-from aemf.estimation.batch.fitting.search import is_poor
+from aemf.estimation.batch.fitting.quality import is_poor
 from aemf.estimation.batch.fitting.starting import Start, is_weak, shown_elsewhere
 from aemf.estimation.batch.fitting.trust_region import Coordinates, best_step
 from aemf.estimation.batch.solvers.regression import Regression
@@ -35,6 +35,8 @@ _FAR = 100.0
 _RISE_95, _DECISIVE_RISE = 3.84, 12.0
 #: However coloured the residual, a rise of this share of the cost is too much.
 _MOST_RISE = 0.1
+#: Keeps a parameter that is exactly zero from being divided by.
+_LEAST_SHARE = 1e-12
 #: Steps in the other unknowns, when one is moved far.
 _STEPS = 6
 
@@ -130,52 +132,80 @@ def _lacking(descent: Descent, start: Start, given_up: list[int]) -> list[int]:
     return sorted(lacking, key=lambda i: -np.nan_to_num(gone[i], nan=np.inf))
 
 
+class _RelativeErrors(NamedTuple):
+    """The standard errors, relative to three sizes."""
+
+    of_value: Array  # in the coordinates of a step
+    of_healthy: Array
+    of_what_is_left: Array  # of its part of the model, which an affine fault takes to zero at −1
+    worth_a_look: Array
+
+    @classmethod
+    def of(cls, descent: Descent, errors: Uncertainty) -> "_RelativeErrors":
+        objective, values = descent.objective, descent.regression.values
+        coordinates = Coordinates(objective, values)
+        physical = coordinates.logarithmic
+        of_value, of_healthy = errors.stderr * coordinates.metric, errors.stderr * objective.scales
+        share_left = np.abs(1 + values * objective.scales) + _LEAST_SHARE
+        return cls(
+            of_value=of_value,
+            of_healthy=of_healthy,
+            of_what_is_left=np.where(physical, of_value, of_healthy / share_left),
+            worth_a_look=of_value > np.where(physical, _WORTH_A_LOOK, _WORTH_A_LOOK_IF_AFFINE),
+        )
+
+    @property
+    def may_be_zero(self) -> Array:
+        return np.asarray(self.of_what_is_left > _DECISIVE_RISE**-0.5)
+
+    def may_be_hidden(self, position: int, given_up: list[int]) -> bool:
+        """By another fault, whose parameter may be zero."""
+        others = np.delete(self.may_be_zero, [position, *given_up])
+        return bool(others.any() and self.of_what_is_left[position] > _WORTH_A_LOOK)
+
+
 def _looked_at(
     descent: Descent, errors: Uncertainty, given_up: list[int]
 ) -> tuple[list[int], list[int]]:
     """The vaguest fault whose likelihood levels off for good, if any; and those that only bend."""
-    objective, values = descent.objective, descent.regression.values
-    coordinates = Coordinates(objective, values)
-    relative = errors.stderr * coordinates.metric
-    limits = np.where(coordinates.logarithmic, _WORTH_A_LOOK, _WORTH_A_LOOK_IF_AFFINE)
-    # An affine fault takes its part of the model to zero at −1.
-    share_left = np.abs(1 + values * objective.scales) + TINY
-    of_what_is_left = np.where(
-        coordinates.logarithmic, relative, errors.stderr * objective.scales / share_left
-    )
-    may_be_dead = of_what_is_left > _DECISIVE_RISE**-0.5
+    relative, poor = _RelativeErrors.of(descent, errors), is_poor(descent)
     misleading: list[int] = []
-    poor = is_poor(descent)
-    for i in np.argsort(-errors.stderr * objective.scales).tolist():
-        may_be_hidden = (
-            np.delete(may_be_dead, [i, *given_up]).any() and of_what_is_left[i] > _WORTH_A_LOOK
-        )
-        if (
-            i in given_up
-            or not (relative[i] > limits[i] or may_be_hidden)
-            or not objective.scheme.optimal
-        ):
+    if not descent.objective.scheme.optimal:  # the paper's cost is no likelihood
+        return [], misleading
+    for i in np.argsort(-relative.of_healthy).tolist():
+        may_be_hidden = relative.may_be_hidden(i, given_up)
+        if i in given_up or not (relative.worth_a_look[i] or may_be_hidden):
             continue
-        # A peak of the noise can be sharp. That is what a fault gets if another, whose parameter
-        # may be zero, hides it; and what a pole gets that is beyond the sampling.
-        vague = relative[i] > _VAGUE or may_be_hidden
-        of_either_value = min(relative[i], errors.stderr[i] * objective.scales[i])
-        if of_either_value > (_VAGUE if given_up else _BOUNDLESS):  # or it hangs on one given up
+        # A look would tell nothing of a poor fit, or of a fault that hangs on one given up.
+        limit = _VAGUE if poor or given_up else _BOUNDLESS
+        if min(relative.of_value[i], relative.of_healthy[i]) > limit:
             return [i], misleading
-        if poor:  # its likelihood is not worth a closer look
-            if of_either_value > _VAGUE or (may_be_hidden and may_be_dead[i]):
+        if poor:
+            if may_be_hidden and relative.may_be_zero[i]:
                 return [i], misleading
             continue
-        for outward in (True, False):
-            look = _Look(descent, errors, i, outward=outward)
-            bends = look.levels_off()
-            needed = _DECISIVE_RISE if vague or not outward else _RISE_95
-            if (bends or (vague and outward)) and look.stays_below(needed):
-                return [i], misleading
-            if bends:
-                misleading.append(i)
-                break
+        shape = _shape(descent, errors, i, vague=relative.of_value[i] > _VAGUE or may_be_hidden)
+        if shape == "open":
+            return [i], misleading
+        if shape == "bent":
+            misleading.append(i)
     return [], sorted(misleading)
+
+
+def _shape(
+    descent: Descent, errors: Uncertainty, position: int, *, vague: bool
+) -> Literal["parabola", "bent", "open"]:
+    """A peak of the noise can be sharp, so more is asked of a `vague` fault. So it is toward zero,
+    where a likelihood that levels off is that of a pole beyond the sampling."""
+    for outward in (True, False):
+        look = _Look(descent, errors, position, outward=outward)
+        bends = look.levels_off()
+        needed = _DECISIVE_RISE if vague or not outward else _RISE_95
+        if (bends or (vague and outward)) and look.stays_below(needed):
+            return "open"
+        if bends:
+            return "bent"
+    return "parabola"
 
 
 class _Look:

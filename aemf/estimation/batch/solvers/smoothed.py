@@ -21,7 +21,7 @@ from aemf.numerics.banded import Chain, Smoother, innovations, times
 from aemf.numerics.lti import triangle
 
 #: The relative change by which a determinant is differentiated.
-DIFFERENCE = 1e-6
+_DIFFERENCE = 1e-6
 #: The chance that noise alone passes for an initial state.
 _SIGNIFICANCE = 1e-4
 #: The smoother's response to noise is measured on this many simulated values, in so many runs at
@@ -203,7 +203,7 @@ class SmoothedPart(Part):
             change = steps.slopes(i)
             if any(matrix.any() for matrix in steps.chain(change)[:3]):
                 largest = np.abs(change / (np.abs(steps.matrices) + 1)).max()
-                step = DIFFERENCE / max(largest, self.layout.scheme.fault_scales[i] / 10)
+                step = _DIFFERENCE / max(largest, self.layout.scheme.fault_scales[i] / 10)
                 slopes[i] = (self._log_det(steps, steps.matrices + step * change) - log_det) / step
         return slopes
 
