@@ -41,6 +41,12 @@ _JUMP = 3
 #: A slow sensor's readings repeat regularly: this share of them for as long, give or take one. Its
 #: steps also differ in size, as those of a coarse one do not: by this ratio between the quartiles.
 _REGULAR, _VARIED_STEPS = 0.8, 1.5
+#: One that updates at random times shows it by this many steps at least. This share of them differ,
+#: and the largest are so many times the upper quartile: a coarse sensor's stop at its resolution.
+_LEAST_STEPS, _DISTINCT, _LONG_TAIL = 50, 0.8, 1.6
+#: A burst lies this many ranges outside the signal's, which leaves out this share at each end. Its
+#: changes are this share of its distance, or more.
+_FAR_OUTSIDE, _TAIL, _ROUGH = 2.0, 0.05, 0.15
 
 
 class Outlier(NamedTuple):
@@ -144,6 +150,35 @@ def markers(readings: Array) -> Array:
     return found
 
 
+def bursts(readings: Array) -> Array:
+    """Stretches of nonsense: far outside the signal's range, and as rough as they are far.
+
+    A plant that is kicked moves smoothly, however far it goes.
+    """
+    found = np.zeros(len(readings), bool)
+    some = readings[:: 1 + len(readings) // _ENOUGH]
+    low, middle, high = np.quantile(some, [_TAIL, 0.5, 1 - _TAIL]) if len(some) else (0, 0, 0)
+    reach = _FAR_OUTSIDE * (high - low)
+    if not reach or (readings.max() < high + reach and readings.min() > low - reach):
+        return found
+    (far,) = np.nonzero((readings > high + reach) | (readings < low - reach))
+    for cluster in np.split(far, np.flatnonzero(np.diff(far) > LONGEST_SPIKE) + 1):
+        stretch = readings[cluster[0] : cluster[-1] + 1]
+        rough = typical_size(np.diff(stretch)) > _ROUGH * typical_size(stretch - middle)
+        found[cluster[0] : cluster[-1] + 1] = rough and len(stretch) > LONGEST_SPIKE
+    return found
+
+
+def is_beside_a_step(readings: Array, positions: Array, errors: Array) -> Array:
+    """Whether readings agree, far better than with a model, with those on one side of them."""
+    offsets = np.arange(1, 2 * LONGEST_SPIKE)
+    sides = np.clip(positions[:, None, None] + [-offsets, offsets], 0, len(readings) - 1)
+    distances = np.abs(readings[positions, None] - np.median(readings[sides], axis=2))
+    inside = (positions >= len(offsets)) & (positions < len(readings) - len(offsets))
+    smooth = len(offsets) * typical_size(np.diff(readings)) < np.abs(errors) / 2
+    return inside & smooth & (distances.min(1) < np.abs(errors) / 2)
+
+
 def repeats(readings: Array) -> Repeats:
     """A stretch is too long if the readings around it seldom repeat so often."""
     changes = np.diff(readings)
@@ -151,7 +186,7 @@ def repeats(readings: Array) -> Repeats:
         return Repeats(np.zeros(0, int), np.zeros(0, int), np.zeros(0), regular=False)
     edges = np.r_[0, np.flatnonzero(changes) + 1, len(readings)]
     lengths, steps = np.diff(edges), np.abs(changes[changes != 0])
-    if is_slow(lengths, steps):
+    if is_slow(lengths, steps) or _updates_at_random(lengths, steps):
         held = lengths > 1
         return Repeats(edges[:-1][held] + 1, edges[1:][held], np.zeros(held.sum()), regular=True)
 
@@ -222,3 +257,10 @@ def is_slow(lengths: Array, steps: Array) -> bool:
     regular = (lengths > 1) & (np.abs(lengths - np.median(lengths)) <= 1)
     lower, upper = np.quantile(steps, [0.25, 0.75])
     return bool(regular.mean() > _REGULAR and upper > _VARIED_STEPS * lower)
+
+
+def _updates_at_random(lengths: Array, steps: Array) -> bool:
+    if len(steps) < _LEAST_STEPS or np.mean(lengths > 1) < _COARSE:
+        return False
+    quartile, largest = np.quantile(steps, [0.75, 0.99])
+    return len(np.unique(steps)) > _DISTINCT * len(steps) and bool(largest > _LONG_TAIL * quartile)

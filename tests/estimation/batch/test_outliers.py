@@ -37,10 +37,12 @@ DEFECTS = {
     "the last": replaced(SAMPLES == 2999, 1e38),
     "a burst of markers": replaced((SAMPLES > 500) & (SAMPLES < 560), -9999.0),
     "a third are markers": replaced(np.random.default_rng(2).random(3000) < 0.35, -127.0),
+    "a burst of nonsense": replaced(abs(SAMPLES - 900) < 8, 60 + 30 * np.cos(SAMPLES**2)),
     "small spikes": lambda y: (y + 0.25 * SOME * np.cos(np.pi * SAMPLES), SOME),
     "b3 stuck": repeated(np.where((SAMPLES > 1000) & (SAMPLES <= 1300), 1000, SAMPLES)),
     "stuck for good": repeated(np.minimum(SAMPLES, 1000)),
     "b3 five times": repeated(SAMPLES // 5 * 5),
+    "stuck at random": repeated(np.maximum.accumulate(SAMPLES * (np.cos(SAMPLES**2) > 0.5))),
 }
 
 
@@ -97,6 +99,13 @@ def test_an_abrupt_fault_is_no_outlier(fault, lag, rng):
         y = np.round(y / 0.2) * 0.2
     estimate = lag.estimate(Record(y, u, LAG_DT))
     assert not estimate.outliers and not estimate.diagnose().explained
+
+
+def test_a_step_behind_process_noise_is_no_outlier(rng):
+    record = rigs.house_record(rng)
+    estimator = FaultEstimator(rigs.house_model(draught=0.02, weather=0.05), dt=1)
+    stepped = Record(record.outputs + 2 * (SAMPLES > 1500), record.inputs, 1)
+    assert not estimator.estimate(stepped).outliers
 
 
 def test_short_pulses_that_the_model_explains_stay(rng):

@@ -37,7 +37,7 @@ class _Sensor(NamedTuple):
 
     rows: Array
     readings: Array
-    markers: Array
+    markers: Array  # and bursts of nonsense
     repeats: Repeats  # among the readings that are no markers
     least_noise: float
 
@@ -46,6 +46,7 @@ class _Sensor(NamedTuple):
         (rows,) = np.nonzero(~run.lost[output])
         readings = run.outputs[output] if len(rows) == len(run) else run.outputs[output][rows]
         markers = outliers.markers(readings)
+        markers[~markers] = outliers.bursts(readings[~markers])
         others = readings[~markers] if markers.any() else readings
         repeats = outliers.repeats(others)
         step = 0.0 if repeats.regular else outliers.resolution(others)
@@ -154,7 +155,11 @@ def _judged(sensor: _Sensor, errors: Array, left_out: Array) -> tuple[Array, Arr
     wrong |= unpredicted & left_out
     heights = np.zeros(len(errors))
     rest = ~wrong & ~unpredicted
-    heights[rest] = outliers.spikes(errors[rest], sensor.least_noise)
+    spikes = outliers.spikes(errors[rest], sensor.least_noise)
+    # Where the states may follow the readings, a real step leaves a spike in the errors too.
+    (found,) = np.nonzero(spikes)
+    spikes[found[outliers.is_beside_a_step(sensor.readings[rest], found, errors[rest][found])]] = 0
+    heights[rest] = spikes
     return wrong, heights * (sizes > limit)
 
 
