@@ -46,7 +46,7 @@ _REGULAR, _VARIED_STEPS = 0.8, 1.5
 _LEAST_STEPS, _DISTINCT, _LONG_TAIL = 50, 0.8, 1.6
 #: A burst lies this many ranges outside the signal's, which leaves out this share at each end. Its
 #: changes are this share of its distance, or more.
-_FAR_OUTSIDE, _TAIL, _ROUGH = 2.0, 0.05, 0.15
+_FAR_OUTSIDE, _TAIL, _ROUGH = 3.0, 0.05, 0.15
 
 
 class Outlier(NamedTuple):
@@ -151,7 +151,7 @@ def markers(readings: Array) -> Array:
 
 
 def bursts(readings: Array) -> Array:
-    """Stretches of nonsense: far outside the signal's range, and as rough as they are far.
+    """Stretches of nonsense: suddenly far outside the signal's range, and as rough as that.
 
     A plant that is kicked moves smoothly, however far it goes.
     """
@@ -165,7 +165,8 @@ def bursts(readings: Array) -> Array:
     for cluster in np.split(far, np.flatnonzero(np.diff(far) > LONGEST_SPIKE) + 1):
         stretch = readings[cluster[0] : cluster[-1] + 1]
         rough = typical_size(np.diff(stretch)) > _ROUGH * typical_size(stretch - middle)
-        found[cluster[0] : cluster[-1] + 1] = rough and len(stretch) > LONGEST_SPIKE
+        sudden = abs(stretch[0] - readings[cluster[0] - 1]) > reach / 2
+        found[cluster[0] : cluster[-1] + 1] = rough and sudden and len(stretch) > LONGEST_SPIKE
     return found
 
 
@@ -176,7 +177,11 @@ def is_beside_a_step(readings: Array, positions: Array, errors: Array) -> Array:
     distances = np.abs(readings[positions, None] - np.median(readings[sides], axis=2))
     inside = (positions >= len(offsets)) & (positions < len(readings) - len(offsets))
     smooth = len(offsets) * typical_size(np.diff(readings)) < np.abs(errors) / 2
-    return inside & smooth & (distances.min(1) < np.abs(errors) / 2)
+    from_the_next = np.abs(readings[positions, None] - readings[sides[:, :, 0]])
+    agrees = (distances < np.abs(errors[:, None]) / 2) & (
+        from_the_next < np.abs(errors[:, None]) / 4
+    )
+    return inside & smooth & agrees.any(1)
 
 
 def repeats(readings: Array) -> Repeats:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import aemf
 from aemf import FaultEstimator, Record
+from aemf.diagnosis.outliers import bursts
 from tests.support import rigs
 from tests.support.bounds import assert_at_the_bound, output_error_bound
 from tests.support.reference import DT, SMALL
@@ -77,6 +78,10 @@ def test_clean_data_is_left_alone(sensor, lag, rng):
         estimate, kept = (e.estimate(Record(y, u, LAG_DT)) for e in (lag, keeping))
         assert not estimate.outliers
         assert_allclose(estimate.faults, kept.faults, atol=0.02 * kept.stderr.min() + 1e-7)
+
+
+def test_the_start_of_a_long_steady_record_is_no_burst(log, rng):
+    assert not bursts(log(20_000, rng=rng, start=np.zeros(3), slope=0).outputs[0]).any()
 
 
 def test_keep_keeps(rng):

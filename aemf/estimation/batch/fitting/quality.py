@@ -17,7 +17,9 @@ MUCH_BETTER = 0.7
 #: A fit may be in a local minimum if its smooth error is this many times its noise in variance, or
 #: this share of the outputs; but not if it is under the last share.
 _SMOOTH_ERROR, _LARGE_SHARE, _TINY_SHARE = 10.0, 0.2, 1e-3
-#: So may one that leaves this many times the stated variance. With a baseline, less is as usual.
+#: It is hopeless if it leaves this share.
+_MOST = 0.5
+#: It is poor too at this many times the stated variance. With a baseline, less is as usual.
 _AS_USUAL = 4.0
 #: Values within this relative change of one another lead to the same minimum.
 _SAME_MINIMUM = 0.03
@@ -46,6 +48,12 @@ def is_poor(descent: Descent) -> bool:
     regression, share = descent.regression, descent.objective.unexplained(descent.regression)
     beyond_noise = regression.noise_ratio > _AS_USUAL or regression.slowness > _SMOOTH_ERROR
     return share > _LARGE_SHARE or (share > _TINY_SHARE and beyond_noise)
+
+
+def is_hopeless(descent: Descent) -> bool:
+    """Whether a smooth error is most of the outputs, so that the residual says nothing of noise."""
+    objective, regression = descent.objective, descent.regression
+    return objective.unexplained(regression) > _MOST and regression.slowness > _SMOOTH_ERROR
 
 
 def has_run_off(descent: Descent) -> bool:

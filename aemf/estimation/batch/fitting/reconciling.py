@@ -7,7 +7,7 @@ from scipy import special
 
 from aemf.diagnosis.residuals import SIGNIFICANCE, equal_variances, slowness
 from aemf.estimation.batch.fitting.gauss_newton import Descent
-from aemf.estimation.batch.fitting.quality import refitted
+from aemf.estimation.batch.fitting.quality import is_hopeless, refitted
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.regression import Regression
 from aemf.estimation.batch.solvers.runs import Run
@@ -67,7 +67,7 @@ def _unknown_values(objective: Objective) -> int:
 def with_runs_weighted(descent: Descent) -> Descent:
     """Weigh each run by its own noise, if Bartlett's test finds that they differ."""
     objective, regression = descent.objective, descent.regression
-    if len(objective.runs) == 1 or regression.noiseless:
+    if len(objective.runs) == 1 or regression.noiseless or is_hopeless(descent):
         return descent
     costs = np.array([np.sum(part.factor[:, -1] ** 2) for part in regression.parts])
     # A model's error is no noise, and must not decide which run counts.

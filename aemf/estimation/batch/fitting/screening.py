@@ -40,9 +40,11 @@ class _Sensor(NamedTuple):
     markers: Array  # and bursts of nonsense
     repeats: Repeats  # among the readings that are no markers
     least_noise: float
+    #: Whether the model's states follow its readings, as they do under any unknown input.
+    followed: bool
 
     @classmethod
-    def of(cls, run: Run, output: int) -> "_Sensor":
+    def of(cls, run: Run, output: int, followed: bool) -> "_Sensor":
         (rows,) = np.nonzero(~run.lost[output])
         readings = run.outputs[output] if len(rows) == len(run) else run.outputs[output][rows]
         markers = outliers.markers(readings)
@@ -51,7 +53,7 @@ class _Sensor(NamedTuple):
         repeats = outliers.repeats(others)
         step = 0.0 if repeats.regular else outliers.resolution(others)
         size = outliers.typical_size(others) or outliers.typical_size(others[others != 0])
-        return cls(rows, readings, markers, repeats, max(step / 2, _FINEST * size))
+        return cls(rows, readings, markers, repeats, max(step / 2, _FINEST * size), followed)
 
     def stuck(self, chosen: Array | slice = slice(None)) -> Array:
         mask = np.zeros(len(self.rows), bool)
@@ -69,8 +71,13 @@ class Screen:
     """The sensors of some runs, and what their readings alone say."""
 
     def __init__(self, objective: Objective) -> None:
+        scheme = objective.scheme
+        process_noise = scheme.model.plant().B[:, scheme.sizes.noise_columns].any()
+        learnt = scheme.noise.on_states.any() or scheme.noise.colours
+        followed = bool(scheme.sizes.d or process_noise or learnt or not scheme.optimal)
         self._sensors = [
-            [_Sensor.of(run, j) for j in range(len(run.outputs))] for run in objective.runs
+            [_Sensor.of(run, j, followed) for j in range(len(run.outputs))]
+            for run in objective.runs
         ]
 
     def without_suspects(self, objective: Objective, *, stuck: bool = True) -> Objective:
@@ -156,9 +163,10 @@ def _judged(sensor: _Sensor, errors: Array, left_out: Array) -> tuple[Array, Arr
     heights = np.zeros(len(errors))
     rest = ~wrong & ~unpredicted
     spikes = outliers.spikes(errors[rest], sensor.least_noise)
-    # Where the states may follow the readings, a real step leaves a spike in the errors too.
-    (found,) = np.nonzero(spikes)
-    spikes[found[outliers.is_beside_a_step(sensor.readings[rest], found, errors[rest][found])]] = 0
+    if sensor.followed:  # a real step then leaves a spike in the errors too
+        (found,) = np.nonzero(spikes)
+        at_steps = outliers.is_beside_a_step(sensor.readings[rest], found, errors[rest][found])
+        spikes[found[at_steps]] = 0
     heights[rest] = spikes
     return wrong, heights * (sizes > limit)
 

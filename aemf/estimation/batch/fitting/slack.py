@@ -19,6 +19,8 @@ from aemf.numerics.lti import LTI, visibility
 _MEMORIES = (4, 32, 256)
 #: Steps in a stage at most, and the gain that ends them, as a share of the cost.
 _STEPS, _ROUGH_SHARE = 8, 0.02
+#: Steps in all stages together.
+_STEPS_IN_ALL = 13
 #: The noise supposed of an exact output, as a share of its standard deviation.
 _NOISE_IF_EXACT = 1e-3
 
@@ -27,7 +29,7 @@ def slack_start(
     objective: Objective, values: Array, *, steps: int, known: Array | None = None
 ) -> Array:
     """The stages end early for a model that does not swing, or at a minimum that is `known`."""
-    longest, steps = max(map(len, objective.runs)), min(steps, _STEPS)
+    longest, steps_left = max(map(len, objective.runs)), _STEPS_IN_ALL
     for memory in _MEMORIES:
         if 2 * memory > longest or not objective.scheme.model.order:
             break
@@ -37,11 +39,12 @@ def slack_start(
                 start = loose.regress(values)
         except ValueError:  # the model has no sound filter here
             continue
-        stage = descend(loose, start, tolerance=_ROUGH_SHARE * start.dof, steps=steps)
-        values = stage.regression.values
+        allowed = min(steps, _STEPS, steps_left)
+        stage = descend(loose, start, tolerance=_ROUGH_SHARE * start.dof, steps=allowed)
+        values, steps_left = stage.regression.values, steps_left - len(stage.path)
         if known is not None and is_near(objective, values, known):
             break
-        if not _swings(objective, values, memory):
+        if steps_left <= 0 or not _swings(objective, values, memory):
             break
     return values
 
