@@ -12,7 +12,7 @@ from aemf.estimation.batch.fitting.quality import (
     is_poor,
     is_unusual,
 )
-from aemf.estimation.batch.fitting.slack import slack_start
+from aemf.estimation.batch.fitting.slack import may_need_slack, slack_start
 from aemf.estimation.batch.fitting.trust_region import best_step, least_cost
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.regression import Regression
@@ -30,7 +30,7 @@ def escaped(descent: Descent, start: Regression, *, steps: int = _TRIAL_STEPS) -
     objective, best = descent.objective, descent
     if is_poor(best) and has_run_off(best) and _leads_across_zero(objective, start):
         best = _better_from(best, start.values, steps, keep_signs=False)
-    if is_poor(best) and objective.scheme.optimal:
+    if is_poor(best) and objective.scheme.optimal and may_need_slack(best, start.values):
         loosely = slack_start(objective, start.values, steps=steps, known=best.regression.values)
         best = _better_from(best, loosely, steps)
     if _presses_against_zero(best):

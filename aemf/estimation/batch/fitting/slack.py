@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from aemf.base.types import TINY, Array
-from aemf.estimation.batch.fitting.gauss_newton import descend
-from aemf.estimation.batch.fitting.quality import is_near
+from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
+from aemf.estimation.batch.fitting.quality import has_run_off, is_near
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.generators.noise import NoiseModel
 from aemf.numerics.lti import LTI, visibility
@@ -47,6 +47,14 @@ def slack_start(
         if steps_left <= 0 or not _swings(objective, values, memory):
             break
     return values
+
+
+def may_need_slack(descent: Descent, start: Array) -> bool:
+    """A fit that converged nearby, of a plant that does not swing, has no other minimum to find."""
+    objective, memory = descent.objective, _MEMORIES[0]
+    if not descent.converged or has_run_off(descent):
+        return True
+    return any(_swings(objective, values, memory) for values in (start, descent.regression.values))
 
 
 def _with_slack(objective: Objective, values: Array, memory: int) -> NoiseModel:

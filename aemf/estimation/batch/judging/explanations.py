@@ -121,7 +121,9 @@ def _trials(objective: Objective, poor: bool) -> Iterator[_Trial]:
             if lateness > 1:  # first order does not see so far; and the fit has made up for it
                 trial = _delay(objective, lateness - _FIRST_DELAY)
                 yield trial._replace(widened=lambda values: np.zeros(len(values) + 1))
-        yield _time_scale(objective)
+        # Faults that move the poles take up a small error of time, so only a large one could show.
+        if poor or not scheme.model.plant_and_slopes()[1].A.any():
+            yield _time_scale(objective)
     # Behind an integrator, an input's offset is not an output's.
     lacking = [label for label in scheme.ports.inputs if label not in scheme.unknowns.offsets]
     poles = np.linalg.eigvals(scheme.model.plant().A) - bool(scheme.ports.dt)
