@@ -2,7 +2,7 @@
 
 import time
 from contextlib import AbstractContextManager
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 _QUIET_SECONDS = 2
 
@@ -20,7 +20,7 @@ def progress_bar(total: int, description: str, *, shown: bool) -> AbstractContex
     return tqdm(total=total, desc=description, delay=_QUIET_SECONDS, leave=False, disable=not shown)
 
 
-class Counter:
+class StepCounter:
     """Counts the steps of a computation, on standard error once it has proved long.
 
     Until then it costs nothing. After its `with` block it is silent for good.
@@ -28,9 +28,10 @@ class Counter:
 
     def __init__(self, description: str, unit: str) -> None:
         self._description, self._unit, self._steps = description, unit, 0
-        self._shown_from, self._bar = float("inf"), cast(Any, None)
+        self._shown_from = float("inf")
+        self._bar: Any = None  # a `tqdm`, once it is shown
 
-    def __enter__(self) -> "Counter":
+    def __enter__(self) -> "StepCounter":
         self._shown_from = time.monotonic() + _QUIET_SECONDS
         return self
 

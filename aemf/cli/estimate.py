@@ -5,7 +5,7 @@ import json
 import math
 from typing import Any
 
-from aemf.base.progress import Counter
+from aemf.base.progress import StepCounter
 from aemf.base.types import Panels
 from aemf.cli.figures import add_plot_flag, save_plot
 from aemf.cli.logs import add_log_flags, load_log
@@ -49,7 +49,7 @@ def run(options: argparse.Namespace) -> int:
     system, notes = load_model(options.model), list[str]()
     record = load_log(options.log, system, options, notes)
     estimator = FaultEstimator(system, dt=record.dt, offsets=options.offsets)
-    with Counter("Fitting", " trials") as progress:
+    with StepCounter("Fitting", " trials") as progress:
         scheme = scheme_of(estimator)
         estimate, point_notes = estimate_about(scheme, record, options.operating_point, progress)
     save_plot(options.plot, lambda: _figure(estimate))

@@ -47,6 +47,9 @@ _LEAST_STEPS, _DISTINCT, _LONG_TAIL = 50, 0.8, 1.6
 #: A burst lies this many ranges outside the signal's, which leaves out this share at each end. Its
 #: changes are this share of its distance, or more.
 _FAR_OUTSIDE, _TAIL, _ROUGH = 3.0, 0.05, 0.15
+#: A reading beside a step is within this share of the model's error from the median of one side,
+#: and within this share from the next reading on that side.
+_NEAR_A_SIDE, _NEAR_THE_NEXT = 0.5, 0.25
 
 
 class Outlier(NamedTuple):
@@ -176,11 +179,10 @@ def is_beside_a_step(readings: Array, positions: Array, errors: Array) -> Array:
     sides = np.clip(positions[:, None, None] + [-offsets, offsets], 0, len(readings) - 1)
     distances = np.abs(readings[positions, None] - np.median(readings[sides], axis=2))
     inside = (positions >= len(offsets)) & (positions < len(readings) - len(offsets))
-    smooth = len(offsets) * typical_size(np.diff(readings)) < np.abs(errors) / 2
+    near, very_near = _NEAR_A_SIDE * np.abs(errors), _NEAR_THE_NEXT * np.abs(errors)
+    smooth = len(offsets) * typical_size(np.diff(readings)) < near
     from_the_next = np.abs(readings[positions, None] - readings[sides[:, :, 0]])
-    agrees = (distances < np.abs(errors[:, None]) / 2) & (
-        from_the_next < np.abs(errors[:, None]) / 4
-    )
+    agrees = (distances < near[:, None]) & (from_the_next < very_near[:, None])
     return inside & smooth & agrees.any(1)
 
 
@@ -236,21 +238,20 @@ def _of_a_fine_sensor(
     return Repeats(np.array(starts, int), np.array(stops[1:], int), np.zeros(len(starts)), False)
 
 
-def summary(outliers: Sequence[Outlier], attribute: str) -> list[str]:
-    """A sentence on each kind that was left out. They are listed in `attribute`."""
+def summary(outliers: Sequence[Outlier]) -> list[str]:
+    """A sentence on each kind that was left out."""
+    stuck, others = [x for x in outliers if x.stuck], [x for x in outliers if not x.stuck]
+    kinds = {
+        "were left out as outliers": others,
+        "that only repeated the one before were left out as stuck": stuck,
+    }
     sentences = []
-    for stuck, kind in ((False, "as outliers"), (True, "that only repeated the one before")):
-        some = [outlier for outlier in outliers if outlier.stuck == stuck]
+    for what_happened, some in kinds.items():
         if some:
             signals, first = quoted(dict.fromkeys(x.signal for x in some)), some[0]
-            what = f"{len(some)} reading(s) of {signals}"
             sentences.append(
-                (
-                    f"{what} {kind} were left out as stuck"
-                    if stuck
-                    else f"{what} were left out {kind}"
-                )
-                + f", the first being {first.value:.5g} at t = {first.time:g}: see {attribute}."
+                f"{len(some)} reading(s) of {signals} {what_happened}, the first being "
+                f"{first.value:.5g} at t = {first.time:g}: see outliers."
             )
     return sentences
 

@@ -90,7 +90,8 @@ def whiteness(residuals: list[Array]) -> float:
 def slowness(residuals: list[Array]) -> float:
     """The residual's variance over that of the white noise that would change as much each sample.
 
-    It is 1 for white noise, and large where a model's smooth error stands above the noise.
+    It is 1 for white noise, and large where a model's smooth error stands above the noise. It is
+    2 / d for Durbin and Watson's statistic d, but never below 1.
     """
     pieces = [piece for channel in by_channel(residuals) for piece in channel]
     changes = sum(float(np.sum(np.diff(piece) ** 2)) for piece in pieces)

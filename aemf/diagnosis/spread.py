@@ -23,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from aemf.base import checks
 from aemf.base.types import TINY, Array
 
 #: Normal scores at which margins are computed, to interpolate p-values between: down to 1e-33.
@@ -218,6 +219,11 @@ class Spread:
 def squared_quantile(dof: float | Array, rate: float | Array) -> Array:
     """t² such that Student's t exceeds it, on either side, at `rate`."""
     return special.stdtrit(dof, rate / 2) ** 2
+
+
+def normal_half_width(confidence: float) -> float:
+    """Of a two-sided interval, in standard deviations: 1.96 at 95 %."""
+    return float(special.ndtri((1 + checks.probability(confidence, "confidence")) / 2))
 
 
 def rate_for_each(rate: float, tests: int) -> float:

@@ -25,7 +25,7 @@ LONGEST_DOUBT = 64
 _JUMP = 9.0
 #: One in so many of a coarse sensor's changes is at least a whole step, even after interpolation.
 _LARGE_STEPS = 5
-#: A known marker needs only this share of that. A value is known as one from so many spikes on.
+#: A known marker needs only this share of a jump. A value is known as one from so many spikes on.
 _MARKER_SHARE, _MARKER_SPIKES = 0.4, 2
 #: After a real jump, the next must be this many times as large, until the habits have caught up.
 _AFTER_A_JUMP = 2.0

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from aemf.base import checks
 from aemf.base.errors import AemfError, warn
-from aemf.base.progress import Counter, Progress
+from aemf.base.progress import Progress, StepCounter
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Courses, Faults, PerSignal, Seed, Signatures
 from aemf.data.record import Record
@@ -172,7 +172,7 @@ class FaultEstimator(Tabular):
             If the model or the data cannot show a fault, or tell some apart.
         """
         share_offsets = checks.flag(share_offsets, "share_offsets")
-        with Counter("Fitting", " trials") as progress:
+        with StepCounter("Fitting", " trials") as progress:
             estimate = estimate_quietly(self, records, share_offsets, progress)
         if not estimate.converged:
             warn(estimate.notes[0])
@@ -326,7 +326,8 @@ class FaultEstimator(Tabular):
 
     def _setup(self, purpose: str) -> Setup:
         spread = None if self.baseline is None else contents_of(self.baseline).spread
-        return Setup(self._scheme, memory_of(self, purpose), spread, self.outliers == "skip")
+        memory = memory_of(self, purpose)
+        return Setup(self._scheme, memory, spread, skip_outliers=self.outliers == "skip")
 
     def _require_plain(self, purpose: str) -> None:
         if self.method != "optimal":

@@ -185,6 +185,17 @@ class Scheme(ABC):
         noise = self.noise
         return noise.with_state_inputs(plant), noise.with_state_inputs(slopes, derivative=True)
 
+    def undelayed_plant(self, faults: Array | None = None) -> LTI:
+        """At its samples, with an input for each noisy state. By default, the healthy plant."""
+        model = self.model if faults is None else self.model.at(faults)
+        no_delays = np.zeros(self.sizes.y + self.sizes.u)
+        return self.sampler.plant(self.noise.with_state_inputs(model.plant()), no_delays)
+
+    def reading_noise_std(self, sampled_plant: LTI) -> Array:
+        """Of each output: the noise that reaches it within the same sample."""
+        direct = sampled_plant.D[:, self.sizes.noise_columns] * self.noise.gains
+        return np.asarray(np.linalg.norm(direct, axis=1))
+
     # The next five are written for filters that run on samples. The analog scheme replaces them.
 
     def analog_signals(

@@ -137,7 +137,7 @@ class FamilyModel(LinearModel):
         )
 
     def with_more_delay(self, seconds: float) -> Self:
-        added = np.repeat([0.0, seconds], self.ports.sizes[:2])
+        added = np.r_[np.zeros(self.ports.sizes.y), np.full(self.ports.sizes.u, seconds)]
         return self._with_trial_fault(speed_power=0, added_delay=added)
 
     def with_time_scale(self) -> Self:
@@ -146,7 +146,7 @@ class FamilyModel(LinearModel):
     def _with_trial_fault(self, *, speed_power: int, added_delay: Array) -> Self:
         delays = self.family_delays or Delays.none(self.ports)
         ranges = self.family_ranges or Ranges.unlimited(len(self.origin))
-        positive = Ranges(*np.array([[-1.0], [np.inf], [-1.0]]))
+        positive = Ranges(lower=np.array([-1.0]), upper=np.array([np.inf]), zero=np.array([-1.0]))
         return replace(
             self,
             ports=replace(self.ports, faults=(*self.ports.faults, _TRIAL)),

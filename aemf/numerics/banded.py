@@ -52,6 +52,10 @@ class Chain(NamedTuple):
     def order(self) -> int:
         return int(self.on_states.shape[2])
 
+    @property
+    def matrices(self) -> tuple[Array, Array, Array]:
+        return self.on_states, self.on_free, self.on_noise
+
 
 class Smoothed(NamedTuple):
     """Each is ``(right sides, nodes, entries)``."""
@@ -229,8 +233,8 @@ def _blocks(chain: Chain) -> Array:
     """The module's matrix, for each node or for all."""
     n, (rows, free) = chain.order, chain.on_free.shape[1:]
     outputs_first = np.r_[n:rows, :n]
-    on_states, on_free, on_noise = (matrix[:, outputs_first] for matrix in chain[:3])
-    blocks = np.zeros((max(map(len, chain[:3])), n + free + rows, n + free + rows))
+    on_states, on_free, on_noise = (matrix[:, outputs_first] for matrix in chain.matrices)
+    blocks = np.zeros((max(map(len, chain.matrices)), n + free + rows, n + free + rows))
     blocks[:, n + free :, :n], blocks[:, n + free :, n : n + free] = on_states, on_free
     blocks[:, : n + free, n + free :] = transposed(blocks[:, n + free :, : n + free])
     blocks[:, n + free :, n + free :] = -on_noise @ transposed(on_noise)

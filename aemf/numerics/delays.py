@@ -33,7 +33,7 @@ class Registers(NamedTuple):
         """Enough for the longest of some delays of ``[y; u]``, which are on the last axis."""
         longest = _rounded(np.atleast_2d(samples).real.max(0))
         of_inputs = longest[outputs:] if discrete else np.floor(longest[outputs:]) + 1
-        counts = np.r_[np.ceil(longest[:outputs]), of_inputs] * (longest > 0)
+        counts = np.where(longest > 0, np.r_[np.ceil(longest[:outputs]), of_inputs], 0)
         if counts.sum() > MAX_REGISTERS:
             raise AemfError(
                 f"The delays hold {counts.sum():.0f} samples, past the limit of {MAX_REGISTERS:,}. "
@@ -70,7 +70,7 @@ def sample_delayed(
     next_state = [step.state_at(1.0)]
     for present, past in zip(step.now, step.past):
         next_state.append(np.vstack([present, past])[: len(past)])
-    at_once, late = system.D * undelayed, system.D * ~undelayed
+    at_once, late = np.where(undelayed, system.D, 0), np.where(undelayed, 0, system.D)
     shown = system.C @ step.x + at_once @ step.now
     shown = shown + late @ step.inputs_at(0.0)
     for i, (delay, waiting) in enumerate(zip(_rounded(samples[:outputs]), step.waiting)):

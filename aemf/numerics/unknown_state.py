@@ -21,7 +21,7 @@ _RANK_TOLERANCE = 1e-11
 #: the regressors.
 _REGULARISATION = 1e-14
 #: The chance that noise alone passes for an initial state.
-_SIGNIFICANCE = 1e-4
+STATE_SIGNIFICANCE = 1e-4
 #: The prior's size beside the noise: large enough to be diffuse, small enough for rounding.
 _DIFFUSE = 1e4
 #: The state is known once its error weighs a tenth of one noisy sample, over all time to come.
@@ -91,7 +91,7 @@ class Projection:
         """Whether `output` holds more of these responses than its noise would by chance."""
         explained = np.sum((self._basis.T @ output[:, : self._span].T.ravel()) ** 2)
         noise_variance = (np.sum(output**2) - explained) / max(output.size - self.rank, 1)
-        return bool(explained > noise_variance * chdtri(max(self.rank, 1), _SIGNIFICANCE))
+        return bool(explained > noise_variance * chdtri(max(self.rank, 1), STATE_SIGNIFICANCE))
 
     def remove(self, columns: Array) -> None:
         """Project every column, in place."""

@@ -10,6 +10,8 @@ from aemf.plots import style
 
 #: With more readings than this, they are joined by a line and not drawn as dots.
 _MOST_DOTS = 5000
+#: They stay dots if a larger share is missing, which would break the line to pieces.
+_MOST_GAPS = 0.2
 #: Points of one line that are drawn, at most.
 _MOST_POINTS = 200_000
 
@@ -60,7 +62,7 @@ def fit(names: Sequence[str], records: Sequence[Fit], ax: Panels | None) -> Arra
     for i, panel in enumerate(panels):
         outliers = left_out[i] == 1
         kept = np.where(outliers, np.nan, measured[i])
-        dots = np.isfinite(kept).sum() <= _MOST_DOTS or np.isnan(kept).mean() > 0.2
+        dots = np.isfinite(kept).sum() <= _MOST_DOTS or np.isnan(kept).mean() > _MOST_GAPS
         look = {"linestyle": "", "marker": ".", "markersize": 3} if dots else {"linewidth": 2}
         panel.plot(time[shown], kept[shown], color="0.65", label="measured", **look)
         for values, colour, line, label in (

@@ -24,6 +24,8 @@ from aemf.numerics.filtering import free_response
 
 #: A faulty plant may answer its inputs this many times as strongly as the healthy one.
 _STRONGEST_FAULT = 4.0
+#: Samples of the inputs that may explain a jump, the present one included, if nothing is delayed.
+_RECENT_INPUTS = 3
 
 
 class Sensors(NamedTuple):
@@ -38,14 +40,12 @@ class Sensors(NamedTuple):
     @classmethod
     def of(cls, scheme: Scheme) -> "Sensors":
         sizes, delays = scheme.sizes, scheme.model.delays.seconds
-        plant = scheme.sampler.plant(
-            scheme.noise.with_state_inputs(scheme.model.plant()), 0 * delays
-        )
+        plant = scheme.undelayed_plant()
         A, B, C, D = plant.inputs(sizes.known_columns)
         gains = np.abs(D) + np.abs(free_response(A, C, LONGEST_SPIKE // 2) @ B).sum(0)
-        noise_std = np.linalg.norm(plant.D[:, sizes.noise_columns] * scheme.noise.gains, axis=1)
         latest = (delays[: sizes.y].max() + delays[sizes.y :].max(initial=0)) / scheme.dt
-        return cls(noise_std, _STRONGEST_FAULT * gains, lookback=int(np.ceil(latest)) + 3)
+        lookback = int(np.ceil(latest)) + _RECENT_INPUTS
+        return cls(scheme.reading_noise_std(plant), _STRONGEST_FAULT * gains, lookback)
 
     def reach(self, output: int, inputs: Array) -> float:
         """How far these recent inputs, ``(inputs, time)``, could have moved an output."""
@@ -57,7 +57,7 @@ class Sensors(NamedTuple):
         """From the readings of the first window. No estimate comes before that is full."""
         watch = Watch(readings)
         if len(readings) >= LEAST_READINGS:
-            _adopt(watch, habits(readings[None, :LEARNT_FROM], self.noise_std[output]), 0)
+            _adopt(watch, habits(readings[None, :LEARNT_FROM], self.noise_std[output]))
         return watch
 
 
@@ -72,30 +72,34 @@ def screened(scheme: Scheme, signals: Signals, window: int) -> Screened:
     """Leave out what a stream would."""
     if signals.analog:
         return Screened(signals, (), {})
-    sensors, rows, missing = Sensors.of(scheme), list(signals.rows), signals.missing
+    sensors = Sensors.of(scheme)
     handed_on: dict[int, int] = {}
     watches = [_watched(sensors, signals, j, window, handed_on) for j in range(scheme.sizes.y)]
+    return Screened(_marked_missing(signals, watches), listed(scheme, watches), handed_on)
+
+
+def _marked_missing(signals: Signals, watches: list[Watch]) -> Signals:
+    """With a stand-in for each reading that was left out."""
+    if not any(watch.verdicts for watch in watches):
+        return signals
+    rows, missing = list(signals.rows), np.zeros((len(signals.rows), len(signals)), bool)
+    if signals.missing is not None:
+        missing |= signals.missing
     for j, watch in enumerate(watches):
         if watch.verdicts:
-            samples, _, _, stand_ins = map(list, zip(*watch.verdicts))
-            if missing is signals.missing:
-                missing = (
-                    np.zeros((len(rows), len(signals)), bool) if missing is None else missing.copy()
-                )
-            assert missing is not None
+            samples = [verdict.sample for verdict in watch.verdicts]
             rows[j] = rows[j].copy()
-            rows[j][samples], missing[j, samples] = stand_ins, True
-    return Screened(
-        replace(signals, rows=rows, missing=missing), listed(scheme, watches), handed_on
-    )
+            rows[j][samples] = [verdict.stand_in for verdict in watch.verdicts]
+            missing[j, samples] = True
+    return replace(signals, rows=rows, missing=missing)
 
 
 def listed(scheme: Scheme, watches: list[Watch]) -> tuple[Outlier, ...]:
     """In the order of time."""
     found = [
-        Outlier(label, sample, sample * scheme.dt, value, stuck)
+        Outlier(label, verdict.sample, verdict.sample * scheme.dt, verdict.value, verdict.stuck)
         for label, watch in zip(scheme.ports.outputs, watches)
-        for sample, value, stuck, _ in watch.verdicts
+        for verdict in watch.verdicts
     ]
     return tuple(sorted(found, key=lambda outlier: outlier.sample))
 
@@ -146,10 +150,11 @@ def _watched(
     return watch
 
 
-def _adopt(watch: Watch, learnt: Habits, row: int) -> None:
-    watch.jump = float(learnt.jump[row])
-    if not np.isnan(learnt.repeats[row]):
-        watch.repeats = float(learnt.repeats[row])
+def _adopt(watch: Watch, learnt: Habits) -> None:
+    """The habits of a single row of readings."""
+    watch.jump = learnt.jump.item()
+    if not np.isnan(learnt.repeats.item()):
+        watch.repeats = learnt.repeats.item()
 
 
 class Sample(NamedTuple):
@@ -170,9 +175,8 @@ class StreamScreen:
         self._waiting: deque[list[float]] = deque()
         self._handed_on = 0  # the sample of the first that is waiting
         self._stand_ins = [0.0] * scheme.sizes.y
-        self._readings: list[list[float]] = [
-            [] for _ in self._stand_ins
-        ]  # since habits were learnt
+        #: Of each output, since its habits were last learnt.
+        self._readings: list[list[float]] = [[] for _ in self._stand_ins]
         self._verdicts_seen = [0] * scheme.sizes.y
         self._recent: deque[list[float]] = deque(
             maxlen=self._sensors.lookback if self._sensors else 1
@@ -246,7 +250,7 @@ class StreamScreen:
     def _learn(self, output: int) -> None:
         assert self._sensors is not None
         latest = np.array([self._readings[output][-LEARNT_FROM:]])
-        _adopt(self.watches[output], habits(latest, self._sensors.noise_std[output]), 0)
+        _adopt(self.watches[output], habits(latest, self._sensors.noise_std[output]))
         self._readings[output].clear()
 
     def _hand_on(self) -> list[Sample]:

@@ -183,4 +183,7 @@ def _checked(value: Any, name: str, labels: tuple[str, ...], *, may_lack: bool) 
         is_vector = numbers.size == max(numbers.shape, default=1)
         return checks.per_signal(numbers.ravel() if is_vector else numbers, name, labels)
 
-    return np.where(in_order(1.0 * lost, 1), np.nan, in_order(np.where(lost, 0, array), 0))
+    # `per_signal` takes finite numbers alone, so the readings and their absence are ordered apart.
+    readings = in_order(np.where(lost, 0.0, array), default=0)
+    absent = in_order(lost.astype(float), default=1) > 0
+    return np.where(absent, np.nan, readings)

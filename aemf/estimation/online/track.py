@@ -13,7 +13,7 @@ from aemf.base.types import Array, Courses, Faults, Panels, PerSignal
 from aemf.data.record import Record
 from aemf.diagnosis.alarms import Alarm
 from aemf.diagnosis.outliers import summary
-from aemf.diagnosis.spread import p_value_of_any
+from aemf.diagnosis.spread import normal_half_width, p_value_of_any
 from aemf.diagnosis.window_test import Windows
 from aemf.estimation.online.relinearise import linearised_at
 from aemf.estimation.online.replay import replay_spans
@@ -178,7 +178,7 @@ class Track(Tabular):
         `truth` takes any form that `DAESystem.simulate` takes for faults. With `false_alarm_rate`,
         alarms beyond `tolerance` are marked. `ax` is one axes for all faults, or one for each.
         """
-        width = special.ndtri((1 + checks.probability(confidence, "confidence")) / 2)
+        width = normal_half_width(confidence)
         true_faults = None
         if truth is not None:
             samples = np.arange(len(self.valid))
@@ -276,7 +276,7 @@ class Track(Tabular):
                 "These faults are too large for a first-order estimate: it is off by more than its "
                 "standard errors. Relinearise more often with relinearize_every, or use estimate."
             )
-        return notes + summary(self.outliers, "outliers")
+        return notes + summary(self.outliers)
 
     def _table(self) -> Table:
         shown = np.flatnonzero(self.determined.any(0))

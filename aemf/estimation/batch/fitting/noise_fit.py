@@ -171,9 +171,8 @@ def _without_absent_drifts(fit: NoiseFit) -> NoiseFit:
             continue
         pairs = zip(without.regressions, fit.regressions)
         rise = sum((less.cost - more.cost) / more.variance for less, more in pairs)
-        if (
-            rise < _CONSTANT_WORTH_KEEPING + len(fit.descents) - 1
-        ):  # each further run adds 1 by chance
+        by_chance = len(fit.descents) - 1  # each further run adds 1
+        if rise < _CONSTANT_WORTH_KEEPING + by_chance:
             fit = without
     return fit
 

@@ -80,10 +80,13 @@ def best_levels(descents: list[Descent]) -> NoiseLevels:
 def _likelihood(descents: list[Descent]) -> Components:
     """The variances are those at the estimator's own sample time, whatever a run's is."""
     filtered, smoothed = [], []
-    for objective, regression, _, _ in descents:
+    for descent in descents:
+        objective, regression = descent.objective, descent.regression
         sources = objective.scheme.noise
         ones = replace(
-            sources, factors=1 + 0 * sources.factors, on_states=1 + 0 * sources.on_states
+            sources,
+            factors=np.ones(len(sources.factors)),
+            on_states=np.ones(len(sources.on_states)),
         )
         # The unknowns took their degrees of freedom from the residual.
         inflation = 1 + len(objective) / max(regression.dof, 1)

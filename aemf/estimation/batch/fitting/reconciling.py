@@ -87,6 +87,5 @@ def with_runs_weighted(descent: Descent) -> Descent:
 def _contradicts(looser: Regression, stricter: Regression) -> bool:
     by_chance = special.chdtri(max(stricter.dof - looser.dof, 1), SIGNIFICANCE) * looser.variance
     rise = stricter.least_cost - looser.least_cost
-    return bool(
-        rise > by_chance and rise > by_chance * looser.slowness
-    )  # a model's error is no proof
+    # A model's error is no proof. The first test spares working out the slowness.
+    return bool(rise > by_chance and rise > by_chance * looser.slowness)

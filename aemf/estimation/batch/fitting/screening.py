@@ -30,6 +30,8 @@ _REACH = 2
 _AT_REST = 0.3
 #: The share of the threshold that a residual must reach before its readings are looked at.
 _WORTH_A_LOOK = 0.9
+#: The share of it by which a marker's readings must typically miss the model, to stay left out.
+_FAR_FOR_A_MARKER = 0.5
 
 
 class _Sensor(NamedTuple):
@@ -62,7 +64,9 @@ class _Sensor(NamedTuple):
         return mask
 
     def suspects(self, stuck: bool) -> Array:
-        found = self.markers | (self.stuck() & stuck)
+        found = self.markers.copy()
+        if stuck:
+            found |= self.stuck()
         found[~found] = outliers.spikes(self.readings[~found], self.least_noise) > 0
         return found
 
@@ -121,14 +125,17 @@ def listed(objective: Objective) -> tuple[Outlier, ...]:
             # A marker that comes twice in a row is not stuck: its first reading is left out too.
             first = np.maximum.accumulate(np.where(same, 0, present))
             repeated[j, present] = same & ~run.left_out[j, first]
-        columns = (
-            (times / run.dt).round().astype(int),
-            times,
-            values[outputs, rows],
-            repeated[outputs, rows],
-        )
-        for j, *entries in zip(outputs, *(column.tolist() for column in columns)):
-            found.append(Outlier(labels[j], *entries, record=index))  # type: ignore[misc]
+        found += [
+            Outlier(
+                signal=labels[j],
+                sample=round(time / run.dt),
+                time=time,
+                value=float(values[j, row]),
+                stuck=bool(repeated[j, row]),
+                record=index,
+            )
+            for j, row, time in zip(outputs, rows, times.tolist())
+        ]
     return tuple(found)
 
 
@@ -157,7 +164,7 @@ def _judged(sensor: _Sensor, errors: Array, left_out: Array) -> tuple[Array, Arr
     limit = outliers.threshold(int(counted.sum())) * noise
     sizes = np.where(unpredicted, np.inf, np.abs(errors))
     wrong = sensor.stuck(_really_stuck(sensor.repeats, sizes[~sensor.markers], noise, limit))
-    if outliers.typical_size(sizes[sensor.markers]) > limit / 2:
+    if outliers.typical_size(sizes[sensor.markers]) > _FAR_FOR_A_MARKER * limit:
         wrong |= sensor.markers
     wrong |= unpredicted & left_out
     heights = np.zeros(len(errors))
@@ -168,7 +175,7 @@ def _judged(sensor: _Sensor, errors: Array, left_out: Array) -> tuple[Array, Arr
         at_steps = outliers.is_beside_a_step(sensor.readings[rest], found, errors[rest][found])
         spikes[found[at_steps]] = 0
     heights[rest] = spikes
-    return wrong, heights * (sizes > limit)
+    return wrong, np.where(sizes > limit, heights, 0.0)
 
 
 def _really_stuck(repeats: Repeats, sizes: Array, noise: float, limit: float) -> Array:
@@ -179,7 +186,8 @@ def _really_stuck(repeats: Repeats, sizes: Array, noise: float, limit: float) ->
     if repeats.regular:
         return np.ones(len(repeats.starts), bool)
     stuck = np.zeros(len(repeats.starts), bool)
-    for i, (start, stop, step) in enumerate(zip(*repeats[:3])):
+    stretches = zip(repeats.starts, repeats.stops, repeats.resolutions)
+    for i, (start, stop, step) in enumerate(stretches):
         during, before = sizes[start:stop], sizes[max(start - 1 - 2 * _REACH, 0) : start - 1]
         disagrees = during.max() > limit + step if step else during.mean() > _AT_REST * noise
         stuck[i] = disagrees and outliers.typical_size(before[np.isfinite(before)]) <= limit

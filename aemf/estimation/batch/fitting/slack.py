@@ -60,7 +60,7 @@ def may_need_slack(descent: Descent, start: Array) -> bool:
 def _with_slack(objective: Objective, values: Array, memory: int) -> NoiseModel:
     """Noise on each state that, over `memory` samples, shows as much as the sensors' does."""
     scheme, runs, plant = objective.scheme, objective.runs, _sampled_plant(objective, values)
-    noise_std = np.linalg.norm(plant.D[:, scheme.sizes.noise_columns] * scheme.noise.gains, axis=1)
+    noise_std = scheme.reading_noise_std(plant)
     output_std = np.sqrt(sum(run.variation for run in runs) / sum(map(len, runs)))
     noise_std = np.where(noise_std > 0, noise_std, _NOISE_IF_EXACT * output_std + TINY)
     shown = visibility(plant.A, plant.C / noise_std[:, None], memory)
@@ -81,5 +81,4 @@ def _sampled_plant(objective: Objective, values: Array) -> LTI:
     """Without its delays."""
     scheme, unknowns = objective.scheme, objective.scheme.unknowns
     point = unknowns.point(values[-len(unknowns) :], range(len(objective.runs[0])), scheme.dt)
-    plant = scheme.noise.with_state_inputs(scheme.model.at(point[unknowns.offset_count :]).plant())
-    return scheme.sampler.plant(plant, np.zeros(scheme.sizes.y + scheme.sizes.u))
+    return scheme.undelayed_plant(point[unknowns.offset_count :])

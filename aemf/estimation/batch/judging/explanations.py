@@ -93,8 +93,7 @@ def _what_mends(descent: Descent) -> list[str]:
     if not promises:
         return []
     promised, trial, start = min(promises, key=lambda promise: promise[0])
-    smooth_error = fit.cost * (1 - 1 / fit.slowness)
-    if fit.cost - promised < (_PROMISING_FROM_AFAR if poor else _PROMISING) * smooth_error:
+    if fit.cost - promised < (_PROMISING_FROM_AFAR if poor else _PROMISING) * fit.smooth_cost:
         return []
     found = descend(trial.objective, start, tolerance=_TOLERANCE, steps=_STEPS).regression
     whitens = not is_coloured(found) and fit.cost - found.cost > _SIGNIFICANT * found.variance
@@ -126,8 +125,9 @@ def _trials(objective: Objective, poor: bool) -> Iterator[_Trial]:
             yield _time_scale(objective)
     # Behind an integrator, an input's offset is not an output's.
     lacking = [label for label in scheme.ports.inputs if label not in scheme.unknowns.offsets]
-    poles = np.linalg.eigvals(scheme.model.plant().A) - bool(scheme.ports.dt)
-    if lacking and (scheme.sizes.y > 1 or not poles.all()):
+    integrator_pole = 1 if scheme.ports.dt else 0
+    integrates = integrator_pole in np.linalg.eigvals(scheme.model.plant().A)
+    if lacking and (scheme.sizes.y > 1 or integrates):
         yield _offsets(objective, lacking)
 
 

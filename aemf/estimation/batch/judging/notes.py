@@ -33,7 +33,7 @@ def notes_on(
             "The outputs are relative to a first sample, whose noise is part of the standard "
             "errors. The mean of a rest, or offsets, would make them smaller."
         )
-    return [*notes, *_on_the_records(fit.descent.objective), *summary(outliers, "outliers")]
+    return [*notes, *_on_the_records(fit.descent.objective), *summary(outliers)]
 
 
 def _on_the_faults(fit: Reliability) -> list[str]:

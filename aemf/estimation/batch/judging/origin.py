@@ -53,8 +53,8 @@ def origin_error(descent: Descent) -> OriginError | None:
     likeliest = np.linalg.solve(
         left.T @ left + regression.variance * np.eye(len(left.T)), left.T @ target
     )
-    without, smooth_error = None, regression.cost * (1 - 1 / regression.slowness)
-    may_whiten = np.sum((left @ likeliest) ** 2) > smooth_error / 2 or not is_coloured(regression)
+    without, explained = None, np.sum((left @ likeliest) ** 2)
+    may_whiten = explained > regression.smooth_cost / 2 or not is_coloured(regression)
     if may_whiten and np.abs(likeliest).max() < _MOST_NOISE:
         levels = np.zeros((runs, scheme.sizes.y))
         levels[:, rows] = likeliest.reshape(runs, -1) * noise_std

@@ -19,7 +19,8 @@ def modelled_outputs(objective: Objective, values: Array) -> list[Fit]:
     """For each run. Both models get the initial state, offsets and disturbances that suit them."""
     objective = _as_a_simulation(objective)
     is_offset = np.arange(len(values)) < objective.offset_count
-    healthy = with_offsets_fitted(objective, objective.regress(values * is_offset))
+    without_faults = np.where(is_offset, values, 0.0)
+    healthy = with_offsets_fitted(objective, objective.regress(without_faults))
     fitted, found = objective.regress(values), []
     for run, *parts in zip(objective.runs, healthy.parts, fitted.parts):
         measured = np.where(run.lost[: len(run.outputs)], np.nan, run.outputs)
@@ -32,10 +33,9 @@ def modelled_outputs(objective: Objective, values: Array) -> list[Fit]:
 
 def _as_a_simulation(objective: Objective) -> Objective:
     """With white process noise, any model would follow the readings. So try without it."""
-    scheme, noise = objective.scheme, objective.scheme.noise
-    plant, _ = scheme.plant_and_slopes(np.zeros(len(scheme.ports.faults)))
-    noise = replace(noise, colours=())
-    if radius(scheme.sampler.plant(plant, 0 * scheme.model.delays.seconds).A) < _FORGETS:
+    scheme = objective.scheme
+    noise = replace(scheme.noise, colours=())
+    if radius(scheme.undelayed_plant().A) < _FORGETS:
         is_process = [source.kind == "process" for source in noise.sources]
         noise = replace(
             noise, factors=np.where(is_process, 0, noise.factors), on_states=np.zeros(0)

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
 
-from aemf.base import checks
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
+from aemf.diagnosis.spread import normal_half_width
 from aemf.estimation.batch.fitting.trust_region import Coordinates
 from aemf.estimation.batch.judging.reliability import Reliability, along_the_valley, rise_at
 from aemf.plots import estimates as plots
@@ -21,6 +20,8 @@ if TYPE_CHECKING:
 _FURTHEST, _MOST_POINTS = 3.5, 24
 #: The growth of that root from point to point, and the longest stride, as a relative change.
 _STRIDE, _LONGEST_STRIDE = 0.4, 0.4
+#: The least and the most factor from one stride to the next.
+_LEAST_GROWTH, _MOST_GROWTH = 0.5, 3
 #: Steps in the other unknowns at each point.
 _STEPS = 8
 #: An edge that is off by this share of the usual half-width makes the usual interval misleading.
@@ -53,21 +54,23 @@ class Profile(Tabular):
 
         A side that the data leaves open ends at the parameter's bound, at its zero, or at infinity.
         """
-        edge, roots = _quantile(confidence), np.sqrt(self.deviance)
+        edge, roots = normal_half_width(confidence), np.sqrt(self.deviance)
         inside = np.flatnonzero(roots <= edge)
-        found = list(self._limits)
-        for side, (last, beyond) in enumerate(
-            [(inside[0], inside[0] - 1), (inside[-1], inside[-1] + 1)]
-        ):
-            if 0 <= beyond < len(roots):
-                pair = [last, beyond]
-                found[side] = float(np.interp(edge, roots[pair], self.faults[pair]))
-        return found[0], found[1]
+
+        def crossing(last: int, beyond: int) -> float:
+            return float(np.interp(edge, roots[[last, beyond]], self.faults[[last, beyond]]))
+
+        low, high = self._limits
+        if inside[0] > 0:
+            low = crossing(inside[0], inside[0] - 1)
+        if inside[-1] < len(roots) - 1:
+            high = crossing(inside[-1], inside[-1] + 1)
+        return low, high
 
     @property
     def misleading(self) -> bool:
         """Whether the usual 95 % interval, the estimate ± 1.96 standard errors, is notably off."""
-        half = _quantile(0.95) * self._stderr
+        half = normal_half_width(0.95) * self._stderr
         usual = self._estimate + np.array([-half, half])
         return not (np.abs(self.interval() - usual) <= _MISLEADING * half).all()
 
@@ -78,14 +81,14 @@ class Profile(Tabular):
             self.faults,
             self.deviance,
             usual=(self._estimate, self._stderr),
-            level=_quantile(confidence) ** 2,
+            level=normal_half_width(confidence) ** 2,
             interval=self.interval(confidence),
             confidence=confidence,
             ax=ax,
         )
 
     def _table(self) -> Table:
-        half, (low, high) = _quantile(0.95) * self._stderr, self.interval()
+        half, (low, high) = normal_half_width(0.95) * self._stderr, self.interval()
         columns = {
             "95 % interval": ["profile", "usual"],
             "from": [low, self._estimate - half],
@@ -151,10 +154,7 @@ def _one_side(
         there, root = moved, np.sqrt(max(rise / unit, 0))
         if root > _FURTHEST:
             break
-        stride *= np.clip(_STRIDE / max(root - last_root, _STRIDE / 3), 0.5, 3)
+        rose_by = max(root - last_root, _STRIDE / _MOST_GROWTH)
+        stride *= np.clip(_STRIDE / rose_by, _LEAST_GROWTH, _MOST_GROWTH)
         last_root = root
     return points
-
-
-def _quantile(confidence: float) -> float:
-    return float(special.ndtri((1 + checks.probability(confidence, "confidence")) / 2))

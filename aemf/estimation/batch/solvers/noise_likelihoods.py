@@ -60,7 +60,6 @@ class BandLikelihood:
     """``−2 log L = log det + Σ ‖w‖²``, with the curvature of Gilmour's average information."""
 
     stretches: list[_Stretch]
-    used: Array
     dof: float
 
     @classmethod
@@ -71,7 +70,7 @@ class BandLikelihood:
             for _, steps, _, known in map(part.stretch, part.segments):
                 stretches.append(_Stretch(steps.chain(gains=padded), known))
         dof = sum(part.dof for part, _ in parts)
-        return cls(stretches, used=np.arange(len(parts[0][1])), dof=dof)
+        return cls(stretches, dof)
 
     def only(self, used: Array) -> "BandLikelihood":
         kept = np.ones(self.stretches[0].chain.on_noise.shape[2], bool)
@@ -80,23 +79,30 @@ class BandLikelihood:
             _Stretch(chain._replace(on_noise=chain.on_noise[:, :, kept]), known)
             for chain, known in self.stretches
         ]
-        return replace(self, stretches=stretches, used=np.arange(used.sum()))
+        return replace(self, stretches=stretches)
 
     def deviance(self, weights: Array) -> float:
-        try:
-            return self._log_det(weights) + self._cost(weights)
-        except np.linalg.LinAlgError:
-            return np.inf
+        log_det, cost = 0.0, 0.0
+        for stretch in self.stretches:
+            try:
+                smoother = self._smoother(stretch, weights)
+            except np.linalg.LinAlgError:
+                return np.inf
+            log_det += smoother.log_det
+            cost += _cost(smoother, stretch)
+        return log_det + cost
 
     def best_common_factor(self, weights: Array) -> float:
-        return self._cost(weights) / self.dof
+        costs = (_cost(self._smoother(stretch, weights), stretch) for stretch in self.stretches)
+        return sum(costs) / self.dof
 
     def shares(self, weights: Array) -> Array:
         sizes = np.max([np.abs(chain.on_noise).max((0, 1)) for chain, _ in self.stretches], axis=0)
-        added = _FAINT * (weights * sizes[self.used] ** 2).max() / (sizes[self.used] ** 2 + TINY)
+        sizes, each = sizes[: len(weights)], np.eye(len(weights))
+        added = _FAINT * (weights * sizes**2).max() / (sizes**2 + TINY)
         log_det, shares = self._log_det(weights), np.zeros(len(weights))
-        for j in np.flatnonzero(sizes[self.used]):
-            rise = self._log_det(weights + added[j] * (self.used == j)) - log_det
+        for j in np.flatnonzero(sizes):
+            rise = self._log_det(weights + added[j] * each[j]) - log_det
             shares[j] = _PEAK_OVER_MEAN * max(rise, 0) / added[j] / self.dof
         return shares
 
@@ -108,7 +114,7 @@ class BandLikelihood:
             chain = self._weighted(stretch.chain, weights)
             smoother = Smoother(chain)
             noise = smoother.solve(stretch.known).noise[0]
-            gradient -= (noise[:, self.used] ** 2).sum(0)
+            gradient -= (noise[:, : len(weights)] ** 2).sum(0)
             alone = np.eye(len(weights), noise.shape[1])[:, None] * noise
             columns = smoother.solve(times(chain.on_noise, alone)).noise.reshape(len(each), -1)
             hessian += columns @ columns.T
@@ -120,12 +126,12 @@ class BandLikelihood:
     def _log_det(self, weights: Array) -> float:
         return sum(self._smoother(stretch, weights).log_det for stretch in self.stretches)
 
-    def _cost(self, weights: Array) -> float:
-        solved = (self._smoother(s, weights).solve(s.known).noise for s in self.stretches)
-        return sum(float(np.sum(noise**2)) for noise in solved)
-
     @staticmethod
     def _weighted(chain: Chain, weights: Array) -> Chain:
         gains = np.ones(chain.on_noise.shape[2])
         gains[: len(weights)] = np.sqrt(weights)
         return chain._replace(on_noise=chain.on_noise * gains)
+
+
+def _cost(smoother: Smoother, stretch: _Stretch) -> float:
+    return float(np.sum(smoother.solve(stretch.known).noise ** 2))

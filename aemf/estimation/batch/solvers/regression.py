@@ -117,6 +117,11 @@ class Regression:
         return slowness(self.residuals)
 
     @property
+    def smooth_cost(self) -> float:
+        """The part of the cost that is not white noise, as far as the residual's changes show."""
+        return self.cost * (1 - 1 / self.slowness)
+
+    @property
     def noiseless(self) -> bool:
         """Whether the residual is down to the error of the arithmetic."""
         return bool(

@@ -85,9 +85,10 @@ class Run:
             missing[j] |= wrong
             if wrong.any():  # a marker such as 1e38 would drown the others in its rounding
                 kept = np.flatnonzero(~missing[j])
-                rows[j] = (
-                    np.interp(np.arange(len(self)), kept, rows[j][kept]) if len(kept) else 0 * wrong
-                )
+                if len(kept):
+                    rows[j] = np.interp(np.arange(len(self)), kept, rows[j][kept])
+                else:
+                    rows[j] = np.zeros(len(self))
         return replace(self.signals, rows=rows, missing=missing if missing.any() else None)
 
     @property

@@ -19,11 +19,10 @@ from aemf.estimation.batch.solvers.steps import Layout, ScaledPlant, Steps
 from aemf.estimation.batch.solvers.timeline import Timeline, timeline
 from aemf.numerics.banded import Chain, Smoother, innovations, times
 from aemf.numerics.lti import triangle
+from aemf.numerics.unknown_state import STATE_SIGNIFICANCE
 
 #: The relative change by which a determinant is differentiated.
 _DIFFERENCE = 1e-6
-#: The chance that noise alone passes for an initial state.
-_SIGNIFICANCE = 1e-4
 #: The smoother's response to noise is measured on this many simulated values, in so many runs at
 #: most: Hutchinson's estimate of a trace, here to about 3 %.
 _PROBE_VALUES, _MOST_PROBES = 2048, 16
@@ -104,7 +103,8 @@ class SmoothedPart(Part):
             found.append(Piece(columns, segment.inputs_of(self._run.signals)))
         # A disturbance uses up a channel.
         used = ~np.all([np.isnan(piece.columns[-1]).all(1) for piece in found], axis=0)
-        used[0] |= not used.any()
+        if not used.any():  # a piece needs one channel, even an empty one
+            used[0] = True
         return [Piece(columns[:, used], inputs) for columns, inputs in found]
 
     def noise_gramian(self) -> Array | None:
@@ -152,7 +152,7 @@ class SmoothedPart(Part):
         if doubt_states:
             from_rest = Smoother(steps.chain(), from_rest=True).solve(known)
             cost, count = np.sum(smoothed.noise**2), max(line.measured.sum(), 1)
-            by_chance = chdtri(max(len(layout.states), 1), _SIGNIFICANCE) * cost / count
+            by_chance = chdtri(max(len(layout.states), 1), STATE_SIGNIFICANCE) * cost / count
             if np.sum(from_rest.noise**2) - cost < by_chance:
                 excitation = from_rest
         slots = slots + steps.solved_slots(excitation)[0]
@@ -201,7 +201,7 @@ class SmoothedPart(Part):
         slopes = np.zeros(len(self.layout.scheme.ports.faults))
         for i in range(len(slopes)):
             change = steps.slopes(i)
-            if any(matrix.any() for matrix in steps.chain(change)[:3]):
+            if any(matrix.any() for matrix in steps.chain(change).matrices):
                 largest = np.abs(change / (np.abs(steps.matrices) + 1)).max()
                 step = _DIFFERENCE / max(largest, self.layout.scheme.fault_scales[i] / 10)
                 slopes[i] = (self._log_det(steps, steps.matrices + step * change) - log_det) / step

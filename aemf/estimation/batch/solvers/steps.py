@@ -107,20 +107,20 @@ class Layout:
 
     def shows_disturbances_promptly(self) -> bool:
         """Whether even a fast one reaches the outputs."""
-        scheme, columns = self.scheme, self.scheme.sizes.disturbance_columns
-        plant, _ = scheme.plant_and_slopes(np.zeros(len(scheme.ports.faults)))
-        plant = scheme.sampler.plant(plant, 0 * scheme.model.delays.seconds).inputs(columns)
+        columns = self.scheme.sizes.disturbance_columns
+        plant = self.scheme.undelayed_plant().inputs(columns)
         gains = response(plant, np.exp([1j * _FAST]))[0] * self.output_scales[:, None]
         return bool((np.linalg.norm(gains, axis=0) > _PROMPT * self.input_scales[columns]).all())
 
     def scaled(self, plant: LTI, *, derivative: bool = False) -> LTI:
         """A plant or a stack of derivatives in these units, with the floor's inputs added."""
-        floor = np.diag(self.floor * (not derivative))[:, self.floor > 0]
+        floor = np.diag(self.floor)[:, self.floor > 0]
+        if derivative:  # no fault moves the floor
+            floor = np.zeros_like(floor)
         inputs = 1 / self.input_scales
         # A drift's slot holds the drift itself, and a unit of noise moves it by its rate.
-        inputs[np.array(self.scheme.noise.drifts, int) + self._first_noise - self.order] = (
-            self.scheme.dt**0.5
-        )
+        drifts = np.array(self.scheme.noise.drifts, int) + self._first_noise - self.order
+        inputs[drifts] = self.scheme.dt**0.5
         A, B, C, D = plant.after(np.diag(inputs))
         widened = LTI(
             A, blocks([[B, np.zeros((self.order, floor.shape[1]))]]), C, blocks([[D, floor]])
@@ -158,7 +158,7 @@ class Steps:
 
     def __init__(self, layout: Layout, scaled: ScaledPlant, line: Timeline) -> None:
         self._layout, self._scaled, self._line = layout, scaled, line
-        (plant, slopes, _, _), dt = scaled, layout.scheme.dt
+        plant, slopes, dt = scaled.plant, scaled.slopes, layout.scheme.dt
         self._exponentials = None
         if not layout.scheme.ports.dt:
             matrix = generator(plant.A, plant.B, dt, 2)
@@ -238,8 +238,11 @@ class Steps:
         layout, exponentials = self._layout, self._exponentials
         A, B, C, D = self._scaled.plant if fault is None else self._scaled.slopes.pick(fault)
         if exponentials is None:  # a discrete plant; a slope is the change to the next sample
-            step = generator(A, B, 1.0, 2, chain=fault is None)
-            step[layout.order :, layout.order :] += np.eye(2 * layout.width) * (fault is None)
+            if fault is None:
+                step = generator(A, B, 1.0, 2)
+                step[layout.order :, layout.order :] += np.eye(2 * layout.width)
+            else:  # no fault changes how the signals themselves go on
+                step = generator(A, B, 1.0, 2, chain=0)
             to_states = step[None, layout.states]
         else:
             to_states = exponentials.values() if fault is None else exponentials.slopes(fault)
