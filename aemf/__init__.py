@@ -1,7 +1,8 @@
-"""Active estimation of multiplicative faults in linear plants.
+"""Active estimation of multiplicative faults in linear and nonlinear plants.
 
-Describe a plant with `DAESystem`, load its log with `read_log`, and ask a `FaultEstimator` which
-parameters changed. `InputDesigner` finds the input that makes the answer sharpest.
+Describe a plant with `DAESystem` or `NonlinearSystem`, load its log with `read_log`, and ask a
+`FaultEstimator` which parameters changed. `InputDesigner` finds the input that makes the answer
+sharpest.
 """
 
 from aemf import examples
@@ -34,6 +35,7 @@ from aemf.generators.public import RegressorGenerator, ResidualGenerator
 from aemf.model.faults import Fault, actuator_gain, matrix_entry, sensor_gain
 from aemf.model.identifiability import Identifiability
 from aemf.model.noise import Drift
+from aemf.model.nonlinear.system import NonlinearSystem
 from aemf.model.system import DAESystem
 from aemf.numerics.polynomial import PolynomialMatrix
 from aemf.pipeline import Pipeline
@@ -62,6 +64,7 @@ __all__ = [
     "IdentifiabilityError",
     "InputDesign",
     "InputDesigner",
+    "NonlinearSystem",
     "Outlier",
     "OutputLimit",
     "Pipeline",

@@ -20,6 +20,7 @@ from aemf.estimation.online.bounds import Bounds
 from aemf.estimation.online.track import Track
 from aemf.generators.polynomial.analog import AnalogScheme
 from aemf.model.boundary import Controller, controller_matrices
+from aemf.model.nonlinear.system import NonlinearSystem
 from aemf.model.system import DAESystem
 from aemf.numerics.lti import LTI
 
@@ -53,7 +54,7 @@ class Pipeline(Tabular):
     @classmethod
     def fit(
         cls,
-        system: DAESystem,
+        system: DAESystem | NonlinearSystem,
         *,
         dt: float | None = None,
         window: int,
@@ -142,10 +143,10 @@ class Pipeline(Tabular):
         ``exp(pole * dt)``: sampling the filters themselves would bias the estimates. The input
         stays; its value and bound are those for the new filters.
         """
-        scheme, dt = scheme_of(self.estimator), self.estimator.dt
-        if not isinstance(scheme, AnalogScheme):
+        scheme, system, dt = scheme_of(self.estimator), self.estimator.system, self.estimator.dt
+        if not isinstance(scheme, AnalogScheme) or not isinstance(system, DAESystem):
             return self
-        sampled = self.estimator.system.sample(dt)
+        sampled = system.sample(dt)
 
         def digital(poles: ArrayLike | None) -> FaultEstimator:
             return FaultEstimator(

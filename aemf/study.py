@@ -19,6 +19,7 @@ from aemf.base.types import Array, Courses, Faults, Seed
 from aemf.estimation.estimator import FaultEstimator, estimate_quietly, memory_of, scheme_of
 from aemf.estimation.online.bounds import predict_errors
 from aemf.estimation.online.memory import Memory
+from aemf.generators.filter_scheme import FilterScheme
 from aemf.model.boundary import Controller
 from aemf.model.experiment import Experiment, Schedule
 from aemf.model.planning import plan_experiment
@@ -43,7 +44,8 @@ class Study(Tabular):
         Each run's estimate minus the truth, and the standard error that it reported. Both are
         NaN where a run was refused, invalid or not converged; the statistics leave those out.
     predicted : ndarray, shape (cases, faults)
-        The variance expected beforehand.
+        The variance expected beforehand. A nonlinear plant has no formula for it, so there it is
+        the mean of the variances that the runs reported.
     """
 
     names: tuple[str, ...]
@@ -160,7 +162,8 @@ def monte_carlo(
             controller=controller,
         )
         case = _Case(estimator, experiment, level, using, seed=(entropy, index))
-        predicted.append(case.predicted_variance())
+        if isinstance(scheme, FilterScheme):
+            predicted.append(case.predicted_variance(scheme))
         batches = [range(first, min(first + _BATCH, runs)) for first in range(0, runs, _BATCH)]
         jobs += [_Job(index, Portable(case), batch) for batch in batches]
 
@@ -171,6 +174,8 @@ def monte_carlo(
             bar.update(len(job.runs))
     named = tuple((str(signal), truth, level) for signal, truth, level in cases)
     study = Study(estimator.names, named, errors, stderr, np.array(predicted))
+    if not predicted:
+        study = replace(study, predicted=study._mean(stderr**2))
     if study.failed.any():
         warn(f"{study.failed.sum()} runs gave no estimate and are left out: see 'failed'.")
     return study
@@ -224,9 +229,9 @@ class _Case:
                 faults[i], stderr[i] = estimate.faults, estimate.stderr
         return _Outcome(faults - experiment.constant_faults, stderr)
 
-    def predicted_variance(self) -> Array:
+    def predicted_variance(self, scheme: FilterScheme) -> Array:
         """Of each fault; infinite if the experiment does not excite them all."""
-        scheme, experiment = scheme_of(self.estimator), self.experiment
+        experiment = self.experiment
         if self.using == "track":
             memory = memory_of(self.estimator, "track")
         else:  # an estimate ends linearised at the truth, and its window is the whole record

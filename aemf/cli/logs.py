@@ -10,7 +10,7 @@ from aemf.data.layout import Key
 from aemf.data.logs import read_log
 from aemf.data.record import Record
 from aemf.model.boundary import same_time
-from aemf.model.system import DAESystem
+from aemf.model.interface import System
 
 
 def add_log_flags(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +31,7 @@ def add_log_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def load_log(path: str, system: DAESystem, options: argparse.Namespace, notes: list[str]) -> Record:
+def load_log(path: str, system: System, options: argparse.Namespace, notes: list[str]) -> Record:
     """The log with the model's labels. Columns that were matched by order are added to `notes`."""
     if options.time is None and options.dt is None and not system.dt:
         raise AemfError("Give --time, the column of time stamps, or --dt, the sample time.")

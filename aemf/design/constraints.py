@@ -60,6 +60,34 @@ def filtered(gain: Array, signals: Array) -> Array:
     return fft.irfft(np.einsum("kru,...uk->...rk", gain, fft.rfft(signals)), signals.shape[-1])
 
 
+def output_bounds(
+    limit: lim.OutputLimit, gain: Array, labels: tuple[str, ...], period: int
+) -> list[Bound]:
+    """On the signal from which `gain` leads to the outputs."""
+    found = []
+    if limit.amplitude is not None:
+        found += _boxes(limit, gain, lim.levels(limit.amplitude, limit, labels))
+    if limit.energy is not None:
+        found += _balls(limit, gain, lim.levels(limit.energy, limit, labels) / period)
+    return found
+
+
+def _boxes(limit: lim.Limit, gain: Array, half: Array, middle: Array | float = 0.0) -> list[Bound]:
+    rows = np.isfinite(half) & (half > 0)
+    if not rows.any():
+        return []
+    middle = (middle + np.zeros(len(half)))[rows] / half[rows]
+    return [Bound(limit, gain[..., rows, :] / half[rows, None], middle, box=True)]
+
+
+def _balls(limit: lim.Limit, gain: Array, mean_squares: Array) -> list[Bound]:
+    return [
+        Bound(limit, gain[..., [i], :] / np.sqrt(most), np.zeros(1), box=False)
+        for i, most in enumerate(mean_squares)
+        if 0 < most < np.inf
+    ]
+
+
 class Constraints:
     """The inputs that meet all limits. Inputs held at zero are left out: see `used`.
 
@@ -145,27 +173,11 @@ class Constraints:
         ]
 
     def _bounds(self, limit: lim.Limit) -> list[Bound]:
-        inputs, outputs = self._ports.inputs, self._ports.outputs
-        eye = np.eye(len(inputs))
-
-        def boxes(gain: Array, half: Array, middle: Array | float = 0.0) -> list[Bound]:
-            rows = np.isfinite(half) & (half > 0)
-            middle = (middle + np.zeros(len(half)))[rows] / half[rows]
-            if not rows.any():
-                return []
-            return [Bound(limit, gain[..., rows, :] / half[rows, None], middle, box=True)]
-
-        def balls(gain: Array, energy: Array) -> list[Bound]:
-            return [
-                Bound(limit, gain[..., [i], :] * np.sqrt(self.period / e), np.zeros(1), box=False)
-                for i, e in enumerate(energy)
-                if 0 < e < np.inf
-            ]
-
+        inputs, eye = self._ports.inputs, np.eye(len(self._ports.inputs))
         if isinstance(limit, lim.EnergyLimit):
             energy = lim.levels(limit.energy, limit, inputs)
             self.used &= energy > 0
-            return balls(eye, energy)
+            return _balls(limit, eye, energy / self.period)
         if isinstance(limit, lim.TotalEnergyLimit):
             return [
                 Bound(
@@ -180,19 +192,16 @@ class Constraints:
                     f"{limit}: each input needs both bounds, the lower below the upper."
                 )
             self.used &= ~unused
-            return boxes(eye, (high - low) / 2, (high + low) / 2)
+            return _boxes(limit, eye, (high - low) / 2, (high + low) / 2)
         if isinstance(limit, lim.SlewLimit):
             rate = lim.levels(limit.rate, limit, inputs)
             if not rate.all():
                 raise AemfError(f"{limit}: the rate must be positive.")
             change = 1 - np.exp(-2j * np.pi * fft.rfftfreq(self.period))
-            return boxes(change[:, None, None] * eye, rate * self._dt)
-        found = []
-        if isinstance(limit, lim.OutputLimit) and limit.amplitude is not None:
-            found += boxes(self._outputs, lim.levels(limit.amplitude, limit, outputs))
-        if isinstance(limit, lim.OutputLimit) and limit.energy is not None:
-            found += balls(self._outputs, lim.levels(limit.energy, limit, outputs))
-        return found
+            return _boxes(limit, change[:, None, None] * eye, rate * self._dt)
+        if isinstance(limit, lim.OutputLimit):
+            return output_bounds(limit, self._outputs, self._ports.outputs, self.period)
+        return []
 
     def _frequencies(self, limits: list[lim.Limit]) -> Array:
         omega = 2 * np.pi * fft.rfftfreq(self.period, self._dt)

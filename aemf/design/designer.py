@@ -1,68 +1,28 @@
 """The designer of periodic inputs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aemf.base import checks
-from aemf.base.errors import AemfError, IdentifiabilityError, quoted
-from aemf.base.progress import progress_bar
+from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array, Faults, PerSignal, Seed
-from aemf.design import criteria, published, search
-from aemf.design.blocks import Blocks, by_frequency
-from aemf.design.certificate import Certificate, certify
+from aemf.design import criteria, published
 from aemf.design.constraints import Constraints
-from aemf.design.information import Information, matrix
 from aemf.design.limits import Limits
+from aemf.design.nonlinear.problem import LocalProblem
+from aemf.design.nonlinear.trajectories import Trajectories
+from aemf.design.problems import CertifiedProblem, Problem
 from aemf.design.results import Comparison, InputDesign
-from aemf.design.steady_state import MAX_DENSE, steady_state
+from aemf.design.steady_state import MAX_DENSE, SteadyState, steady_state
 from aemf.design.usual_signals import usual_signals
 from aemf.estimation.batch.result import Estimate
 from aemf.estimation.estimator import FaultEstimator, scheme_of
+from aemf.generators.filter_scheme import FilterScheme
 from aemf.model.boundary import Controller, controller_matrices
-from aemf.model.identifiability import dependent
 
-_DESIGNING = "Designing the input"
 MAX_PERIOD = 2_000_000
-#: Faults whose regressors are dependent to this share, under every input, cannot be told apart.
-_DEPENDENT = 1e-7
-
-
-@dataclass(frozen=True)
-class _Problem:
-    """A criterion and limits, with their certificate."""
-
-    criterion: str
-    information: Information  # of the inputs in use, and the weighted faults
-    constraints: Constraints
-    blocks: Blocks
-    certificate: Certificate
-
-    def score(self, inputs: Array) -> float:
-        return criteria.value(self.criterion, matrix(self.information, inputs))
-
-    def by_search(self, rng: np.random.Generator, *, progress: bool) -> Array:
-        """The best input that the default method finds."""
-        with progress_bar(search.rounds(self.constraints), _DESIGNING, shown=progress) as bar:
-            return search.search(
-                self.information, self.blocks, self.certificate, self.criterion, rng=rng, bar=bar
-            )
-
-    def by_subgradient(
-        self, rng: np.random.Generator, *, step: float | None, progress: bool
-    ) -> Array:
-        """The best input that Algorithm 1 finds."""
-        with progress_bar(published.MAX_ITERATIONS, _DESIGNING, shown=progress) as bar:
-            return published.subgradient_ascent(
-                self.information,
-                self.constraints,
-                bound=self.certificate.bound,
-                step=step,
-                rng=rng,
-                bar=bar,
-            )
 
 
 class InputDesigner:
@@ -70,6 +30,9 @@ class InputDesigner:
 
     The information of an input is ``EᵀE`` over one period in steady state, from the estimator's
     own regressors. For the optimal method that is the Fisher information at the stated noise.
+
+    A nonlinear plant need have no steady state. Its information is the mean over the first two
+    periods from its `initial_state`, and its design is a local optimum, without an upper bound.
 
     Parameters
     ----------
@@ -106,10 +69,15 @@ class InputDesigner:
         if faults is not None:
             scheme = scheme.at(checks.fault_vector(faults, self._ports.faults))
         scheme.require_identifiable()
-        feedback = None
+        self._model, feedback = scheme.model, None
         if controller is not None:
+            self._model.linear("A controller outside the plant (control.interconnect puts it in)")
             feedback = controller_matrices(controller, scheme.sizes, estimator.dt)
-        self._state = steady_state(scheme, self.period, feedback)
+        self._plant = (
+            steady_state(scheme, self.period, feedback)
+            if isinstance(scheme, FilterScheme)
+            else Trajectories(scheme, self.period)
+        )
 
     def design(
         self,
@@ -122,7 +90,7 @@ class InputDesigner:
         step: float | None = None,
         progress: bool = True,
     ) -> InputDesign:
-        """The best input within the limits, with a proven bound on any other.
+        """The best input within the limits, and for a linear plant a proven bound on any other.
 
         Parameters
         ----------
@@ -146,12 +114,12 @@ class InputDesigner:
             raise AemfError('Algorithm 1 knows only criterion="E". Use method="auto".')
         if step is not None and not (subgradient and checks.positive(step, "step")):
             raise AemfError('step belongs to method="subgradient". Leave it out.')
-        problem, random = self._problem(limits, criterion, weights), _generator(rng)
         if subgradient:
-            inputs = problem.by_subgradient(random, step=step, progress=progress)
-        else:
-            inputs = problem.by_search(random, progress=progress)
-        return self._result(problem, inputs)
+            linear = self._certified(limits, criterion, weights, 'method="subgradient"')
+            inputs = linear.by_subgradient(_generator(rng), step=step, progress=progress)
+            return self._result(linear, inputs)
+        problem = self._problem(limits, criterion, weights)
+        return self._result(problem, problem.by_search(_generator(rng), progress=progress))
 
     def compare(
         self,
@@ -170,10 +138,12 @@ class InputDesigner:
         problem, random = self._problem(limits, criterion, weights), _generator(rng)
         found = {"designed": problem.by_search(random, progress=True)}
         constraints = problem.constraints
-        found |= usual_signals(constraints, problem.score, random)
+        for name, signals in usual_signals(constraints, random).items():
+            found[name] = problem.best_of(signals)
         for name, own in dict(inputs or {}).items():
             allowed = constraints.project(self._period(own)[constraints.used])
-            found[str(name)] = constraints.stretched(allowed - constraints.centre[:, None])
+            stretched = constraints.stretched(allowed - constraints.centre[:, None])
+            found[str(name)] = problem.best_of([stretched])
         return Comparison({name: self._result(problem, signal) for name, signal in found.items()})
 
     def assess(
@@ -198,13 +168,13 @@ class InputDesigner:
         """The criterion for one period of input, shape (inputs, period): equation (19)."""
         checks.choice(criterion, "criterion", criteria.CRITERIA)
         scale = self._weights(weights)
-        information = matrix(self._state.information, self._period(inputs))
+        information = self._plant.matrix(self._period(inputs))
         return criteria.value(criterion, information / np.outer(scale, scale))
 
     def subgradient(self, inputs: ArrayLike | InputDesign) -> Array:
         """The subgradient of the E-criterion (Theorem 4.1), shape (inputs, period)."""
-        inputs = self._period(inputs)
-        _, subgradient = published.objective_and_subgradient(self._state.information, inputs)
+        information = self._steady("subgradient").information
+        _, subgradient = published.objective_and_subgradient(information, self._period(inputs))
         return subgradient
 
     def lifted(self) -> Array:
@@ -212,10 +182,10 @@ class InputDesigner:
 
         Each takes ``inputs.T.ravel()`` to one sample of the regressors.
         """
-        count = len(self._ports.inputs)
+        count, information = len(self._ports.inputs), self._steady("lifted").information
         size = checks.count(self.period * count, "period times inputs, for lifted,", 1, MAX_DENSE)
         impulses = np.eye(size).reshape(size, self.period, count).swapaxes(1, 2)
-        return self._state.information.regressors(impulses).reshape(size, -1, self.period).T
+        return information.regressors(impulses).reshape(size, -1, self.period).T
 
     def relaxation_bound(
         self,
@@ -231,13 +201,12 @@ class InputDesigner:
         """
         if full and criterion != "E":
             raise AemfError('The full relaxation knows only criterion="E". Leave out full=True.')
-        problem = self._problem(limits, criterion, weights)
-        bound = problem.certificate.bound
-        return (
-            published.full_relaxation(problem.information, problem.constraints, bound)
-            if full
-            else bound
-        )
+        problem = self._certified(limits, criterion, weights, "relaxation_bound")
+        if full:
+            return published.full_relaxation(
+                problem.information, problem.constraints, problem.bound
+            )
+        return problem.bound
 
     def __repr__(self) -> str:
         return f"InputDesigner for {quoted(self._names)}, period {self.period}"
@@ -256,35 +225,33 @@ class InputDesigner:
             raise AemfError(f"weights must be positive; got {weights!r}.")
         return scale
 
-    def _problem(self, limits: Limits, criterion: str, weights: PerSignal | None) -> _Problem:
-        checks.choice(criterion, "criterion", criteria.CRITERIA)
-        constraints = Constraints(
-            limits,
-            self._ports,
-            period=self.period,
-            dt=self.estimator.dt,
-            outputs=self._state.outputs,
-        )
-        information = self._state.information.restricted(constraints.used, self._weights(weights))
-        blocks = by_frequency(information, constraints)
-        # Each fault's gains at all allowed frequencies, real and imaginary parts side by side.
-        by_fault = np.ascontiguousarray(blocks.T.swapaxes(0, 1))
-        rows = by_fault.reshape(len(self._names), -1).view(float)
-        lost = dependent(rows, self._names, _DEPENDENT)
-        if lost:
-            raise IdentifiabilityError(
-                f"No input of period {self.period} within these limits can excite {quoted(lost)} "
-                "and tell them apart. Use a longer period, a wider band or more inputs.",
-                lost,
-            )
-        certificate = certify(blocks, criterion, rows @ rows.T)
-        return _Problem(criterion, information, constraints, blocks, certificate)
+    def _steady(self, purpose: str) -> SteadyState:
+        self._model.linear(purpose)
+        assert isinstance(self._plant, SteadyState)
+        return self._plant
 
-    def _result(self, problem: _Problem, inputs: Array) -> InputDesign:
+    def _problem(self, limits: Limits, criterion: str, weights: PerSignal | None) -> Problem:
+        if isinstance(self._plant, SteadyState):
+            return self._certified(limits, criterion, weights, "design")
+        checks.choice(criterion, "criterion", criteria.CRITERIA)
+        return LocalProblem(self._plant, limits, criterion, self._weights(weights))
+
+    def _certified(
+        self, limits: Limits, criterion: str, weights: PerSignal | None, purpose: str
+    ) -> CertifiedProblem:
+        checks.choice(criterion, "criterion", criteria.CRITERIA)
+        state = self._steady(purpose)
+        constraints = Constraints(
+            limits, self._ports, period=self.period, dt=self.estimator.dt, outputs=state.outputs
+        )
+        information = state.information.restricted(constraints.used, self._weights(weights))
+        return CertifiedProblem(criterion, information, constraints, self._names)
+
+    def _result(self, problem: Problem, inputs: Array) -> InputDesign:
         return self._described(
             problem.constraints.expand(inputs),
             value=problem.score(inputs),
-            upper_bound=problem.certificate.bound,
+            upper_bound=problem.bound,
             criterion=problem.criterion,
         )
 
@@ -296,7 +263,7 @@ class InputDesigner:
             value=value,
             upper_bound=upper_bound,
             criterion=criterion,
-            covariance=self._state.covariance(inputs),
+            covariance=self._plant.covariance(inputs),
             names=self._names,
             input_labels=self._ports.inputs,
             dt=self.estimator.dt,

@@ -97,7 +97,8 @@ class OutputLimit(Limit):
     """Each output stays within ``±amplitude``, or its sum of squares over a period within `energy`.
 
     This holds for the plant as designed for, at its samples, in steady state, and without noise
-    or disturbances. Leave a margin for those.
+    or disturbances. Leave a margin for those. For a nonlinear plant, it holds for the first ten
+    periods from the plant's `initial_state`.
     """
 
     amplitude: PerSignal | None = None

@@ -28,7 +28,8 @@ class InputDesign(Tabular):
     value : float
         The criterion on the information of one period.
     upper_bound : float
-        Proven: no input within the limits has a larger value.
+        Proven: no input within the limits has a larger value. Infinite where nothing is proven, as
+        for a nonlinear plant.
     criterion : str
     covariance : ndarray, shape (faults, faults)
         Of an estimate from one period in steady state, at the stated noise.
@@ -100,10 +101,11 @@ class InputDesign(Tabular):
 
     def _table(self) -> Table:
         period = self.inputs.shape[1]
-        title = (
-            f"Input of period {period}: {self.criterion}-criterion {self.value:.5g}, at most "
-            f"{self.upper_bound:.5g} (gap {100 * self.gap:.2f} %)"
-        )
+        title = f"Input of period {period}: {self.criterion}-criterion {self.value:.5g}, "
+        if np.isfinite(self.upper_bound):
+            title += f"at most {self.upper_bound:.5g} (gap {100 * self.gap:.2f} %)"
+        else:
+            title += "with no proof that no other input does better"
         errors = self.stderr(period * self.dt)
         return Table(title, {"fault": self.names, "stderr after one period": errors})
 
@@ -124,16 +126,23 @@ class Comparison(Tabular):
         return self.designs[name]
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw each input's share of the upper bound. Gives the axes."""
-        shares = np.array([1 - design.gap for design in self.designs.values()])
-        return plots.comparison(list(self.designs), shares, ax)
+        """Draw each input's share of the upper bound, or of the best one. Gives the axes."""
+        proven, shares = self._shares()
+        whole = "the proven upper bound" if proven else "the best input's"
+        return plots.comparison(list(self.designs), shares, whole, ax)
+
+    def _shares(self) -> tuple[bool, Array]:
+        """Whether there is a bound; and each value as a share of it, or else of the best."""
+        values, bounds = np.array([(d.value, d.upper_bound) for d in self.designs.values()]).T
+        proven = bool(np.isfinite(bounds).all())
+        return proven, values / (bounds if proven else values.max())
 
     def _table(self) -> Table:
-        designs = list(self.designs.values())
+        designs, (proven, shares) = list(self.designs.values()), self._shares()
         columns = {
             "input": list(self.designs),
             "value": [design.value for design in designs],
-            "% of bound": [100 * (1 - design.gap) for design in designs],
+            "% of bound" if proven else "% of best": 100 * shares,
             "worst stderr after one period": [
                 float(np.sqrt(design.covariance.diagonal().max())) for design in designs
             ],

@@ -7,8 +7,8 @@ from scipy import fft
 
 from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
-from aemf.design.information import Dense, Information, Spectral, bin_weights
-from aemf.generators.scheme import Scheme
+from aemf.design.information import Dense, Information, Spectral, bin_weights, matrix
+from aemf.generators.filter_scheme import FilterScheme
 from aemf.model.planning import plan_experiment
 from aemf.model.simulation import periodic_response
 from aemf.numerics.lti import LTI, MARGINAL, is_definite, radius, response, settles
@@ -34,6 +34,10 @@ class SteadyState(NamedTuple):
     outputs: Array  # (frequencies, outputs, inputs)
     noise: Array  # the residual's noise spectrum, (frequencies, residuals, residuals)
 
+    def matrix(self, inputs: Array) -> Array:
+        """The information of one period."""
+        return matrix(self.information, inputs)
+
     def covariance(self, inputs: Array) -> Array:
         """Of an estimate from one period of `inputs`: ``(EᵀE)⁻¹ Eᵀ Cov(r) E (EᵀE)⁻¹``."""
         spectra = fft.rfft(self.information.regressors(inputs)) * bin_weights(inputs.shape[1])
@@ -46,7 +50,7 @@ class SteadyState(NamedTuple):
         return inverse @ np.einsum("ipk,jpk->ij", spectra.conj(), noisy).real @ inverse
 
 
-def steady_state(scheme: Scheme, period: int, controller: LTI | None) -> SteadyState:
+def steady_state(scheme: FilterScheme, period: int, controller: LTI | None) -> SteadyState:
     """Plant and regressor generator are sampled as one series connection, loop closed."""
     sizes, offset_count = scheme.sizes, scheme.unknowns.offset_count
     loop = scheme.loop(np.zeros(len(scheme.ports.faults)), controller)
@@ -92,7 +96,7 @@ def steady_state(scheme: Scheme, period: int, controller: LTI | None) -> SteadyS
     return SteadyState(Spectral(gain[:, offset_count:], period), outputs, noise)
 
 
-def _offset_directions(scheme: Scheme) -> Array:
+def _offset_directions(scheme: FilterScheme) -> Array:
     """The projection onto the constant residuals that offsets cause."""
     filters = scheme.nominal(scheme.analog)
     A, _, C, _ = filters.base
@@ -104,7 +108,7 @@ def _offset_directions(scheme: Scheme) -> Array:
     return basis @ basis.T
 
 
-def _lifted(scheme: Scheme, period: int, controller: LTI | None) -> Array:
+def _lifted(scheme: FilterScheme, period: int, controller: LTI | None) -> Array:
     """The regressors' response to an impulse at each sample of each input, repeated forever."""
     inputs, filters = scheme.sizes.u, scheme.nominal(scheme.analog)
     times = np.arange(2 * period) * scheme.dt / 2

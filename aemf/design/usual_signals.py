@@ -1,6 +1,6 @@
-"""The usual test signals, each tuned over its one free choice and scaled to the same limits."""
+"""The usual test signals, each over its one free choice, and scaled to the same limits."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import fft
@@ -15,16 +15,19 @@ _ROUNDING = 1e-9
 
 
 def usual_signals(
-    constraints: Constraints, score: Callable[[Array], float], rng: np.random.Generator
-) -> dict[str, Array]:
-    """The best sine, multisine, chirp and random binary signal, ``(used inputs, period)``."""
+    constraints: Constraints, rng: np.random.Generator, thinning: int = 1
+) -> dict[str, list[Array]]:
+    """Sines, multisines, chirps and random binary signals to choose from, ``(used inputs, period)``.
+
+    With `thinning`, there are that many times fewer.
+    """
     period, inputs = constraints.period, len(constraints.scale)
     bins = np.flatnonzero(constraints.allowed[1:]) + 1
     bins = bins if len(bins) else np.zeros(1, int)
     time, channel = np.arange(period) / period, np.arange(inputs)[:, None] / inputs
 
     def choices(most: int) -> Array:
-        return bins[np.unique(np.geomspace(1, len(bins), most).round().astype(int)) - 1]
+        return bins[np.unique(np.geomspace(1, len(bins), most // thinning).round().astype(int)) - 1]
 
     def delayed(signal: Array) -> Array:
         return np.array([np.roll(signal, int(share * period)) for share in channel[:, 0]])
@@ -45,7 +48,7 @@ def usual_signals(
 
     def binaries() -> Iterator[Array]:
         for hold in np.unique(
-            np.geomspace(1, max(1, period // 4), _BANDWIDTHS).round().astype(int)
+            np.geomspace(1, max(1, period // 4), _BANDWIDTHS // thinning).round().astype(int)
         ):
             yield np.repeat(rng.choice([-1.0, 1.0], (inputs, period)), hold, 1)[:, :period]
 
@@ -56,4 +59,4 @@ def usual_signals(
         return constraints.stretched(np.sum(alone, 0))
 
     families = {"sine": sines, "multisine": multisines, "chirp": chirps, "binary": binaries}
-    return {name: max(map(fitted, family()), key=score) for name, family in families.items()}
+    return {name: list(map(fitted, family())) for name, family in families.items()}

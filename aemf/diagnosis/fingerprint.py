@@ -8,12 +8,14 @@ from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
 from aemf.generators.scheme import Problem
 from aemf.model.boundary import same_time
-from aemf.model.interface import Model
+from aemf.model.interface import LinearModel, Model, NonlinearModel
 from aemf.numerics.lti import resolvent, response
 
-# These three are part of the baseline's file format, and must stay as they are.
+# These four are part of the baseline's file format, and must stay as they are.
 #: Where the plant's gain is taken, in the s-plane and per sample: clear of every stable pole.
 _POINTS = np.array([0.001 + 0.003j, 0.01 + 0.05j, 0.1 + 0.9j])
+#: A nonlinear plant's functions are taken where its signals are about these.
+_LEVELS = np.array([0.3, 2.0, 290.0])
 #: The faults at which it is taken a second time, so that their meaning counts too: this over
 #: √2, √3, √4 and so on.
 _FAULT_SIZE = 0.01
@@ -31,6 +33,7 @@ class Fingerprint(NamedTuple):
     hold: str  # "zoh" or "foh" for a continuous model, and else "discrete"
     #: The size of the transfer matrix from u and d, and from the states if they are noisy:
     #: ``(without and with faults, points, outputs)``, summed over those inputs with rising weights.
+    #: For a nonlinear plant, its `_values`.
     gains: Array
 
     @classmethod
@@ -45,16 +48,13 @@ class Fingerprint(NamedTuple):
                 f"{source.name} ({source.kind})" for source in model.noise_sources if source.level
             ),
         }
-        points = np.exp(_POINTS) if ports.dt else _POINTS / problem.dt
         faults = _FAULT_SIZE / np.sqrt(np.arange(2, len(ports.faults) + 2))
-        gains = []
-        for version in (model, model.at(faults)):
-            plant = version.plant().inputs(ports.sizes.signal_columns)
-            sizes = np.abs(response(plant, points)) * _delay_gains(version, problem.dt)
-            if noisy_states or not plant.D.size:
-                from_states = np.abs(plant.C @ resolvent(plant.A, np.eye(plant.order), points))
-                sizes = np.concatenate([sizes, from_states], axis=2)
-            gains.append(sizes @ np.sqrt(np.arange(1, sizes.shape[2] + 1)))
+        gains = [
+            _values(version, problem.dt)
+            if isinstance(version, NonlinearModel)
+            else _gains(version.linear("A baseline"), problem.dt, noisy_states)
+            for version in (model, model.at(faults))
+        ]
         hold = "discrete" if ports.dt else problem.input_hold
         return cls(labels, problem.dt, hold, np.array(gains))
 
@@ -81,6 +81,38 @@ class Fingerprint(NamedTuple):
                 "The baseline is for another model: the names agree, but the equations or the "
                 f"nominal values differ. {_AGAIN}"
             )
+
+
+def _gains(model: LinearModel, dt: float, noisy_states: bool) -> Array:
+    points = np.exp(_POINTS) if model.ports.dt else _POINTS / dt
+    plant = model.plant().inputs(model.ports.sizes.signal_columns)
+    sizes = np.abs(response(plant, points)) * _delay_gains(model, dt)
+    if noisy_states or not plant.D.size:
+        from_states = np.abs(plant.C @ resolvent(plant.A, np.eye(plant.order), points))
+        sizes = np.concatenate([sizes, from_states], axis=2)
+    return _weighted_sum(sizes)
+
+
+def _values(model: NonlinearModel, dt: float) -> Array:
+    """The sizes of each output, of the update and of the delays, summed, ``(points, outputs)``.
+
+    They are compressed, so that a large one hides no change in the others. A failure counts as 0.
+    """
+    sizes = model.ports.sizes
+    count = model.order + sizes.u + len(model.noise_sources) - sizes.y
+    states, inputs = np.split(np.outer(1 + 1 / np.arange(2, count + 2), _LEVELS), [model.order])
+    point = _LEVELS * dt, states, inputs, np.zeros((len(model.ports.faults), len(_LEVELS)))
+    with np.errstate(all="ignore"):
+        outputs, update = (
+            np.nan_to_num(np.arcsinh(np.abs(function(*point).T)), posinf=0)
+            for function in (model.output, model.update)
+        )
+    delays = _weighted_sum(np.arcsinh(model.delays.seconds / dt))
+    return outputs + _weighted_sum(update)[:, None] + delays
+
+
+def _weighted_sum(sizes: Array) -> Array:
+    return np.asarray(sizes @ np.sqrt(np.arange(1, sizes.shape[-1] + 1)))
 
 
 def _delay_gains(model: Model, dt: float) -> Array:

@@ -16,6 +16,8 @@ from aemf.base.types import TINY, Array
 
 #: A residual counts as white, and its channels as equally noisy, down to this p-value.
 SIGNIFICANCE = 1e-3
+#: The share of a whitened residual that the inputs may explain, if it is to count as noise.
+FOLLOWS_INPUTS = 0.1
 
 #: Lags of the autocorrelation that are tested.
 _LAGS = 20

@@ -17,11 +17,12 @@ from aemf.diagnosis.window_spread import learn_window_spreads
 from aemf.estimation.batch.fitting.best import Fit, best_fit, objective_of
 from aemf.estimation.batch.fitting.noise_fit import fit_colour, fit_noise
 from aemf.estimation.batch.records import estimate_of
-from aemf.estimation.batch.result import Estimate, evidence_of, unknowns_of
+from aemf.estimation.batch.result import Estimate, evidence_of, objective_behind, unknowns_of
 from aemf.estimation.batch.solvers.runs import Run
 from aemf.estimation.online.rows import FilterRun
 from aemf.estimation.signals import Signals
-from aemf.generators.optimal.sampled import OptimalScheme
+from aemf.generators.filter_scheme import FilterScheme
+from aemf.generators.methods import optimal_scheme
 from aemf.generators.scheme import Problem, Scheme
 
 #: The chance that any of a set of healthy records is said to stand out.
@@ -42,15 +43,18 @@ def learn_baseline(
     problem: Problem, given: RecordLike | Sequence[RecordLike], *, skip_outliers: bool
 ) -> Baseline:
     """The runs share their noise. Each has its own parameters, whose mean is the healthy rig."""
-    scheme, fitted_runs, estimates = _fit_runs(OptimalScheme(problem), given, skip_outliers)
+    scheme, fitted_runs, estimates = _fit_runs(optimal_scheme(problem), given, skip_outliers)
     records = [_on_the_grid(run, scheme) for run in fitted_runs]
     of_model = np.array([estimate.faults for estimate in estimates])
     centre = of_model.mean(0)
-    healthy = OptimalScheme(replace(scheme.problem, model=problem.model.rebased(centre)))
+    healthy = optimal_scheme(replace(scheme.problem, model=problem.model.rebased(centre)))
     per_fault = problem.model.unit_after_rebasing(centre)
     faults = (of_model - centre) / per_fault
     covariances = np.array([e.covariance for e in estimates]) / np.outer(per_fault, per_fault)
-    runs = [_healthy_rows(healthy, *run) for run in zip(records, estimates, faults)]
+    if isinstance(healthy, FilterScheme):
+        runs = [_healthy_rows(healthy, *run) for run in zip(records, estimates, faults)]
+    else:
+        runs = [_rows_along_the_fit(estimate, per_fault) for estimate in estimates]
     spread = replace(
         _spread_of_runs(faults, covariances, records),
         windows=learn_window_spreads(runs, scheme.unknowns.offset_count),
@@ -135,7 +139,9 @@ def _on_the_grid(run: Run, scheme: Scheme) -> Signals:
     return run.usable if run.times is None else Signals.of(run.record, scheme)
 
 
-def _healthy_rows(scheme: Scheme, signals: Signals, estimate: Estimate, faults: Array) -> Array:
+def _healthy_rows(
+    scheme: FilterScheme, signals: Signals, estimate: Estimate, faults: Array
+) -> Array:
     """A run's columns as a track sees them, with the run's own unknowns taken out of the last."""
     horizon = min(len(signals), round(scheme.problem.memory))
     run = FilterRun(scheme.nominal(), horizon)
@@ -144,6 +150,20 @@ def _healthy_rows(scheme: Scheme, signals: Signals, estimate: Estimate, faults: 
     unknowns = np.r_[unknowns_of(estimate)[: len(estimate.offsets)], faults]
     columns[-1] -= np.tensordot(unknowns, columns[:-1], 1)
     return columns.T
+
+
+def _rows_along_the_fit(estimate: Estimate, per_fault: Array) -> Array:
+    """`_healthy_rows` of a nonlinear plant, whose every window has an initial state of its own."""
+    objective, values = objective_behind(estimate), unknowns_of(estimate)
+    (run,), rows = objective.runs, []
+    count = max(1, len(run) // round(objective.scheme.problem.memory))
+    for window in np.array_split(np.arange(len(run)), count):
+        alone = objective.with_runs([run.during(range(window[0], window[-1] + 1))])
+        rows += [piece.columns.T for piece in alone.regress(values).pieces]
+    channels = max(piece.shape[1] for piece in rows)
+    padded = [np.pad(piece, ((0, 0), (0, channels - piece.shape[1]), (0, 0))) for piece in rows]
+    units = np.r_[np.ones(objective.offset_count), per_fault, 1]
+    return np.nan_to_num(np.concatenate(padded)) * units
 
 
 def _spread_of_runs(faults: Array, covariances: Array, records: list[Signals]) -> Spread:

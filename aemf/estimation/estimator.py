@@ -30,6 +30,7 @@ from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.stream import Stream
 from aemf.estimation.online.track import Track
 from aemf.estimation.signals import Signals
+from aemf.generators.filter_scheme import FilterScheme, with_filters
 from aemf.generators.methods import METHODS, scheme_for
 from aemf.generators.noise import NoiseModel
 from aemf.generators.public import Generators, RegressorGenerator, ResidualGenerator
@@ -37,6 +38,7 @@ from aemf.generators.scheme import Problem, Scheme
 from aemf.generators.unknowns import Unknowns
 from aemf.model.boundary import Controller, sample_time
 from aemf.model.interface import model_of
+from aemf.model.nonlinear.system import NonlinearSystem
 from aemf.model.planning import plan_experiment
 from aemf.model.system import DAESystem
 
@@ -52,7 +54,8 @@ class FaultEstimator(Tabular):
 
     Parameters
     ----------
-    system : DAESystem
+    system : DAESystem or NonlinearSystem
+        A nonlinear one takes no `method`, `poles`, `degree`, `signatures` or `forgetting`.
     dt : float
         The sample time; needed for a continuous system.
     window : int, optional
@@ -90,7 +93,7 @@ class FaultEstimator(Tabular):
 
     def __init__(
         self,
-        system: DAESystem,
+        system: DAESystem | NonlinearSystem,
         *,
         dt: float | None = None,
         window: int | None = None,
@@ -105,7 +108,7 @@ class FaultEstimator(Tabular):
         outliers: str = "skip",
         baseline: Baseline | None = None,
     ) -> None:
-        model = model_of(system).linear("FaultEstimator")
+        model = model_of(system)
         self.system, self.names, self.dt = system, system.names, sample_time(system.dt, dt)
         self.method = checks.choice(method, "method", METHODS)
         if checks.choice(input_hold, "input_hold", ("zoh", "foh")) == "foh" and system.dt:
@@ -242,6 +245,7 @@ class FaultEstimator(Tabular):
         """
         if relinearize_every is not None:
             relinearize_every = checks.count(relinearize_every, "relinearize_every (in samples)")
+            with_filters(self._scheme, "relinearize_every")
         record = as_record(record)
         hold = self._scheme.for_record(record).problem.input_hold
         setup = replace(self._setup("track"), scheme=self._scheme.for_samples(self.dt, hold))
@@ -264,6 +268,7 @@ class FaultEstimator(Tabular):
         that would be named like one of the plant's signals gets the ending ``_estimate``.
         It looks for no outliers, since a block cannot hold a sample back.
         """
+        with_filters(self._scheme, "to_iosystem")
         return Block(self._setup("to_iosystem")).system(name)
 
     def simulate(
@@ -308,8 +313,9 @@ class FaultEstimator(Tabular):
         The arguments describe the experiment as in `simulate`, with constant faults. Let it last
         longer than the window, so that the plant has settled.
         """
+        scheme = with_filters(self._scheme, "bounds")
         experiment = plan_experiment(
-            self._scheme.model,
+            scheme.model,
             inputs,
             dt=self.dt,
             faults=checks.fault_vector(faults, self.names),
@@ -318,11 +324,11 @@ class FaultEstimator(Tabular):
             input_hold=self._scheme.problem.input_hold,
             controller=controller,
         )
-        return predict_errors(self._scheme, memory_of(self, "bounds"), experiment)
+        return predict_errors(scheme, memory_of(self, "bounds"), experiment)
 
     @cached_property
     def _generators(self) -> Generators:
-        return self._scheme.generators()
+        return with_filters(self._scheme, "A generator").generators()
 
     def _setup(self, purpose: str) -> Setup:
         spread = None if self.baseline is None else contents_of(self.baseline).spread
@@ -336,15 +342,17 @@ class FaultEstimator(Tabular):
             raise AemfError(f"{purpose} is for faults that are constant. Leave signatures out.")
 
     def _table(self) -> Table:
-        filters = self._scheme.nominal()
         settings = {
             "method": f"{self.method}, analog filters" if self._scheme.analog else self.method,
             "faults": ", ".join(self._scheme.unknowns.names),
             "dt": self.dt,
             "forgetting" if self.forgetting else "window": self.forgetting or self.window,
-            "residuals": filters.channels,
-            "filter order": filters.base.order,
         }
+        if isinstance(self._scheme, FilterScheme):
+            filters = self._scheme.nominal()
+            settings |= {"residuals": filters.channels, "filter order": filters.base.order}
+        else:
+            settings["nonlinear states"] = self._scheme.model.order
         if self.baseline is not None:
             settings["healthy records"] = self.baseline.runs
         return Table(

@@ -1,8 +1,20 @@
-"""Ready plants, each a `DAESystem` with physical faults."""
+"""Ready plants, each a `DAESystem` or a `NonlinearSystem` with physical faults."""
 
-from aemf.examples.cart import pendulum_cart
+from aemf.examples.cart import nonlinear_cart, pendulum_cart
+from aemf.examples.cascade import cascaded_tanks
 from aemf.examples.heater import tclab
 from aemf.examples.motor import dc_motor
-from aemf.examples.tanks import quadruple_tank, quadruple_tank_nonlinear
+from aemf.examples.pendulums import pendulum
+from aemf.examples.tanks import nonlinear_quadruple_tank, quadruple_tank, quadruple_tank_nonlinear
 
-__all__ = ["dc_motor", "pendulum_cart", "quadruple_tank", "quadruple_tank_nonlinear", "tclab"]
+__all__ = [
+    "cascaded_tanks",
+    "dc_motor",
+    "nonlinear_cart",
+    "nonlinear_quadruple_tank",
+    "pendulum",
+    "pendulum_cart",
+    "quadruple_tank",
+    "quadruple_tank_nonlinear",
+    "tclab",
+]

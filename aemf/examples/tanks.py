@@ -7,6 +7,7 @@ import numpy as np
 
 from aemf.base import checks
 from aemf.base.types import Array, Faults, PerSignal
+from aemf.model.nonlinear.system import NonlinearSystem
 from aemf.model.system import DAESystem
 
 _NOMINAL = {"a1": 0.071, "a2": 0.057, "a3": 0.071, "a4": 0.057, "k1": 3.33, "k2": 3.35}
@@ -36,10 +37,26 @@ def quadruple_tank(
     return DAESystem.from_parameters(_linearised, _NOMINAL, faults=faults, noise_std=noise_std)
 
 
+def nonlinear_quadruple_tank(
+    *, faults: Sequence[str] = ("a1", "a2", "k1", "k2"), noise_std: PerSignal = 0.02
+) -> NonlinearSystem:
+    """`quadruple_tank` at any levels. The signals are the voltages and the levels themselves.
+
+    `simulate` starts where the tanks rest with both pumps at 3 V.
+
+    Parameters
+    ----------
+    faults, noise_std
+        As in `quadruple_tank`.
+    """
+    plant, levels, _ = _at_rest(_NOMINAL)
+    return NonlinearSystem(plant, faults=faults, noise_std=noise_std, initial_state=levels)
+
+
 def quadruple_tank_nonlinear(
     faults: Faults | None = None,
 ) -> tuple[control.NonlinearIOSystem, Array, Array]:
-    """The nonlinear model behind `quadruple_tank`, with its levels and voltages at rest.
+    """The python-control plant behind `quadruple_tank`, with its levels and voltages at rest.
 
     `faults` maps parameters to their relative changes.
     """

@@ -4,11 +4,13 @@ from numpy.typing import ArrayLike
 
 from aemf.base import checks
 from aemf.base.errors import AemfError
+from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.optimal.sampled import OptimalScheme
 from aemf.generators.polynomial.analog import AnalogScheme
 from aemf.generators.polynomial.digital import PolynomialScheme
 from aemf.generators.polynomial.matrices import MAX_DEGREE
 from aemf.generators.scheme import Problem, Scheme
+from aemf.model.interface import NonlinearModel
 
 METHODS = ("optimal", "polynomial")
 
@@ -16,9 +18,10 @@ METHODS = ("optimal", "polynomial")
 def scheme_for(
     problem: Problem, method: str, *, poles: ArrayLike | None = None, degree: int | None = None
 ) -> Scheme:
-    """The scheme, with the healthy plant's filters designed and checked."""
-    scheme: Scheme
+    """The scheme, with a linear plant's filters designed and checked."""
+    scheme: FilterScheme
     if method == "polynomial":
+        problem.model.linear('method="polynomial"')
         if degree is not None:
             degree = checks.count(degree, "degree", least=0, most=MAX_DEGREE)
         if problem.noise.drifts:
@@ -38,7 +41,16 @@ def scheme_for(
             'poles and degree belong to method="polynomial"; the optimal method chooses its '
             "own. Leave them out, or change the method."
         )
+    elif isinstance(problem.model, NonlinearModel):
+        if problem.unknowns.varying:
+            problem.model.linear("A signature")
+        return Scheme(problem)
     else:
         scheme = OptimalScheme(problem)
     scheme.nominal()  # design now, so that a filter that fails its check is refused now
     return scheme
+
+
+def optimal_scheme(problem: Problem) -> Scheme:
+    """The scheme of maximum likelihood. It designs no filters until they are asked for."""
+    return Scheme(problem) if isinstance(problem.model, NonlinearModel) else OptimalScheme(problem)

@@ -47,6 +47,10 @@ class NoiseModel:
         """On each source, and then on each state's noise."""
         return np.r_[self.factors, self.on_states]
 
+    def with_gains(self, gains: Array) -> "NoiseModel":
+        factors, on_states = np.split(gains, [len(self.sources)])
+        return replace(self, factors=factors, on_states=on_states)
+
     def held_for(self, samples: float) -> "NoiseModel":
         """For a sample time so many times as long. Process noise keeps its power when slow."""
         is_process = np.array([source.kind == "process" for source in self.sources], bool)

@@ -168,13 +168,12 @@ class Wiring:
     @classmethod
     def of(
         cls,
-        plant: control.StateSpace,
+        plant: control.NonlinearIOSystem,
         *,
         disturbances: Sequence[str],
         noise_std: PerSignal,
         process_noise: Mapping[str, float | Drift] | None,
     ) -> "Wiring":
-        matrices(plant, "plant")
         if len(plant.input_labels) != plant.ninputs or len(plant.output_labels) != plant.noutputs:
             raise AemfError("plant repeats a signal label. Give each signal its own.")
         known, outputs = list(plant.input_labels), tuple(plant.output_labels)

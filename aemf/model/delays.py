@@ -40,7 +40,8 @@ class Delays(NamedTuple):
             if isinstance(given, str) and given not in nominal:
                 raise AemfError(
                     f"{label} is {given!r}, which is no parameter. Give seconds; or, to estimate "
-                    f"it, use from_parameters with a first guess as nominal[{given!r}]."
+                    f"it, give a first guess as the parameter {given!r}, to from_parameters or in "
+                    "a nonlinear plant's params."
                 )
             value = nominal[given] if isinstance(given, str) else given
             result.seconds[row] = seconds = float(checks.shaped(value, label, ()))
@@ -61,6 +62,15 @@ class Delays(NamedTuple):
     def estimated(self) -> Array:
         """Which faults are delays."""
         return np.asarray(self.slopes.any(1))
+
+    def by_name(self, ports: Ports) -> dict[str, float | str]:
+        """As a user would give them, for faults that are named like their parameters."""
+        signals = zip(ports.outputs + ports.inputs, self.seconds.tolist(), self.slopes.T)
+        return {
+            signal: ports.faults[slopes.argmax()] if slopes.any() else seconds
+            for signal, seconds, slopes in signals
+            if seconds
+        }
 
     def at(self, faults: Array) -> Array:
         """The seconds at these faults, or at each row of them."""

@@ -8,7 +8,7 @@ calling `Model.linear`, where a nonlinear plant refuses with the remedy.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -76,6 +76,33 @@ class Model(ABC):
         return tuple(f"x[{i}]" for i in range(self.order))
 
     @property
+    def first_state(self) -> Array | None:
+        """The user's guess of the state at the start of a record, if there is one."""
+        return None
+
+    @property
+    def noise_on_outputs(self) -> Array:
+        """What each source adds to each reading directly, ``(outputs, sources)``."""
+        sources = self.noise_sources
+        is_own = [[s.kind == "sensor" and s.name == y for s in sources] for y in self.ports.outputs]
+        return np.array(is_own) * np.array([source.level for source in sources])
+
+    @property
+    def has_process_noise(self) -> bool:
+        """Whether any noise reaches the states."""
+        return any(source.kind != "sensor" and source.level for source in self.noise_sources)
+
+    @property
+    def feedthrough(self) -> bool:
+        """Whether the inputs are known to reach the outputs within the same sample."""
+        return False
+
+    @property
+    def fault_scales(self) -> Array:
+        """The largest relative change that a unit of each fault makes in the model, at most 1."""
+        return np.ones(len(self.ports.faults))
+
+    @property
     def ranges(self) -> Ranges:
         """The values that the faults may take."""
         return Ranges.unlimited(len(self.ports.faults))
@@ -93,10 +120,21 @@ class Model(ABC):
     def identifiability(self, faults: Sequence[int]) -> Identifiability:
         """Whether any data could determine the faults at these positions."""
 
+    @abstractmethod
+    def with_more_delay(self, seconds: float) -> Self:
+        """A continuous model with a last fault f: all inputs are ``(1 + f) seconds`` later."""
+
+    @abstractmethod
+    def with_time_scale(self) -> Self:
+        """A continuous model with a last fault f: it runs ``1 + f`` times as fast."""
+
     def linear(self, purpose: str) -> "LinearModel":
         """This model with its matrices, which `purpose` needs."""
         if not isinstance(self, LinearModel):
-            raise AemfError(f"{purpose} needs a linear plant. Linearise this one first.")
+            raise AemfError(
+                f"{purpose} applies only to linear plants. For small moves about an operating "
+                "point, use system.linearize(x0, u0)."
+            )
         return self
 
 
@@ -115,9 +153,21 @@ class LinearModel(Model):
     def plant_and_slopes(self) -> tuple[LTI, LTI]:
         """The plant, and the stack of its derivatives by each fault."""
 
+    @property
+    def noise_on_outputs(self) -> Array:
+        return self.plant().D[:, self.ports.sizes.noise_columns]
+
+    @property
+    def has_process_noise(self) -> bool:
+        return bool(self.plant().B[:, self.ports.sizes.noise_columns].any())
+
+    @property
+    def feedthrough(self) -> bool:
+        return bool(self.plant().D[:, self.ports.sizes.known_columns].any())
+
     @cached_property
     def fault_scales(self) -> Array:
-        """The largest relative change that a unit of each fault makes in an entry, at most 1."""
+        """Of the entries of the matrices."""
         plant, slopes = (part.packed() for part in self.plant_and_slopes())
         largest = (np.abs(slopes) / np.where(plant != 0, np.abs(plant), np.inf)).max((1, 2))
         largest[self.delays.estimated] = 1
@@ -135,13 +185,34 @@ class LinearModel(Model):
     def driven(self, experiment: Experiment) -> tuple[Plants, Experiment]:
         """The arguments with which `model.simulation` runs the plant, delays included."""
 
-    @abstractmethod
-    def with_more_delay(self, seconds: float) -> Self:
-        """A continuous model with a last fault f: all inputs are ``(1 + f) seconds`` later."""
+
+class NonlinearModel(Model):
+    """A model that has only functions. They take many points, or *lanes*, on their last axis.
+
+    Their inputs are v = [u; d; process noise], in physical units, and the faults of each lane. They
+    give NaN where they fail. Each disturbance is also the first of the `noise_sources`: a drift.
+    """
 
     @abstractmethod
-    def with_time_scale(self) -> Self:
-        """A continuous model with a last fault f: it runs ``1 + f`` times as fast."""
+    def update(self, times: Array, states: Array, inputs: Array, faults: Array) -> Array:
+        """The states' rates; or, of a discrete plant, the next states."""
+
+    @abstractmethod
+    def output(self, times: Array, states: Array, inputs: Array, faults: Array) -> Array:
+        """The outputs, without the sensors' noise."""
+
+    @abstractmethod
+    def functions_at(self, faults: Array) -> "PointFunctions":
+        """Both functions for one point at a time. They raise an `AemfError` where they fail."""
+
+
+#: Of a time, a state and the inputs v.
+PointFunction = Callable[[float, Array, Array], Array]
+
+
+class PointFunctions(NamedTuple):
+    update: PointFunction
+    output: PointFunction
 
 
 class System(Tabular):
@@ -158,7 +229,7 @@ def model_of(system: System) -> Model:
     """The model behind a user's system."""
     if not isinstance(system, System):
         raise AemfError(
-            f"system must be a DAESystem; got {type(system).__name__}. Wrap a plant with "
-            "DAESystem.from_state_space."
+            f"system must be a DAESystem or a NonlinearSystem; got {type(system).__name__}. Wrap a "
+            "plant with DAESystem.from_state_space, or with NonlinearSystem."
         )
     return system._model

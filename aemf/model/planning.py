@@ -41,7 +41,8 @@ def plan_experiment(
         )
     shape = (length, len(model.noise_sources))
     w = checks.generator(rng).standard_normal(shape) if noise else np.broadcast_to(0.0, shape)
-    state = np.zeros(model.order) if initial_state is None else initial_state
+    if initial_state is None:
+        initial_state = np.zeros(model.order) if model.first_state is None else model.first_state
     return Experiment(
         inputs=u,
         dt=dt,
@@ -50,7 +51,7 @@ def plan_experiment(
         disturbances=Schedule.of(disturbances, ports.disturbances, length, "disturbances"),
         noise=w.T,
         drifts=tuple(j for j, source in enumerate(model.noise_sources) if source.kind == "drift"),
-        initial_state=checks.shaped(state, "initial_state", (model.order,)),
+        initial_state=checks.shaped(initial_state, "initial_state", (model.order,)),
         linear_inputs=linear_inputs,
         controller=feedback,
     )

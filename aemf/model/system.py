@@ -1,9 +1,7 @@
 """A linear plant with multiplicative faults."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Self
 
 import control
 import numpy as np
@@ -11,28 +9,26 @@ from numpy.typing import ArrayLike
 
 from aemf.base import checks
 from aemf.base.errors import AemfError
-from aemf.base.tables import Table
-from aemf.base.types import Courses, Faults, PerSignal, Seed
-from aemf.data.record import Record
+from aemf.base.types import PerSignal
 from aemf.model import boundary, families
 from aemf.model.builder import Build, Builder, WiredBuilder
 from aemf.model.delays import Delays, DelaysByName, parameter_names
 from aemf.model.equations import Equations, affine_equations, unpacked
 from aemf.model.faults import Fault
 from aemf.model.identifiability import Identifiability
-from aemf.model.interface import System
 from aemf.model.linear import FamilyModel
 from aemf.model.noise import Drift
+from aemf.model.parameters import checked_parameters
 from aemf.model.parametric import Parametric
-from aemf.model.planning import plan_experiment
+from aemf.model.plant import Plant
 from aemf.model.ports import Ports
-from aemf.model.ranges import BoundsByName, Ranges
+from aemf.model.ranges import BoundsByName
 from aemf.numerics.polynomial import PolynomialLike, PolynomialMatrix
 
 MAX_STATES = 1000
 
 
-class DAESystem(System):
+class DAESystem(Plant):
     """The plant ``(H + Σ fᵢ H′ᵢ) ξ + (L + Σ fᵢ L′ᵢ) z + W w = 0`` of the paper's equation (1).
 
     ξ holds the internal signals and then the disturbances, z = [y; u], and w is white noise of
@@ -123,7 +119,9 @@ class DAESystem(System):
         nominal, slopes = wiring.wired(given), slopes.after(wiring.gain)
         if E is None and not dE.any():
             explicit = families.AffineStateSpace(nominal, slopes, ports.sizes)
-            model = FamilyModel(ports, explicit, origin, sources=wiring.sources, family_delays=late)
+            model = FamilyModel(
+                ports, explicit, origin=origin, sources=wiring.sources, family_delays=late
+            )
             return cls._around(replace(model, states=wiring.states))
         E = np.eye(given.order) if E is None else checks.shaped(E, "E", given.A.shape)
         descriptor = families.AffineEquations(
@@ -131,7 +129,9 @@ class DAESystem(System):
             slopes=families.state_equations(slopes, dE, ports.sizes, measured=0),
             sizes=ports.sizes,
         )
-        model = FamilyModel(ports, descriptor, origin, sources=wiring.sources, family_delays=late)
+        model = FamilyModel(
+            ports, descriptor, origin=origin, sources=wiring.sources, family_delays=late
+        )
         if model.order == given.order:  # no constraint has removed a state, so the labels hold
             model = replace(model, states=wiring.states)
         return cls._around(model)
@@ -169,19 +169,8 @@ class DAESystem(System):
             parameter in `nominal` that holds them. `build` is not passed that parameter.
         """
         checks.instance(nominal, "nominal", Mapping, "Use {parameter: value}.")
-        names = checks.labels(nominal if faults is None else faults, "faults")
-        checks.positions(names, list(nominal), "faults")
-        values = copy.deepcopy(dict(nominal))
-        for name in names:
-            values[name] = float(checks.shaped(nominal[name], f"nominal[{name!r}]", ()))
-            if not values[name]:
-                raise AemfError(
-                    f"nominal[{name!r}] is 0, so it has no relative change. Give it a value of "
-                    "its typical size, or leave it out of faults."
-                )
-        ranges, late = Ranges.of(bounds, values, names), parameter_names(delays)
-        is_delay = np.isin(names, late)
-        ranges.lower[is_delay], ranges.zero[is_delay] = np.maximum(ranges.lower[is_delay], -1), -1
+        names, values, ranges = checked_parameters(nominal, faults, bounds, delays, "nominal")
+        late = parameter_names(delays)
         passed = {name: value for name, value in values.items() if name not in late}
         inward = np.where(ranges.upper > -ranges.lower, 1.0, -1.0)
         builder = Builder.of(build, passed, names, inward=inward)
@@ -228,13 +217,6 @@ class DAESystem(System):
         changes = [unpacked(slope, self._model.ports.sizes) for slope in slopes]
         return {name: Fault(H=change.H, L=change.L) for name, change in zip(self.names, changes)}
 
-    def at(self, faults: Faults) -> "DAESystem":
-        """The system with these faults built in. Its own faults add to them.
-
-        `faults` is a vector, a mapping by name, or an `Estimate`.
-        """
-        return self._around(self._model.at(checks.fault_vector(faults, self.names)))
-
     def sample(self, dt: float, *, input_hold: str = "zoh") -> "DAESystem":
         """The exact discrete system at every value of the faults.
 
@@ -254,76 +236,9 @@ class DAESystem(System):
         """Which faults no data can show or tell apart, why, and which sensor would help."""
         return self._model.identifiability(range(len(self.names)))
 
-    def simulate(
-        self,
-        inputs: ArrayLike,
-        *,
-        dt: float | None = None,
-        faults: Courses | None = None,
-        disturbances: Courses | None = None,
-        noise: bool = True,
-        rng: Seed = None,
-        initial_state: ArrayLike | None = None,
-        input_hold: str = "zoh",
-        controller: boundary.Controller | None = None,
-    ) -> Record:
-        """Run the plant and log its samples.
-
-        Parameters
-        ----------
-        inputs : array_like, shape (inputs, time)
-        dt : float
-            The sample time; needed for a continuous system.
-        faults, disturbances : optional
-            A vector of constants, an array (signals, time), a function of time, or a mapping or
-            list with a number, an array (time,) or a function for each. Arrays of faults are held
-            over each sample, and arrays of disturbances are joined by straight lines.
-        noise : bool
-        rng : int or numpy.random.Generator, optional
-        initial_state : array_like, shape (states,), optional
-            In the states of `sys`.
-        input_hold : {"zoh", "foh"}
-        controller : control.StateSpace or array_like, optional
-            Negative feedback from the sampled outputs, added to `inputs`. The record holds the
-            sum: what the plant received.
-        """
-        experiment = plan_experiment(
-            self._model,
-            inputs,
-            dt=dt,
-            faults=faults,
-            disturbances=disturbances,
-            noise=noise,
-            rng=rng,
-            initial_state=initial_state,
-            input_hold=input_hold,
-            controller=controller,
-        )
-        return self._model.ports.record(
-            self._model.respond(experiment), experiment.dt, experiment.input_hold
-        )
-
-    @classmethod
-    def _around(cls, model: FamilyModel) -> Self:
-        """The system in front of a model that is already checked."""
-        system = cls.__new__(cls)
-        System.__init__(system, model)
-        return system
-
     def _equations(self) -> Equations:
         equations, _ = self._model.equations_and_slopes()
         return unpacked(equations, self._model.ports.sizes)
-
-    def _table(self) -> Table:
-        groups = (self.outputs, self.inputs, self.disturbances, self.names)
-        base = f"dt = {self.dt:g}" if self.dt else "continuous time"
-        columns = {
-            "": ["outputs", "inputs", "disturbances", "faults"],
-            "names": [", ".join(group) or "none" for group in groups],
-        }
-        delays = zip(self.outputs + self.inputs, self._model.delays.seconds)
-        notes = [f"{name} is delayed by {seconds:g} s." for name, seconds in delays if seconds]
-        return Table(f"DAESystem with {self._model.order} states, {base}", columns, notes)
 
 
 def _wiring(
@@ -332,6 +247,7 @@ def _wiring(
     noise_std: PerSignal,
     process_noise: Mapping[str, float | Drift] | None,
 ) -> boundary.Wiring:
+    boundary.matrices(plant, "plant")
     wiring = boundary.Wiring.of(
         plant, disturbances=disturbances, noise_std=noise_std, process_noise=process_noise
     )

@@ -47,6 +47,8 @@ class Chain(NamedTuple):
     on_free: Array  # [B; D]
     on_noise: Array  # [G; H]
     measured: Array  # (nodes, outputs)
+    #: Added to Tikhonov's term on the first state and on v, if the matrices are not exact.
+    damping: float = 0.0
 
     @property
     def order(self) -> int:
@@ -65,6 +67,8 @@ class Smoothed(NamedTuple):
     noise: Array
     #: −μ: each output's error in being predicted from all others, over that error's variance.
     weighted_errors: Array
+    #: λ, of the equations of the next states.
+    costates: Array
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -98,6 +102,7 @@ class Smoother:
             free=solution[..., band.free],
             noise=-times(transposed(self._chain.on_noise), multipliers),
             weighted_errors=-solution[..., band.output],
+            costates=solution[..., band.link],
         )
 
 
@@ -166,6 +171,7 @@ class _Band:
 
     def __init__(self, chain: Chain, *, first_state: float, free: float) -> None:
         n, (nodes, outputs) = chain.order, chain.measured.shape
+        first_state, free = first_state + chain.damping, free + chain.damping
         edges = np.cumsum([0, n, chain.on_free.shape[2], outputs, n])
         self.state, self.free, self.output, self.link = map(slice, edges, edges[1:])
         self._measured, size = chain.measured, int(edges[-1])

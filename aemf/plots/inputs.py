@@ -48,13 +48,13 @@ def signal(inputs: Array, labels: Sequence[str], dt: float, ax: Panels | None) -
     return panels
 
 
-def comparison(names: Sequence[str], shares: Array, ax: "Axes | None") -> "Axes":
-    """A bar for each input's share of the upper bound."""
+def comparison(names: Sequence[str], shares: Array, whole: str, ax: "Axes | None") -> "Axes":
+    """A bar for each input's share of the `whole`."""
     ax = style.one_axes(ax, height=0.6 + 0.4 * len(names))
     rows, colours = np.arange(len(names)), [style.colour(0)] + ["0.6"] * (len(names) - 1)
     bars = ax.barh(rows, 100 * shares, color=colours)
     ax.bar_label(bars, [f"{100 * share:.1f} %" for share in shares], padding=4)
     ax.set_yticks(rows, [style.text(name) for name in names])
     ax.set(xlim=(0, 112), ylim=(len(names) - 0.5, -0.5))
-    ax.set_xlabel("information (% of the proven upper bound)")
+    ax.set_xlabel(f"information (% of {whole})")
     return ax

@@ -20,7 +20,7 @@ _BLOCKS = 256
 #: scanned too, down to this part: seeded binary segmentation.
 _SMALLEST_PART = 16
 #: The 95 % point of the likelihood ratio for a change time (Siegmund, 1988).
-_LIKELIHOOD_RATIO_95 = 7.35
+LIKELIHOOD_RATIO_95 = 7.35
 #: Samples that are tried on each side of a first guess, at most; and matrix entries held for them.
 _REACH, _MOST_ENTRIES = 4096, 2**24
 #: Keeps a Gramian with a unit diagonal invertible where the data does not excite it.
@@ -92,7 +92,7 @@ def date_change(
     costs = cost_before + _cost_from_a_free_state(after, later, trials - start)
     variance = widening * max(costs.min(), TINY) / earlier.size
     # The free state fits some noise, a different amount at each time: χ² with `order` degrees.
-    limit = _LIKELIHOOD_RATIO_95 + np.sqrt(2 * after.base.order)
+    limit = LIKELIHOOD_RATIO_95 + np.sqrt(2 * after.base.order)
     plausible = trials[costs - costs.min() <= limit * variance]
     # A change between two samples first shows at the later one.
     # The states of a colour's filter are free too, and can hide as many samples.

@@ -1,7 +1,7 @@
 """When each change in a record happened, and what changed: binary segmentation."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +12,27 @@ from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.verdict import FaultTests, student_tests
+from aemf.estimation.batch.change_courses import date_along_courses
 from aemf.estimation.batch.change_points import Dating, best_split, date_change
+from aemf.estimation.batch.fitting.approach import loose_fits
 from aemf.estimation.batch.fitting.best import Fit
 from aemf.estimation.batch.fitting.gauss_newton import descend
+from aemf.estimation.batch.fitting.rates import with_rates_settled
 from aemf.estimation.batch.fitting.search import escaped
 from aemf.estimation.batch.fitting.starting import start_of
 from aemf.estimation.batch.records import estimate_of
-from aemf.estimation.batch.result import Estimate, against_baseline, evidence_of, unknowns_of
+from aemf.estimation.batch.result import (
+    Estimate,
+    against_baseline,
+    evidence_of,
+    objective_behind,
+    unknowns_of,
+)
 from aemf.estimation.batch.solvers.objective import Objective
+from aemf.estimation.batch.solvers.path import joined
+from aemf.estimation.batch.solvers.regression import Regression
 from aemf.estimation.batch.solvers.runs import Run
-from aemf.generators.filters import Filters
+from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.scheme import Scheme
 from aemf.numerics.autoregression import burg
 
@@ -35,6 +46,8 @@ _VALUES_PER_UNKNOWN, _LEAST_SAMPLES = 5, 20
 _DATING_ROUNDS = 4
 #: Gauss–Newton steps for a stretch that is only scanned, and the decrement that ends them.
 _SCAN_STEPS, _SCAN_TOLERANCE = 8, 1.0
+#: Stages of slack for a nonlinear plant's scan. After more, a change would lead the course astray.
+_SCAN_STAGES = 2
 #: A stretch that has not converged in this many steps does not show some parameter.
 _FIT_STEPS = 15
 #: The highest order of the model of a coloured residual.
@@ -107,9 +120,12 @@ class Locator:
         self._scheme, self._run, self._baseline = scheme, run, baseline
         self._signals = signals = run.usable
         self._rate, self._tolerance = rate, tolerance
-        filters = scheme.nominal(signals.analog)
-        values = _VALUES_PER_UNKNOWN * (len(scheme.unknowns) + filters.base.order)
-        self._margin = max(_LEAST_SAMPLES, values // filters.channels)
+        order, channels = scheme.model.order + len(scheme.noise.drifts), scheme.sizes.y
+        if isinstance(scheme, FilterScheme):
+            filters = scheme.nominal(signals.analog)
+            order, channels = filters.base.order, filters.channels
+        values = _VALUES_PER_UNKNOWN * (len(scheme.unknowns) + order)
+        self._margin = max(_LEAST_SAMPLES, values // channels)
         self._estimates: dict[range, Estimate | None] = {}
 
     def changes(self) -> list[Change]:
@@ -156,16 +172,10 @@ class Locator:
         """
         if len(stretch) < 2 * self._margin:
             return
-        objective = self._objective(stretch)
-        healthy = objective.try_regress(np.zeros(len(objective)))
-        if healthy is None:
-            return
-        fitted = descend(
-            objective, healthy, tolerance=_SCAN_TOLERANCE, steps=_SCAN_STEPS
-        ).regression
-        segments = fitted.parts[0].segments
-        samples = stretch.start + np.concatenate([np.arange(*segment) for segment in segments])
-        for regression in [fitted] if self._baseline is None else [fitted, healthy]:
+        regressions = self._scanned(self._objective(stretch))
+        for regression in regressions:
+            fitted, segments = regressions[0], regression.parts[0].segments
+            samples = stretch.start + np.concatenate([np.arange(*segment) for segment in segments])
             columns = np.concatenate([piece.columns for piece in regression.pieces], axis=2)
             split = best_split(np.nan_to_num(columns), self._margin)
             gain = 0.0 if split is None or fitted.noiseless else split.gain / fitted.variance
@@ -173,6 +183,19 @@ class Locator:
             if split is not None and gain > 2 * np.log(_TESTS_IN_A_SCAN):
                 part = range(samples[split.part.start], samples[split.part.stop - 1] + 1)
                 yield _Scan(int(samples[split.sample]), part, gain)
+
+    def _scanned(self, objective: Objective) -> list[Regression]:
+        """The best fit first. No one course of a nonlinear plant leads across a change."""
+        if objective.nonlinear:
+            try:
+                return [loose_fits(objective, _SCAN_STAGES)[-1].regression]
+            except ValueError:
+                return []
+        healthy = objective.try_regress(np.zeros(len(objective)))
+        if healthy is None:
+            return []
+        fit = descend(objective, healthy, tolerance=_SCAN_TOLERANCE, steps=_SCAN_STEPS)
+        return [fit.regression] if self._baseline is None else [fit.regression, healthy]
 
     def _is_beyond_doubt(self, scan: _Scan, *, tested: bool) -> bool:
         if self._baseline is not None:
@@ -204,15 +227,7 @@ class Locator:
             after = self._estimate(range(guess, stretch.stop))
             if before is None or after is None:
                 break
-            dating = date_change(
-                self._signals,
-                stretch,
-                guess,
-                before=self._filters(before),
-                after=self._filters(after),
-                margin=self._margin,
-                widening=_widening(before, after),
-            )
+            dating = self._dating(stretch, guess, before, after)
             found = _Break(
                 dating,
                 before,
@@ -236,6 +251,11 @@ class Locator:
         """
         longer = max(before, after, key=lambda estimate: evidence_of(estimate).samples)
         objective = self._objective(stretch)
+        if objective.nonlinear:
+            paths = joined(*(objective_behind(side).runs[0].paths for side in (before, after)))
+            objective = objective_behind(longer).with_runs(
+                [replace(objective.runs[0], paths=paths)]
+            )
         start = objective.try_regress(unknowns_of(longer))
         if start is None:
             return False
@@ -274,15 +294,34 @@ class Locator:
     def _fit(self, stretch: range) -> Estimate | None:
         objective = self._objective(stretch)
         start = start_of(objective)
-        descent = descend(objective, start.regression, steps=_FIT_STEPS)
+        descent = with_rates_settled(descend(start.objective, start.regression, steps=_FIT_STEPS))
         descent = escaped(descent, start.regression, steps=_SCAN_STEPS)
         estimate = estimate_of(Fit(descent, start), on_its_own=False)
         if not estimate.converged:
             return None
         return estimate if self._baseline is None else against_baseline(estimate, self._baseline)
 
-    def _filters(self, estimate: Estimate) -> Filters:
-        return self._scheme.for_whole_records(unknowns_of(estimate), self._signals.analog)
+    def _dating(self, stretch: range, guess: int, before: Estimate, after: Estimate) -> Dating:
+        scheme, signals, widening = self._scheme, self._signals, _widening(before, after)
+        if isinstance(scheme, FilterScheme):
+            return date_change(
+                signals,
+                stretch,
+                guess,
+                before=scheme.for_whole_records(unknowns_of(before), signals.analog),
+                after=scheme.for_whole_records(unknowns_of(after), signals.analog),
+                margin=self._margin,
+                widening=widening,
+            )
+        return date_along_courses(
+            self._run,
+            stretch,
+            guess,
+            before=(objective_behind(before), unknowns_of(before)),
+            after=(objective_behind(after), unknowns_of(after)),
+            margin=self._margin,
+            widening=widening,
+        )
 
     def _objective(self, stretch: range) -> Objective:
         return Objective(self._scheme, (self._run.during(stretch),))

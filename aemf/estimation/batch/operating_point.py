@@ -10,6 +10,7 @@ from aemf.data.record import Record
 from aemf.estimation.batch.records import fit_records
 from aemf.estimation.batch.result import Estimate
 from aemf.generators.scheme import Scheme
+from aemf.model.interface import NonlinearModel
 
 #: What each choice subtracts from the outputs and from the inputs.
 _LEVELS: dict[str, dict[str, float | str]] = {
@@ -38,7 +39,8 @@ def estimate_about(scheme: Scheme, record: Record, point: str, progress: Progres
     """The estimate about one of `POINTS`.
 
     "auto" takes the outputs relative to their first sample, as for a plant that starts at rest in
-    a warm room, unless the log as it stands fits clearly better or starts at zero anyway.
+    a warm room, unless the log as it stands fits clearly better or starts at zero anyway. A
+    nonlinear plant's signals are absolute, so there it takes the log as it stands.
     """
 
     def fit_about(point: str) -> Estimate:
@@ -47,7 +49,7 @@ def estimate_about(scheme: Scheme, record: Record, point: str, progress: Progres
     if point != "auto":
         return Choice(fit_about(point), [])
     first = record.outputs[:, 0]
-    if not first.any() or scheme.unknowns.offsets:
+    if not first.any() or scheme.unknowns.offsets or isinstance(scheme.model, NonlinearModel):
         return Choice(fit_about("zero"), [])
 
     fits, refusals = {}, []

@@ -106,7 +106,7 @@ def _evidence(descent: Descent, covariance: Array) -> Evidence:
     return Evidence(
         residuals=[residual.copy() for residual in regression.residuals],  # frees the regressors
         inputs=[piece.inputs for piece in regression.pieces],
-        feedthrough=objective.scheme.feedthrough,
+        feedthrough=objective.scheme.model.feedthrough,
         spectral_peak=regression.parts[0].spectral_peak,
         whiteness=regression.whiteness,
         dof=regression.dof,

@@ -236,6 +236,11 @@ def evidence_of(estimate: Estimate) -> Evidence:
     return estimate._evidence
 
 
+def objective_behind(estimate: Estimate) -> Objective:
+    """What was minimised, with the readings that counted in the end."""
+    return estimate._objective
+
+
 def unknowns_of(estimate: Estimate) -> Array:
     """The offsets and then the faults. One that is undetermined has the value that the fit held."""
     found = np.r_[[value for value, _ in estimate.offsets.values()], estimate.faults]

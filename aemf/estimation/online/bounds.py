@@ -11,8 +11,8 @@ from aemf.base.types import Array
 from aemf.estimation.online.memory import Memory
 from aemf.estimation.online.theorem import theorem_bounds
 from aemf.estimation.online.trust import NEGLIGIBLE_ERROR
+from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.polynomial.digital import PolynomialScheme
-from aemf.generators.scheme import Scheme
 from aemf.model.experiment import Experiment, Schedule
 from aemf.model.simulation import simulate
 from aemf.numerics.lti import is_definite, response, settles
@@ -88,7 +88,7 @@ class Bounds(Tabular):
 
 
 def predict_errors(
-    scheme: Scheme, memory: Memory, experiment: Experiment, *, noise_level: float = 1.0
+    scheme: FilterScheme, memory: Memory, experiment: Experiment, *, noise_level: float = 1.0
 ) -> Bounds:
     """Run the experiment without noise, then pass `noise_level` times the stated noise through."""
     scheme.require_identifiable()
@@ -136,7 +136,7 @@ def predict_errors(
     return bounds
 
 
-def _noise_spectra(scheme: Scheme, experiment: Experiment, size: int) -> Array:
+def _noise_spectra(scheme: FilterScheme, experiment: Experiment, size: int) -> Array:
     """From the noise to the columns, ``(columns, size, channels, noises)``, around the circle."""
     noises, filters = scheme.sizes.noise_columns, scheme.nominal(scheme.analog)
     loop = scheme.loop(experiment.constant_faults, experiment.controller).inputs(noises)

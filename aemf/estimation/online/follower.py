@@ -90,7 +90,7 @@ class Follower:
         elif sample == self._first_full:
             self._sums = self._started(self._linearisation.filters)
             if self._looks_wanted and self._linearisation.centre.any():
-                self._healthy_sums = self._started(self._setup.scheme.nominal())
+                self._healthy_sums = self._started(self._setup.linear.nominal())
         else:
             faults, stderr = np.full((2, len(self._setup.scheme.ports.faults)), np.nan)
             return faults, stderr, False, None
@@ -221,8 +221,7 @@ class Follower:
         sums = WindowSums(gramian[:, -2, -2], gramian[:, -1, -1], np.array([self._sums.elapsed]))
         centre = self._linearisation.centre
         found = salvage(self._errors, gramian[:, :-2, :-2], sums, widening, centre)
-        arrays = {name: array.T for name, array in found._asdict().items()}
-        return Solutions(**arrays, widening=widening)
+        return Solutions.of(found, widening)
 
     # A python-control block keeps all of its state in one vector.
 

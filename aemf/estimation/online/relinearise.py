@@ -92,7 +92,7 @@ def linearised_at(
     setup: Setup, values: Array, sample: int, *, analog: bool = False
 ) -> Linearisation:
     """The filters at the unknowns of the window that ends at `sample`."""
-    scheme = setup.scheme
+    scheme = setup.linear
     window = range(sample + 1 - setup.memory.length, sample + 1)
     lower, upper, _ = scheme.model.ranges
     point = scheme.unknowns.point(values, window, scheme.dt)
@@ -163,7 +163,7 @@ def _trial(setup: Setup, values: Array, source: Source, sample: int) -> OneWindo
     """None where the model has no sound filter, as at a negative mass."""
     try:
         linearisation = linearised_at(setup, values, sample)
-        if linearisation.filters.channels != setup.scheme.nominal().channels:
+        if linearisation.filters.channels != setup.linear.nominal().channels:
             return None
         return OneWindow.ending_at(sample, linearisation, source)
     except ValueError:

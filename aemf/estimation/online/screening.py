@@ -18,7 +18,10 @@ from aemf.diagnosis.watch import (
     Watch,
     habits,
 )
-from aemf.estimation.signals import Signals
+from aemf.estimation.batch.solvers.nonlinear.part import guessed_plant
+from aemf.estimation.online.nonlinear.horizon import run_of
+from aemf.estimation.signals import Signals, Stretch
+from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.scheme import Scheme
 from aemf.numerics.filtering import free_response
 
@@ -38,14 +41,18 @@ class Sensors(NamedTuple):
     lookback: int
 
     @classmethod
-    def of(cls, scheme: Scheme) -> "Sensors":
-        sizes, delays = scheme.sizes, scheme.model.delays.seconds
-        plant = scheme.undelayed_plant()
-        A, B, C, D = plant.inputs(sizes.known_columns)
+    def of(cls, scheme: Scheme, first_window: Stretch) -> "Sensors":
+        """A nonlinear plant's gains are those along its first window."""
+        if isinstance(scheme, FilterScheme):
+            plant = scheme.undelayed_plant()
+            noise_std = scheme.reading_noise_std(plant)
+            A, B, C, D = plant.inputs(scheme.sizes.known_columns)
+        else:
+            noise_std = np.linalg.norm(scheme.model.noise_on_outputs * scheme.noise.factors, axis=1)
+            with np.errstate(all="ignore"):  # a function that fails gives NaN, which is seen to
+                A, B, C, D = guessed_plant(scheme, run_of(scheme, first_window))
         gains = np.abs(D) + np.abs(free_response(A, C, LONGEST_SPIKE // 2) @ B).sum(0)
-        latest = (delays[: sizes.y].max() + delays[sizes.y :].max(initial=0)) / scheme.dt
-        lookback = int(np.ceil(latest)) + _RECENT_INPUTS
-        return cls(scheme.reading_noise_std(plant), _STRONGEST_FAULT * gains, lookback)
+        return cls(noise_std, _STRONGEST_FAULT * gains, _lookback(scheme))
 
     def reach(self, output: int, inputs: Array) -> float:
         """How far these recent inputs, ``(inputs, time)``, could have moved an output."""
@@ -61,6 +68,12 @@ class Sensors(NamedTuple):
         return watch
 
 
+def _lookback(scheme: Scheme) -> int:
+    of_outputs, of_inputs = np.split(scheme.model.delays.seconds, [scheme.sizes.y])
+    latest = (of_outputs.max() + of_inputs.max(initial=0)) / scheme.dt
+    return int(np.ceil(latest)) + _RECENT_INPUTS
+
+
 class Screened(NamedTuple):
     signals: Signals  # with what was left out marked as missing
     outliers: tuple[Outlier, ...]
@@ -72,7 +85,7 @@ def screened(scheme: Scheme, signals: Signals, window: int) -> Screened:
     """Leave out what a stream would."""
     if signals.analog:
         return Screened(signals, (), {})
-    sensors = Sensors.of(scheme)
+    sensors = Sensors.of(scheme, signals.part(0, window))
     handed_on: dict[int, int] = {}
     watches = [_watched(sensors, signals, j, window, handed_on) for j in range(scheme.sizes.y)]
     return Screened(_marked_missing(signals, watches), listed(scheme, watches), handed_on)
@@ -169,8 +182,9 @@ class StreamScreen:
     """
 
     def __init__(self, scheme: Scheme, window: int, *, watching: bool) -> None:
-        self._sizes, self._window = scheme.sizes, window
-        self._sensors = Sensors.of(scheme) if watching else None
+        self._scheme, self._sizes, self._window = scheme, scheme.sizes, window
+        self._watching = watching
+        self._sensors: Sensors | None = None  # until the first window is full
         self.watches: list[Watch] = []
         self._waiting: deque[list[float]] = deque()
         self._handed_on = 0  # the sample of the first that is waiting
@@ -178,13 +192,11 @@ class StreamScreen:
         #: Of each output, since its habits were last learnt.
         self._readings: list[list[float]] = [[] for _ in self._stand_ins]
         self._verdicts_seen = [0] * scheme.sizes.y
-        self._recent: deque[list[float]] = deque(
-            maxlen=self._sensors.lookback if self._sensors else 1
-        )
+        self._recent: deque[list[float]] = deque(maxlen=_lookback(scheme))
 
     def passes(self, z: Array) -> bool:
         """The short way: take a sample if all its readings are ordinary, and say if they were."""
-        if self._waiting or (self._sensors is not None and not self.watches):
+        if self._waiting or (self._watching and not self.watches):
             return False
         values = z.tolist()
         if not self.watches and math.isnan(sum(values)):
@@ -208,7 +220,7 @@ class StreamScreen:
         self._waiting.append(values)
         if self.watches:
             self._watch(self._handed_on + len(self._waiting) - 1, values)
-        elif self._sensors is not None:
+        elif self._watching:
             if len(self._waiting) < self._window:
                 return []
             self._start_watching()
@@ -216,7 +228,7 @@ class StreamScreen:
 
     def skip(self, samples: int) -> list[Sample]:
         """Hand on all that is waiting, and let time pass."""
-        if self._sensors is not None and not self.watches and self._waiting:
+        if self._watching and not self.watches and self._waiting:
             self._start_watching()
         for watch in self.watches:
             watch.give_up_doubts(before=np.inf)
@@ -225,8 +237,9 @@ class StreamScreen:
         return waiting
 
     def _start_watching(self) -> None:
-        assert self._sensors is not None
-        outputs = np.array(self._waiting).T[: self._sizes.y]
+        z = np.array(self._waiting).T
+        self._sensors = Sensors.of(self._scheme, Stretch(np.nan_to_num(z), np.isnan(z[:-1])))
+        outputs = z[: self._sizes.y]
         self.watches = [
             self._sensors.first_watch(j, y[~np.isnan(y)]) for j, y in enumerate(outputs)
         ]

@@ -13,6 +13,7 @@ from aemf.diagnosis.spans import SpanSums, span_lengths
 from aemf.diagnosis.spread import Spread
 from aemf.diagnosis.verdict import checked_tolerance
 from aemf.estimation.online.memory import Memory
+from aemf.generators.filter_scheme import FilterScheme, with_filters
 from aemf.generators.scheme import Scheme
 
 #: Looks in a window, and the least and most samples between two. A look costs a stream as much as
@@ -20,23 +21,54 @@ from aemf.generators.scheme import Scheme
 _LOOKS_IN_A_WINDOW, _LEAST_HOP, _MOST_HOP = 20, 4, 20
 #: The point of linearisation is checked at every so many looks.
 _LOOKS_IN_A_CHECK = 3
+#: A nonlinear plant is fitted at each look: so many times in a window. A fit takes milliseconds
+#: however short it is, so a short window gets fewer, down to the last number.
+_FITS_IN_A_WINDOW, _LEAST_HOP_OF_FITS, _FEWEST_FITS = 10, 25, 4
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """The filters, the window, and the spread of a baseline if there is one."""
+    """The scheme, the window, and the spread of a baseline if there is one."""
 
     scheme: Scheme
     memory: Memory
     spread: Spread | None = None
     skip_outliers: bool = True
 
+    def __post_init__(self) -> None:
+        if self.memory.forgetting:
+            with_filters(self.scheme, f"forgetting, here like window={self.memory.length},")
+
+    @property
+    def nonlinear(self) -> bool:
+        return not isinstance(self.scheme, FilterScheme)
+
+    @cached_property
+    def linear(self) -> FilterScheme:
+        """The scheme, for the code that serves linear plants alone."""
+        return with_filters(self.scheme)
+
+    @property
+    def channels(self) -> int:
+        """Of the residual."""
+        return self.scheme.sizes.y if self.nonlinear else self.linear.nominal().channels
+
+    @property
+    def least_widening(self) -> float:
+        """The peak of the residual's spectrum over its mean, where the model is right."""
+        return 1.0 if self.nonlinear else self.linear.nominal().noise.spectral_peak
+
     @cached_property
     def hop(self) -> int:
         """Samples from one look to the next. The paper's method has no spans, and looks at all."""
-        if not self.scheme.nominal().white:
+        window = self.memory.length
+        if self.nonlinear:
+            return max(
+                window // _FITS_IN_A_WINDOW, min(_LEAST_HOP_OF_FITS, window // _FEWEST_FITS), 1
+            )
+        if not self.linear.nominal().white:
             return 1
-        return int(np.clip(self.memory.length // _LOOKS_IN_A_WINDOW, _LEAST_HOP, _MOST_HOP))
+        return int(np.clip(window // _LOOKS_IN_A_WINDOW, _LEAST_HOP, _MOST_HOP))
 
     @cached_property
     def check_every(self) -> int:
@@ -46,9 +78,17 @@ class Setup:
     @cached_property
     def span_lengths(self) -> list[int]:
         """Scores need a white residual, and have no place for signatures."""
-        if not self.scheme.nominal().white or self.scheme.unknowns.varying:
+        if self.scheme.unknowns.varying or not (self.nonlinear or self.linear.nominal().white):
             return []
         return span_lengths(self.memory.length, self.hop)
+
+    @property
+    def longest_span(self) -> int:
+        return max(self.span_lengths, default=0)
+
+    def bridges(self, missing: Array) -> bool:
+        """Whether a window can do without these values of a sample, however often they lack."""
+        return self.nonlinear or self.linear.nominal().filling.bridges(missing)
 
     def span_sums(self) -> SpanSums | None:
         """Fresh sums, if there are any spans."""

@@ -10,8 +10,8 @@ import numpy as np
 from aemf.base.types import Array
 from aemf.estimation.online.rows import FilterRun
 from aemf.estimation.online.setup import Setup
-from aemf.estimation.online.undetermined import fitted_values, salvage
-from aemf.estimation.online.window import ErrorModel, WindowSums, tested_variance_of
+from aemf.estimation.online.undetermined import Salvaged, fitted_values, salvage
+from aemf.estimation.online.window import ErrorModel, Residuals, WindowSums, tested_variance_of
 from aemf.estimation.signals import Stretch
 from aemf.generators.filters import Filters
 from aemf.numerics import moving
@@ -36,11 +36,12 @@ class Linearisation:
 
     @classmethod
     def healthy(cls, setup: Setup, *, analog: bool = False) -> "Linearisation":
-        return cls(setup, setup.scheme.nominal(analog), np.zeros(len(setup.scheme.unknowns)))
+        return cls(setup, setup.linear.nominal(analog), np.zeros(len(setup.scheme.unknowns)))
 
     @cached_property
     def errors(self) -> ErrorModel:
-        return ErrorModel(self.setup, self.filters, self.centre)
+        residuals = Residuals.of(self.filters, self.setup.memory.length)
+        return ErrorModel(self.setup, residuals, self.centre)
 
 
 class Chunk(NamedTuple):
@@ -65,6 +66,27 @@ class Solutions(NamedTuple):
     dof: Array
     statistic: Array  # F, for all faults being zero; NaN unless all are determined
     determined: Array  # (unknowns, time)
+
+    @classmethod
+    def of(cls, salvaged: Salvaged, widening: Array) -> "Solutions":
+        arrays = {name: array.T for name, array in salvaged._asdict().items()}
+        return cls(**arrays, widening=widening)
+
+    @classmethod
+    def none(cls, unknowns: int) -> "Solutions":
+        """One window that determines nothing."""
+        number, vector = np.full(1, np.nan), np.full((unknowns, 1), np.nan)
+        return cls(
+            values=vector,
+            inverse=vector * vector[:, None],
+            bias=vector,
+            variance=number,
+            tested_variance=number,
+            widening=np.ones(1),
+            dof=np.ones(1),
+            statistic=number,
+            determined=np.zeros((unknowns, 1), bool),
+        )
 
     def at(self, times: slice | Array) -> "Solutions":
         return Solutions(*(array[..., times] for array in self))

@@ -12,6 +12,7 @@ from aemf.diagnosis.alarms import Alarm
 from aemf.diagnosis.outliers import Outlier
 from aemf.diagnosis.window_test import Windows
 from aemf.estimation.online.follower import Follower
+from aemf.estimation.online.nonlinear.follower import HorizonFollower
 from aemf.estimation.online.screening import StreamScreen, listed
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.sweep import LONGEST_BRIDGE
@@ -46,6 +47,7 @@ class Stream:
 
     It agrees with `FaultEstimator.track` to rounding. In both, a reading that jumps or repeats is
     held back to see whether it is wrong, and the last estimate stands for up to four readings.
+    A nonlinear plant is fitted about ten times in a window, and the last estimate stands between.
 
     Attributes
     ----------
@@ -83,7 +85,8 @@ class Stream:
         setup, self._samples, self._unbridged = self._setup, 0, 0
         self._log, self._alarm = setup.alarm_log(), False
         self._screen = StreamScreen(setup.scheme, setup.memory.length, watching=setup.skip_outliers)
-        self._follower = Follower(self._setup, looks_wanted=self._tests is not None)
+        kind = HorizonFollower if setup.nonlinear else Follower
+        self._follower = kind(setup, looks_wanted=self._tests is not None)
         self._restart_tests()
 
     def skip(self, samples: int = 1) -> None:
@@ -111,7 +114,7 @@ class Stream:
         return Update(time, faults.copy(), stderr.copy(), valid, self._alarm)
 
     def _take(self, z: Array, missing: Array | None) -> None:
-        bridged = missing is None or self._setup.scheme.nominal().filling.bridges(missing)
+        bridged = missing is None or self._setup.bridges(missing)
         self._unbridged = 0 if bridged else self._unbridged + 1
         if self._unbridged > LONGEST_BRIDGE:
             self._follower.skip(1)
@@ -127,7 +130,7 @@ class Stream:
         self._latest = unknown, unknown.copy(), False
         self._span_sums = self._setup.span_sums()
         #: The samples that the spans lack at the next look.
-        self._new_samples = max(self._setup.span_lengths, default=0)
+        self._new_samples = self._setup.longest_span
         if self._tests is not None:
             self._tests.restart()
 

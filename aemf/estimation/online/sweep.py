@@ -7,7 +7,9 @@ import numpy as np
 
 from aemf.base.errors import AemfError, warn
 from aemf.base.types import Array
+from aemf.diagnosis.spans import Spans
 from aemf.estimation.online.relinearise import linearised_at, probe
+from aemf.estimation.online.replay import replay_spans
 from aemf.estimation.online.setup import Setup
 from aemf.estimation.online.solver import Chunk, ChunkSolver, Linearisation, Solutions, chunks
 from aemf.estimation.online.trust import Trust, supervise
@@ -43,13 +45,8 @@ class Sweep:
     """
 
     def __init__(self, setup: Setup, signals: Signals, relinearize_every: int | None) -> None:
-        if len(signals) < setup.memory.length:
-            raise AemfError(
-                f"The record has {len(signals)} samples, fewer than the window of "
-                f"{setup.memory.length}. Use a shorter window or a longer record, or call estimate."
-            )
         self._setup, self._signals, self._every = setup, signals, relinearize_every
-        self._spoilt = spoilt_by_gaps(setup, signals)
+        self._spoilt = _spoilt_by_gaps(setup, signals)
         self.automatic = relinearize_every is None and setup.scheme.optimal
         self.stages: list[Stage] = []
         self._trust = Trust.initial(len(setup.scheme.unknowns))
@@ -79,6 +76,21 @@ class Sweep:
             if self._every is not None and stop < length:
                 successor = self._on_schedule(linearisation, solutions, stop)
             start, linearisation = stop, successor
+
+    def richness(self) -> Array:
+        """See `Track.richness`."""
+        setup, signals = self._setup, self._signals
+        result, faults = np.zeros(len(signals)), slice(setup.scheme.unknowns.offset_count, -1)
+        for samples, point, centre in self.stages:
+            filters = setup.linear.filters(point, analog=signals.analog)
+            for chunk in chunks(Linearisation(setup, filters, centre), signals.part, samples):
+                least = np.linalg.eigvalsh(chunk.gramian[faults, faults].T)[:, 0]
+                result[chunk.samples.start : chunk.samples.stop] = np.sqrt(np.maximum(least, 0))
+        return result
+
+    def spans(self) -> Iterator[tuple[range, Spans | None]]:
+        """See `replay_spans`."""
+        return replay_spans(self._setup, self._signals, self._spoilt)
 
     def _solved(self, solver: ChunkSolver, chunk: Chunk) -> Solutions:
         solutions = solver.solve(chunk)
@@ -148,12 +160,12 @@ class Sweep:
             return linearisation
 
 
-def spoilt_by_gaps(setup: Setup, signals: Signals) -> Array | None:
+def _spoilt_by_gaps(setup: Setup, signals: Signals) -> Array | None:
     """Which windows hold a gap that is too long to bridge."""
     if signals.missing is None:
         return None
     spoilt = np.zeros(len(signals), bool)
-    unbridged = setup.scheme.nominal().filling.unbridged(signals.missing)
+    unbridged = setup.linear.nominal().filling.unbridged(signals.missing)
     for start, stop in runs(unbridged, least=LONGEST_BRIDGE + 1):
         spoilt[start : stop + setup.memory.remembered] = True
     return spoilt

@@ -15,12 +15,12 @@ from aemf.diagnosis.alarms import Alarm
 from aemf.diagnosis.outliers import summary
 from aemf.diagnosis.spread import normal_half_width, p_value_of_any
 from aemf.diagnosis.window_test import Windows
+from aemf.estimation.online.nonlinear.sweep import HorizonSweep
 from aemf.estimation.online.relinearise import linearised_at
-from aemf.estimation.online.replay import replay_spans
 from aemf.estimation.online.report import Report, report, windows_to_test
 from aemf.estimation.online.screening import Screened, screened
 from aemf.estimation.online.setup import Setup
-from aemf.estimation.online.solver import Linearisation, OneWindow, chunks
+from aemf.estimation.online.solver import OneWindow
 from aemf.estimation.online.sweep import Piece, Sweep
 from aemf.estimation.signals import Signals
 from aemf.model.experiment import Schedule
@@ -60,12 +60,21 @@ class Track(Tabular):
     """
 
     def __init__(self, setup: Setup, signals: Signals, relinearize_every: int | None) -> None:
+        if len(signals) < setup.memory.length:
+            raise AemfError(
+                f"The record has {len(signals)} samples, fewer than the window of "
+                f"{setup.memory.length}. Use a shorter window or a longer record, or call estimate."
+            )
         scheme, found = setup.scheme, Screened(signals, (), {})
         if setup.skip_outliers:
             found = screened(scheme, signals, setup.memory.length)
         signals, self.outliers = found.signals, found.outliers
-        sweep = Sweep(setup, signals, relinearize_every)
-        self._setup, self._signals, self._automatic = setup, signals, sweep.automatic
+        self._setup, self._signals = setup, signals
+        self._sweep = sweep = (
+            HorizonSweep(setup, signals)
+            if setup.nonlinear
+            else Sweep(setup, signals, relinearize_every)
+        )
         self.names = scheme.unknowns.faults
         self.faults, self.stderr = self._blank(len(self.names)), self._blank(len(self.names))
         self._offsets, self._statistic = self._blank(scheme.unknowns.offset_count), self._blank()
@@ -75,11 +84,10 @@ class Track(Tabular):
         with np.errstate(all="ignore"):  # what is not determined is NaN
             looks = [self._store(piece) for piece in sweep]
         self._windows = Windows(*map(np.concatenate, zip(*looks)))
-        self._stages = sweep.stages
         self._wait_as_a_stream_does(found.handed_on)
         self.offsets = dict(zip(scheme.unknowns.offsets, self._offsets))
-        moves = [stage for stage in self._stages[:1] if stage.centre.any()]
-        moves += self._stages[1:]
+        moves = [stage for stage in sweep.stages[:1] if stage.centre.any()]
+        moves += sweep.stages[1:]
         points = [scheme.origin, *(stage.point for stage in moves)]
         self.iterates = np.array(points).T[len(self.offsets) :]
         self.iterate_times = np.array([0, *(stage.samples.start for stage in moves)]) * scheme.dt
@@ -105,14 +113,7 @@ class Track(Tabular):
 
         It is computed on first use.
         """
-        result, faults = np.zeros(len(self.valid)), slice(len(self.offsets), -1)
-        for samples, point, centre in self._stages:
-            filters = self._setup.scheme.filters(point, analog=self._signals.analog)
-            linearisation = Linearisation(self._setup, filters, centre)
-            for chunk in chunks(linearisation, self._signals.part, samples):
-                least = np.linalg.eigvalsh(chunk.gramian[faults, faults].T)[:, 0]
-                result[chunk.samples.start : chunk.samples.stop] = np.sqrt(np.maximum(least, 0))
-        return result
+        return self._sweep.richness()
 
     @cached_property
     def p_value(self) -> Array:
@@ -121,7 +122,7 @@ class Track(Tabular):
         It is that of an F-test; with a baseline, that of the fault which stands out most.
         """
         scheme, spread, window = self._setup.scheme, self._setup.spread, self._setup.memory.length
-        dof = max(1.0, window * scheme.nominal().channels - len(scheme.unknowns))
+        dof = max(1.0, window * self._setup.channels - len(scheme.unknowns))
         if spread is None or self._own_variances is None:
             tested = len(scheme.unknowns) - scheme.unknowns.offset_count
             return special.fdtrc(tested, dof, self._statistic)
@@ -148,7 +149,7 @@ class Track(Tabular):
         tests, log = self._setup.look_tests(false_alarm_rate, tolerance), self._setup.alarm_log()
         done = 0
         with np.errstate(all="ignore"):  # what is not determined is NaN
-            for looks, spans in replay_spans(self._setup, self._signals):
+            for looks, spans in self._sweep.spans():
                 windows = Windows(*(array[done : done + len(looks)] for array in self._windows))
                 log.extend(np.array(looks) * self._setup.scheme.dt, tests(windows, spans))
                 done += len(looks)
@@ -228,7 +229,7 @@ class Track(Tabular):
         if piece.error is not None:
             self._statistic[times][~found.valid] = np.nan
         self.valid[times] = found.valid
-        widened = solutions.widening > setup.scheme.nominal().noise.spectral_peak
+        widened = solutions.widening > setup.least_widening
         if widened.any():
             self.coloured[times] = widened & solutions.determined.any(0)
         self._ends_beyond_first_order = piece.error is not None and bool(piece.error[:, -1].any())
@@ -271,7 +272,7 @@ class Track(Tabular):
             notes.append("The residual is coloured, not white; the standard errors allow for it.")
         if self._ends_beyond_first_order:
             notes.append("The standard errors include the error of the linearisation.")
-        if not self._automatic and self._needs_relinearising(last):
+        if not self._sweep.automatic and self._needs_relinearising(last):
             notes.append(
                 "These faults are too large for a first-order estimate: it is off by more than its "
                 "standard errors. Relinearise more often with relinearize_every, or use estimate."

@@ -73,6 +73,31 @@ def tested_variance_of(noise: Noise) -> PerWindow:
     return np.where(noise.noiseless, noise.variance * (1 + noise.dof), noise.variance)
 
 
+class Residuals(NamedTuple):
+    """What a residual is like where the model is right. By default: white, of unit variance."""
+
+    channels: int
+    order: int  # the values that the initial state uses up
+    mean_square: float  # of all channels together, at the stated noise
+    stated_variance: float = 1.0
+    white: bool = True
+    spectral_peak: float = 1.0
+    noise_gramian: Array | None = None  # see `ErrorModel`
+
+    @classmethod
+    def of(cls, filters: Filters, window: int) -> "Residuals":
+        return cls(
+            channels=filters.channels,
+            order=filters.base.order,
+            mean_square=filters.noise.mean_square,
+            stated_variance=filters.stated_variance,
+            white=filters.white,
+            spectral_peak=filters.noise.spectral_peak,
+            # The filters forget within a window, or 100 samples if that is longer.
+            noise_gramian=filters.noise_gramian(min(4 * window + 256, _NOISE_HORIZON)),
+        )
+
+
 class ErrorModel:
     """Turns a window's sums of squares into errors and validity. G is the Gramian ``EᵀE``.
 
@@ -83,7 +108,7 @@ class ErrorModel:
     identifiable : for each unknown, whether any data could determine it
     """
 
-    def __init__(self, setup: Setup, filters: Filters, centre: Array) -> None:
+    def __init__(self, setup: Setup, residuals: Residuals, centre: Array) -> None:
         scheme, memory = setup.scheme, setup.memory
         unknowns = self._unknowns = len(scheme.unknowns)
         self._memory, self.scales = memory, scheme.scales
@@ -93,26 +118,25 @@ class ErrorModel:
         lost = lost_faults(scheme.identifiability)
         self.identifiable = np.array([name not in lost for name in scheme.unknowns.names])
         self._all_identifiable = not lost
-        full_dof = memory.length * filters.channels - filters.base.order - unknowns
+        full_dof = memory.length * residuals.channels - residuals.order - unknowns
         self.least_dof = float(np.clip(full_dof / 2, 1, _ENOUGH_DOF))
-        self._stated_per_dof = filters.noise.mean_square / filters.channels
-        self.stated_variance = filters.stated_variance
-        self.least_widening = filters.noise.spectral_peak
+        self._stated_per_dof = residuals.mean_square / residuals.channels
+        self.stated_variance = residuals.stated_variance
+        self.least_widening = residuals.spectral_peak
         # A baseline has learnt the noise and its colour from far more than one window.
         self._calibrated = setup.spread is not None
         # The paper's method is followed however noisy its regressors; only its errors widen.
-        self.most_noise_share = _MOST_NOISE_SHARE if filters.white else np.inf
-        self.most_variance = (_UNDETERMINED if filters.white else HOPELESS) ** 2
+        self.most_noise_share = _MOST_NOISE_SHARE if residuals.white else np.inf
+        self.most_variance = (_UNDETERMINED if residuals.white else HOPELESS) ** 2
         if setup.spread is not None:
             self.most_variance /= setup.spread.of_window(memory.length).inflation
-        # The filters forget within a window, or 100 samples if that is longer.
-        gramian = filters.noise_gramian(min(4 * memory.length + 256, _NOISE_HORIZON))
+        gramian = residuals.noise_gramian
         self.noise_gramian = np.zeros((unknowns, unknowns + 1)) if gramian is None else gramian
         self.trace_weights: Array = np.array(
             [np.diag(self.local_scales**2).ravel(), self.noise_gramian[:, :-1].ravel()]
         )
         self._batch_length = max(1, memory.length // _BATCHES)
-        batches = memory.length // self._batch_length * filters.channels
+        batches = memory.length // self._batch_length * residuals.channels
         by_chance = special.chdtri(batches, _COLOUR_SIGNIFICANCE) / batches
         self._colour_threshold = float(by_chance) * self.least_widening
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
+from aemf.generators.filter_scheme import LONG_MEMORY, FilterScheme, VaryingTerm
 from aemf.generators.filters import Filters
 from aemf.generators.optimal.design import StructureChange, design_optimal
 from aemf.generators.public import Generators, labelled_generators
-from aemf.generators.scheme import LONG_MEMORY, Problem, Scheme, VaryingTerm
+from aemf.generators.scheme import Problem
 from aemf.generators.unknowns import Signature
 from aemf.model.families import small_generic_faults
 from aemf.numerics.lti import LTI, concatenated
@@ -24,7 +25,7 @@ class _ModulatedSlope(NamedTuple):
     signature: Signature
 
 
-class OptimalScheme(Scheme):
+class OptimalScheme(FilterScheme):
     """Whitened state-space filters on the sampled plant."""
 
     optimal = True

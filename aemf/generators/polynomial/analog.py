@@ -14,9 +14,9 @@ from aemf.base.checks import frozen
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.data.record import Analog, Record, analog_of, with_analog
+from aemf.generators.filter_scheme import VaryingTerm
 from aemf.generators.filters import Filters
 from aemf.generators.polynomial.digital import PolynomialScheme, as_term, fault_terms
-from aemf.generators.scheme import VaryingTerm
 from aemf.generators.unknowns import Signature
 from aemf.model.experiment import Experiment, Schedule
 from aemf.model.simulation import Plants, simulate

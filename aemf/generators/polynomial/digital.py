@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.generators.check import check_filter
+from aemf.generators.filter_scheme import FilterScheme, VaryingTerm
 from aemf.generators.filters import Filters, ResidualNoise
 from aemf.generators.polynomial.matrices import (
     USE_OPTIMAL,
@@ -18,7 +19,7 @@ from aemf.generators.polynomial.matrices import (
     design_polynomials,
 )
 from aemf.generators.public import Fraction, Generators, labelled_generators
-from aemf.generators.scheme import Problem, Scheme, VaryingTerm
+from aemf.generators.scheme import Problem
 from aemf.generators.unknowns import Signature
 from aemf.model.interface import LinearModel
 from aemf.numerics.lti import LTI, balancing, stack, static
@@ -42,7 +43,7 @@ class ModulatedRow(NamedTuple):
     signature: Signature
 
 
-class PolynomialScheme(Scheme):
+class PolynomialScheme(FilterScheme):
     """``N L / d`` and ``M / d`` for a discrete system.
 
     With `near`, N(q) is the one closest to that design's.

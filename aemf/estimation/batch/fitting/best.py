@@ -11,6 +11,7 @@ from aemf.data.responses import RecordLike
 from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
 from aemf.estimation.batch.fitting.offsets import lacks_an_offset
 from aemf.estimation.batch.fitting.quality import is_poor, is_unusual
+from aemf.estimation.batch.fitting.rates import STEPS_IN_A_TURN, with_rates_settled
 from aemf.estimation.batch.fitting.reconciling import (
     holding_lost_inputs,
     with_inputs_settled,
@@ -63,7 +64,7 @@ def best_fit(objective: Objective, *, skip_outliers: bool) -> Fit:
     nearest = with_inputs_settled(nearest)
     looked_further = is_poor(nearest)
     descent = nearest
-    if not (looked_further and lacks_an_offset(nearest)):
+    if objective.nonlinear or not (looked_further and lacks_an_offset(nearest)):
         descent = escaped(nearest, start.regression)
     on_the_first_data = descent
     if descent is not nearest:
@@ -74,7 +75,7 @@ def best_fit(objective: Objective, *, skip_outliers: bool) -> Fit:
     if descent is not on_the_first_data:
         if not looked_further and is_poor(descent):  # the data's defects hid a local minimum
             descent = escaped(descent, start.regression)
-        descent = with_runs_weighted(descent)
+        descent = with_runs_weighted(with_rates_settled(descent))
     if not descent.converged and not is_unusual(descent):  # it is all but there
         descent = descent.continued()
     return Fit(descent, start)
@@ -87,8 +88,9 @@ def _nearest_minimum(objective: Objective, screen: Screen | None) -> tuple[Desce
             early = screened.with_runs(run.during(range(_FIRST_ROWS)) for run in screened.runs)
             first, start = _from_the_start(early)
             if not is_poor(first) and not is_weak(early, first.regression, _ROUGHLY):
+                screened = first.objective.with_runs(screened.runs)
                 whole = descend(screened, screened.regress(first.values), tolerance=_NEAR_ENOUGH)
-                return whole.after(first.path), start
+                return with_rates_settled(whole.after(first.path)), start
     if any(run.left_out is not None for run in screened.runs):
         with suppress(AemfError):  # the suspects may be all that there is
             return _from_the_start(screened)
@@ -97,7 +99,10 @@ def _nearest_minimum(objective: Objective, screen: Screen | None) -> tuple[Desce
 
 def _from_the_start(objective: Objective) -> tuple[Descent, Start]:
     start = start_of(objective)
-    return descend(objective, start.regression), start
+    steps = (
+        STEPS_IN_A_TURN if objective.scheme.fitted_drifts and not start.objective.slowed else None
+    )
+    return with_rates_settled(descend(start.objective, start.regression, steps=steps)), start
 
 
 def without_spikes(objective: Objective) -> Run:

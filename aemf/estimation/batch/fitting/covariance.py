@@ -90,7 +90,7 @@ def _score_covariance(
         from_regressors = regression.factor[:-1, :-1] @ inverse_root
         shares, directions = np.linalg.eigh(identity - from_regressors.T @ from_regressors)
         rest = (directions * np.maximum(shares, 0)) @ directions.T
-        rounding = RESOLUTION**2 * regression.signal_energy / dof * identity
+        rounding = regression.error_energy / dof * identity
         scores = modelled + regression.variance * rest + rounding
     if regression.noiseless and coloured and regression.white:
         # What is left is an error of method, which never averages out.

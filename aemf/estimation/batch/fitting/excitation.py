@@ -54,7 +54,7 @@ def require_excitation(
     silent = (root**2).sum(0) <= rounding[kept]
     if silent.any():
         raise _unexcited(_selected(names, silent))
-    groups = combinations(root, names, _DEPENDENT)
+    groups = combinations(root, names, max(_DEPENDENT, regression.parts[0].resolution))
     if groups:
         raise _confounded(groups)
 

@@ -83,20 +83,25 @@ def descend(
     current, path = start, [start.values]
     radius, failures, last_gain = _FIRST_RADIUS, 0, np.inf
     crawling = 0  # steps in a row that hardly changed a fit which explains little
+    # The valleys of a sum of terms are straight, and those of a product are so in the logarithms.
+    # A nonlinear plant's are narrow, so it tries the other kind whenever a step fails.
+    straight = objective.nonlinear
     steps_left = _MAX_ITERATIONS if steps is None else min(steps, _MAX_ITERATIONS)
     while True:
+        objective = objective.near(current)
         full = best_step(objective, current, max(radius, _FIRST_RADIUS), keep_signs=keep_signs)
         slow = failures > 0 or full.limited or full.gain * _FAST_CONVERGENCE > last_gain
         if _has_converged(objective, current, full, tolerance, slow=slow):
-            return Descent(objective, current, path, converged=True)
+            return Descent(objective, current, path, converged=current.settled)
         if failures == _MOST_FAILURES or crawling == _MOST_CRAWLING or not steps_left:
             stuck_near = failures > 0 and _is_worth_less(current, full, _GAIN_AT_A_KINK)
-            return Descent(objective, current, path, converged=stuck_near)
+            return Descent(objective, current, path, converged=stuck_near and current.settled)
         step, steps_left = full, steps_left - 1
         if full.size > radius:
             step = best_step(objective, current, radius, keep_signs=keep_signs)
-        trial = objective.try_regress(step.values)
+        trial = objective.try_regress(step.straight if straight else step.values)
         if trial is None or not _improves(objective, trial, current, full):
+            straight = objective.nonlinear and not straight
             radius, failures = _AFTER_FAILURE * step.size, failures + 1
             continue
         gained = current.cost - trial.cost_beside(current)
@@ -142,7 +147,7 @@ def _is_worth_less(current: Regression, step: Step, variances: float) -> bool:
 
 def _improves(objective: Objective, trial: Regression, current: Regression, full: Step) -> bool:
     cost = trial.cost_beside(current)
-    if cost < current.cost:
+    if cost < current.cost or not current.settled:
         return True
     # Near the end, changes of cost drown in its rounding, and a shrinking step tells more. Allow a
     # rise of three noise variances; or a doubling for the polynomial method, whose cost changes

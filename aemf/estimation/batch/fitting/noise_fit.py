@@ -11,11 +11,12 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
-from aemf.diagnosis.residuals import SIGNIFICANCE, input_dependence, whiteness
+from aemf.diagnosis.residuals import FOLLOWS_INPUTS, SIGNIFICANCE, input_dependence, whiteness
 from aemf.estimation.batch.fitting.covariance import uncertainty
 from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
 from aemf.estimation.batch.fitting.noise_levels import best_levels
 from aemf.estimation.batch.solvers.regression import Regression
+from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.noise import Colour, NoiseModel
 from aemf.generators.scheme import Scheme
 from aemf.numerics.autoregression import burg
@@ -33,8 +34,6 @@ _CONSTANT_WORTH_KEEPING = 6.6
 _MOST_COLOUR_ORDER, _COLOUR_TURNS = 16, 2
 #: Standard errors by which taking out a colour may move the faults.
 _MOST_SHIFT = 4.0
-#: The share of a whitened residual that the inputs may explain, if it is to count as noise.
-_FOLLOWS_INPUTS = 0.1
 
 
 class NoiseFit(NamedTuple):
@@ -137,8 +136,8 @@ def _is_model_error(richer: NoiseFit, plainer: NoiseFit) -> bool:
     """
     residuals = [piece for regression in richer.regressions for piece in regression.residuals]
     inputs = [piece.inputs for regression in richer.regressions for piece in regression.pieces]
-    dependence = input_dependence(residuals, inputs, feedthrough=richer.scheme.feedthrough)
-    return dependence.share > _FOLLOWS_INPUTS and _moves_the_faults(richer, plainer)
+    dependence = input_dependence(residuals, inputs, feedthrough=richer.scheme.model.feedthrough)
+    return dependence.share > FOLLOWS_INPUTS and _moves_the_faults(richer, plainer)
 
 
 def _colour(pieces: list[Array]) -> Colour:
@@ -164,7 +163,7 @@ def _without_absent_drifts(fit: NoiseFit) -> NoiseFit:
     """A drift that does not move is an unknown constant. Drop it unless the data shows one."""
     for drift in fit.scheme.noise.drifts:
         noise = fit.scheme.noise
-        if noise.factors[drift]:
+        if noise.factors[drift] or drift in fit.scheme.fitted_drifts:
             continue
         without = _moved(fit, replace(noise, absent=noise.absent | {drift}))
         if without is None:
@@ -181,7 +180,8 @@ def _moved(fit: NoiseFit, noise: NoiseModel, steps: int = _STEPS_IN_A_TURN) -> N
     """The runs fitted again under another noise model; None if it has no sound filter."""
     scheme, descents = fit.scheme.with_noise(noise), []
     try:
-        scheme.nominal()
+        if isinstance(scheme, FilterScheme):
+            scheme.nominal()
     except AemfError:
         return None
     for last in fit.descents:

@@ -11,9 +11,9 @@ import numpy as np
 
 from aemf.base.types import TINY, Array
 from aemf.estimation.batch.fitting.gauss_newton import Descent
+from aemf.estimation.batch.solvers.band_part import BandPart
 from aemf.estimation.batch.solvers.filtered import FilteredPart
 from aemf.estimation.batch.solvers.noise_likelihoods import BandLikelihood, whittle_likelihood
-from aemf.estimation.batch.solvers.smoothed import SmoothedPart
 from aemf.generators.noise import NoiseModel
 from aemf.numerics.variances import Components, VarianceFit, fit_variances
 
@@ -72,9 +72,8 @@ def best_levels(descents: list[Descent]) -> NoiseLevels:
     gains[used] = np.sqrt(best.weights)
     relative_stderr[used] = np.sqrt(best.log_covariance.diagonal()) / 2
     relative_stderr[~reaches] = np.inf
-    factors, on_states = np.split(gains, [len(noise.sources)])
-    fitted = replace(noise, factors=factors, on_states=on_states)
-    return NoiseLevels(fitted, relative_stderr, scatter.deviance(present) - best.deviance)
+    improvement = scatter.deviance(present) - best.deviance
+    return NoiseLevels(noise.with_gains(gains), relative_stderr, improvement)
 
 
 def _likelihood(descents: list[Descent]) -> Components:
@@ -92,7 +91,7 @@ def _likelihood(descents: list[Descent]) -> Components:
         inflation = 1 + len(objective) / max(regression.dof, 1)
         for run, part in zip(objective.runs, regression.parts):
             gains = ones.held_for(run.dt / objective.scheme.dt).gains / run.weight
-            if isinstance(part, SmoothedPart):
+            if isinstance(part, BandPart):
                 smoothed.append((part, gains / inflation**0.5))
             else:
                 assert isinstance(part, FilteredPart)

@@ -17,6 +17,8 @@ MUCH_BETTER = 0.7
 #: A fit may be in a local minimum if its smooth error is this many times its noise in variance, or
 #: this share of the outputs; but not if it is under the last share.
 _SMOOTH_ERROR, _LARGE_SHARE, _TINY_SHARE = 10.0, 0.2, 1e-3
+#: It is close all the same if it leaves under this share.
+CLOSE = 0.03
 #: It is hopeless if it leaves this share.
 _MOST = 0.5
 #: It is poor too at this many times the stated variance. With a baseline, less is as usual.
@@ -48,6 +50,11 @@ def is_poor(descent: Descent) -> bool:
     regression, share = descent.regression, descent.objective.unexplained(descent.regression)
     beyond_noise = regression.noise_ratio > _AS_USUAL or regression.slowness > _SMOOTH_ERROR
     return share > _LARGE_SHARE or (share > _TINY_SHARE and beyond_noise)
+
+
+def is_close(descent: Descent) -> bool:
+    """Whether a fit all but lies on the readings. It is poor only beside very precise sensors."""
+    return descent.converged and descent.objective.unexplained(descent.regression) < CLOSE
 
 
 def is_hopeless(descent: Descent) -> bool:

@@ -76,7 +76,7 @@ class Screen:
 
     def __init__(self, objective: Objective) -> None:
         scheme = objective.scheme
-        process_noise = scheme.model.plant().B[:, scheme.sizes.noise_columns].any()
+        process_noise = scheme.model.has_process_noise
         learnt = scheme.noise.on_states.any() or scheme.noise.colours
         followed = bool(scheme.sizes.d or process_noise or learnt or not scheme.optimal)
         self._sensors = [

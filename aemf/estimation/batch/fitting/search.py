@@ -8,6 +8,7 @@ from aemf.estimation.batch.fitting.quality import (
     FAR_OFF,
     MUCH_BETTER,
     has_run_off,
+    is_close,
     is_near,
     is_poor,
     is_unusual,
@@ -30,7 +31,10 @@ def escaped(descent: Descent, start: Regression, *, steps: int = _TRIAL_STEPS) -
     objective, best = descent.objective, descent
     if is_poor(best) and has_run_off(best) and _leads_across_zero(objective, start):
         best = _better_from(best, start.values, steps, keep_signs=False)
-    if is_poor(best) and objective.scheme.optimal and may_need_slack(best, start.values):
+    if objective.nonlinear:  # it came by way of slack, which can mislead too
+        if is_poor(best) and not is_close(best):
+            best = _better_from(best, 0 * start.values, steps)
+    elif is_poor(best) and objective.scheme.optimal and may_need_slack(best, start.values):
         loosely = slack_start(objective, start.values, steps=steps, known=best.regression.values)
         best = _better_from(best, loosely, steps)
     if _presses_against_zero(best):

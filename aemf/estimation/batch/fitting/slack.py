@@ -12,6 +12,7 @@ from aemf.base.types import TINY, Array
 from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
 from aemf.estimation.batch.fitting.quality import has_run_off, is_near
 from aemf.estimation.batch.solvers.objective import Objective
+from aemf.generators.filter_scheme import with_filters
 from aemf.generators.noise import NoiseModel
 from aemf.numerics.lti import LTI, visibility
 
@@ -60,7 +61,7 @@ def may_need_slack(descent: Descent, start: Array) -> bool:
 def _with_slack(objective: Objective, values: Array, memory: int) -> NoiseModel:
     """Noise on each state that, over `memory` samples, shows as much as the sensors' does."""
     scheme, runs, plant = objective.scheme, objective.runs, _sampled_plant(objective, values)
-    noise_std = scheme.reading_noise_std(plant)
+    noise_std = with_filters(scheme).reading_noise_std(plant)
     output_std = np.sqrt(sum(run.variation for run in runs) / sum(map(len, runs)))
     noise_std = np.where(noise_std > 0, noise_std, _NOISE_IF_EXACT * output_std + TINY)
     shown = visibility(plant.A, plant.C / noise_std[:, None], memory)
@@ -81,4 +82,4 @@ def _sampled_plant(objective: Objective, values: Array) -> LTI:
     """Without its delays."""
     scheme, unknowns = objective.scheme, objective.scheme.unknowns
     point = unknowns.point(values[-len(unknowns) :], range(len(objective.runs[0])), scheme.dt)
-    return scheme.undelayed_plant(point[unknowns.offset_count :])
+    return with_filters(scheme).undelayed_plant(point[unknowns.offset_count :])

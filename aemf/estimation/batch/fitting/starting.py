@@ -1,10 +1,14 @@
-"""Where a fit starts: at the healthy model, once the data has proved to excite every unknown."""
+"""Where a fit starts: at the healthy model, once the data has proved to excite every unknown.
+
+A nonlinear fit starts where `approached` has led it from there.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from aemf.base.errors import AemfError, IdentifiabilityError
+from aemf.estimation.batch.fitting.approach import approached
 from aemf.estimation.batch.fitting.excitation import require_excitation, require_length
 from aemf.estimation.batch.fitting.offsets import with_offsets_fitted
 from aemf.estimation.batch.fitting.quality import is_coloured
@@ -21,6 +25,8 @@ _OTHER_GUESSES = (20.0, 1 / 20, 400.0, 1 / 400)
 
 
 class Start(NamedTuple):
+    #: With what a nonlinear fit has found on its way there: a course, and the disturbances' rates.
+    objective: Objective
     regression: Regression
     #: The faults that the healthy model hides from any input, as it does a very fast pole.
     hidden: tuple[int, ...] = ()
@@ -28,9 +34,12 @@ class Start(NamedTuple):
 
 def start_of(objective: Objective) -> Start:
     """Raises `IdentifiabilityError` where the data lacks what no fit could supply."""
-    start = objective.regress(np.zeros(len(objective)))
-    require_length(start)
-    start = with_offsets_fitted(objective, start)
+    if objective.nonlinear:
+        objective, start = approached(objective)
+    else:
+        start = objective.regress(np.zeros(len(objective)))
+        require_length(start)
+        start = with_offsets_fitted(objective, start)
     try:
         require_excitation(objective, start)
     except IdentifiabilityError as refusal:
@@ -38,10 +47,10 @@ def start_of(objective: Objective) -> Start:
         elsewhere = shown_elsewhere(objective, start, hidden)
         if elsewhere is None:
             raise
-        return Start(elsewhere, hidden)
+        return Start(objective, elsewhere, hidden)
     if is_weak(objective, start) and not is_coloured(start):
         require_excitation(objective, objective.regress(start.values, doubt_states=True))
-    return Start(start)
+    return Start(objective, start)
 
 
 def is_weak(objective: Objective, regression: Regression, limit: float = _WEAKLY_EXCITED) -> bool:

@@ -18,6 +18,8 @@ _LEAST_SHARE = 1e-6
 _DAMPING_STEPS, _NEAR_THE_RADIUS = 30, 1.05
 #: Regressors that are dependent to this share give no step.
 _DEPENDENT = 1e-14
+#: The share of a parameter that a straight step may take away.
+_MOST_FALL = 0.9
 
 
 class Step(NamedTuple):
@@ -25,6 +27,7 @@ class Step(NamedTuple):
     gain: float  # the fall in cost that the regression predicts
     size: float  # as a relative change of the model
     limited: bool  # by the radius
+    straight: Array  # where it leads along a straight line
 
 
 class Coordinates:
@@ -60,6 +63,12 @@ class Coordinates:
             curved = self._distance * np.expm1(np.where(self.logarithmic, step / self._distance, 0))
         return np.clip(self._values + np.where(self.logarithmic, curved, step), *self.limits)
 
+    def moved_straight(self, step: Array) -> Array:
+        """`moved`, along a straight line, unless that takes a parameter most of the way to zero."""
+        if (self.logarithmic & (step / self._distance < -_MOST_FALL)).any():
+            return self.moved(step)
+        return np.clip(self._values + step, *self.limits)
+
     def step_to(self, values: Array) -> Array:
         """The inverse of `moved`."""
         change = values - self._values
@@ -88,7 +97,13 @@ def best_step(
         step, free, limited = np.clip(step, lowest, highest), free & ~beyond, False
     fitted = R @ step
     size = float(np.linalg.norm(step * coordinates.metric))
-    return Step(coordinates.moved(step), float(fitted @ (2 * b - fitted)), size, limited)
+    return Step(
+        coordinates.moved(step),
+        float(fitted @ (2 * b - fitted)),
+        size,
+        limited,
+        coordinates.moved_straight(step),
+    )
 
 
 def least_cost(objective: Objective, regression: Regression) -> float:

@@ -19,11 +19,18 @@ from aemf.estimation.batch.fitting.offsets import (
     with_offsets_fitted,
     with_offsets_on,
 )
-from aemf.estimation.batch.fitting.quality import has_run_off, is_coloured, is_poor, is_unusual
+from aemf.estimation.batch.fitting.quality import (
+    has_run_off,
+    is_close,
+    is_coloured,
+    is_poor,
+    is_unusual,
+)
 from aemf.estimation.batch.fitting.trust_region import least_cost
 from aemf.estimation.batch.solvers.objective import Objective
+from aemf.generators.filter_scheme import with_filters
 from aemf.generators.unknowns import Unknowns
-from aemf.model.interface import LinearModel
+from aemf.model.interface import LinearModel, Model
 from aemf.numerics import filtering
 
 #: An explanation is followed up if its first step promises this share of the smooth error; or
@@ -55,7 +62,7 @@ class _Trial(NamedTuple):
 
 def explanations(descent: Descent, stderr: Array) -> list[str]:
     """At most one sentence."""
-    if not descent.objective.scheme.optimal:
+    if not descent.objective.scheme.optimal or (descent.objective.slowed and is_close(descent)):
         return []
     if not descent.converged or is_unusual(descent):
         mended = _what_mends(descent)
@@ -107,7 +114,7 @@ def _what_mends(descent: Descent) -> list[str]:
 
 
 def _trials(objective: Objective, poor: bool) -> Iterator[_Trial]:
-    scheme = objective.scheme
+    scheme, model = objective.scheme, objective.scheme.model
     objective = replace(objective, fixed=frozenset())
     lacking = outputs_without_offsets(objective)
     if lacking or (objective.share_offsets and len(objective.runs) > 1):
@@ -116,19 +123,25 @@ def _trials(objective: Objective, poor: bool) -> Iterator[_Trial]:
         if scheme.sizes.u:
             yield _other_hold(objective)
             yield _delay(objective, _FIRST_DELAY)
-            lateness = _lateness(objective) if poor else 0
+            lateness = _lateness(objective) if poor and not objective.nonlinear else 0
             if lateness > 1:  # first order does not see so far; and the fit has made up for it
                 trial = _delay(objective, lateness - _FIRST_DELAY)
                 yield trial._replace(widened=lambda values: np.zeros(len(values) + 1))
         # Faults that move the poles take up a small error of time, so only a large one could show.
-        if poor or not scheme.model.plant_and_slopes()[1].A.any():
+        if poor or (isinstance(model, LinearModel) and not model.plant_and_slopes()[1].A.any()):
             yield _time_scale(objective)
     # Behind an integrator, an input's offset is not an output's.
     lacking = [label for label in scheme.ports.inputs if label not in scheme.unknowns.offsets]
-    integrator_pole = 1 if scheme.ports.dt else 0
-    integrates = integrator_pole in np.linalg.eigvals(scheme.model.plant().A)
-    if lacking and (scheme.sizes.y > 1 or integrates):
+    if lacking and (scheme.sizes.y > 1 or not _passes_constants(model)):
         yield _offsets(objective, lacking)
+
+
+def _passes_constants(model: Model) -> bool:
+    """Whether a constant on the inputs only adds a constant to the outputs."""
+    integrator_pole = 1 if model.ports.dt else 0
+    return isinstance(model, LinearModel) and integrator_pole not in np.linalg.eigvals(
+        model.plant().A
+    )
 
 
 def _offsets(objective: Objective, labels: list[str]) -> _Trial:
@@ -168,7 +181,7 @@ def _delay(objective: Objective, samples: float) -> _Trial:
 def _lateness(objective: Objective) -> int:
     """The samples by which the outputs' changes follow those that the healthy model would give."""
     scheme, run = (
-        objective.scheme_of(objective.runs[0]),
+        with_filters(objective.scheme_of(objective.runs[0])),
         objective.runs[0].during(range(_ENOUGH_ROWS)),
     )
     plant = scheme.loop(np.zeros(len(scheme.ports.faults)), None).inputs(scheme.sizes.known_columns)
@@ -196,7 +209,7 @@ def _time_scale(objective: Objective) -> _Trial:
 
 
 def _with_trial_fault(
-    objective: Objective, model: LinearModel, sentence: Callable[[Array], str]
+    objective: Objective, model: Model, sentence: Callable[[Array], str]
 ) -> _Trial:
     scheme = objective.scheme
     unknowns = Unknowns.of(model.ports, None, scheme.unknowns.offsets)

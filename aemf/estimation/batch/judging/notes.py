@@ -7,14 +7,21 @@ import numpy as np
 from aemf.base.errors import quoted
 from aemf.base.types import Array
 from aemf.diagnosis.outliers import Outlier, summary
+from aemf.estimation.batch.fitting.bursts import NOTABLE_BURST, bursts_of
+from aemf.estimation.batch.fitting.gauss_newton import Descent
 from aemf.estimation.batch.fitting.search import changed_signs
 from aemf.estimation.batch.judging.reliability import Reliability
 from aemf.estimation.batch.solvers.objective import Objective
+from aemf.estimation.signals import runs as spells_of
 
 #: A bias of this many standard errors is worth a note.
 _NOTABLE_BIAS = 0.3
 #: A parameter is on its bound within this share of its healthy value.
 _ON_A_BOUND = 2e-6
+#: A mean error of this share of a step is worth a note.
+_NOTABLE_STEP_ERROR = 1e-3
+#: Bursts that are listed.
+_MOST_SPELLS = 5
 
 
 def notes_on(
@@ -33,7 +40,37 @@ def notes_on(
             "The outputs are relative to a first sample, whose noise is part of the standard "
             "errors. The mean of a rest, or offsets, would make them smaller."
         )
+    notes += _on_the_course(fit.descent)
     return [*notes, *_on_the_records(fit.descent.objective), *summary(outliers)]
+
+
+def _on_the_course(descent: Descent) -> list[str]:
+    """Of a nonlinear plant."""
+    objective, notes = descent.objective, []
+    if objective.pushed:
+        notes.append(
+            "No run of the model stays near the whole record, so something unmeasured is taken to "
+            "have pushed the plant. If you know where it acts, list that input in disturbances."
+        )
+    spells = [
+        f"{run.dt * (run.first + start):.4g} to {run.dt * (run.first + stop):.4g}"
+        + (f" in records[{index}]" if len(objective.runs) > 1 else "")
+        for index, run in enumerate(objective.runs)
+        for start, stop in spells_of(bursts_of(run) > NOTABLE_BURST, least=1)
+    ]
+    if spells:
+        more = f" and {len(spells) - _MOST_SPELLS} more times" if len(spells) > _MOST_SPELLS else ""
+        notes.append(
+            f"The plant was pushed hard from t = {', '.join(spells[:_MOST_SPELLS])}{more}. Those "
+            "samples count for little."
+        )
+    step_error = max(part.step_error for part in descent.regression.parts)
+    if step_error > _NOTABLE_STEP_ERROR:
+        notes.append(
+            f"The plant's equations jump, so its steps are only good to {100 * step_error:.2g} %. "
+            "A smooth form, as tanh(v / small) for sign(v), would be more exact and faster."
+        )
+    return notes
 
 
 def _on_the_faults(fit: Reliability) -> list[str]:

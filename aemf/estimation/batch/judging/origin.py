@@ -65,7 +65,7 @@ def origin_error(descent: Descent) -> OriginError | None:
 def _sensor_noise(descent: Descent) -> Array:
     """Of each output: the white part of the residual, shared out as the model states."""
     scheme, regression = descent.objective.scheme, descent.regression
-    direct = scheme.model.plant().D[:, scheme.sizes.noise_columns] * scheme.noise.factors
+    direct = scheme.model.noise_on_outputs * scheme.noise.factors
     white_ratio = regression.noise_ratio / regression.slowness
     return np.linalg.norm(direct, axis=1) * np.sqrt(white_ratio)
 

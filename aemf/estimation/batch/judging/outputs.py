@@ -7,7 +7,8 @@ import numpy as np
 from aemf.base.types import Array
 from aemf.estimation.batch.fitting.offsets import with_offsets_fitted
 from aemf.estimation.batch.solvers.objective import Objective
-from aemf.generators.optimal.sampled import OptimalScheme
+from aemf.generators.filter_scheme import FilterScheme
+from aemf.generators.methods import optimal_scheme
 from aemf.numerics.lti import radius
 from aemf.plots.signals import Fit
 
@@ -35,11 +36,11 @@ def _as_a_simulation(objective: Objective) -> Objective:
     """With white process noise, any model would follow the readings. So try without it."""
     scheme = objective.scheme
     noise = replace(scheme.noise, colours=())
-    if radius(scheme.undelayed_plant().A) < _FORGETS:
+    if isinstance(scheme, FilterScheme) and radius(scheme.undelayed_plant().A) < _FORGETS:
         is_process = [source.kind == "process" for source in noise.sources]
         noise = replace(
             noise, factors=np.where(is_process, 0, noise.factors), on_states=np.zeros(0)
         )
-    optimal = OptimalScheme(replace(scheme.problem, noise=noise))
+    optimal = optimal_scheme(replace(scheme.problem, noise=noise))
     runs = [run.with_plain_signals(optimal) for run in objective.runs]
     return replace(objective, scheme=optimal, runs=tuple(runs), fixed=frozenset())

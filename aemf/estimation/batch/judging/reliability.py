@@ -14,7 +14,7 @@ from aemf.base.types import TINY, Array
 from aemf.estimation.batch.fitting.covariance import Uncertainty, regressor_noise_ratio, uncertainty
 from aemf.estimation.batch.fitting.excitation import require_excitation, require_more_than_noise
 from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
-from aemf.estimation.batch.fitting.quality import is_poor
+from aemf.estimation.batch.fitting.quality import is_close, is_poor
 from aemf.estimation.batch.fitting.starting import Start, is_weak, shown_elsewhere
 from aemf.estimation.batch.fitting.trust_region import Coordinates, best_step
 from aemf.estimation.batch.solvers.regression import Regression
@@ -168,7 +168,10 @@ def _looked_at(
     descent: Descent, errors: Uncertainty, given_up: list[int]
 ) -> tuple[list[int], list[int]]:
     """The vaguest fault whose likelihood levels off for good, if any; and those that only bend."""
-    relative, poor = _RelativeErrors.of(descent, errors), is_poor(descent)
+    poor = is_poor(descent)
+    if poor and is_close(descent):  # the model's error widens the intervals, but hides nothing
+        errors = errors._replace(covariance=errors.white_covariance)
+    relative = _RelativeErrors.of(descent, errors)
     misleading: list[int] = []
     if not descent.objective.scheme.optimal:  # the paper's cost is no likelihood
         return [], misleading

@@ -11,8 +11,8 @@ from aemf.base.types import TINY, Array
 from aemf.estimation.batch.solvers.part import Part, Piece, Predictions
 from aemf.estimation.batch.solvers.segments import Segment, split_for_filters
 from aemf.estimation.signals import Signals
+from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.filters import Filters
-from aemf.generators.scheme import Scheme
 from aemf.numerics.filtering import run
 from aemf.numerics.lti import LTI, stein, triangle
 from aemf.numerics.unknown_state import Projection
@@ -29,7 +29,12 @@ class FilteredPart(Part):
     """
 
     def __init__(
-        self, scheme: Scheme, filters: Filters, signals: Signals, values: Array, doubt_states: bool
+        self,
+        scheme: FilterScheme,
+        filters: Filters,
+        signals: Signals,
+        values: Array,
+        doubt_states: bool,
     ) -> None:
         self.scheme, self.filters, self._signals = scheme, filters, signals
         count = scheme.unknowns.offset_count

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.types import TINY, Array
+from aemf.estimation.batch.solvers.band_part import BandPart
 from aemf.estimation.batch.solvers.filtered import FilteredPart
-from aemf.estimation.batch.solvers.smoothed import SmoothedPart
 from aemf.numerics.banded import Chain, Smoother, times
 from aemf.numerics.lti import response, transposed
 from aemf.numerics.spectra import periodogram
@@ -63,12 +63,12 @@ class BandLikelihood:
     dof: float
 
     @classmethod
-    def of(cls, parts: list[tuple[SmoothedPart, Array]]) -> "BandLikelihood":
+    def of(cls, parts: list[tuple[BandPart, Array]]) -> "BandLikelihood":
         stretches = []
         for part, gains in parts:
-            padded = np.pad(gains, (0, len(part.layout.gains) - len(gains)), constant_values=1)
-            for _, steps, _, known in map(part.stretch, part.segments):
-                stretches.append(_Stretch(steps.chain(gains=padded), known))
+            for segment in part.segments:
+                _, chain, known = part.equations(segment, gains)
+                stretches.append(_Stretch(chain, known))
         dof = sum(part.dof for part, _ in parts)
         return cls(stretches, dof)
 

@@ -1,4 +1,4 @@
-"""The one door to both solvers: some records and a model, as a function of the unknowns."""
+"""The one door to all solvers: some records and a model, as a function of the unknowns."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,11 +9,13 @@ import numpy as np
 from aemf.base.progress import Progress
 from aemf.base.types import TINY, Array
 from aemf.estimation.batch.solvers.filtered import FilteredPart
+from aemf.estimation.batch.solvers.nonlinear.part import NonlinearPart
 from aemf.estimation.batch.solvers.part import Part
 from aemf.estimation.batch.solvers.regression import Regression
 from aemf.estimation.batch.solvers.runs import Run
 from aemf.estimation.batch.solvers.smoothed import SmoothedPart
 from aemf.estimation.batch.solvers.steps import Layout, ScaledPlant
+from aemf.generators.filter_scheme import FilterScheme, with_filters
 from aemf.generators.noise import NoiseModel
 from aemf.generators.scheme import Scheme
 from aemf.model.ranges import Ranges
@@ -34,6 +36,8 @@ def band_can_solve(scheme: Scheme) -> bool:
 
     Filters also remove a distant disturbance exactly, where a band loses it in rounding.
     """
+    if not isinstance(scheme, FilterScheme):
+        return True
     states = scheme.model.order + 2 * scheme.sizes.d + len(scheme.noise.drifts)
     plain = scheme.optimal and not scheme.unknowns.varying and not scheme.noise.colours
     if not plain or states > _MOST_BAND_STATES:
@@ -52,6 +56,14 @@ class Objective:
     fixed: frozenset[int] = frozenset()
     #: Whether the band is to solve it, where it can, or the filters. By default the data decides.
     by_band: bool | None = None
+    #: Whether it only leads a nonlinear fit nearer, so that rough regressions will do.
+    rough: bool = False
+    #: The cost of moving a parameter from its healthy value by a factor of e.
+    tether: float = 0.0
+    #: Whether the noise on a nonlinear plant's states stands for pushes that the model lacks.
+    pushed: bool = False
+    #: Whether the rates of those and of its disturbances were set below the likeliest.
+    slowed: bool = False
     #: It is told of every regression.
     progress: Progress | None = None
     #: For each run, once the band has counted them.
@@ -105,9 +117,15 @@ class Objective:
     def free(self) -> Array:
         return ~np.isin(np.arange(len(self)), list(self.fixed))
 
+    @property
+    def nonlinear(self) -> bool:
+        return not isinstance(self.scheme, FilterScheme)
+
     @cached_property
     def banded(self) -> bool:
         """Whether the band solves it, and not the filters."""
+        if self.nonlinear:
+            return True
         if self.by_band is not None:
             return self.by_band and band_can_solve(self.scheme)
         irregular = any(
@@ -121,17 +139,27 @@ class Objective:
         if self.progress is not None:
             self.progress.update()
         solve = self._by_band if self.banded else self._by_filters
+        solve = self._along_a_course if self.nonlinear else solve
         with np.errstate(over="ignore", invalid="ignore"):  # the solvers refuse what overflows
             parts = solve(values, doubt_states)
-        return Regression(values, parts, self._places, [run.weight for run in self.runs])
+        weights = [run.weight for run in self.runs]
+        return self.with_prior(Regression(values, parts, self._places, weights))
 
-    def try_regress(self, values: Array) -> Regression | None:
-        """The regression, or None where the model has no sound filter, as at a negative mass."""
+    def try_regress(self, values: Array, *, doubt_states: bool = False) -> Regression | None:
+        """The regression; or None where the model has no sound filter or course."""
         try:
             with np.errstate(all="ignore"):
-                return self.regress(values)
+                regression = self.regress(values, doubt_states=doubt_states)
         except ValueError:
             return None
+        return regression if regression.settled else None
+
+    def near(self, regression: Regression) -> "Objective":
+        """The same, with a nonlinear plant's next course sought from this regression's."""
+        pairs = list(zip(self.runs, regression.parts))
+        if all(run.paths is part.paths or not part.paths for run, part in pairs):
+            return self
+        return self.with_runs(replace(run, paths=part.paths) for run, part in pairs)
 
     def unexplained(self, regression: Regression) -> float:
         """The error of prediction over the outputs' standard deviation, in the residual's units."""
@@ -156,6 +184,18 @@ class Objective:
     def scheme_of(self, run: Run) -> Scheme:
         return self.scheme.for_samples(run.dt, run.input_hold)
 
+    def with_prior(self, regression: Regression) -> Regression:
+        """That of the `tether`."""
+        if not self.tether:
+            return regression
+        values = regression.values
+        ratios = 1 - values / self.ranges.zero  # NaN for what may change its sign
+        logarithmic = ratios > 0
+        distances = np.where(logarithmic, np.log(np.abs(ratios) + TINY), values * self.scales)
+        slopes = np.where(logarithmic, 1 / (values - self.ranges.zero + TINY), self.scales)
+        rows = np.sqrt(self.tether) * np.c_[np.diag(slopes), -distances]
+        return replace(regression, prior=np.pad(rows, ((0, 1), (0, 0))))
+
     @cached_property
     def _places(self) -> list[Array]:
         own, faults = self.scheme.unknowns.offset_count, np.arange(self.offset_count, len(self))
@@ -164,21 +204,35 @@ class Objective:
 
     @cached_property
     def _layouts(self) -> dict[Scheme, Layout]:
-        return {scheme: Layout.of(scheme) for scheme in set(map(self.scheme_of, self.runs))}
+        schemes = set(map(self.scheme_of, self.runs))
+        return {scheme: Layout.of(with_filters(scheme)) for scheme in schemes}
+
+    def _along_a_course(self, values: Array, doubt_states: bool) -> list[Part]:
+        with np.errstate(all="ignore"):  # a function that fails gives NaN, which is seen to
+            return [
+                NonlinearPart(
+                    self.scheme_of(run),
+                    run,
+                    values[places],
+                    doubt_states=doubt_states,
+                    rough=self.rough,
+                )
+                for run, places in zip(self.runs, self._places)
+            ]
 
     def _by_filters(self, values: Array, doubt_states: bool) -> list[Part]:
         unknowns, analog = self.scheme.unknowns, self.runs[0].signals.analog
         without_offsets = np.r_[np.zeros(unknowns.offset_count), values[self.offset_count :]]
         longest = range(max(map(len, self.runs)))
         filters = {
-            scheme: scheme.for_whole_records(
+            scheme: with_filters(scheme).for_whole_records(
                 unknowns.point(without_offsets, longest, scheme.dt), analog
             )
             for scheme in set(map(self.scheme_of, self.runs))
         }
         parts: list[Part] = []
         for run, places in zip(self.runs, self._places):
-            scheme = self.scheme_of(run)
+            scheme = with_filters(self.scheme_of(run))
             parts.append(
                 FilteredPart(scheme, filters[scheme], run.usable, values[places], doubt_states)
             )

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from aemf.base.types import Array
+from aemf.estimation.batch.solvers.path import Path
 from aemf.estimation.batch.solvers.segments import Segment
 
 
@@ -56,6 +57,17 @@ class Part(ABC):
     unit_variance: bool = True
     #: The peak of the residual's spectrum over its mean, where the model is right.
     spectral_peak: float = 1.0
+
+    # The rest is for nonlinear plants, whose equations are solved by iteration and in steps.
+
+    #: The course that was found for each segment, and whether all obey the equations.
+    paths: tuple[Path, ...] = ()
+    settled: bool = True
+    #: The relative error of the regressors, and the energy of that in the residual.
+    resolution: float = 0.0
+    error_energy: float = 0.0
+    #: The mean error that was left in the steps, as a share of the states' change in one.
+    step_error: float = 0.0
 
     @property
     @abstractmethod

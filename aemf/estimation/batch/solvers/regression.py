@@ -13,6 +13,8 @@ from aemf.numerics.lti import triangle
 
 #: The largest exponent of a likelihood ratio; far enough to decide, and no overflow.
 _MOST_EXPONENT = 50
+#: The errors of the steps add up along a record, to about this many times their energy.
+_SOLVER_ERROR = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,8 @@ class Regression:
     parts: list[Part]
     places: list[Array]  # of each part's unknowns among all
     weights: list[float]
+    #: More rows of ``[E r]``, for a prior on the unknowns.
+    prior: Array | None = None
 
     @cached_property
     def factor(self) -> Array:
@@ -83,6 +87,17 @@ class Regression:
     def signal_energy(self) -> float:
         return float(np.square(self.weights) @ [part.signal_energy for part in self.parts])
 
+    @cached_property
+    def error_energy(self) -> float:
+        """What the solver's own error may add to the cost."""
+        beyond_rounding = np.square(self.weights) @ [part.error_energy for part in self.parts]
+        return float(RESOLUTION**2 * self.signal_energy + beyond_rounding)
+
+    @property
+    def settled(self) -> bool:
+        """Whether the states obey the model, as those of a linear one always do."""
+        return all(part.settled for part in self.parts)
+
     @property
     def unprojected_energy(self) -> Array:
         energy = np.zeros(len(self.values))
@@ -93,7 +108,7 @@ class Regression:
     @property
     def noise_ratio(self) -> float:
         """The noise variance that is left after the next step, over the stated one."""
-        energy = max(self.least_cost, RESOLUTION**2 * self.signal_energy, TINY)
+        energy = max(self.least_cost, self.error_energy, TINY)
         return energy / max(self.dof, 1) / self.parts[0].mean_square
 
     @property
@@ -127,7 +142,7 @@ class Regression:
         return bool(
             is_noiseless(
                 noise_ratio=self.noise_ratio,
-                residual_energy=self.cost,
+                residual_energy=self.cost - _SOLVER_ERROR * self.error_energy,
                 signal_energy=self.signal_energy,
             )
         )
@@ -163,7 +178,7 @@ class Regression:
 
     def _stacked(self, own_rows: list[Array]) -> Array:
         size = len(self.values) + 1
-        stacked = [np.zeros((size, size))]
+        stacked = [np.zeros((size, size)) if self.prior is None else self.prior]
         for rows, places, weight in zip(own_rows, self.places, self.weights):
             stacked.append(np.zeros((len(rows), size)))
             stacked[-1][:, np.r_[places, -1]] = weight * rows

@@ -10,6 +10,7 @@ from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.data.record import Record, origin_of, rows_of, with_values
 from aemf.data.responses import RecordLike, as_record
+from aemf.estimation.batch.solvers.path import Path
 from aemf.estimation.signals import Signals, runs
 from aemf.generators.scheme import Scheme
 
@@ -36,6 +37,12 @@ class Run:
     held: Array | None = None
     #: Its residual is multiplied by this, which is below 1 if it is noisier than other runs.
     weight: float = 1.0
+    #: The record's row at which it begins.
+    first: int = 0
+    #: Where a nonlinear plant went, as far as a fit has found.
+    paths: tuple[Path, ...] = ()
+    #: At each row, how many times as fast as usual its disturbances move.
+    bursts: Array | None = None
 
     @classmethod
     def of(cls, value: RecordLike, scheme: Scheme, name: str, *, own_times: bool) -> "Run":
@@ -157,7 +164,8 @@ class Run:
         left_out, held = (None if x is None else x[:, kept] for x in (self.left_out, self.held))
         times = None if self.times is None else self.times[kept]
         part = replace(self, signals=self.signals.during(kept), times=times, held=held)
-        return part.without(left_out)
+        bursts = None if self.bursts is None else self.bursts[kept]
+        return replace(part, first=self.first + rows.start, bursts=bursts).without(left_out)
 
 
 def runs_of(

@@ -61,3 +61,17 @@ def split_for_a_band(length: int, *, block: int) -> list[Segment]:
     longest = min(_LONGEST_BAND, _BAND_ENTRIES // (3 * block**2))
     cuts = np.linspace(0, length, -(-length // longest) + 1).astype(int)
     return [Segment(int(a), int(b)) for a, b in zip(cuts, cuts[1:])]
+
+
+def split_at_blackouts(signals: Signals, *, block: int) -> list[Segment]:
+    """`split_for_a_band`, less the long gaps in which nothing is known of outputs or inputs."""
+    edges = np.array([0, len(signals)])
+    if signals.missing is not None:
+        no_output, no_input = np.split(signals.missing, [len(signals.outputs)])
+        gaps = runs(no_output.all(0) & no_input.any(0), least=_LONG_GAP)
+        edges = np.r_[0, gaps.ravel(), len(signals)]
+    return [
+        Segment(start + first, start + last)
+        for start, stop in edges.reshape(-1, 2).tolist()
+        for first, last in split_for_a_band(stop - start, block=block)
+    ]

@@ -16,8 +16,8 @@ import numpy as np
 
 from aemf.base.types import TINY, Array
 from aemf.estimation.batch.solvers.timeline import Timeline
+from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.optimal.scaling import early_effects, noise_floor, state_scales
-from aemf.generators.scheme import Scheme
 from aemf.numerics.banded import Chain, Smoothed, times
 from aemf.numerics.exponentials import Exponentials
 from aemf.numerics.lti import LTI, blocks, radius, response
@@ -38,7 +38,7 @@ class Layout:
     In these units the noise on each output is 1, and a unit of any state or signal shows as much.
     """
 
-    scheme: Scheme
+    scheme: FilterScheme
     state_scales: Array
     output_scales: Array
     input_scales: Array  # of u and d; 1 for the noise
@@ -47,7 +47,7 @@ class Layout:
     covariance_moves: bool
 
     @classmethod
-    def of(cls, scheme: Scheme) -> "Layout":
+    def of(cls, scheme: FilterScheme) -> "Layout":
         sizes, noise = scheme.sizes, scheme.noise
         plant, slopes = scheme.plant_and_slopes(np.zeros(len(scheme.ports.faults)))
         undelayed = np.zeros(sizes.y + sizes.u)

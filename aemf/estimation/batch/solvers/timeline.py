@@ -22,6 +22,7 @@ _AT_A_SWITCH = 1e-7
 class Timeline(NamedTuple):
     """Arrays have a row for each node."""
 
+    times: Array  # from the record's start
     durations: Array  # to the next node
     is_row: Array
     inputs: Array
@@ -32,14 +33,19 @@ class Timeline(NamedTuple):
     #: The node of each logged reading, ``(outputs, rows)``.
     nodes: Array
 
+    def at_nodes(self, of_rows: Array) -> Array:
+        """A value for each row, as one for each node."""
+        return np.interp(self.times, self.times[self.nodes[0]], of_rows)
+
 
 def timeline(run: Run, segment: Segment, delays: Array) -> Timeline:
     """`delays` are those of ``[y; u]``, in samples."""
     z, missing = run.usable.part(*segment)
     outputs, rows = len(run.outputs), z.shape[1]
     missing = np.zeros((len(z) - 1, rows), bool) if missing is None else missing
-    times = np.arange(float(rows)) if run.times is None else run.times[segment.rows]
-    times = times - times[0]
+    times = run.first + np.arange(*segment, dtype=float)
+    times = times if run.times is None else run.times[segment.rows]
+    start, times = times[0], times - times[0]
     u, lost, slopes = z[outputs:-1], missing[outputs:], np.zeros((len(z) - 1 - outputs, rows))
     if run.input_hold == "foh":
         slopes[:, :-1] = np.diff(u) / np.diff(times)
@@ -63,6 +69,7 @@ def timeline(run: Run, segment: Segment, delays: Array) -> Timeline:
     measured[reading_nodes, each_output] = ~missing[:outputs]
     durations = np.maximum(np.round(np.diff(nodes), _STEP_DECIMALS), 10.0**-_TIME_DECIMALS)
     return Timeline(
+        times=start + nodes,
         durations=np.r_[durations, durations[-1:] if len(durations) else 1.0],
         is_row=np.isin(nodes, row_times),
         inputs=(u[each, known_row] + node_slopes * (logged_at - times[known_row])).T,

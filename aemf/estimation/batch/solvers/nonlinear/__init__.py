@@ -1,0 +1,1 @@
+"""The banded solver for a nonlinear plant, linearised along its trajectory."""

@@ -1,0 +1,1 @@
+"""Plants that are given as a `control.NonlinearIOSystem`."""

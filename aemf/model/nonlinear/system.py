@@ -1,0 +1,172 @@
+"""A nonlinear plant whose parameters may change."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import control
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aemf.base import checks
+from aemf.base.errors import AemfError
+from aemf.base.types import PerSignal
+from aemf.model import boundary
+from aemf.model.delays import Delays, DelaysByName
+from aemf.model.noise import Drift, NoiseSource
+from aemf.model.nonlinear.functions import PlantFunctions
+from aemf.model.nonlinear.linearised import Linearised
+from aemf.model.nonlinear.model import FunctionModel
+from aemf.model.parameters import checked_parameters
+from aemf.model.plant import Plant
+from aemf.model.ranges import BoundsByName
+from aemf.model.system import DAESystem
+
+#: The solver's work for each sample grows as the cube of the states.
+MAX_STATES = 100
+
+
+class NonlinearSystem(Plant):
+    """A python-control plant whose `params` may change. A fault f means ``nominal * (1 + f)``.
+
+    Parameters
+    ----------
+    plant : control.NonlinearIOSystem
+        Continuous or discrete, from `control.nlsys` or `control.interconnect`. Its `params` are the
+        nominal values. Its functions are written for one point, as always. Their time starts at 0
+        with each record.
+    faults : sequence of str, optional
+        The parameters that may change. By default, all that are a float or an int, and not 0.
+    disturbances : sequence of str
+        The inputs of `plant` that are unmeasured. Each counts as a `Drift` whose rate is fitted.
+    noise_std, process_noise
+        As in `DAESystem.from_state_space`.
+    bounds, delays
+        As in `DAESystem.from_parameters`.
+    initial_state : array_like, shape (states,), optional
+        A first guess of the state in which records start, and where `simulate` starts by default.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The faults, in the order of every fault vector.
+    outputs, inputs, disturbances, dt
+    """
+
+    _model: FunctionModel
+
+    def __init__(
+        self,
+        plant: control.NonlinearIOSystem,
+        *,
+        faults: Sequence[str] | None = None,
+        disturbances: Sequence[str] = (),
+        noise_std: PerSignal = 1.0,
+        process_noise: Mapping[str, float | Drift] | None = None,
+        bounds: BoundsByName | None = None,
+        delays: DelaysByName | None = None,
+        initial_state: ArrayLike | None = None,
+    ) -> None:
+        _require_sizes(plant)
+        wiring = boundary.Wiring.of(
+            plant, disturbances=disturbances, noise_std=noise_std, process_noise=process_noise
+        )
+        if faults is None:
+            faults = [name for name, value in plant.params.items() if _is_a_size(value)]
+        names, values, ranges = checked_parameters(plant.params, faults, bounds, delays, "params")
+        ports = wiring.ports(names)
+        drifts = tuple(NoiseSource(name, "drift", 1.0) for name in ports.disturbances)
+        labels = [*ports.inputs, *ports.disturbances, *(process_noise or ())]
+        if initial_state is not None:
+            initial_state = checks.shaped(initial_state, "initial_state", (wiring.order,)).copy()
+        model = FunctionModel(
+            ports,
+            functions=PlantFunctions(plant, values),
+            origin=np.zeros(len(names)),
+            states=wiring.states or tuple(f"x[{i}]" for i in range(wiring.order)),
+            nominal=np.array([values[name] for name in names]),
+            sources=drifts + wiring.sources,
+            family_ranges=ranges,
+            family_delays=Delays.of(delays, ports, values),
+            parameters=names,
+            input_labels=tuple(plant.input_labels),
+            input_places=np.array([labels.index(label) for label in plant.input_labels], int),
+            guess=initial_state,
+        )
+        super().__init__(model)
+
+    def linearize(
+        self, x0: ArrayLike | None = None, u0: ArrayLike | None = None, *, t: float = 0
+    ) -> DAESystem:
+        """The linear plant for small moves about an operating point, with the same faults.
+
+        Its signals are relative to that point. If the plant rests there, a fault moves the rest,
+        and each faulty plant is linearised at its own: estimate the outputs' `offsets` too.
+
+        Parameters
+        ----------
+        x0 : array_like, shape (states,), optional
+            By default `initial_state`, or zero.
+        u0 : float, or one per known input, optional
+            Zero by default, as the disturbances always are.
+        t : float
+            The time, if the plant depends on it.
+        """
+        model, ports = self._model, self._model.ports
+        if x0 is None:
+            x0 = np.zeros(model.order) if model.guess is None else model.guess
+        unmeasured, sensors = model.sources[: -ports.sizes.y], model.sources[-ports.sizes.y :]
+        labels = (*ports.inputs, *(source.name for source in unmeasured))
+        known = checks.per_signal(0.0 if u0 is None else u0, "u0", ports.inputs)
+        build = Linearised(
+            model,
+            time=float(checks.shaped(t, "t", ())),
+            state=checks.shaped(x0, "x0", (model.order,)).copy(),
+            inputs=np.pad(known, (0, len(unmeasured))),
+            labels=labels,
+        )
+        physical = model.physical_values()
+        assert physical is not None
+        ends = np.sort(physical.healthy + physical.per_fault * model.ranges[:2], axis=0)
+        return DAESystem.from_parameters(
+            build,
+            dict(zip(self.names, physical.healthy)),
+            disturbances=ports.disturbances,
+            noise_std=[sensor.level for sensor in sensors],
+            process_noise={
+                name: Drift(level) if kind == "drift" else level
+                for name, kind, level in unmeasured[ports.sizes.d :]
+            },
+            bounds={name: (least, most) for name, least, most in zip(self.names, *ends)},
+            delays=model.delays.by_name(ports),
+        )
+
+    def identifiability(self) -> None:
+        """Refuses: what a nonlinear plant shows depends on where it goes."""
+        raise AemfError(
+            "A nonlinear plant's identifiability depends on where it goes, so estimate judges it "
+            "along each record. For one operating point, use "
+            "system.linearize(x0, u0).identifiability()."
+        )
+
+    def sample(self, dt: float, *, input_hold: str = "zoh") -> None:
+        """Refuses: only a linear plant has exact discrete matrices."""
+        self._model.linear("sample")
+
+
+def _require_sizes(plant: control.NonlinearIOSystem) -> None:
+    checks.instance(plant, "plant", control.NonlinearIOSystem, "Build it with control.nlsys.")
+    sizes = {"inputs": plant.ninputs, "outputs": plant.noutputs, "states": plant.nstates}
+    lacking = [f"{name}=" for name, size in sizes.items() if size is None]
+    if lacking:
+        raise AemfError(
+            "plant does not say how many signals it has. Give control.nlsys "
+            f"{' and '.join(lacking)}, as a number or a list of labels."
+        )
+    checks.count(plant.nstates, "The number of states", least=0, most=MAX_STATES)
+
+
+def _is_a_size(value: Any) -> bool:
+    return (
+        isinstance(value, Real) and not isinstance(value, bool) and 0 < abs(float(value)) < np.inf
+    )

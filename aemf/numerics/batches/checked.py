@@ -1,0 +1,117 @@
+"""A function of ``(t, x, u, params)`` at many points: by the fastest way that proves right.
+
+The ways are tried in turn: the function as it is written on `Lanes`; a copy of it with stand-ins;
+and a plain loop. A fast way is compared with plain calls, at first and ever so often after.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aemf.base.types import Array
+from aemf.numerics.batches.lanes import Fork, Lanes, rows_of, vector_of
+from aemf.numerics.batches.stand_ins import stand_in, with_stand_ins
+
+Function = Callable[[Any, Any, Any, dict[str, Any]], Any]
+
+#: Up to this many lanes, a loop is as fast.
+_FEW_LANES = 6
+#: The first calls are all checked, in so many lanes. After them, one in so many, in two lanes.
+_FIRST_CALLS, _FIRST_LANES, _ONE_IN = 3, 6, 16
+#: The ways agree to this share of a result's largest value in any lane.
+_AGREE = 1e-10
+#: Steps of this share of the lanes never come back to the same ones.
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Points(NamedTuple):
+    """The last axis of each array is that of the lanes."""
+
+    times: Array
+    states: Array
+    inputs: Array
+    #: The parameters that differ from lane to lane.
+    parameters: Mapping[str, Array]
+
+    def pick(self, lanes: Array | slice) -> "Points":
+        parameters = {name: values[lanes] for name, values in self.parameters.items()}
+        return Points(self.times[lanes], self.states[:, lanes], self.inputs[:, lanes], parameters)
+
+
+class CheckedFunction:
+    """It gives `size` values, and `parameters` are those that `Points` leaves out."""
+
+    def __init__(self, function: Function, parameters: dict[str, Any], size: int) -> None:
+        self._function, self._parameters, self._size = function, parameters, size
+        with_tables = {name: stand_in(value, {}) for name, value in parameters.items()}
+        #: The fast ways that have not failed yet.
+        self._ways = [(function, parameters), (with_stand_ins(function), with_tables)]
+        self._calls = 0
+
+    @property
+    def is_fast(self) -> bool:
+        return bool(self._ways)
+
+    def at_one(self, time: float, state: Array, inputs: Array, parameters: dict[str, Any]) -> Array:
+        """The plain call. It raises whatever the function does."""
+        value = self._function(time, state.copy(), inputs.copy(), self._parameters | parameters)
+        return np.asarray(value, float).reshape(self._size)
+
+    def __call__(self, points: Points) -> Array:
+        """``(size, lanes)``, with NaN in the lanes where the function fails."""
+        with np.errstate(all="ignore"):
+            while len(points.times) > _FEW_LANES and (ways := self._ways):
+                try:
+                    values = self._forking(*ways[0], points)
+                except Exception:  # whatever the function makes of a number that is none
+                    if self._fails_by_itself(points):
+                        break
+                else:
+                    if self._is_right(values, points):
+                        return values
+                self._ways, self._calls = ways[1:], 0
+            return self._loop(points)
+
+    def _forking(self, function: Function, fixed: dict[str, Any], points: Points) -> Array:
+        lanes = len(points.times)
+        if lanes <= _FEW_LANES:
+            return self._loop(points)
+        parameters = fixed | {name: Lanes(row) for name, row in points.parameters.items()}
+        states, inputs = vector_of(points.states), vector_of(points.inputs)
+        try:
+            value = function(Lanes(points.times), states, inputs, parameters)
+        except Fork as fork:
+            values = np.empty((self._size, lanes))
+            for branch in (fork.holds, ~fork.holds):
+                values[:, branch] = self._forking(function, fixed, points.pick(branch))
+            return values
+        return rows_of(value, lanes).reshape(self._size, lanes)
+
+    def _loop(self, points: Points) -> Array:
+        values = np.full((len(points.times), self._size), np.nan)
+        names, rows = list(points.parameters), [row.tolist() for row in points.parameters.values()]
+        lanes = zip(points.times.tolist(), points.states.T, points.inputs.T, *rows)
+        for lane, (time, state, inputs, *parameters) in enumerate(lanes):
+            try:
+                values[lane] = self.at_one(time, state, inputs, dict(zip(names, parameters)))
+            except Exception:  # the caller reports it, if it cannot do without this lane
+                continue
+        return values.T
+
+    def _fails_by_itself(self, points: Points) -> bool:
+        """A function that raises on purpose, as outside its range, has not shown a way wrong."""
+        return self._calls > 0 and bool(np.isnan(self._loop(points)).any())
+
+    def _is_right(self, values: Array, points: Points) -> bool:
+        self._calls += 1
+        if self._calls > _FIRST_CALLS and self._calls % _ONE_IN:
+            return True
+        count = _FIRST_LANES if self._calls <= _FIRST_CALLS else 2
+        shares = (self._calls * _FIRST_LANES + np.arange(count)) * _GOLDEN % 1
+        lanes = (shares * len(points.times)).astype(int)
+        plain = self._loop(points.pick(lanes))
+        sizes = np.abs(values).max(1, where=np.isfinite(values), initial=0, keepdims=True)
+        # Where the plain call fails, as at the root of a negative number, there is no comparing.
+        agrees = np.abs(values[:, lanes] - plain) <= _AGREE * sizes
+        return bool((agrees | ~np.isfinite(plain).all(0)).all())
