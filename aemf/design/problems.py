@@ -62,8 +62,8 @@ class CertifiedProblem(Problem):
                 "inputs.",
                 lost,
             )
-        self._certificate = certify(self._blocks, criterion, rows @ rows.T)
-        self.bound = self._certificate.bound
+        self.certificate = certify(self._blocks, criterion, rows @ rows.T)
+        self.bound = self.certificate.bound
 
     def score(self, inputs: Array) -> float:
         return criteria.value(self.criterion, matrix(self.information, inputs))
@@ -74,7 +74,7 @@ class CertifiedProblem(Problem):
     def by_search(self, rng: np.random.Generator, *, progress: bool) -> Array:
         with progress_bar(search.rounds(self.constraints), DESIGNING, shown=progress) as bar:
             return search.search(
-                self.information, self._blocks, self._certificate, self.criterion, rng=rng, bar=bar
+                self.information, self._blocks, self.certificate, self.criterion, rng=rng, bar=bar
             )
 
     def by_subgradient(

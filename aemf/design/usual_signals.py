@@ -17,7 +17,7 @@ _ROUNDING = 1e-9
 def usual_signals(
     constraints: Constraints, rng: np.random.Generator, thinning: int = 1
 ) -> dict[str, list[Array]]:
-    """Sines, multisines, chirps and random binary signals to choose from, ``(used inputs, period)``.
+    """Some sines, multisines, chirps and random binary signals, ``(used inputs, period)``.
 
     With `thinning`, there are that many times fewer.
     """

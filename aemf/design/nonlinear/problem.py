@@ -108,7 +108,7 @@ class LocalProblem(Problem):
         return Response(information, trajectory.outputs, gradient)
 
     def _ranked(self, signals: Sequence[Array]) -> list[tuple[float, Array]]:
-        """Each within the outputs' limits for the planned periods, with its score; the best first."""
+        """Each within the outputs' limits in the planned periods, with its score; best first."""
         within = [self._shrunk(inputs, self._use_as_planned) for inputs in signals]
         return sorted(((self.score(inputs), inputs) for inputs in within), key=lambda x: -x[0])
 

@@ -46,7 +46,7 @@ class Trajectories:
         if model.delays.estimated.any():
             delays = np.array(scheme.ports.faults)[model.delays.estimated].tolist()
             raise AemfError(
-                f"A nonlinear plant's input cannot be designed for a delay, as {quoted(delays)} is. "
+                f"A nonlinear plant's input cannot be designed for the delay {quoted(delays)}. "
                 "Leave it out of faults, or use system.linearize(x0, u0)."
             )
         self.scheme, self.period, self._slots = scheme, period, Slots(scheme)
@@ -169,7 +169,7 @@ class Trajectory:
         return np.r_[-np.linalg.lstsq(offsets.T, faults.T, rcond=None)[0], np.eye(len(faults))]
 
     def _along(self, direction: Array, moved: Array) -> tuple[Array, Array]:
-        """The equations' multipliers for a change of the unknowns, and the change of their slopes."""
+        """For a change of the unknowns: the equations' multipliers, and how their slopes change."""
         tangent, along, slots = self.tangent, self.tangent.along, self.tangent.along.slots
         solved = Smoothed(*(np.tensordot(direction, part, 1)[None] for part in self._solved))
         multipliers = tangent.scaled(np.c_[solved.costates[0], -solved.weighted_errors[0]])

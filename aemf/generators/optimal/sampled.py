@@ -1,7 +1,7 @@
 """The optimal method's scheme: sample the plant and its derivatives, then design on the samples."""
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,9 +45,6 @@ class OptimalScheme(FilterScheme):
                 raise
             # A slow mode that the outputs barely show cannot be hurried; it is stable all the same.
             return self._at_or_beside(point, LONG_MEMORY)
-
-    def at(self, faults: Array) -> Self:
-        return type(self)(self._problem_at(faults))
 
     def generators(self) -> Generators:
         filters, first_fault = self.nominal(), self.unknowns.offset_count

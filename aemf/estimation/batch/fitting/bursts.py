@@ -18,6 +18,8 @@ from aemf.numerics.banded import Smoother, times
 #: A burst begins with this many times the expected energy. Chance gives that to about one stretch
 #: in several thousand, when what is expected is measured on so many simulated runs.
 _BURST, _PROBES = 16.0, 8
+#: It must also hold this many noise variances: a drift that is all but still has large ratios too.
+_LEAST_ENERGY = 8.0
 #: A burst's rate is between these multiples of the usual one.
 NOTABLE_BURST, _WILDEST = 2.0, 1e6
 #: Energies are averaged over this many samples at least, and this share of a segment at most.
@@ -32,15 +34,16 @@ def with_bursts(run: Run, part: NonlinearPart, gains: Array, fitted: Array) -> R
     """After one more step of the rule, for the noises that are `fitted`, at these `gains`."""
     bursts = bursts_of(run).copy()
     for segment in part.segments:
-        ratios, width = _energy_ratios(part.equations(segment, gains, bursts), fitted)
+        ratios, energies, width = _energies(part.equations(segment, gains, bursts), fitted)
+        begins = (ratios > _BURST) & (energies > _LEAST_ENERGY)
         before = bursts[segment.rows]
-        bursting = (before > 1) | ndimage.maximum_filter1d(ratios > _BURST, width)
+        bursting = (before > 1) | ndimage.maximum_filter1d(begins, width)
         bursts[segment.rows] = np.where(bursting, np.clip(before * np.sqrt(ratios), 1, _WILDEST), 1)
     return replace(run, bursts=bursts if bursts.max() > NOTABLE_BURST else None)
 
 
-def _energy_ratios(equations: Equations, fitted: Array) -> tuple[Array, int]:
-    """Found over expected, at each row; and the samples over which both were averaged."""
+def _energies(equations: Equations, fitted: Array) -> tuple[Array, Array, int]:
+    """About each row: found over expected, and found. Then the samples that are summed."""
     line, chain, known = equations
     nodes, _, sources = chain.on_noise.shape
     draws = np.random.default_rng(0).standard_normal((_PROBES, nodes, sources))
@@ -52,4 +55,5 @@ def _energy_ratios(equations: Equations, fitted: Array) -> tuple[Array, int]:
     width = int(max(_LEAST_WIDTH, min(2 / (np.median(expected) + TINY), _MOST_WIDTH * nodes)))
     found, expected = np.maximum(ndimage.uniform_filter1d([found, expected], width), TINY)
     ratios = (found / expected)[line.nodes[0]]
-    return ratios / max(1.0, float(np.median(ratios))), width  # a model's error raises them all
+    ratios /= max(1.0, float(np.median(ratios)))  # a model's error raises them all
+    return ratios, width * found[line.nodes[0]], width

@@ -109,10 +109,10 @@ def _on_the_faults(fit: Reliability) -> list[str]:
 def _on_the_noise(fit: Reliability) -> list[str]:
     errors, noiseless, notes = fit.errors, fit.descent.regression.noiseless, []
     if errors.coloured and not noiseless:
-        widening = np.sqrt(errors.widening)
+        least, most = (f"{x:.2g}" for x in np.sqrt([errors.widening.min(), errors.widening.max()]))
         notes.append(
             "The residual is coloured, not white; the standard errors allow for it "
-            f"({widening.min():.2g} to {widening.max():.2g} times those for white noise)."
+            f"({least if least == most else f'{least} to {most}'} times those for white noise)."
         )
     if errors.uneven and not noiseless:
         notes.append(
