@@ -9,6 +9,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import aemf
+from tests.support.reference import shared
 
 
 class Experiment(NamedTuple):
@@ -112,3 +113,49 @@ def reactor(samples=300):
     )
     system = aemf.NonlinearSystem(plant, faults=names, noise_std=noise)
     return Experiment(system, faults, x[[0, 2]], u, dt, noise)
+
+
+SWING, SWING_DT = {"G": 9.0, "b": 0.5, "gain": 4.0}, 0.05
+
+
+def swing_rates(t, x, u, p):
+    return [x[1], p["gain"] * np.sum(u) - p["G"] * math.sin(x[0]) - p["b"] * x[1]]
+
+
+def swing_model(inputs=("u",), params=SWING, noise_std=0.01, **options):
+    """A pendulum whose speed is not measured. Its inputs add up."""
+    plant = control.nlsys(
+        swing_rates, lambda t, x, u, p: x[0], inputs=inputs, outputs="q", states=2, params=params
+    )
+    return aemf.NonlinearSystem(plant, noise_std=noise_std, **options)
+
+
+def swing_angles(u, faults=(0, 0, 0), start=(0.5, 0), dt=SWING_DT):
+    """`faults` may be a function of time."""
+
+    def rates(t, x, u):
+        changes = faults(t) if callable(faults) else faults
+        return swing_rates(t, x, u, {k: v * (1 + f) for (k, v), f in zip(SWING.items(), changes)})
+
+    return integrated(rates, start, u, dt)[0]
+
+
+def swing_record(seed, samples=600, faults=(0, 0, 0)):
+    u = 0.8 * steps(seed, 1, samples, 12)
+    noise = 0.01 * np.random.default_rng(seed).standard_normal(samples)
+    return aemf.Record(swing_angles(u, faults) + noise, u, SWING_DT)
+
+
+def measured_pendulum(name, seconds=np.inf):
+    time, position, _, torque = np.loadtxt(
+        shared("logs", "pendulum", name), delimiter=",", skiprows=1, unpack=True
+    )
+    kept = time < seconds
+    return aemf.Record(position[kept], torque[kept], np.diff(time).mean())
+
+
+def measured_tanks():
+    """The record to fit, and the one to validate."""
+    path = shared("logs", "tanks", "dataBenchmark.csv")
+    u, u_later, y, y_later = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(4)).T
+    return aemf.Record(y, u, 4.0), aemf.Record(y_later, u_later, 4.0)

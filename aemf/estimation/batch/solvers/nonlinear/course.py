@@ -15,7 +15,8 @@ from aemf.base.types import Array
 from aemf.estimation.batch.solvers.timeline import Timeline
 from aemf.generators.scheme import Scheme
 from aemf.model.interface import NonlinearModel
-from aemf.numerics.stepping import Plan, Starts, planned, stepped
+from aemf.numerics.steps.plan import Plan, planned, stepped
+from aemf.numerics.steps.starts import Starts
 
 #: The relative step of the differences.
 _DIFFERENCE = 1e-7

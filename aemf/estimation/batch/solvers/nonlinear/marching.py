@@ -6,7 +6,8 @@ from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.estimation.batch.solvers.nonlinear.course import Along
 from aemf.model.interface import PointFunction
-from aemf.numerics.stepping import Plan, Starts, stepped
+from aemf.numerics.steps.plan import Plan, stepped
+from aemf.numerics.steps.starts import Starts
 
 #: Runs of a simulation at most, each with the substeps that the last proved to need.
 _MOST_RUNS = 3
@@ -23,7 +24,7 @@ def marched(along: Along, course: Array, plan: Plan, first: int = 0) -> Array:
         try:
             if model.ports.dt:
                 state = update(starts.times[node], state, starts.inputs[:, node])
-            elif plan.stiff[node]:
+            elif plan.stiff[node] or plan.jumps:
                 start = starts.pick(slice(node, node + 1))._replace(states=state[:, None])
                 own_plan = plan.pick(slice(node, node + 1))
                 state = state + stepped(model.update, start, own_plan, sizes)[:, 0]
@@ -50,10 +51,11 @@ def simulated_course(along: Along) -> tuple[Array, Plan]:
     for _ in range(_MOST_RUNS):
         course = marched(along, course, plan)
         needed = along.plan(course, checked=False)
-        if ((needed.substeps <= plan.substeps) & (needed.stiff <= plan.stiff)).all():
+        enough = (needed.substeps <= plan.substeps) & (needed.stiff <= plan.stiff)
+        if enough.all() and needed.jumps <= plan.jumps:
             break
         substeps = np.maximum(needed.substeps, plan.substeps)
-        plan = Plan(substeps, needed.stiff | plan.stiff, plan.errors)
+        plan = Plan(substeps, needed.stiff | plan.stiff, plan.errors, needed.jumps or plan.jumps)
     failed = ~np.isfinite(along.misses(course, plan)).all(0)
     if failed.any():
         raise along.failure(course, int(failed.argmax()))
@@ -63,8 +65,8 @@ def simulated_course(along: Along) -> tuple[Array, Plan]:
 def extended(along: Along, course: Array, known: int) -> Array:
     """A guess for the nodes after the first `known`, in which `course` stands still."""
     plan = along.plan(course, checked=False)
-    if plan.stiff[known - 1 :].any():  # it would cost more than the steps of Newton that it saves
-        return course
+    if plan.jumps or plan.stiff[known - 1 :].any():
+        return course  # it would cost more than the steps of Newton that it saves
     ahead = marched(along, course, plan, known - 1)
     return np.where(np.isfinite(ahead), ahead, course)
 
@@ -72,7 +74,7 @@ def extended(along: Along, course: Array, known: int) -> Array:
 def _runge_kutta(
     update: PointFunction, starts: Starts, node: int, state: Array, substeps: int
 ) -> Array:
-    """`numerics.stepping`'s explicit method. On one point, plain calls are three times as fast."""
+    """`numerics.steps`'s explicit method. On one point, plain calls are three times as fast."""
     time, h = float(starts.times[node]), float(starts.durations[node]) / substeps
     inputs, half_change = starts.inputs[:, node], h / 2 * starts.slopes[:, node]
     for _ in range(substeps):

@@ -1,0 +1,1 @@
+"""One step of ``x′ = f(t, x, v, p)`` from each of many starts, or *lanes*, at once."""
