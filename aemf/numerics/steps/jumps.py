@@ -37,7 +37,7 @@ def has_jumps(function: Rates, starts: Starts, rates: Array, sizes: Array) -> bo
 
 
 def across_jumps(function: Rates, starts: Starts, sizes: Array) -> Array:
-    """As `explicit`, which it is in the lanes that meet no jump. The others are of first order."""
+    """As `explicit`, which it is in the lanes that meet no jump. The others are of lower order."""
     changes, rates = explicit(function, starts, sizes), starts.rates(function)
     lanes, shares, before, after = _ahead(function, starts, rates, sizes)
     starts, rates = starts.pick(lanes), rates[:, lanes]
@@ -61,10 +61,11 @@ def _mixed_rates(
     back = np.flatnonzero(_distance(there, before, sizes) < _distance(there, after, sizes))
     line = (left * (before - after))[:, back]
     found = _located(function, ends.pick(back), there[:, back], 0 * left[back], line, sizes)
-    shares = np.zeros(len(left))  # of the rates before
-    shares[back] = 1
-    shares[back[found.lanes]] = found.shares
-    return after + shares * (before - after)
+    shares = np.ones(len(back))  # of the rates before
+    shares[found.lanes] = found.shares
+    mean = (after + there) / 2  # Heun's method
+    mean[:, back] = after[:, back] + shares * (before - after)[:, back]
+    return mean
 
 
 def _ahead(function: Rates, starts: Starts, rates: Array, sizes: Array) -> _Jumps:

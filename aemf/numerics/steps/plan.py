@@ -17,6 +17,8 @@ from aemf.numerics.steps.starts import Rates, Starts
 _TOLERANCE = 1e-5
 #: ...or this share of the state's size, for a plant at rest.
 _ROUNDING = 1e-12
+#: Jumps are located less exactly.
+_RESOLUTION_ACROSS_JUMPS = 3e-4
 #: Twice the substeps leave a 16th of the error if the plant is smooth. This is counted on.
 _GAIN = 8
 #: A lane that is left with this many times the tolerance is rough.
@@ -25,8 +27,8 @@ _ROUGH = 10
 _MOST_EXPLICIT, _MOST_IMPLICIT, _MOST_ACROSS_JUMPS = 32, 64, 4
 #: A lane is stiff if its fastest time constant goes into a step more than so many times.
 _STIFF = 8.0
-#: A difference so many times as wide tells a jump from a steep slope.
-_WIDER = 100.0
+#: A difference so many times as narrow tells a jump from a steep slope.
+_NARROWER = 100.0
 
 
 class Plan(NamedTuple):
@@ -48,6 +50,11 @@ class Plan(NamedTuple):
         """The lanes that may have a jump or a kink in their step."""
         return np.asarray((self.errors > _ROUGH * _TOLERANCE) | self.jumps)
 
+    @property
+    def resolution(self) -> float:
+        """Of a run of steps and of its derivatives, as a share of the signals' variation."""
+        return _RESOLUTION_ACROSS_JUMPS if self.jumps else _TOLERANCE
+
     def pick(self, lanes: Array | slice) -> "Plan":
         return Plan(self.substeps[lanes], self.stiff[lanes], self.errors[lanes], self.jumps)
 
@@ -59,10 +66,12 @@ def planned(function: Rates, starts: Starts, sizes: Array, *, checked: bool = Tr
     """
     rates, slopes = rates_and_slopes(function, starts, sizes)
     speeds = _speeds(slopes, starts, sizes)
-    if (speeds > _STIFF).any():  # a jump looks steep too, but less so over a wider difference
-        _, wider = rates_and_slopes(function, starts, _WIDER * sizes)
-        is_jump = np.abs(slopes) > np.sqrt(_WIDER) * np.abs(wider)
-        speeds = _speeds(np.where(is_jump, 0, slopes), starts, sizes)
+    if (speeds > _STIFF).any():  # a jump looks steep too, but not equally so over each difference
+        _, narrower = rates_and_slopes(function, starts, sizes / _NARROWER)
+        least, most = np.sort(np.abs([narrower, slopes]), axis=0)
+        is_jump = most > _NARROWER / 2 * least
+        slopes = np.where(is_jump, 0, slopes)
+        speeds = _speeds(slopes, starts, sizes)
     stiff = speeds > _STIFF
     substeps = np.where(stiff, 1, 2 ** np.ceil(np.log2(np.maximum(speeds, 1)))).astype(int)
     jumps = has_jumps(function, starts.pick(~stiff), rates[:, ~stiff], sizes)
@@ -72,10 +81,12 @@ def planned(function: Rates, starts: Starts, sizes: Array, *, checked: bool = Tr
     most = np.where(stiff, _MOST_IMPLICIT, _MOST_ACROSS_JUMPS if jumps else _MOST_EXPLICIT)
     changes = stepped(function, starts, plan, sizes)
     units = _typical(changes) + _ROUNDING / _TOLERANCE * sizes[:, None]
+    scaled = slopes * starts.durations[:, None, None]
     while len(open_lanes):
         finer = plan.pick(open_lanes)._replace(substeps=2 * substeps[open_lanes])
         better = stepped(function, starts.pick(open_lanes), finer, sizes)
-        errors = (np.abs(better - changes[:, open_lanes]) / units).max(0, initial=0)
+        lasting = _lasting(better - changes[:, open_lanes], scaled[open_lanes], finer.stiff)
+        errors = (np.abs(lasting) / units).max(0, initial=0)
         changes[:, open_lanes] = better
         doubled = ~(errors <= _TOLERANCE)
         substeps[open_lanes[doubled]] *= 2
@@ -114,6 +125,14 @@ def _speeds(slopes: Array, starts: Starts, sizes: Array) -> Array:
     if unsure.any():
         speeds[unsure] = np.abs(np.linalg.eigvals(scaled[unsure])).max(1)
     return np.asarray(speeds)
+
+
+def _lasting(errors: Array, slopes: Array, stiff: Array) -> Array:
+    """Less what fast modes forget at once: Shampine's ``(I − h J)⁻¹ e``. `slopes` are h J."""
+    if stiff.any():
+        matrices = np.eye(len(errors)) - slopes[stiff]
+        errors[:, stiff] = np.linalg.solve(matrices, errors[:, stiff].T[..., None])[..., 0].T
+    return errors
 
 
 def _typical(changes: Array) -> Array:

@@ -8,8 +8,9 @@ import numpy as np
 from aemf.base.types import Array
 from aemf.numerics.steps.starts import Rates, Starts
 
-#: The relative change by which the rates are differentiated.
-_DIFFERENCE = 1e-7
+#: The relative change by which the rates are differentiated. It is wide: J need not be exact, but
+#: its rounding would spoil the derivatives that are taken of a whole step.
+_DIFFERENCE = 1e-4
 #: Euler's method with 1, 2, 3 and 4 steps, mixed in these weights, is of fourth order.
 _EXTRAPOLATION = (-1 / 6, 4, -27 / 2, 32 / 3)
 

@@ -85,6 +85,74 @@ def test_ten_light_swings_converge_from_a_wrong_frequency(frequency, rng):
     assert_within_errors(fit(system, record), faults)
 
 
+def test_dry_friction_with_spells_at_rest(rng):
+    def rates(t, x, u, p):
+        speed, acceleration = nonlinear.swing_rates(t, x, u, p)
+        return [speed, acceleration - p["dry"] * np.sign(speed)]
+
+    u, (G, b, gain), dry = steps(0, 1, 400, 50)[0], np.array([9, 0.5, 4]) * np.add(1, FAULTS), 1.3
+    y, angle, speed, h = [], 0.0, 0.0, SWING_DT / 200
+    for level in u:  # Moreau's scheme
+        y.append(angle)
+        for _ in range(200):
+            free = speed + h * (gain * level - G * np.sin(angle) - b * speed)
+            speed = np.sign(free) * max(abs(free) - h * dry, 0)
+            angle += h * speed
+    assert np.mean(np.diff(y) == 0) > 0.2
+    plant = control.nlsys(
+        rates, lambda t, x, u, p: x[0], inputs=1, outputs=1, states=2, params=SWING | {"dry": 1.0}
+    )
+    record = aemf.Record(y + 0.01 * rng.standard_normal(400), u, SWING_DT)
+    estimate = fit(aemf.NonlinearSystem(plant, noise_std=0.01), record)
+    assert_within_errors(estimate, (*FAULTS, 0.3), largest_error=0.1)
+
+
+def test_a_stiff_motor_whose_current_and_speed_are_hidden(rng):
+    def rates(t, x, u, p):
+        voltage = np.clip(u[0], -p["most"], p["most"])
+        return [
+            x[1],
+            1e4 * (p["K"] * x[2] - p["b"] * x[1]),
+            1e4 * (voltage - 2 * x[2] - p["K"] * x[1]),
+        ]
+
+    nominal, u = {"K": 0.05, "b": 1e-3, "most": 8.0}, 4 + 10 * steps(0, 1, 200, 12)
+    true = {name: value * (1 + f) for (name, value), f in zip(nominal.items(), FAULTS)}
+    y = nonlinear.integrated(lambda *point: rates(*point, true), [0, 0, 0], u, 0.01, "LSODA")[0]
+    plant = control.nlsys(
+        rates, lambda t, x, u, p: x[0], inputs=1, outputs=1, states=3, params=nominal
+    )
+    record = aemf.Record(y + 0.01 * rng.standard_normal(200), u, 0.01)
+    assert_within_errors(fit(aemf.NonlinearSystem(plant, noise_std=0.01), record, 0.01))
+
+
+def test_whole_turns_are_followed_from_the_position_of_the_tip(rng):
+    def tip(t, x, u, p):
+        return [np.sin(x[0]), -np.cos(x[0])]
+
+    u = 4 * steps(0, 1, 300, 20)
+    angles = swing_angles(u, FAULTS)
+    assert np.ptp(angles) > 4 * np.pi
+    plant = control.nlsys(nonlinear.swing_rates, tip, inputs=1, outputs=2, states=2, params=SWING)
+    y = tip(0, [angles], 0, 0) + 0.01 * rng.standard_normal((2, 300))
+    assert_within_errors(
+        fit(aemf.NonlinearSystem(plant, noise_std=0.01), aemf.Record(y, u, SWING_DT))
+    )
+
+
+def test_an_unstable_plant_is_fitted_from_its_closed_loop(rng):
+    state, y, u = np.array([np.pi + 0.1, 0]), [], steps(0, 1, 300, 12)[0]
+    true = {name: value * (1 + f) for (name, value), f in zip(SWING.items(), FAULTS)}
+    for k in range(300):
+        y.append(state[0])
+        u[k] -= 5 * (state[0] - np.pi) + state[1]
+        state = nonlinear.integrated(
+            lambda *point: nonlinear.swing_rates(*point, true), state, [u[k], 0], SWING_DT
+        )[:, 1]
+    record = aemf.Record(y + 0.01 * rng.standard_normal(300), u, SWING_DT)
+    assert_within_errors(fit(swing_model(), record), largest_error=0.1)
+
+
 def test_spikes_and_lost_samples_are_left_out(record, rng):
     y, u = record.outputs.copy(), record.inputs.copy()
     y[0, rng.random(600) < 0.3] = y[0, 300:340] = u[0, 100:103] = np.nan

@@ -123,7 +123,7 @@ class NonlinearPart(BandPart):
         self.unit_variance = not tangent.units.floor.any()
         self.step_error = max(self.step_error, float(np.nanmean(tangent.plan.errors)))
         variation = tangent.along.readings.var(1) * line.measured.sum(0) @ self.output_gains**2
-        self.error_energy += _RESOLUTION**2 * variation
+        self.error_energy += tangent.plan.resolution**2 * variation
         if line.unknown.any():
             self.dof += self._degrees_of_freedom(found.chain, found.smoother)
         else:

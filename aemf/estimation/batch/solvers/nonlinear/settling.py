@@ -3,6 +3,8 @@
 Each step solves the chain of the equations' tangent. It is checked by a second solution with the
 same factors, which costs little: Deuflhard's test of natural monotonicity asks that the step which
 would follow be the shorter one. Once that one changes nothing, the course has settled.
+
+At a kink, the tangent may hold for no step at all. The whole step is then taken, to get off it.
 """
 
 from typing import NamedTuple
@@ -16,7 +18,7 @@ from aemf.numerics.banded import Chain, Smoother
 
 #: Times that a step is halved at most: as a whole, and at nodes where the plant's function fails.
 _MOST_HALVINGS, _MOST_RETREATS = 5, 12
-#: A change of the noise of this share of the readings' variation is below the steps' own error.
+#: A step of this share of the states' size is rounding.
 _NEGLIGIBLE = 1e-8
 
 
@@ -75,7 +77,9 @@ def settle(
             if _is_within(effort, change, length):
                 return found._replace(converged=True)
         elif share < 2.0**-_MOST_HALVINGS:
-            break
+            if found.converged:
+                break
+            trial, _ = _feasible(tangent, course, course + step)
         course, fallback = (found.course if share == 1 else trial), trial
     return found
 
@@ -127,7 +131,7 @@ def _length(step: Array, sizes: Array) -> float:
 
 def _change(noise: Array, before: Array, tangent: Tangent) -> float:
     variation = tangent.along.readings.var(1) @ tangent.units.outputs**2 * noise.shape[1]
-    energy = np.sum(noise**2) + (_NEGLIGIBLE / FULL.noise) ** 2 * variation + TINY
+    energy = np.sum(noise**2) + tangent.plan.resolution**2 * variation + TINY
     return float(np.sqrt(np.sum((noise - before) ** 2) / energy))
 
 

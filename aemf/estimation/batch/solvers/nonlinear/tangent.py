@@ -19,6 +19,8 @@ _FAINTEST = 1e-4
 #: The precision of a prior on each *step* of the first state, and of a lost input. Derivatives by
 #: differences are rough, and a state that does not show would else be moved to fit their error.
 _DAMPING = 1e-8
+#: A mode of which one step leaves this share is forgotten.
+_FORGOTTEN = 0.01
 #: The noise supposed of an exact output: this share of what the best other one has, for its size.
 _FLOOR = 1e-3
 
@@ -55,6 +57,8 @@ class Tangent:
         self._places = {slot: place for place, slot in enumerate(moved.tolist())}
         self.misses, self._slopes = along.linearised(course, plan, moved)
         self._units = units
+        if plan.stiff[0]:
+            self._forget_fast_modes()
 
     def slopes(self, slots: Array) -> Array:
         """Of the next states and the outputs by these slots, ``(nodes, equations, slots)``."""
@@ -131,6 +135,15 @@ class Tangent:
         step, noises = self.moves(smoothed)[0], self.along.slots.noises
         step[noises] -= course[noises]
         return step
+
+    def _forget_fast_modes(self) -> None:
+        """Of the first state. They barely show, so a fit would move them without limit."""
+        n, sizes = self.along.slots.order, self.along.sizes(self.along.columns(self.course))
+        on_first = self._slopes[0, :, :n] * sizes[:n]
+        row_sizes = np.r_[sizes[:n], np.linalg.norm(on_first[n:], axis=1) + TINY]
+        _, effects, directions = np.linalg.svd(on_first / row_sizes[:, None])
+        lasting = directions[effects > _FORGOTTEN]
+        self._slopes[0, :, :n] = on_first @ lasting.T @ lasting / sizes[:n]
 
     def _gains(self, gains: Array | None, bursts: Array | None) -> Array:
         """``(nodes, noises)``. Bursts are of the disturbances, and of any noise on the states."""
