@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import interpolate
 
 from aemf.numerics.batches.checked import CheckedFunction, Points
+from tests.support import nonlinear
 
 KNOTS, MATRIX = np.linspace(-9, 9, 13), np.array([[2.0, 1.0], [-1.0, 3.0]])
 TABLE = interpolate.interp1d(KNOTS, np.sin(KNOTS))
@@ -37,7 +38,16 @@ def saturated(value):
     return max(-0.5, min(0.5, value))
 
 
+class Rig:
+    def rates(self, t, x, u, p):
+        return [self.friction(x[0]), nonlinear.swing_rates(t, x, u, nonlinear.SWING)[1]]
+
+    def friction(self, speed):
+        return math.tanh(speed)
+
+
 FAST = {
+    "methods and modules": Rig().rates,
     "sums": lambda t, x, u, p: [np.sum(x), np.linalg.norm(x) * p["k"]],
     "vectors": lambda t, x, u, p: x * np.array([1, 2]) + MATRIX @ x + u,
     "math": lambda t, x, u, p: [math.sin(x[0]) * p.get("k", 1), tanh(float(u[0]))],

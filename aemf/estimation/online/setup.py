@@ -23,7 +23,7 @@ _LOOKS_IN_A_WINDOW, _LEAST_HOP, _MOST_HOP = 20, 4, 20
 _LOOKS_IN_A_CHECK = 3
 #: A nonlinear plant is fitted at each look: so many times in a window. A fit takes milliseconds
 #: however short it is, so a short window gets fewer, down to the last number.
-_FITS_IN_A_WINDOW, _LEAST_HOP_OF_FITS, _FEWEST_FITS = 10, 25, 4
+_FITS_IN_A_WINDOW, _LEAST_HOP_OF_FITS, _FEWEST_FITS = 10, 50, 4
 
 
 @dataclass(frozen=True, eq=False)

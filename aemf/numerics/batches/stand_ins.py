@@ -37,7 +37,9 @@ def stand_in(value: Any, copies: dict[int, Any]) -> Any:
     if isinstance(value, _TABLES):
         return _on_each(value)
     if isinstance(value, types.MethodType):
-        return types.MethodType(stand_in(value.__func__, copies), value.__self__)
+        return types.MethodType(stand_in(value.__func__, copies), _Own(value.__self__, copies))
+    if isinstance(value, types.ModuleType) and not value.__name__.startswith(_LIBRARIES):
+        return _Own(value, copies)
     if isinstance(value, functools.partial):
         return functools.partial(stand_in(value.func, copies), *value.args, **value.keywords)
     if isinstance(value, types.FunctionType) and not str(value.__module__).startswith(_LIBRARIES):
@@ -72,6 +74,16 @@ class _Module:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._module, name)
+
+
+class _Own:
+    """A module or an object of the user's. What is looked up in it gets its stand-in."""
+
+    def __init__(self, original: Any, copies: dict[int, Any]) -> None:
+        self.__original, self.__copies = original, copies
+
+    def __getattr__(self, name: str) -> Any:
+        return stand_in(getattr(self.__original, name), self.__copies)
 
 
 class _Float(float):

@@ -19,6 +19,8 @@ _TOLERANCE = 1e-5
 _ROUNDING = 1e-12
 #: Jumps are located less exactly.
 _RESOLUTION_ACROSS_JUMPS = 3e-4
+#: An error that a fast mode forgets at once counts this much.
+_PASSING = 0.01
 #: Twice the substeps leave a 16th of the error if the plant is smooth. This is counted on.
 _GAIN = 8
 #: A lane that is left with this many times the tolerance is rough.
@@ -128,10 +130,11 @@ def _speeds(slopes: Array, starts: Starts, sizes: Array) -> Array:
 
 
 def _lasting(errors: Array, slopes: Array, stiff: Array) -> Array:
-    """Less what fast modes forget at once: Shampine's ``(I − h J)⁻¹ e``. `slopes` are h J."""
+    """Less most of what fast modes forget at once: Shampine's ``(I − h J)⁻¹ e``, from h J."""
     if stiff.any():
-        matrices = np.eye(len(errors)) - slopes[stiff]
-        errors[:, stiff] = np.linalg.solve(matrices, errors[:, stiff].T[..., None])[..., 0].T
+        matrices, own = np.eye(len(errors)) - slopes[stiff], errors[:, stiff]
+        lasting = np.linalg.solve(matrices, own.T[..., None])[..., 0].T
+        errors[:, stiff] = np.maximum(np.abs(lasting), _PASSING * np.abs(own))
     return errors
 
 

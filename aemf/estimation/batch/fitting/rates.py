@@ -51,15 +51,15 @@ def with_rates_settled(descent: Descent) -> Descent:
         before = descent.objective
         objective = with_likeliest_rates(before, descent.regression)
         settled = np.allclose(objective.scheme.noise.gains, before.scheme.noise.gains, _SETTLED, 0)
-        if _follows_the_inputs(descent.regression) and (settled or descent.converged):
+        if follows_the_inputs(descent.regression) and (settled or descent.converged):
             return slowed(descent)
         if settled and descent.converged:
             return descent
         descent = descent.continued(objective, steps=STEPS_IN_A_TURN)
-    return slowed(descent) if _follows_the_inputs(descent.regression) else descent.continued()
+    return slowed(descent) if follows_the_inputs(descent.regression) else descent.continued()
 
 
-def _follows_the_inputs(regression: Regression) -> bool:
+def follows_the_inputs(regression: Regression) -> bool:
     if not regression.settled or regression.noiseless:
         return False
     inputs = [piece.inputs for piece in regression.pieces]

@@ -3,6 +3,7 @@
 A nonlinear fit starts where `approached` has led it from there.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,11 +70,12 @@ def shown_elsewhere(
     if not coordinates.logarithmic[chosen].all():
         return None
     distances = np.where(chosen, start.values - objective.ranges.zero, 0)
+    roughly = replace(objective, rough=True) if objective.nonlinear else objective
     for factor in _OTHER_GUESSES:
         try:
             with np.errstate(all="ignore"):
                 values = coordinates.moved(distances * np.log(factor))
-                trial = objective.regress(values, doubt_states=True)
+                trial = roughly.regress(values, doubt_states=True)
                 require_excitation(objective, trial)
         except (AemfError, np.linalg.LinAlgError):
             continue

@@ -15,7 +15,7 @@ from aemf.data.record import Record
 from aemf.estimation.batch.fitting.approach import approached
 from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
 from aemf.estimation.batch.fitting.quality import CLOSE
-from aemf.estimation.batch.fitting.rates import with_likeliest_rates
+from aemf.estimation.batch.fitting.rates import follows_the_inputs, slowed, with_likeliest_rates
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.regression import Regression
 from aemf.estimation.batch.solvers.runs import Run
@@ -57,9 +57,9 @@ class Horizon:
         self._last: Descent | None = None
         self._unknowns = len(setup.scheme.unknowns)
         self._widening = 1.0
-        #: The residual's variance over the stated: at the last fresh start, and at the last rates.
+        #: The residual's variance over the stated: the least since a fresh start; at the last rates.
         self._usual_ratio = self._ratio_at_rates = 1.0
-        #: The first samples of the windows from which those two are due again.
+        #: The first samples of the windows from which a fresh start and new rates are due again.
         self._next_start = self._next_rates = 0
         self._warned = False
 
@@ -68,8 +68,11 @@ class Horizon:
         run = run_of(self._scheme, samples, first)
         with np.errstate(all="ignore"):  # what is not determined is NaN
             descent = self._from_the_last(run)
-            if first >= self._next_start and self._is_lost(descent):
-                descent = self._restarted(run, descent)
+            just_lost = descent is None and self._last is not None
+            if just_lost or (first >= self._next_start and self._is_lost(descent)):
+                descent, self._usual_ratio = self._restarted(run, descent), np.inf
+            if descent is not None:
+                self._usual_ratio = min(self._usual_ratio, max(descent.regression.noise_ratio, 1))
             if descent is not None and self._needs_rates(descent):
                 descent = self._with_new_rates(descent)
             self._last = descent
@@ -118,8 +121,6 @@ class Horizon:
         if fresh is None or (descent and descent.regression.least_cost <= fresh.regression.cost):
             return descent
         self._next_rates = run.first
-        if descent is None and not self._usual_ratio > 1:
-            self._usual_ratio = max(1.0, fresh.regression.noise_ratio)
         return fresh
 
     def _needs_rates(self, descent: Descent) -> bool:
@@ -131,6 +132,9 @@ class Horizon:
     def _with_new_rates(self, descent: Descent) -> Descent:
         objective = with_likeliest_rates(descent.objective, descent.regression)
         descent = self._descended(objective, descent.regression.values, _STEPS) or descent
+        if follows_the_inputs(descent.regression):
+            objective = (slow := slowed(descent)).objective
+            descent = self._descended(objective, slow.regression.values, _STEPS) or descent
         self._next_rates = objective.runs[0].first + self._window
         self._ratio_at_rates = descent.regression.noise_ratio
         return descent

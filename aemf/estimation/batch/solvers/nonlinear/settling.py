@@ -18,6 +18,8 @@ from aemf.numerics.banded import Chain, Smoother
 
 #: Times that a step is halved at most: as a whole, and at nodes where the plant's function fails.
 _MOST_HALVINGS, _MOST_RETREATS = 5, 12
+#: Whole steps at most that are taken in spite of the test.
+_MOST_LEAPS = 2
 #: A step of this share of the states' size is rounding.
 _NEGLIGIBLE = 1e-8
 
@@ -53,6 +55,7 @@ def settle(
     along: Along, course: Array, fallback: Array, effort: Effort, units: Units | None = None
 ) -> Settled:
     """From a guess of the course. Where the plant's function fails on it, go towards `fallback`."""
+    leaps_left = _MOST_LEAPS
     for _ in range(effort.steps):
         tangent = tangent_at(along, course, fallback, units, checked=effort is FULL)
         course, units, chain = tangent.course, tangent.units, tangent.chain()
@@ -77,9 +80,9 @@ def settle(
             if _is_within(effort, change, length):
                 return found._replace(converged=True)
         elif share < 2.0**-_MOST_HALVINGS:
-            if found.converged:
+            if found.converged or not leaps_left:
                 break
-            trial, _ = _feasible(tangent, course, course + step)
+            (trial, _), leaps_left = _feasible(tangent, course, course + step), leaps_left - 1
         course, fallback = (found.course if share == 1 else trial), trial
     return found
 
