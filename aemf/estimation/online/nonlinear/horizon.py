@@ -57,7 +57,7 @@ class Horizon:
         self._last: Descent | None = None
         self._unknowns = len(setup.scheme.unknowns)
         self._widening = 1.0
-        #: The residual's variance over the stated: the least since a fresh start; at the last rates.
+        #: The residual's variance over the stated: the least since a start, and at the last rates.
         self._usual_ratio = self._ratio_at_rates = 1.0
         #: The first samples of the windows from which a fresh start and new rates are due again.
         self._next_start = self._next_rates = 0
