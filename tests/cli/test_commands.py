@@ -5,6 +5,7 @@ import pytest
 
 from aemf.cli import main
 from tests.support.forms import FORMS, saved
+from tests.support.nonlinear import swing_record
 from tests.support.reference import DT, SMALL, shared
 
 FITS = {"tclab_sine_test_5min_period.csv": (0.0417, 6.146), "tclab_step_test.csv": (0.0410, 5.972)}
@@ -108,3 +109,12 @@ def test_a_mistake_gives_one_line(words, message, capsys, tmp_path, monkeypatch)
     assert main(words) == 2
     printed = capsys.readouterr()
     assert message in printed.err and printed.err.count("\n") == 1 and not printed.out
+
+
+def test_a_nonlinear_model_from_a_file(estimate, tmp_path):
+    (tmp_path / "rig.py").write_text("from tests.support.nonlinear import swing_model as model")
+    swing_record(0, 300, (0.2, 0, 0)).to_pandas().to_csv(tmp_path / "log.csv")
+    columns = ["--outputs", "1", "--inputs", "2", "--time", "time"]
+    result = estimate(f"{tmp_path}/rig.py:model", tmp_path / "log.csv", *columns)
+    assert result["faults"]["G"] == pytest.approx(0.2, abs=0.005)
+    assert not any("relative" in note for note in result["notes"])

@@ -6,7 +6,9 @@ import numpy as np
 
 from aemf.base.types import Array
 from aemf.estimation.batch.fitting.offsets import with_offsets_fitted
+from aemf.estimation.batch.solvers.nonlinear.part import NonlinearPart
 from aemf.estimation.batch.solvers.objective import Objective
+from aemf.estimation.batch.solvers.regression import Regression
 from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.methods import optimal_scheme
 from aemf.numerics.lti import radius
@@ -17,19 +19,23 @@ _FORGETS = 1 - 1e-6
 
 
 def modelled_outputs(objective: Objective, values: Array) -> list[Fit]:
-    """For each run. Both models get the initial state, offsets and disturbances that suit them."""
+    """For each run. A linear model gets the first state, offsets and disturbances that suit it."""
     objective = _as_a_simulation(objective)
-    is_offset = np.arange(len(values)) < objective.offset_count
-    without_faults = np.where(is_offset, values, 0.0)
-    healthy = with_offsets_fitted(objective, objective.regress(without_faults))
     fitted, found = objective.regress(values), []
-    for run, *parts in zip(objective.runs, healthy.parts, fitted.parts):
+    for run, part, healthy in zip(objective.runs, fitted.parts, _healthy(objective, fitted)):
         measured = np.where(run.lost[: len(run.outputs)], np.nan, run.outputs)
         left_out = np.zeros(measured.shape, bool) if run.left_out is None else run.left_out
-        found.append(
-            Fit(run.seconds, measured, left_out, *(p.predictions().from_all for p in parts))
-        )
+        found.append(Fit(run.seconds, measured, left_out, healthy, part.predictions().from_all))
     return found
+
+
+def _healthy(objective: Objective, fitted: Regression) -> list[Array]:
+    """A nonlinear one may have no course near the record, so it starts where the fitted does."""
+    if objective.nonlinear:
+        return [part.healthy_outputs() for part in fitted.parts if isinstance(part, NonlinearPart)]
+    is_offset = np.arange(len(objective)) < objective.offset_count
+    healthy = objective.regress(np.where(is_offset, fitted.values, 0.0))
+    return [part.predictions().from_all for part in with_offsets_fitted(objective, healthy).parts]
 
 
 def _as_a_simulation(objective: Objective) -> Objective:

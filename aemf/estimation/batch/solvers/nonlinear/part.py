@@ -10,7 +10,7 @@ from aemf.estimation.batch.solvers.band_part import BandPart, Equations, of_sens
 from aemf.estimation.batch.solvers.nonlinear.course import Along, Slots
 from aemf.estimation.batch.solvers.nonlinear.effects import effects_of_unknowns, log_det_slopes
 from aemf.estimation.batch.solvers.nonlinear.first_guess import first_guess
-from aemf.estimation.batch.solvers.nonlinear.marching import extended
+from aemf.estimation.batch.solvers.nonlinear.marching import extended, marched
 from aemf.estimation.batch.solvers.nonlinear.settling import (
     FULL,
     ROUGH,
@@ -86,6 +86,18 @@ class NonlinearPart(BandPart):
         line = tangent.along.line
         bursts = None if bursts is None else line.at_nodes(bursts[segment.rows])
         return Equations(line, tangent.chain(gains, bursts), known)
+
+    def healthy_outputs(self) -> Array:
+        """Of the plant without faults, from this fit's first state and under its disturbances."""
+        outputs = self._scheme.sizes.y
+        found = np.full((outputs, len(self._run)), np.nan)
+        for segment, path in zip(self.segments, self.paths):
+            along = self._along(segment).with_faults(0 * self._faults)
+            with np.errstate(all="ignore"):  # from where it fails, it is NaN
+                course = marched(along, path.course, along.plan(path.course))
+                at_nodes = along.outputs(along.columns(course))
+            found[:, segment.rows] = np.take_along_axis(at_nodes, along.line.nodes, axis=1)
+        return found + self._offsets[:outputs, None]
 
     def noise_gramian(self) -> None:
         """The regressors come from the model's course, and hold no noise of their own."""
