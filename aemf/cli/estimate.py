@@ -1,8 +1,10 @@
 """``aemf estimate``."""
 
 import argparse
+import contextlib
 import json
 import math
+import sys
 from typing import Any
 
 from aemf.base.progress import StepCounter
@@ -24,7 +26,7 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
-    add("log", metavar="LOG", help="a text, xlsx, MAT or NPZ file")
+    add("log", metavar="LOG", help="a text, xlsx, MAT, NPZ or Parquet file")
     add_log_flags(parser)
     add(
         "--operating-point",
@@ -46,22 +48,25 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
 
 
 def run(options: argparse.Namespace) -> int:
-    system, notes = load_model(options.model), list[str]()
-    record = load_log(options.log, system, options, notes)
-    estimator = FaultEstimator(system, dt=record.dt, offsets=options.offsets)
-    with StepCounter("Fitting", " trials") as progress:
-        scheme = scheme_of(estimator)
-        estimate, point_notes = estimate_about(scheme, record, options.operating_point, progress)
-    save_plot(options.plot, lambda: _figure(estimate))
+    # What the user's model prints must not get into the JSON.
+    with contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout):
+        system, notes = load_model(options.model), list[str]()
+        record = load_log(options.log, system, options, notes)
+        scheme = scheme_of(FaultEstimator(system, dt=record.dt, offsets=options.offsets))
+        with StepCounter("Fitting", " trials") as progress:
+            estimate, point_notes = estimate_about(
+                scheme, record, options.operating_point, progress
+            )
+        save_plot(options.plot, lambda: _figure(estimate))
     notes += [*record.notes, *point_notes]
     if options.json:
-        print(json.dumps(_with_null_for_nan(_as_json(estimate, notes)), indent=2))
+        print(json.dumps(_with_null_for_nan(_as_json(estimate, record.dt, notes)), indent=2))
     else:
         print(estimate, *notes, sep="\n")
     return 0 if estimate.converged else 1
 
 
-def _as_json(estimate: Estimate, notes: list[str]) -> dict[str, Any]:
+def _as_json(estimate: Estimate, dt: float, notes: list[str]) -> dict[str, Any]:
     def pairs(values: dict[str, tuple[float, float]]) -> dict[str, dict[str, float]]:
         return {name: {"value": value, "stderr": error} for name, (value, error) in values.items()}
 
@@ -74,6 +79,7 @@ def _as_json(estimate: Estimate, notes: list[str]) -> dict[str, Any]:
         "offsets": pairs(estimate.offsets),
         "converged": estimate.converged,
         "coloured": estimate.coloured,
+        "dt": dt,
         "noise_level": estimate.noise_level,
         "undetermined": estimate.undetermined,
         "outliers": [outlier._asdict() for outlier in estimate.outliers],

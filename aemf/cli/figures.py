@@ -1,6 +1,7 @@
 """The ``--plot`` flag."""
 
 import argparse
+import io
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -23,8 +24,10 @@ def save_plot(path: str | None, draw: Callable[[], Any]) -> None:
     plt.switch_backend("agg")
     figure = np.ravel(draw())[0].figure
     try:
-        figure.savefig(path, dpi=150, format=Path(path).suffix[1:] or "png")
-    except (OSError, ValueError) as error:
+        image = io.BytesIO()  # so that a failure leaves no file, and spoils none
+        figure.savefig(image, dpi=150, format=Path(path).suffix[1:] or "png")
+        Path(path).write_bytes(image.getvalue())
+    except (OSError, ValueError, RuntimeError) as error:  # the last, if a format lacks its program
         raise AemfError(f"Cannot save the plot to {path}: {error}") from None
     finally:
         plt.close(figure)

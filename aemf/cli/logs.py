@@ -1,14 +1,15 @@
 """The flags that say how to read a log, and which column is which signal."""
 
 import argparse
+import functools
+import re
 from collections.abc import Sequence
 
 from aemf.base.errors import AemfError, quoted
-from aemf.data.cells import plain_name
-from aemf.data.clock import UNITS
-from aemf.data.layout import Key
-from aemf.data.logs import read_log
+from aemf.data.logs import NoTime, read_log
+from aemf.data.names import Key, plain_name
 from aemf.data.record import Record
+from aemf.data.time.units import UNITS
 from aemf.model.boundary import same_time
 from aemf.model.interface import System
 
@@ -18,7 +19,7 @@ def add_log_flags(parser: argparse.ArgumentParser) -> None:
     add("--outputs", nargs="+", required=True, metavar="COLUMN", help="the model's outputs")
     add("--inputs", nargs="+", default=[], metavar="COLUMN", help="the model's inputs")
     add("--time", metavar="COLUMN", help="the time stamps")
-    add("--dt", type=float, help="the sample time in seconds, needed without --time")
+    add("--dt", type=float, help="the sample time in seconds, if the file has no times")
     add("--time-unit", choices=list(UNITS), help="of the time stamps, if the file does not say")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if ambiguous")
     add("--encoding", help="of a text file, if it is not detected")
@@ -33,20 +34,27 @@ def add_log_flags(parser: argparse.ArgumentParser) -> None:
 
 def load_log(path: str, system: System, options: argparse.Namespace, notes: list[str]) -> Record:
     """The log with the model's labels. Columns that were matched by order are added to `notes`."""
-    if options.time is None and options.dt is None and not system.dt:
-        raise AemfError("Give --time, the column of time stamps, or --dt, the sample time.")
-    record = read_log(
+    read = functools.partial(
+        read_log,
         path,
         outputs=_columns(options.outputs, system.outputs, "--outputs", notes),
         inputs=_columns(options.inputs, system.inputs, "--inputs", notes),
         time=None if options.time is None else _column(options.time),
-        dt=options.dt if options.dt is not None or options.time else system.dt,
         time_unit=options.time_unit,
         decimal=options.decimal,
         encoding=options.encoding,
         sheet=options.sheet,
         missing=options.missing,
     )
+    try:
+        record = read(dt=options.dt)
+    except NoTime:
+        if not system.dt:
+            raise AemfError(
+                "Give --time, the column of time stamps; or, if the log has none, --dt."
+            ) from None
+        record = read(dt=system.dt)
+    notes.append(f"Read {len(record)} samples, with a sample time of {record.dt:g} s.")
     if system.dt and not same_time(system.dt, record.dt):
         raise AemfError(
             f"The log's sample time is {record.dt:g}, but the model's is {system.dt:g}."
@@ -63,7 +71,7 @@ def _columns(
 ) -> dict[str, Key]:
     """A column for each of the model's signals: by name where names agree, else in order."""
     if len(words) == 1 and len(labels) > 1:
-        words = words[0].split(",")
+        words = re.split(r"(?<!\(:),", words[0])  # but not within yout(:,1)
     if len(words) != len(labels):
         raise AemfError(f"{flag} needs a column for each of {quoted(labels)}; got {quoted(words)}.")
     plain, chosen, others = [plain_name(label) for label in labels], dict[str, Key](), []

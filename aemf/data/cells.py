@@ -1,19 +1,21 @@
 """The cells of a log's column, and their reading as numbers."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
+from aemf.data.stamps import Stamps
 
+COMMENT = re.compile(r"\s*(#(?![A-Z/]+[!?A0])|%|//)")  # but not a spreadsheet's #N/A or #DIV/0!
 BLANKS = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "nat", "<na>"}
 _SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "yes": 1.0, "no": 0.0}
 _SWITCHES |= {"wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "faux": 0.0}
+_LONGEST_VALUE = 400
 _SPACES = " '’\u00a0\u202f\u2009"
 
 
@@ -27,13 +29,8 @@ def _number(point: str, group: str) -> re.Pattern[str]:
 _NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 DATE = rf"\d{{1,4}}[-/.]\w{{1,3}}[-/.]\d{{1,4}}|(?:\d\d? {_MONTH}|{_MONTH} \d\d?),? \d{{4}}"
+_WRITTEN = re.compile(rf"\d:\d|^\s*(?!\d+\.\d{{3}}\.)({DATE})")  # but not 1.234.567
 _MOMENT = re.compile(rf"(({DATE})[T ,]*)?(\d+:\d\d[\d:.,]*)?( ?([AP]M|Z|UTC|[+-][\d:]+))?", re.I)
-
-
-def plain_name(name: Any) -> str:
-    """A name without what people and programs vary: case, stray spaces, quotes, Unicode forms."""
-    text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "")
-    return " ".join(text.casefold().split()).strip("\"' ")
 
 
 def tidy(cell: str) -> str:
@@ -47,10 +44,21 @@ def is_value(cell: Any) -> bool:
     if not isinstance(cell, str):
         return cell is not None
     cell = tidy(cell)
+    if len(cell) > _LONGEST_VALUE:
+        return False
     if any(pattern.fullmatch(cell) for pattern in _NUMBER.values()) or cell.lower() in _SWITCHES:
         return True
     moment = _MOMENT.fullmatch(cell)
     return moment is not None and bool(moment[1] or moment[3])
+
+
+def is_written_time(cells: Any) -> bool:
+    """Whether a column holds dates or times of day, and not numbers."""
+    return any(_WRITTEN.search(str(cell)[:100]) for cell in cells[:3])
+
+
+class RowNumbers(Protocol):
+    def __getitem__(self, index: int, /) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -59,8 +67,14 @@ class Column:
 
     name: str
     cells: Any  # a list, or an array
-    rows: Sequence[int]  # in the file, from 1
+    rows: RowNumbers  # in the file, from 1
     unit: str = ""  # what stands in a row of units
+    #: The part of the name that may state a unit, if that is not all of it.
+    header: str | None = None
+    #: Of a time column, if the kind of file settles it.
+    seconds_per_unit: float | None = None
+    #: The cells' values, if they have been read already.
+    parsed: Array | Stamps | None = None
 
     def problem(self, index: int, what: str) -> AemfError:
         """An error about one cell."""
@@ -80,6 +94,10 @@ def decimal_marks(cells: Sequence[Any]) -> dict[str, int]:
     return found
 
 
+def mixed_marks(column: Column, index: int, other_row: int) -> AemfError:
+    return column.problem(index, f"has another decimal mark than row {other_row}. Use one mark.")
+
+
 def numbers(column: Column, decimal: str | None, usual: str | None) -> Array:
     """The column as floats, NaN where blank.
 
@@ -87,15 +105,15 @@ def numbers(column: Column, decimal: str | None, usual: str | None) -> Array:
     settles a cell such as ``1,234`` only if its own column does not.
     """
     cells = column.cells
+    if isinstance(column.parsed, np.ndarray):
+        return column.parsed
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf":
         return cells.astype(float)
     if decimal is None:
         marks = decimal_marks(cells)
         if len(marks) == 2:
             first, second = sorted(marks.values())
-            raise column.problem(
-                second, f"has another decimal mark than row {column.rows[first]}. Use one mark."
-            )
+            raise mixed_marks(column, second, column.rows[first])
         decimal = next(iter(marks), usual)
     if (
         decimal == "."
@@ -112,10 +130,12 @@ def numbers(column: Column, decimal: str | None, usual: str | None) -> Array:
 def _read(column: Column, index: int, decimal: str | None) -> float:
     cell = column.cells[index]
     if cell is None or isinstance(cell, bool | int | float | np.integer | np.floating | np.bool_):
-        return np.nan if cell is None else float(cell)
+        return np.nan if cell is None else float(str(cell) if type(cell) is int else cell)
     text = tidy(str(cell)).lower()
     if text in BLANKS or text in _SWITCHES:
         return _SWITCHES.get(text, np.nan)
+    if re.fullmatch(r"[+-]?(inf|infinity|nan)", text):
+        return float(text)
     if decimal is None and ("," in text or "." in text) and _NUMBER["."].fullmatch(text):
         raise column.problem(
             index, "may have a decimal mark or a thousands separator. Give decimal as '.' or ','."

@@ -3,112 +3,165 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from aemf.base.errors import AemfError, quoted
-from aemf.data.cells import BLANKS, Column, is_value, plain_name
-from aemf.data.text import COMMENT, Row
+from aemf.data.cells import BLANKS, COMMENT, Column, is_value
+from aemf.data.names import Key, MissingColumn, locate, matches, plain_name
 
-Key = str | int
-_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\]|\s/\s.*)$")
+Row = tuple[int, list]  # its line in the file, and its cells
+
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|avg|min|max|count|summe|gesamt)\W*")
-_HEADER_SEARCH = 2000
+#: The rows among which the header is sought, and those that show how wide the data is.
+_HEADER_SEARCH, _ROWS_FOR_THE_WIDTH = 2000, 100
+#: The skipped rows of each kind that are remembered.
+_LISTED = 9
+#: What a board prints as it boots, if it is on the header's line.
+_NOISE = re.compile(r"^.*[\x00-\x08\ufffd]")
 
 
-class MissingColumn(AemfError):
-    """A wanted column is not there."""
+@dataclass(frozen=True)
+class Layout:
+    names: list[str]
+    picked: list[int]
+    #: The place of the first row of data, among the rows that the layout was found in.
+    start: int
+    #: A row of data has `needed` cells at least, and nothing beyond `width`. Most have `cells`.
+    needed: int
+    width: int
+    cells: int
+    header: list[Any] | None
+    titles: list[list[Any]]
+    units: list[list[str]]
+    #: The lines above the data, by their kind.
+    skipped: dict[str, list[int]]
 
 
-def locate(key: Key, names: Sequence[str]) -> int:
-    """A column by position, or by name: exact, then in any case, then without its unit."""
-    if not isinstance(key, str):
-        if not 0 <= key < len(names):
-            raise MissingColumn(f"there is no column {key}: it has {len(names)}, counted from 0.")
-        return key
-    found = _matches(key, names)
-    if not found:
-        raise MissingColumn(f"there is no column {key!r}. It has {quoted(filter(None, names))}.")
-    if len(found) > 1:
-        raise AemfError(
-            f"columns {found} (counted from 0) all match {key!r}. Rename one, or give its position."
-        )
-    return found[0]
-
-
-def _matches(key: str, names: Sequence[str]) -> list[int]:
-    forms = (
-        str.strip,
-        plain_name,
-        lambda name: plain_name(name).replace("_", " ").replace(" ", ""),
-    )
-    for bare in (False, True):
-        for form in forms:
-            found = [
-                i
-                for i, name in enumerate(names)
-                if form(_UNIT.sub("", name) if bare else name) == form(key)
-            ]
-            if found:
-                return found
-    return []
-
-
-def columns(rows: list[Row], keys: Sequence[Key], notes: list[str]) -> list[Column]:
-    """The wanted columns. Every row that is passed over, unless empty, is listed in `notes`."""
-    empty = [number for number, cells in rows if not _filled(cells)]
-    rows = [row for row in rows if _filled(row[1])]
-    tail = [cells for _, cells in rows[len(rows) // 2 :][:200] if not _is_comment(cells)]
-    usual = Counter(sum(map(is_value, cells)) for cells in tail)
+def layout_of(all_rows: list[Row], keys: Sequence[Key]) -> Layout:
+    """From all rows of a sheet, or from its first and last."""
+    places = [place for place, (_, cells) in enumerate(all_rows) if _filled(cells)]
+    rows = [all_rows[place] for place in places]
+    plain = [cells for _, cells in rows if not _is_comment(cells)]
+    later = plain[len(plain) // 2 :][:_ROWS_FOR_THE_WIDTH]
+    counts = [sum(map(is_value, cells)) for cells in later]
+    usual = Counter(counts)
     values = max((count for count in usual if count), key=lambda count: usual[count], default=0)
     if not values:
         raise MissingColumn("it holds no rows of numbers.")
     top, names = _header(rows, keys, values)
-    data = [cells for cells in tail if sum(map(is_value, cells)) == values]
-    names = names or [""] * max(map(len, data))
-    if len(names) > max(map(len, data)) == sum(map(bool, names)):
+    data = [cells for cells, count in zip(later, counts) if count == values]
+    longest = max(map(len, data))
+    names = names or [""] * longest
+    if len(names) > longest == sum(map(bool, names)):
         names = [name for name in names if name]  # a header padded with tabs
     picked = [locate(key, names) for key in keys]
     needed = min(max(i for i, cell in enumerate(cells) if is_value(cell)) for cells in data) + 1
-    width = max(len(names), needed) if top < 0 else _header_width(names, data)
-
-    skipped = {"title": [number for number, _ in rows[: max(top, 0)]]}
-    body = rows[top + 1 :]
-    lead = next(
-        (i for i, (_, cells) in enumerate(body) if _is_data(cells, picked, values, top)), len(body)
+    first = next(
+        (
+            i
+            for i in range(top + 1, len(rows))
+            if _is_data(rows[i][1], picked, values, top, longest)
+        ),
+        None,
     )
-    last = next((i for i in range(len(body), lead, -1) if not _is_footer(body[i - 1][1])), lead)
-    units = [_names(cells) for _, cells in body[:lead]]
-    skipped["units or title"], skipped["footer"] = (
-        [n for n, _ in part] for part in (body[:lead], body[last:])
-    )
-    kept = []
-    for number, cells in body[lead:last]:
-        if _is_comment(cells):
-            skipped.setdefault("comment", []).append(number)
-        elif top >= 0 and cells == rows[top][1]:
-            skipped.setdefault("repeated header", []).append(number)
-        elif len(cells) < needed or (len(cells) > width and _filled(cells[width:])):
-            raise AemfError(
-                f"row {number} has {len(cells)} cells where {width} are expected: "
-                f"{quoted(cells, 8)}. It is cut short or holds a stray delimiter; correct it."
-            )
-        else:
-            kept.append((number, cells))
-    if not kept:
+    units = [_names(cells) for _, cells in rows[top + 1 : first]]
+    width = max(len(names), needed) if top < 0 else _header_width(names, data, units)
+    if first is None:
         raise AemfError("it holds no rows of numbers below its header.")
-    skipped["empty"] = [number for number in empty if kept[0][0] < number < kept[-1][0]]
-    notes += [
-        f"Skipped as {kind}: row {quoted(found, 8)}." for kind, found in skipped.items() if found
-    ]
-    lines = [number for number, _ in kept]
+    titles = rows[: max(top, 0)]
+    return Layout(
+        names=names,
+        picked=picked,
+        start=places[first],
+        needed=needed,
+        width=width,
+        cells=max(max(i for i, cell in enumerate(cells) if _filled([cell])) for cells in data) + 1,
+        header=rows[top][1] if top >= 0 else None,
+        titles=[cells for _, cells in rows[: first if top < 0 else top]],
+        units=units,
+        skipped={
+            "title": [number for number, _ in titles],
+            "units or title": [number for number, _ in rows[top + 1 : first]],
+        },
+    )
+
+
+class Body:
+    """Sorts the rows from the first of data on. They may come a few at a time."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self.skipped = {kind: lines[:_LISTED] for kind, lines in layout.skipped.items() if lines}
+        #: The different comments that begin with an instrument's ``Delta_X``.
+        self.settings: set[tuple[str, ...]] = set()
+        self._maybe_footer: list[Row] = []
+        self._has_data = False
+
+    def take(self, rows: list[Row]) -> list[Row]:
+        """Those of data. Any that would be a footer, if no data followed, are held back."""
+        end = len(rows)
+        while end and (not _filled(rows[end - 1][1]) or is_footer(rows[end - 1][1])):
+            end -= 1
+        kept = self.data_follows() + self._data_among(rows[:end]) if end else []
+        self._maybe_footer += rows[end:]
+        return kept
+
+    def data_follows(self) -> list[Row]:
+        """The data among the rows that were held back."""
+        held, self._maybe_footer, self._has_data = self._maybe_footer, [], True
+        return self._data_among(held)
+
+    def finish(self, notes: list[str]) -> None:
+        """List the rows that were passed over."""
+        if not self._has_data:
+            raise AemfError("it holds no rows of numbers below its header.")
+        for number, cells in self._maybe_footer:
+            if _filled(cells):
+                self._skip("footer", number)
+        notes += [
+            f"Skipped as {kind}: row {quoted(lines, _LISTED - 1)}."
+            for kind, lines in self.skipped.items()
+        ]
+
+    def _data_among(self, rows: list[Row]) -> list[Row]:
+        layout, kept = self._layout, []
+        for number, cells in rows:
+            if not _filled(cells):
+                self._skip("empty", number)
+            elif _is_comment(cells):
+                self._skip("comment", number)
+                if cells[0] == "#Delta_X":
+                    self.settings.add(tuple(cells))
+            elif cells == layout.header:
+                self._skip("repeated header", number)
+            elif len(cells) < layout.needed or _filled(cells[layout.width :]):
+                raise AemfError(
+                    f"row {number} has {len(cells)} cells where {layout.width} are expected: "
+                    f"{quoted((str(cell)[:40] for cell in cells), 8)}. "
+                    "It is cut short or holds a stray delimiter; correct it."
+                )
+            else:
+                kept.append((number, cells))
+        return kept
+
+    def _skip(self, kind: str, number: int) -> None:
+        if len(self.skipped.setdefault(kind, [])) < _LISTED:
+            self.skipped[kind].append(number)
+
+
+def columns_of(layout: Layout, rows: list[Row]) -> list[Column]:
+    """The picked columns of some rows of data."""
+    lines = [number for number, _ in rows]
+    units = [row for row in reversed(layout.units) if len(row) >= layout.needed]
     return [
         Column(
-            names[i].strip() or str(i),
-            [cells[i] if i < len(cells) else None for _, cells in kept],
+            layout.names[i].strip() or str(i),
+            [cells[i] if i < len(cells) else None for _, cells in rows],
             lines,
-            next((row[i] for row in reversed(units) if len(row) > i and len(row) >= needed), ""),
+            unit=next((row[i] for row in units if len(row) > i), ""),
         )
-        for i in picked
+        for i in layout.picked
     ]
 
 
@@ -117,12 +170,13 @@ def _filled(cells: Sequence[Any]) -> bool:
 
 
 def _is_comment(cells: Sequence[Any]) -> bool:
-    return isinstance(cells[0], str) and bool(COMMENT.match(cells[0]))
+    return bool(cells) and isinstance(cells[0], str) and bool(COMMENT.match(cells[0]))
 
 
 def _names(cells: Sequence[Any]) -> list[str]:
     names = ["" if cell is None else str(cell) for cell in cells]
-    return [names[0].lstrip("#%/ \t") if _is_comment(names) else names[0], *names[1:]]
+    first = _NOISE.sub("", names[0]) if "\0" in names[0] else names[0]
+    return [first.lstrip("#%/ \t") if _is_comment(names) else first, *names[1:]]
 
 
 def _header(rows: list[Row], keys: Sequence[Key], values: int) -> tuple[int, list[str]]:
@@ -142,7 +196,7 @@ def _header(rows: list[Row], keys: Sequence[Key], values: int) -> tuple[int, lis
         for i, (_, c) in enumerate(head)
         if i < first or sum(map(is_value, c)) < max(1, values / 2)
     ]
-    hits = {i: sum(bool(_matches(key, _names(head[i][1]))) for key in wanted) for i in texts}
+    hits = {i: sum(bool(matches(key, _names(head[i][1]))) for key in wanted) for i in texts}
     # Among equals: a row with a name for each value, a row that is no comment, the one nearest.
     wide = [i for i in texts if i < first and sum(map(bool, _names(head[i][1]))) >= values]
     if wanted and any(hits.values()):
@@ -168,13 +222,17 @@ def _header(rows: list[Row], keys: Sequence[Key], values: int) -> tuple[int, lis
     return (fitting[0], _names(head[fitting[0]][1])) if fitting else (-1, [])
 
 
-def _header_width(names: list[str], data: list[list[Any]]) -> int:
+def _header_width(names: list[str], data: list[list[Any]], units: list[list[str]]) -> int:
+    """An instrument may name more than its rows hold: a setting, or LabVIEW's comments."""
     longest = min(max(i for i, cell in enumerate(cells) if _filled([cell])) for cells in data) + 1
-    if (
-        len(names) > max(map(len, data))
-        and _filled(names[max(map(len, data)) :])
-        or longest > len(names)
-    ):
+
+    def is_known(place: int) -> bool:
+        has_setting = "=" in names[place] or any(
+            map(is_value, (row[place] for row in units if len(row) > place))
+        )
+        return has_setting or plain_name(names[place]) in ("", "comment")
+
+    if longest > len(names) or not all(map(is_known, range(max(map(len, data)), len(names)))):
         raise AemfError(
             f"the header has {len(names)} names, {quoted(names, 8)}, but the rows have {longest} "
             "cells, so it is unclear which is which. Quote names and numbers that hold the "
@@ -183,18 +241,19 @@ def _header_width(names: list[str], data: list[list[Any]]) -> int:
     return len(names)
 
 
-def _is_data(cells: Sequence[Any], picked: list[int], values: int, top: int) -> bool:
+def _is_data(cells: Sequence[Any], picked: list[int], values: int, top: int, width: int) -> bool:
     if _is_comment(cells):
         return False
     own = [cells[i] for i in picked if i < len(cells)]
-    found = sum(map(is_value, cells))
+    found = sum(map(is_value, cells[: width if top >= 0 else None]))
     if top < 0:  # a title may hold a number too
         return found >= values or (found > 0 and len(cells) >= values > 2)
     blank = all(plain_name(cell) in BLANKS - {"", "-", "--"} for cell in own)
     return any(map(is_value, own)) or found > values / 2 or (blank and bool(own))
 
 
-def _is_footer(cells: Sequence[Any]) -> bool:
+def is_footer(cells: Sequence[Any]) -> bool:
+    """Whether a row would be no data, if it came last."""
     if _is_comment(cells) or any(
         isinstance(c, str) and _SUMMARY.fullmatch(plain_name(c)) for c in cells[:1]
     ):

@@ -9,18 +9,30 @@ import numpy as np
 
 from aemf.base import checks
 from aemf.base.checks import frozen
-from aemf.base.errors import AemfError
+from aemf.base.errors import AemfError, warn
 from aemf.base.types import Array
-from aemf.data import clock, grid, sources
 from aemf.data.cells import Column, numbers
-from aemf.data.layout import Key
-from aemf.data.record import Record, Rows, with_rows
+from aemf.data.files.frames import from_frame, path_of
+from aemf.data.files.kinds import from_file, opened
+from aemf.data.names import Key
+from aemf.data.record import Record, with_rows
+from aemf.data.table import Request, Table
+from aemf.data.time import clock, grid
+from aemf.data.time.units import UNITS
 
 if TYPE_CHECKING:
     import pandas as pd
 
 #: One column, several, or a mapping of label to column.
 Columns: TypeAlias = Key | Iterable[Key] | Mapping[str, Key]
+
+
+#: A sample time within this share of the file's own is the same.
+_SAME_STEP = 1e-3
+
+
+class NoTime(AemfError):
+    """Neither the user nor the file gives the time."""
 
 
 def read_log(
@@ -36,7 +48,7 @@ def read_log(
     sheet: str | None = None,
     missing: str = "refuse",
 ) -> Record:
-    """Read a table of text, an xlsx, MAT or NPZ file, or a `pandas.DataFrame`.
+    """Read a table of text, an xlsx, MAT, NPZ or Parquet file, or a `pandas.DataFrame`.
 
     Delimiter, encoding, decimal mark, header and notation of time are detected. Where a file is
     ambiguous, the error names the row, the column and the option that settles it. Whatever was
@@ -47,11 +59,12 @@ def read_log(
     path : path or pandas.DataFrame
     outputs, inputs : sequence of columns, or mapping of label to column
         A column is a name, or a position counted from 0. Names become the record's labels.
+        In a MAT file it may be a path, such as ``run.data.y`` or ``yout(:,2)``.
         ``inputs=None`` says that nothing drove the plant.
     time : column, optional
         Jittered times and gaps are put on a uniform grid, with a warning for a large gap.
     dt : float, optional
-        The sample time in seconds; needed without `time`.
+        The sample time in seconds; needed without `time`, unless the file states its own.
     time_unit : {"s", "ms", "us", "ns", "min", "h", "d"}, optional
     decimal : {".", ","}, optional
     encoding : str, optional
@@ -60,12 +73,10 @@ def read_log(
     missing : {"refuse", "bridge"}
         What an empty or NaN cell means: a mistake, or a lost sample.
     """
-    if time is None and dt is None:
-        raise AemfError("Give time, the column of time stamps, or dt, the sample time.")
     dt = None if dt is None else checks.positive(dt, "dt")
     checks.choice(missing, "missing", ("refuse", "bridge"))
     for value, name, options in (
-        (time_unit, "time_unit", list(clock.UNITS)),
+        (time_unit, "time_unit", list(UNITS)),
         (decimal, "decimal", [".", ","]),
     ):
         if value is not None:
@@ -73,45 +84,82 @@ def read_log(
     y_keys, y_labels = _keys(outputs, "outputs")
     u_keys, u_labels = ([], None) if inputs is None else _keys(inputs, "inputs")
     checks.count(len(y_keys), "The number of outputs")
-    keys = [*y_keys, *u_keys, *([] if time is None else _keys([time], "time")[0])]
+    request = Request(
+        signals=[*y_keys, *u_keys],
+        time=None if time is None else _keys([time], "time")[0][0],
+        needs_own_time=time is None and dt is None,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        allows_blanks=missing == "bridge",
+    )
     is_frame = hasattr(path, "iloc") and hasattr(path, "columns")
     if not is_frame and not isinstance(path, str | os.PathLike):
         raise AemfError(f"path must be a file's path or a DataFrame; got {type(path).__name__}.")
-    notes: list[str] = []
+    notes, count = list[str](), len(y_keys)
     try:
         if is_frame:
-            columns, usual = sources.from_frame(path, keys), None
+            found = _gridded(from_frame(path, request), request, count, dt, time_unit, notes)
         else:
-            columns, usual = sources.from_file(path, keys, encoding, sheet, notes)
-        checks.count(len(columns[0].cells), "the number of rows")
-        signals = np.array(
-            [_signal(c, decimal, usual, missing) for c in columns[: len(y_keys) + len(u_keys)]]
-        )
-        y, u = np.split(signals, [len(y_keys)])
-        lost, uneven = np.zeros(y.shape[1], bool), False
-        if time is not None:
-            times = clock.seconds(columns[-1], time_unit, dt, (decimal, usual), notes)
-            rows = Rows(times, y, u)
-            y, u, dt, lost, uneven = grid.uniform(times, y, u, dt, columns[-1], notes)
-        assert dt is not None
+            with opened(path) as file:  # an error reads its cell again
+                table = from_file(file, os.fspath(path), request, notes)
+                found = _gridded(table, request, count, dt, time_unit, notes)
+                del table
+        y, u = found.signals[:count], found.signals[count:] or np.zeros((0, len(found.signals[0])))
         record = Record(
             y,
             None if inputs is None else u,
-            dt,
+            found.dt,
             output_labels=y_labels,
             input_labels=u_labels,
             missing=missing,
         )
     except AemfError as error:
-        raise AemfError(f"{'The DataFrame' if is_frame else os.fspath(path)}: {error}") from None
-    blanks = (
-        np.zeros((len(y) + len(u), len(lost)), bool) if record.missing is None else record.missing
-    )
-    if blanks.any():
-        notes.append(f"{blanks.sum()} blank values count as missing.")
-    record.missing = frozen(blanks | lost) if blanks.any() or lost.any() else None
+        kind = NoTime if isinstance(error, NoTime) else AemfError
+        raise kind(f"{'The DataFrame' if is_frame else os.fspath(path)}: {error}") from None
+    if record.missing is not None:
+        notes.append(f"{record.missing.sum()} blank values count as missing.")
+    if found.lost is not None:
+        lost = np.tile(found.lost, (len(found.signals), 1))
+        record.missing = frozen(lost if record.missing is None else lost | record.missing)
     record.notes = tuple(notes)
-    return with_rows(record, rows) if uneven else record
+    return record if found.rows is None else with_rows(record, found.rows)
+
+
+def _gridded(
+    table: Table,
+    request: Request,
+    outputs: int,
+    dt: float | None,
+    time_unit: str | None,
+    notes: list[str],
+) -> grid.Gridded:
+    columns, count = table.columns, len(request.signals)
+    checks.count(len(columns[0].cells), "the number of rows")
+    signals = [_signal(column, request, table.usual_mark) for column in columns[:count]]
+    if len(columns) > count:
+        if request.time is None:
+            notes.append(f"Time was taken from {columns[-1].name!r}.")
+        marks = request.decimal, table.usual_mark
+        times = clock.seconds(columns[-1], time_unit, dt, marks, notes)
+        with np.errstate(all="ignore"):  # values so large that they overflow are refused later
+            return grid.uniform(
+                times, signals, outputs, columns[-1], notes, dt=dt, stated_dt=table.step
+            )
+    if dt is None:
+        if table.step is None:
+            raise NoTime(
+                "it states no sample time. Give time, the column of time stamps; or, if it has "
+                "none, dt."
+            )
+        notes.append(f"The file states a sample time of {table.step:g} s.")
+        return grid.Gridded(signals, table.step)
+    if table.step is not None and abs(table.step / dt - 1) > _SAME_STEP:
+        notes.append(
+            f"dt = {dt:g} was used, but the file states a sample time of {table.step:g} s."
+        )
+        warn(notes[-1])
+    return grid.Gridded(signals, dt)
 
 
 def _keys(value: Any, name: str) -> tuple[list[Key], list[str] | None]:
@@ -120,6 +168,7 @@ def _keys(value: Any, name: str) -> tuple[list[Key], list[str] | None]:
         keys = list(value.values())
     else:
         keys = [value] if isinstance(value, str) or not hasattr(value, "__iter__") else list(value)
+    keys = [path_of(key) if isinstance(key, tuple) else key for key in keys]  # of a MultiIndex
     if not all(isinstance(key, str | Integral) and not isinstance(key, bool) for key in keys):
         raise AemfError(f"{name} must be column names, or positions counted from 0; got {value!r}.")
     labels = list(value) if isinstance(value, Mapping) else keys
@@ -127,13 +176,15 @@ def _keys(value: Any, name: str) -> tuple[list[Key], list[str] | None]:
     return [key if isinstance(key, str) else int(key) for key in keys], labels if named else None
 
 
-def _signal(column: Column, decimal: str | None, usual: str | None, missing: str) -> Array:
-    values = numbers(column, decimal, usual)
+def _signal(column: Column, request: Request, usual_mark: str | None) -> Array:
+    values = numbers(column, request.decimal, usual_mark)
+    if np.isfinite(values).all():
+        return values
     if np.isinf(values).any():
         raise column.problem(
             int(np.isinf(values).argmax()), "is not finite. Correct it, or empty the cell."
         )
-    if missing == "refuse" and np.isnan(values).any():
+    if not request.allows_blanks:
         raise column.problem(
             int(np.isnan(values).argmax()),
             "is empty or NaN, not a finite number. Fill it in, or set missing to 'bridge' to count "

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
-from aemf.data.cells import plain_name
+from aemf.data.names import plain_name
 from aemf.data.record import Record, origin_of
 from aemf.data.responses import RecordLike, as_record
 from aemf.generators.scheme import Scheme

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+import aemf
 from aemf.cli import main
 from tests.support.forms import FORMS, saved
 from tests.support.nonlinear import swing_record
@@ -118,3 +119,17 @@ def test_a_nonlinear_model_from_a_file(estimate, tmp_path):
     result = estimate(f"{tmp_path}/rig.py:model", tmp_path / "log.csv", *columns)
     assert result["faults"]["G"] == pytest.approx(0.2, abs=0.005)
     assert not any("relative" in note for note in result["notes"])
+
+
+def test_json_stays_valid_when_the_model_prints_and_shows_the_files_own_step(estimate, tmp_path):
+    (tmp_path / "rig.py").write_text("import aemf\nprint('hello')\nmodel = aemf.examples.tclab()")
+    log = aemf.examples.tclab().simulate([0] * 9 + [80] * 200, dt=2, rng=0).to_pandas()
+    (tmp_path / "log.csv").write_text("Sample time: 2 s\n" + log.to_csv(index=False))
+    result = estimate(f"{tmp_path}/rig.py:model", tmp_path / "log.csv", *COLUMNS[:4])
+    assert result["dt"] == 2 and any("sample time of 2 s" in note for note in result["notes"])
+
+
+def test_a_plot_format_that_lacks_its_program_is_one_line(capsys, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    assert main(["demo", "--plot", str(tmp_path / "a.pgf")]) == 2
+    assert capsys.readouterr().err.count("\n") == 1 and not (tmp_path / "a.pgf").exists()

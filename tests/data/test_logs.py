@@ -100,7 +100,7 @@ def test_blank_cells_on_request_and_units_from_dt(read):
         ("t,y,u\n0,1,1\n1,=1+1,1\n2,1,1", "row 3, column 'y'.*not a number"),
         ("t,y,u\n0,1,1\n1,1_0,1\n2,1,1", "row 3, column 'y'.*not a number"),
         ("t,y,u\n0,1,1\nrig restarted\n2,1,1\n3,1,1", "row 3 has 1 cells"),
-        ("t,y,u\n0,1,1\n1,1,1\n2,1,1\n3,1", "row 5 has 2 cells"),
+        ("t,y,u\n0,1,1\n1,1,1\n2,1,1\n3,1\n", "row 5 has 2 cells"),
         ("t,y,u\n0,1,5,1\n1,1,5,1\n2,1,5,1", "header has 3 names"),
         ("t;y;u\n0;1,234;1\n1;2,345;1", "row 2, column 'y'.*decimal"),
         ("t;y;u\n0;1,5;1\n1;2.5;1", "row 3, column 'y'.*another decimal mark"),

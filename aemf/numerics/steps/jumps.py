@@ -77,7 +77,9 @@ def _located(
     function: Rates, starts: Starts, rates: Array, time: Array, change: Array, sizes: Array
 ) -> _Jumps:
     """On the lines that take `time` and make this `change`. Keep the half that changes more."""
-    lanes, shares, width = np.arange(len(time)), np.zeros(len(time)), 1.0
+    lanes: Array = np.arange(len(time))
+    shares: Array = np.zeros(len(time))
+    width = 1.0
     before, after = rates, starts.rates(function, time, change)
     least = _SMOOTH * _distance(before, after, sizes)
     for _ in range(_BISECTIONS):
@@ -91,9 +93,12 @@ def _located(
         shares = shares + later * width
         kept = np.maximum(first, second) > least
         if not kept.all():
-            starts, (lanes, shares, before, after, time, change, least) = (
-                starts.pick(kept),
-                (x[..., kept] for x in (lanes, shares, before, after, time, change, least)),
+            starts, lanes, shares, least = starts.pick(kept), lanes[kept], shares[kept], least[kept]
+            time, change, before, after = (
+                time[kept],
+                change[:, kept],
+                before[:, kept],
+                after[:, kept],
             )
     return _Jumps(lanes, shares + width / 2, before, after)
 

@@ -1,0 +1,96 @@
+"""Open a file, and hand it to its reader. The content decides which, and not the name."""
+
+import io
+import os
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
+import numpy as np
+
+from aemf.base.errors import AemfError
+from aemf.data.files.arrays import Leaf, from_leaves, leaves_of
+from aemf.data.files.matlab import from_matlab
+from aemf.data.files.parquet import from_parquet
+from aemf.data.files.workbook import from_workbook
+from aemf.data.table import MAX_BYTES, Request, Table, require_size, too_large
+from aemf.data.text.reading import from_text
+
+_REFUSED = (b"\x89HDF", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x80\x04", b"\x80\x05")
+_ZIP, _NUMPY, _PARQUET = b"PK\x03\x04", b"\x93NUMPY", b"PAR1\x15"
+
+
+@contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """A file that is within the limit. What comes from a pipe is read into memory."""
+    try:
+        with open(path, "rb") as file:
+            whole = file if os.path.isfile(path) else io.BytesIO(file.read(MAX_BYTES + 1))
+            require_size(whole.seek(0, io.SEEK_END))
+            whole.seek(0)
+            yield whole
+    except OSError as error:
+        raise AemfError(f"cannot open it: {error.strerror}. Check the path.") from None
+
+
+def from_file(file: IO[bytes], path: str, request: Request, notes: list[str]) -> Table:
+    start = file.read(128)
+    file.seek(0)
+    if start.startswith(_REFUSED):
+        raise AemfError(
+            "HDF5, xls, gzip and pickle files are not read. Save it as CSV, xlsx, MAT, NPZ or "
+            "Parquet."
+        )
+    is_mat = start.startswith((b"MATLAB 5", b"MATLAB 7.3")) or (
+        path.lower().endswith(".mat") and (b"\0" in start[:20] or start[126:] in (b"IM", b"MI"))
+    )
+    if not is_mat and not start.startswith((_ZIP, _NUMPY, _PARQUET)):
+        return from_text(file, request, notes)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if is_mat:
+                return from_matlab(file, path, request)
+            if start.startswith(_PARQUET):
+                return from_parquet(file, request)
+            if start.startswith(_NUMPY):
+                return from_leaves(
+                    list(leaves_of("array", np.load(file, allow_pickle=False))), request
+                )
+            return _from_archive(file, request, notes)
+    except AemfError:
+        raise
+    except Exception as error:  # each library has errors of its own for a damaged file
+        raise AemfError(
+            f"it is damaged, or holds more than plain arrays ({error}). Save it again."
+        ) from None
+
+
+def _from_archive(file: IO[bytes], request: Request, notes: list[str]) -> Table:
+    with zipfile.ZipFile(file) as archive:
+        members = archive.infolist()
+        if "xl/workbook.xml" in archive.namelist():
+            require_size(sum(member.file_size for member in members), "its unpacked size")
+            return from_workbook(file, archive, request, notes)
+        if not all(member.filename.endswith(".npy") for member in members):
+            raise AemfError(
+                "it is an archive, but neither xlsx nor NPZ. Unpack it, or save it as CSV."
+            )
+        leaves, total = list[Leaf](), 0
+        for member in sorted(members, key=lambda member: member.file_size):
+            name, total = member.filename.removesuffix(".npy"), total + member.file_size
+            if total > MAX_BYTES:
+                leaves.append(Leaf(name, problem=too_large(total, "its unpacked size")))
+                continue
+            try:
+                leaves += leaves_of(
+                    name, np.lib.format.read_array(archive.open(member), allow_pickle=False)
+                )
+            except ValueError:
+                problem = (
+                    "it is damaged, or holds objects, which are never unpickled. Save vectors."
+                )
+                leaves.append(Leaf(name, problem=problem))
+        return from_leaves(leaves, request)

@@ -1,0 +1,130 @@
+"""Check the elements of a MAT file up to ``-v7`` before a library reads them.
+
+The readers trust the sizes and types that a file states, so a wrong one can exhaust the memory or
+crash the process. Nothing is decoded here but the tags, the dimensions and each variable's name.
+"""
+
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+HEADER = 128
+_MATRIX, _COMPRESSED = 14, 15
+#: The types of element that hold numbers or text.
+_PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_CELL, _STRUCT, _OLD_OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
+_COMPLEX = 0x800
+#: Bytes that hold a variable's name; levels of nesting; and bytes that an array takes by itself.
+_START, _DEEPEST, _OVERHEAD = 1024, 100, 200
+
+
+class Variable(NamedTuple):
+    name: str
+    size: int  # unpacked
+    stored: memoryview
+    compressed: bool
+    order: str
+
+    def unpacked(self) -> bytes:
+        """Its element, with the tag."""
+        if self.compressed:
+            return zlib.decompressobj().decompress(self.stored, self.size)
+        return bytes(self.stored)
+
+
+class Contents(NamedTuple):
+    size: int  # in memory
+    has_objects: bool
+
+
+def variables(data: bytes) -> Iterator[Variable]:
+    """Raises `ValueError` if the file is damaged. The objects' own data has no name."""
+    order, view, start = "<" if data[126:HEADER] == b"IM" else ">", memoryview(data), HEADER
+    while start + 8 <= len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, start)
+        stored = view[start + 8 * (kind == _COMPRESSED) : start + 8 + size]
+        first = (
+            zlib.decompressobj().decompress(stored, _START)
+            if kind == _COMPRESSED
+            else stored[:_START]
+        )
+        inner_kind, inner_size = struct.unpack_from(f"{order}II", first)
+        if inner_kind != _MATRIX:
+            raise ValueError(f"no variable begins at byte {start}")
+        parts = _elements(memoryview(first)[8:], order)
+        flags, name = next(parts)[1], next(parts)[1]
+        if _flags(flags, order) & 0xFF != _OPAQUE:
+            name = next(parts)[1]
+        yield Variable(
+            bytes(name).decode("latin-1"), 8 + inner_size, stored, kind == _COMPRESSED, order
+        )
+        start += 8 + size
+
+
+def contents(matrix: memoryview, order: str, depth: int = 0) -> Contents:
+    """Of an element without its tag. Raises `ValueError` unless its parts are what it states."""
+    parts = list(_elements(matrix, order))
+    if not parts:
+        return Contents(_OVERHEAD, False)
+    flags = _flags(parts[0][1], order)
+    kind, plain = flags & 0xFF, sum(part in _PLAIN for part, _ in parts)
+    count = 1
+    if kind != _OPAQUE:
+        count = math.prod(
+            max(n, 1) for n in struct.unpack(f"{order}{len(parts[1][1]) // 4}I", parts[1][1])
+        )
+    is_empty = kind != _OPAQUE and 0 in struct.unpack(
+        f"{order}{len(parts[1][1]) // 4}I", parts[1][1]
+    )
+    numbers = 1 + bool(flags & _COMPLEX)
+    expected = {
+        _CELL: 3,
+        _STRUCT: 5,
+        _OLD_OBJECT: 6,
+        _CHAR: 4,
+        _SPARSE: 5 + numbers,
+        _FUNCTION: 3,
+        _OPAQUE: 4,
+    }
+    children = (
+        count * (not is_empty)
+        if kind in (_CELL, _STRUCT, _OLD_OBJECT)
+        else int(kind in (_FUNCTION, _OPAQUE))
+    )
+    if kind in (_STRUCT, _OLD_OBJECT):
+        (name_length,) = struct.unpack(f"{order}I", parts[plain - 2][1])
+        children *= len(parts[plain - 1][1]) // max(name_length, 1)
+    types = [part for part, _ in parts[plain:]]
+    if (
+        plain != expected.get(kind, 3 + numbers)
+        or types != [_MATRIX] * min(children, len(parts))
+        or depth > _DEEPEST
+    ):
+        raise ValueError("an array's parts are not those that it states")
+    inner = [contents(child, order, depth + 1) for _, child in parts[plain:]]
+    own = len(matrix) if kind == _SPARSE else 8 * count * numbers
+    return Contents(
+        size=_OVERHEAD + own + sum(each.size for each in inner),
+        has_objects=kind == _OPAQUE or any(each.has_objects for each in inner),
+    )
+
+
+def _flags(element: memoryview, order: str) -> int:
+    flags, _ = struct.unpack(f"{order}II", element)
+    return int(flags)
+
+
+def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    """The type and the bytes of each. A small one shares eight bytes with its tag."""
+    start = 0
+    while start < len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, start)
+        if kind >> 16:
+            kind, size, first, start = kind & 0xFFFF, kind >> 16, start + 4, start + 8
+        else:
+            first, start = start + 8, start + 8 + -(-size // 8) * 8
+        if first + size > min(start, len(data)):
+            raise ValueError("an element is longer than what holds it")
+        yield kind, data[first : first + size]

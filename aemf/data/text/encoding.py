@@ -1,0 +1,82 @@
+"""From a text file's bytes to its lines."""
+
+import codecs
+import io
+import re
+from collections.abc import Sequence
+from typing import IO
+
+from aemf.base.errors import AemfError
+from aemf.data.names import plain_name
+
+Line = tuple[int, str]  # its number, from 1, and its text
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES: tuple[str, ...] = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "cp437")
+_CODE_PAGES += ("cp866", "mac_roman", "cp932", "gbk", "cp949", "big5")
+#: The bytes from which the encoding is judged.
+_SAMPLE = 2**17
+#: A line with any of these is what a serial port makes of a board that boots.
+_NOISE = re.compile(rb"[\x00-\x08\x0e-\x19]")
+
+
+def as_plain_text(
+    file: IO[bytes], encoding: str | None, names: Sequence[str], notes: list[str]
+) -> tuple[IO[bytes], str]:
+    """The file and its encoding; or a copy, if its digits and line ends are not those of ASCII."""
+    head = file.read(_SAMPLE)
+    file.seek(0)
+    encoding = encoding or _wide_encoding(head) or _narrow_encoding(head, names, notes)
+    try:
+        is_plain = b"0,\n".decode(encoding, "replace") == "0,\n"
+        if not _NOISE.search(head) or not is_plain:
+            codecs.getincrementaldecoder(encoding)().decode(head)
+    except LookupError:
+        raise AemfError(f"encoding {encoding!r} is unknown. Try 'cp1252' or 'utf-16'.") from None
+    except UnicodeError as error:
+        if encoding not in _CODE_PAGES:
+            raise AemfError(f"it is not {encoding} text ({error}). Give its encoding.") from None
+    if is_plain and b"\n" in head:
+        return file, encoding
+    copy, text = io.BytesIO(), io.TextIOWrapper(file, encoding, errors="replace", newline=None)
+    while part := text.read(_SAMPLE):
+        copy.write(part.encode(errors="replace"))
+    text.detach()
+    return copy, "utf-8"
+
+
+def lines_of(data: bytes, encoding: str, first: int = 1) -> list[Line]:
+    """If the data ends its last line, an empty one follows."""
+    text = data.decode(encoding, "replace").replace("\ufeff", "").rstrip("\0\x1a")
+    return list(enumerate(re.split(r"\r{0,2}\n|\r", text), first))
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    head = head[:4096].strip(b"\0") if head[:2] == b"\0\0" else head[:4096].rstrip(b"\0")
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if marked or abs(even - odd) <= len(head) / 4:
+        return marked
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _narrow_encoding(head: bytes, names: Sequence[str], notes: list[str]) -> str:
+    """Code pages differ only in the names, so the wanted names choose among them."""
+    head = (
+        b"".join(line for line in head.splitlines(True) if not _NOISE.search(line))
+        if _NOISE.search(head)
+        else head
+    )
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeError:
+        starts = {page: plain_name(head[:65536].decode(page, "replace")) for page in _CODE_PAGES}
+        page = max(starts, key=lambda page: sum(plain_name(name) in starts[page] for name in names))
+        notes.append(f"The file is not UTF-8, and was read as {page}.")
+        return page
+    return "utf-8"

@@ -1,0 +1,115 @@
+"""What some lines of a text file tell about all of it."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from aemf.base.errors import AemfError, warn
+from aemf.data.cells import Column, decimal_marks, is_value
+from aemf.data.layout import Body, Layout, Row, is_footer, layout_of
+from aemf.data.names import plain_name
+from aemf.data.table import Request, Table
+from aemf.data.text.dialect import Dialect
+from aemf.data.text.encoding import Line
+from aemf.data.text.serial import is_cut_short
+from aemf.data.text.settings import labview_step, stated_step
+
+#: The last rows, whose cells suggest the decimal mark.
+ROWS_FOR_THE_MARK = 200
+#: What an oscilloscope calls a column that counts its samples.
+_COUNTERS = ("sequence", "sample", "samples", "index")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    request: Request
+    dialect: Dialect
+    layout: Layout
+    rows: list[Row]
+
+    @classmethod
+    def of(cls, lines: list[Line], request: Request) -> "Sheet":
+        dialect = Dialect.of(lines)
+        rows = dialect.rows(lines)
+        try:
+            layout = layout_of(rows, request.keys)
+        except AemfError:
+            if sum("\0" in line for _, line in lines) > len(lines) / 10:
+                raise AemfError(
+                    "it is not text, xlsx, MAT, NPZ or Parquet: it holds NUL bytes. "
+                    "Export it as CSV."
+                ) from None
+            raise
+        if dialect.labview and request.needs_own_time:
+            layout = _with_x_values(layout, rows[layout.start][1])
+        return cls(request, dialect, layout, rows)
+
+    def usual_mark(self, *, has_commas: bool) -> str | None:
+        """For a cell that its own column leaves open. `has_commas` is about the wanted cells."""
+        if self.dialect.labview:
+            stated = self._labview_setting("Decimal_Separator")
+            return stated or ("." if self.dialect.delimiter == "," else None) or self._proven_mark
+        if self._marks:
+            return self._proven_mark
+        delimiter = self.dialect.delimiter
+        return None if delimiter == ";" or (has_commas and delimiter != ",") else "."
+
+    def without_a_cut_end(self, rows: list[Row], notes: list[str]) -> list[Row]:
+        """For the file's last rows, if the last of all has no line end."""
+        (number, last), before = rows[-1], [cells for _, cells in rows[-100:-1]]
+        if not last or is_footer(last):
+            return rows
+        if is_cut_short(last, before, self.request.allows_blanks):
+            notes.append(f"Skipped as unfinished: the last row, {number}, which has no line end.")
+            return rows[:-1]
+        if len(last) - 1 in self.layout.picked and re.search(r"\d$", last[-1]):
+            notes.append(
+                f"The last row, {number}, has no line end. It was kept, but may be unfinished."
+            )
+        return rows
+
+    def table(
+        self, columns: list[Column], body: Body, usual_mark: str | None, notes: list[str]
+    ) -> Table:
+        """With what the instrument states about the time."""
+        layout, count = self.layout, len(self.request.signals)
+        if self.dialect.labview:
+            settings = [*layout.titles, *map(list, body.settings)]
+            step = (
+                labview_step(settings, layout.picked[:count]) if self.request.time is None else None
+            )
+            if step and len(columns) == count and "repeated header" in body.skipped:
+                notes.append(
+                    "Its segments have no X values, and were joined as if no time lay between."
+                )
+                warn(notes[-1])
+            is_x = len(columns) > count and columns[-1].name.startswith("X_Value")
+            scale = 1.0 if is_x else None
+        else:
+            step = stated_step(layout)
+            names = {plain_name(columns[-1].unit), plain_name(columns[-1].name)}
+            scale = step if names & set(_COUNTERS) else None
+        if len(columns) > count:
+            columns[-1] = replace(columns[-1], seconds_per_unit=scale)
+        return Table(columns, step, usual_mark)
+
+    @cached_property
+    def _marks(self) -> list[str]:
+        cells = [cell for _, cells in self.rows[-ROWS_FOR_THE_MARK:] for cell in cells]
+        return list(decimal_marks(cells))
+
+    @property
+    def _proven_mark(self) -> str | None:
+        return self._marks[0] if len(self._marks) == 1 else None
+
+    def _labview_setting(self, name: str) -> str | None:
+        values = [cells[1] for cells in self.layout.titles if cells[0] == f"#{name}" and cells[1:]]
+        return values[0] if values and values[0] in (".", ",") else None
+
+
+def _with_x_values(layout: Layout, first_row: list[str]) -> Layout:
+    """LabVIEW's own stamps, if it wrote any: those to the left of the first wanted channel."""
+    places = [i for i in range(layout.picked[0] + 1) if layout.names[i].startswith("X_Value")]
+    if not places or places[-1] >= len(first_row) or not is_value(first_row[places[-1]]):
+        return layout
+    return replace(layout, picked=[*layout.picked, places[-1]])

@@ -1,0 +1,1 @@
+"""From a column of time stamps to a uniform grid."""

@@ -1,0 +1,46 @@
+"""Read damaged logs for some minutes. Any exception but an AemfError, or a hang, is a finding."""
+
+import collections
+import faulthandler
+import tempfile
+import time
+import traceback
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import table
+from tests.support.mutations import damaged, originals, outcome
+
+#: A read that lasts this long counts as a hang, and one of six times that ends the run.
+SLOW = 10
+
+
+def main(seconds=240, seed=0):
+    folder, rng = Path(tempfile.mkdtemp(prefix="aemf-mutations-")), np.random.default_rng(seed)
+    small = originals(folder)
+    kinds = {
+        "small text": [log for log in small if log[0] in (".csv", ".txt")],
+        "large text": [log for log in originals(folder, 6000) if log[0] in (".csv", ".txt")],
+        "xlsx": [log for log in small if log[0] == ".xlsx"],
+        "MAT and NPZ": [log for log in small if log[0] in (".mat", ".npz")],
+    }
+    rows = []
+    for kind, logs in kinds.items():
+        counts, stop = collections.Counter(), time.perf_counter() + seconds / len(kinds)
+        while (start := time.perf_counter()) < stop:
+            suffix, data, columns = logs[rng.integers(len(logs))]
+            path = folder / f"damaged{suffix}"
+            path.write_bytes(damaged(data, rng))
+            faulthandler.dump_traceback_later(6 * SLOW, exit=True)
+            try:
+                found = outcome(path, **columns, missing=str(rng.choice(["refuse", "bridge"])))
+                assert time.perf_counter() < start + SLOW, "it hung"
+                counts["refused" if isinstance(found, str) else "read"] += 1
+            except Exception:
+                counts["other"] += 1
+                kept = path.rename(folder / f"{kind} {counts['other']}{suffix}")
+                print(kept, columns, traceback.format_exc(limit=-2))
+        rows.append([kind, counts["read"], counts["refused"], counts["other"]])
+    faulthandler.cancel_dump_traceback_later()
+    table("Damaged files", ["", "read", "refused", "any other end"], rows)
