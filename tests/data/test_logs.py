@@ -109,6 +109,7 @@ def test_blank_cells_on_request_and_units_from_dt(read):
         ("0,1,1\n1,1,1", "no header.*by position"),
         (table([0, 1, 2, 1.5, 4]), "row 5, column 't'.*earlier"),
         (table([0, 1, 2, 2, 3, 4]), "row 5, column 't'.*repeats"),
+        (table([5]), "two or more different times"),
         (table([0, 1000, 2000]), "seconds or milliseconds"),
         (table([0, 1, 2, 3, 4, 10**7]), "row 7.*dwarfs"),
         (table(["01/02/2024", "01/03/2024", "01/04/2024"]), "day or the month"),

@@ -153,7 +153,7 @@ def _aligned_width(probe: list[str]) -> int:
     """The words in most lines; or fewer, where wider gaps part cells that hold spaces."""
     width = Counter(len(_cells(line, " ")) for line in probe).most_common(1)[0][0]
     wide = Counter(len(re.split(r"\s{2,}|\t", line.strip())) for line in probe)
-    if len(wide) == 1 and all(
+    if len(wide) == 1 < min(wide) and all(
         not any(map(is_value, cell.split()[1:])) or is_value(cell) or not is_value(cell.split()[0])
         for line in probe
         for cell in re.split(r"\s{2,}|\t", line.strip())

@@ -77,7 +77,7 @@ def _spacing(times: Array, column: Column) -> tuple[float, float, bool]:
             "is earlier than the row before: time must increase. Sort the log, or split it where "
             "the clock restarts.",
         )
-    if not times[-1] > _SHORTEST:
+    if len(times) < 2 or not times[-1] > _SHORTEST:
         raise AemfError(
             f"column {column.name!r} needs two or more different times. Give dt instead."
         )
