@@ -8,15 +8,28 @@ import traceback
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.common import table
 from tests.support.mutations import damaged, originals, outcome
 
-#: A read that lasts this long counts as a hang, and one of six times that ends the run.
-SLOW = 10
+#: A read that lasts this long counts as a hang, and one of twice that ends the run.
+SLOW = 40
 
 
-def main(seconds=240, seed=0):
+def with_objects(folder):
+    import matio
+
+    logs, table = [], pd.DataFrame({"t": np.arange(9.0), "y": np.ones(9)})
+    for version in ("v7", "v7.3"):
+        matio.save_to_mat(folder / "a.mat", {"log": table}, version=version, do_compression=False)
+        logs.append(
+            (".mat", (folder / "a.mat").read_bytes(), {"outputs": "y", "inputs": None, "time": "t"})
+        )
+    return logs
+
+
+def main(seconds=300, seed=0):
     folder, rng = Path(tempfile.mkdtemp(prefix="aemf-mutations-")), np.random.default_rng(seed)
     small = originals(folder)
     kinds = {
@@ -24,6 +37,7 @@ def main(seconds=240, seed=0):
         "large text": [log for log in originals(folder, 6000) if log[0] in (".csv", ".txt")],
         "xlsx": [log for log in small if log[0] == ".xlsx"],
         "MAT and NPZ": [log for log in small if log[0] in (".mat", ".npz")],
+        "MAT objects and -v7.3": with_objects(folder),
     }
     rows = []
     for kind, logs in kinds.items():
@@ -32,7 +46,7 @@ def main(seconds=240, seed=0):
             suffix, data, columns = logs[rng.integers(len(logs))]
             path = folder / f"damaged{suffix}"
             path.write_bytes(damaged(data, rng))
-            faulthandler.dump_traceback_later(6 * SLOW, exit=True)
+            faulthandler.dump_traceback_later(2 * SLOW, exit=True)
             try:
                 found = outcome(path, **columns, missing=str(rng.choice(["refuse", "bridge"])))
                 assert time.perf_counter() < start + SLOW, "it hung"

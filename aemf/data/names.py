@@ -10,7 +10,7 @@ from aemf.base.errors import AemfError, quoted
 Key = str | int
 #: Of a name whose unit is sought.
 _LONGEST = 200
-_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\]|\s/\s.*)$")
+_UNIT = re.compile(r"\s*([(（][^()（）]*[)）]|\[[^\[\]]*\]|\s/\s.*)$")
 
 
 def plain_name(name: Any) -> str:
@@ -51,11 +51,15 @@ def matches(key: str, names: Sequence[str]) -> list[int]:
             found = [
                 i
                 for i, name in enumerate(names)
-                if form(_UNIT.sub("", name[:_LONGEST]) if bare else name) == form(key)
+                if form(_without_unit(name) if bare else name) == form(key)
             ]
             if found:
                 return found
     return []
+
+
+def _without_unit(name: str) -> str:
+    return _UNIT.sub("", name[:_LONGEST].strip())
 
 
 def matching_paths(key: str, paths: Sequence[str], aliases: Sequence[Sequence[str]]) -> list[int]:

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aemf.data.text import blocks, compiled, reading
+from tests.support.forms import FORMS, saved
 from tests.support.mutations import damaged, originals, outcome
 
 COLUMNS = {"outputs": "y", "inputs": "u", "time": "t"}
@@ -100,6 +101,15 @@ def test_a_clean_body_goes_through_the_compiled_parser(path, line):
     with mock.patch.object(compiled.Parser, "columns", counted):
         assert len(in_blocks(path, **COLUMNS)[1][0]) == 600
     assert parsed and all(columns is not None for columns in parsed)
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_every_form_reads_alike_in_blocks(name, tmp_path):
+    path, (time, output, heat) = saved(
+        name, np.c_[np.arange(451), np.arange(451) / 8, np.ones(451)], tmp_path
+    )
+    columns = {"outputs": [output], "inputs": [heat], "time": time}
+    assert in_blocks(path, **columns) == outcome(path, **columns)
 
 
 def test_damaged_files_give_a_record_or_a_clear_error(tmp_path, rng):

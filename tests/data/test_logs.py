@@ -48,6 +48,10 @@ def test_switches_thousands_and_renaming(read):
     assert read("t;y;u\n0;1.234;1\n1;2.345;1", decimal=",").outputs[0, 0] == 1234
 
 
+def test_a_unit_is_left_out_of_a_name_however_it_is_typed(read):
+    assert read("t (ms) ,y （m）,u [V] \n0,1,2\n1,1,2\n").dt == 0.001
+
+
 def test_what_is_skipped_is_noted(read):
     notes = " ".join(read("A rig\nt,y,u\ns,m,V\n0,1,2\n# pause\n\n1,1,2\nThe end").notes)
     for words in (

@@ -14,7 +14,11 @@ HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
 #: The types of element that hold numbers or text.
 _PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_CELL, _STRUCT, _OLD_OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
+_CELL, _STRUCT, _OLD_OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
+#: The classes of array that hold other arrays, and no numbers of their own.
+_CONTAINERS = (_CELL, _STRUCT, _OLD_OBJECT, _FUNCTION, _OPAQUE)
+#: The plain parts before any numbers, where they are not three.
+_PLAIN_PARTS = {_STRUCT: 5, _OLD_OBJECT: 6, _SPARSE: 5, _OPAQUE: 4}
 _COMPLEX = 0x800
 #: Bytes that hold a variable's name; levels of nesting; and bytes that an array takes by itself.
 _START, _DEEPEST, _OVERHEAD = 1024, 100, 200
@@ -64,51 +68,39 @@ def variables(data: bytes) -> Iterator[Variable]:
 
 
 def contents(matrix: memoryview, order: str, depth: int = 0) -> Contents:
-    """Of an element without its tag. Raises `ValueError` unless its parts are what it states."""
+    """Of an element without its tag. Raises `ValueError` unless its parts are what it states.
+
+    Plain parts come first: flags, dimensions, name and so on. Then come the arrays that it holds.
+    """
     parts = list(_elements(matrix, order))
     if not parts:
         return Contents(_OVERHEAD, False)
-    flags = _flags(parts[0][1], order)
-    kind, plain = flags & 0xFF, sum(part in _PLAIN for part, _ in parts)
-    count = 1
-    if kind != _OPAQUE:
-        count = math.prod(
-            max(n, 1) for n in struct.unpack(f"{order}{len(parts[1][1]) // 4}I", parts[1][1])
-        )
-    is_empty = kind != _OPAQUE and 0 in struct.unpack(
-        f"{order}{len(parts[1][1]) // 4}I", parts[1][1]
+    plain = [data for kind, data in parts if kind in _PLAIN]
+    flags = _flags(plain[0], order)
+    kind, numbers = flags & 0xFF, 2 if flags & _COMPLEX else 1
+    shape = (1,) if kind == _OPAQUE else struct.unpack(f"{order}{len(plain[1]) // 4}I", plain[1])
+    children = parts[len(plain) :]
+    is_sound = (
+        len(plain) == _PLAIN_PARTS.get(kind, 3) + numbers * (kind not in _CONTAINERS)
+        and len(children) == _children(kind, math.prod(shape), plain, order)
+        and all(child_kind == _MATRIX for child_kind, _ in children)
     )
-    numbers = 1 + bool(flags & _COMPLEX)
-    expected = {
-        _CELL: 3,
-        _STRUCT: 5,
-        _OLD_OBJECT: 6,
-        _CHAR: 4,
-        _SPARSE: 5 + numbers,
-        _FUNCTION: 3,
-        _OPAQUE: 4,
-    }
-    children = (
-        count * (not is_empty)
-        if kind in (_CELL, _STRUCT, _OLD_OBJECT)
-        else int(kind in (_FUNCTION, _OPAQUE))
-    )
-    if kind in (_STRUCT, _OLD_OBJECT):
-        (name_length,) = struct.unpack(f"{order}I", parts[plain - 2][1])
-        children *= len(parts[plain - 1][1]) // max(name_length, 1)
-    types = [part for part, _ in parts[plain:]]
-    if (
-        plain != expected.get(kind, 3 + numbers)
-        or types != [_MATRIX] * min(children, len(parts))
-        or depth > _DEEPEST
-    ):
+    if not is_sound or depth > _DEEPEST:
         raise ValueError("an array's parts are not those that it states")
-    inner = [contents(child, order, depth + 1) for _, child in parts[plain:]]
-    own = len(matrix) if kind == _SPARSE else 8 * count * numbers
+    inner = [contents(child, order, depth + 1) for _, child in children]
+    own = len(matrix) if kind == _SPARSE else 8 * numbers * math.prod(max(n, 1) for n in shape)
     return Contents(
         size=_OVERHEAD + own + sum(each.size for each in inner),
         has_objects=kind == _OPAQUE or any(each.has_objects for each in inner),
     )
+
+
+def _children(kind: int, entries: int, plain: list[memoryview], order: str) -> int:
+    """The arrays that one must hold. A struct's last plain parts give its fields' names."""
+    if kind in (_STRUCT, _OLD_OBJECT):
+        (name_length,) = struct.unpack(f"{order}I", plain[-2])
+        return entries * (len(plain[-1]) // max(name_length, 1))
+    return entries if kind == _CELL else int(kind in _CONTAINERS)
 
 
 def _flags(element: memoryview, order: str) -> int:

@@ -28,7 +28,7 @@ _BLOCK, _SMALLEST = 2**20, 2**13
 #: Values in all wanted columns: 1 GiB.
 _MOST_VALUES = 2**27
 #: Lines that a block may grow by, so as not to end within quotes.
-_QUOTED_LINES = 10
+QUOTED_LINES = 10
 
 
 class Source(NamedTuple):
@@ -43,13 +43,24 @@ class Source(NamedTuple):
             block = self.file.read(min(_BLOCK, stop - start))
             if not block:
                 raise AemfError("it became shorter while it was read. Read a copy of it.")
-            if start + len(block) < stop:
-                block += self.file.readline(stop - start - len(block))
-                for _ in range(_QUOTED_LINES if b'"' in block else 0):
-                    if block.count(b'"') % 2:
-                        block += self.file.readline(stop - start - len(block))
+            block = self._completed(block, stop)
             start += len(block)
             yield block
+
+    def head(self, lines: int) -> bytes:
+        """At least so many lines."""
+        self.file.seek(0)
+        block = b"".join(self.file.readline(self.tail - self.file.tell()) for _ in range(lines - 1))
+        return self._completed(block, self.tail)
+
+    def _completed(self, block: bytes, stop: int) -> bytes:
+        """With the rest of its last line, and of any quoted cell that goes on from there."""
+        block += self.file.readline(stop - self.file.tell())
+        for _ in range(QUOTED_LINES if b'"' in block else 0):
+            if block.count(b'"') % 2 == 0:
+                break
+            block += self.file.readline(stop - self.file.tell())
+        return block
 
     def rest(self) -> bytes:
         self.file.seek(self.tail)
@@ -124,13 +135,11 @@ class _Reading:
     def run(self, notes: list[str]) -> None:
         source, sheet = self._source, self._sheet
         first_data = sheet.rows[sheet.layout.start][0]
-        source.file.seek(0)
-        lines = lines_of(b"", source.encoding)
-        while lines[-1][0] <= first_data and source.file.tell() < source.tail:
-            lines[-1:] = lines_of(source.file.readline(), source.encoding, lines[-1][0])
-        self._line, start = lines[-1][0], source.file.tell()
+        head = source.head(first_data)
+        lines = lines_of(head, source.encoding)
+        self._line = lines[-1][0]
         self._take([row for row in sheet.dialect.rows(lines[:-1]) if row[0] >= first_data])
-        for block in source.blocks(start, source.tail):
+        for block in source.blocks(len(head), source.tail):
             self._take_block(block)
             if len(self._rows) * len(sheet.layout.picked) > _MOST_VALUES:
                 raise AemfError(
@@ -170,7 +179,7 @@ class _Reading:
             self._take_parsed(columns)
             return
         middle = block.find(b"\n", len(block) // 2) + 1
-        for _ in range(_QUOTED_LINES):
+        for _ in range(QUOTED_LINES):
             if block.count(b'"', 0, middle) % 2:
                 middle = block.find(b"\n", middle) + 1
         if self._parser is not None and len(block) > _SMALLEST and 0 < middle < len(block):
@@ -244,7 +253,7 @@ class _Cells:
             lines = lines_of(block, self.source.encoding, line)
             line = lines[-1][0]
             if wanted < line or not block.endswith(b"\n"):
-                nearby = lines[wanted - lines[0][0] :][: _QUOTED_LINES + 1]
+                nearby = lines[wanted - lines[0][0] :][: QUOTED_LINES + 1]
                 cells = dict(self.sheet.dialect.rows(nearby)).get(wanted, [])
                 return str(cells[self.place]) if self.place < len(cells) else ""
         return ""

@@ -7,7 +7,7 @@ from aemf.base.errors import AemfError
 from aemf.data.layout import Body, columns_of
 from aemf.data.table import Request, Table
 from aemf.data.text import brackets
-from aemf.data.text.blocks import Source, read_in_blocks
+from aemf.data.text.blocks import QUOTED_LINES, Source, read_in_blocks
 from aemf.data.text.encoding import Line, as_plain_text, lines_of
 from aemf.data.text.sheet import ROWS_FOR_THE_MARK, Sheet
 
@@ -82,6 +82,7 @@ def _tail(file: IO[bytes], size: int, encoding: str) -> tuple[list[Line], int]:
         file.seek(max(size - reach, 0))
         _, *lines = file.read().split(b"\n")
         if len(lines) > ROWS_FOR_THE_MARK or reach >= min(size, _LONGEST_LINE):
-            data = b"\n".join(lines[-ROWS_FOR_THE_MARK:])
+            ends = [b"\n".join(lines[-ROWS_FOR_THE_MARK:][k:]) for k in range(QUOTED_LINES)]
+            data = next((end for end in ends if end.count(b'"') % 2 == 0), ends[0])  # not in quotes
             return lines_of(data, encoding, _FAR), size - len(data)
         reach *= 8

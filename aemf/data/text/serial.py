@@ -17,6 +17,7 @@ _PAIR = re.compile(
 STAMP = re.compile(r"(\d\d?:\d\d:\d\d\.\d+) -> ")
 #: The share of a file's lines that must hold labels, and the longest that can.
 _MOST_LINES, _LONGEST = 0.6, 2000
+_HALF_A_NUMBER = re.compile(r"[+-]|[-+.,\d]+[eE][+-]?")
 #: The rows before the last that show what its last cell should look like.
 _RECENT = 8
 
@@ -61,31 +62,35 @@ def _pairs(line: str, *, values_only: bool = True) -> dict[str, str]:
 
 def is_cut_short(last: list[str], before: list[list[str]], allows_blanks: bool) -> bool:
     """Whether a row without a line end is shorter than the rows `before` it say it should be."""
-    before = [cells for cells in before[-4 * _RECENT :] if not is_footer(cells)][-_RECENT:]
-    before = [cells for cells in before if any(map(is_value, cells))]
-    if not before:
+    data = [cells for cells in before if any(map(is_value, cells)) and not is_footer(cells)]
+    data = data[-_RECENT:]
+    if not data:
         return False
-    width = min(max(i for i, cell in enumerate(cells) if is_value(cell)) for cells in before) + 1
+    width = min(max(i for i, cell in enumerate(cells) if is_value(cell)) for cells in data) + 1
     if len(last) < width:
         return True
-    cell, column = last[width - 1].strip(), [cells[width - 1].strip() for cells in before]
-    if not cell or re.fullmatch(r"[+-]|[-+.,\d]+[eE][+-]?", cell):
-        return bool(cell) or not allows_blanks
+    cell, earlier = last[width - 1].strip(), [cells[width - 1].strip() for cells in data]
+    if not cell:
+        return not allows_blanks
     if len(last) > width:
         return False
-    was_held = len(column) > 1 and column[-1] == column[-2]
-    decimals = {_decimals(earlier) for earlier in column}
-    has_format = len(column) == _RECENT and len(decimals) == 1
-    is_start = column[-1].startswith(cell) and cell not in column
-    return (was_held and is_start) or (
-        has_format and is_value(cell) and _decimals(cell) < min(decimals) and _is_padded(column)
-    )
+    if _HALF_A_NUMBER.fullmatch(cell):
+        return True
+    return _begins_a_held_value(cell, earlier) or _lacks_decimals(cell, earlier)
+
+
+def _begins_a_held_value(cell: str, earlier: list[str]) -> bool:
+    """As 5 does, after 50 and 50."""
+    was_held = len(earlier) > 1 and earlier[-1] == earlier[-2]
+    return was_held and earlier[-1].startswith(cell) and cell not in earlier
+
+
+def _lacks_decimals(cell: str, earlier: list[str]) -> bool:
+    """As 2.5 does, after 2.25 and 2.50. Only a format of fixed length writes such a last zero."""
+    decimals = {_decimals(each) for each in earlier}
+    is_fixed = len(decimals) == 1 and any(x.endswith("0") and _decimals(x) > 1 for x in earlier)
+    return is_fixed and is_value(cell) and _decimals(cell) < min(decimals)
 
 
 def _decimals(cell: str) -> int:
     return len(re.split(r"[.,]", cell)[-1]) if re.search(r"[.,]", cell) else 0
-
-
-def _is_padded(cells: list[str]) -> bool:
-    """Only a format of fixed length writes a last zero. Else a shorter number is no surprise."""
-    return any(cell.endswith("0") and _decimals(cell) > 1 for cell in cells)
