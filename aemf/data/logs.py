@@ -141,7 +141,8 @@ def _gridded(
         if request.time is None:
             notes.append(f"Time was taken from {columns[-1].name!r}.")
         marks = request.decimal, table.usual_mark
-        times = clock.seconds(columns[-1], time_unit, dt, marks, notes)
+        expected = table.step if request.needs_own_time else dt
+        times = clock.seconds(columns[-1], time_unit, expected, marks, notes)
         with np.errstate(all="ignore"):  # values so large that they overflow are refused later
             return grid.uniform(
                 times, signals, outputs, columns[-1], notes, dt=dt, stated_dt=table.step

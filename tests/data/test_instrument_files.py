@@ -127,6 +127,8 @@ def test_other_captures_and_exports(read, top, line, given):
 def test_a_stated_step_is_needed_or_checked(read):
     with pytest.raises(AemfError, match="states no sample time"):
         read("Sample time,10\ny,u\n1,2\n2,3\n3,4\n")  # in what unit?
+    gapped = read("Sample time: 10 ms\nTime,y,u\n0,1,2\n10,1,2\n20,1,2\n40,1,2\n")
+    assert gapped.dt == 0.01 and gapped.missing[0].tolist() == [0, 0, 0, 1, 0]
     with pytest.warns(AemfWarning, match="states a sample time of 0.01"):
         assert read("Sample time: 10 ms\ny,u\n1,2\n2,3\n", dt=1).dt == 1
 

@@ -81,11 +81,13 @@ def read_in_blocks(source: Source, sheet: Sheet, notes: list[str]) -> Table:
         own_notes: list[str] = []
         reading = _Reading(source, sheet, marks, compiled=compiled)
         reading.run(own_notes)
-        found = reading.gathered[: len(marks)]
+        found = reading.gathered
         usual = sheet.usual_mark(has_commas=any(column.has_commas for column in found))
         proven = [decimal or column.mark(usual) for column in found]
         mixed = decimal is None and any(len(column.proofs) > 1 for column in found)
-        if not (compiled if mixed else proven != marks):
+        # Only the rules find the very row at which the marks are first mixed.
+        is_final = not compiled if mixed else proven == marks
+        if is_final:
             break
         marks, compiled = proven, compiled and not mixed
     notes += own_notes

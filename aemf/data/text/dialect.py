@@ -71,11 +71,10 @@ class Dialect:
             lines = [(number, line.rstrip().removesuffix(";")) for number, line in lines]
         if self.stamped:
             lines = [(number, _with_stamp_as_cell(line, self.delimiter)) for number, line in lines]
-        rows = (
-            _aligned(lines, self.width)
-            if self.delimiter == " "
-            else list(_delimited(lines, self.delimiter))
-        )
+        if self.delimiter == " ":
+            rows = _aligned(lines, self.width)
+        else:
+            rows = list(_delimited(lines, self.delimiter))
         for _, cells in rows if self.names_rows else ():
             if len(cells) == self.width - 1 and not any(map(is_value, cells)):
                 cells.insert(0, "")
@@ -114,11 +113,10 @@ def _with_stamp_as_cell(line: str, delimiter: str) -> str:
     if stamp is None:
         return line
     rest = line[stamp.end() :]
-    return (
-        (stamp[1] if any(map(is_value, _cells(rest, delimiter))) else "time") + delimiter + rest
-        if rest.strip()
-        else ""
-    )
+    if not rest.strip():
+        return ""
+    is_header = not any(map(is_value, _cells(rest, delimiter)))
+    return ("time" if is_header else stamp[1]) + delimiter + rest
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

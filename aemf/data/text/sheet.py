@@ -7,7 +7,7 @@ from functools import cached_property
 from aemf.base.errors import AemfError, warn
 from aemf.data.cells import Column, decimal_marks, is_value
 from aemf.data.layout import Body, Layout, Row, is_footer, layout_of
-from aemf.data.names import plain_name
+from aemf.data.names import matches, plain_name
 from aemf.data.table import Request, Table
 from aemf.data.text.dialect import Dialect
 from aemf.data.text.encoding import Line
@@ -40,8 +40,8 @@ class Sheet:
                     "Export it as CSV."
                 ) from None
             raise
-        if dialect.labview and request.needs_own_time:
-            layout = _with_x_values(layout, rows[layout.start][1])
+        if request.needs_own_time and (dialect.labview or stated_step(layout)):
+            layout = _with_own_stamps(layout, rows[layout.start][1])
         return cls(request, dialect, layout, rows)
 
     def usual_mark(self, *, has_commas: bool) -> str | None:
@@ -72,26 +72,27 @@ class Sheet:
         self, columns: list[Column], body: Body, usual_mark: str | None, notes: list[str]
     ) -> Table:
         """With what the instrument states about the time."""
-        layout, count = self.layout, len(self.request.signals)
+        has_time = len(columns) > len(self.request.signals)
         if self.dialect.labview:
-            settings = [*layout.titles, *map(list, body.settings)]
-            step = (
-                labview_step(settings, layout.picked[:count]) if self.request.time is None else None
-            )
-            if step and len(columns) == count and "repeated header" in body.skipped:
-                notes.append(
-                    "Its segments have no X values, and were joined as if no time lay between."
-                )
-                warn(notes[-1])
-            is_x = len(columns) > count and columns[-1].name.startswith("X_Value")
-            scale = 1.0 if is_x else None
+            step = self._labview_step(body, has_time, notes)
+            scale = 1.0 if columns[-1].name.startswith("X_Value") else None
         else:
-            step = stated_step(layout)
+            step = stated_step(self.layout)
             names = {plain_name(columns[-1].unit), plain_name(columns[-1].name)}
             scale = step if names & set(_COUNTERS) else None
-        if len(columns) > count:
+        if has_time:
             columns[-1] = replace(columns[-1], seconds_per_unit=scale)
         return Table(columns, step, usual_mark)
+
+    def _labview_step(self, body: Body, has_time: bool, notes: list[str]) -> float | None:
+        if self.request.time is not None:
+            return None
+        settings = [*self.layout.titles, *map(list, body.settings)]
+        step = labview_step(settings, self.layout.picked[: len(self.request.signals)])
+        if step and not has_time and "repeated header" in body.skipped:
+            notes.append("Its segments have no X values, and were joined with no time between.")
+            warn(notes[-1])
+        return step
 
     @cached_property
     def _marks(self) -> list[str]:
@@ -107,9 +108,12 @@ class Sheet:
         return values[0] if values and values[0] in (".", ",") else None
 
 
-def _with_x_values(layout: Layout, first_row: list[str]) -> Layout:
-    """LabVIEW's own stamps, if it wrote any: those to the left of the first wanted channel."""
-    places = [i for i in range(layout.picked[0] + 1) if layout.names[i].startswith("X_Value")]
-    if not places or places[-1] >= len(first_row) or not is_value(first_row[places[-1]]):
+def _with_own_stamps(layout: Layout, first_row: list[str]) -> Layout:
+    """The stated step would hide any gaps in them. LabVIEW's stand to the left of a channel."""
+    names = layout.names
+    places = [i for i in range(layout.picked[0]) if names[i].startswith("X_Value")][-1:]
+    places = places or matches("time", names) or [i for i, name in enumerate(names) if name == "t"]
+    places = [i for i in places if i < len(first_row) and is_value(first_row[i])]
+    if len(places) != 1 or places[0] in layout.picked:
         return layout
-    return replace(layout, picked=[*layout.picked, places[-1]])
+    return replace(layout, picked=[*layout.picked, *places])
