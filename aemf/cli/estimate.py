@@ -62,7 +62,8 @@ def run(options: argparse.Namespace) -> int:
     if options.json:
         print(json.dumps(_with_null_for_nan(_as_json(estimate, record.dt, notes)), indent=2))
     else:
-        print(estimate, *notes, sep="\n")
+        step = f"Read {len(record)} samples, with a sample time of {record.dt:g} s."
+        print(estimate, step, *notes, sep="\n")
     return 0 if estimate.converged else 1
 
 

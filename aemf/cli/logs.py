@@ -54,7 +54,6 @@ def load_log(path: str, system: System, options: argparse.Namespace, notes: list
                 "Give --time, the column of time stamps; or, if the log has none, --dt."
             ) from None
         record = read(dt=system.dt)
-    notes.append(f"Read {len(record)} samples, with a sample time of {record.dt:g} s.")
     if system.dt and not same_time(system.dt, record.dt):
         raise AemfError(
             f"The log's sample time is {record.dt:g}, but the model's is {system.dt:g}."
