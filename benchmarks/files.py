@@ -39,7 +39,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "log.csv"
         beside_pandas(path)
-        write(path, 17_600_000, dates=False)
+        write(path, 18_800_000, dates=False)
         output = subprocess.run(
             [sys.executable, "-c", UNDER_A_CAP, path], capture_output=True, check=True
         )

@@ -99,7 +99,8 @@ class _Gathered:
     """One column so far. Only the lines that were read by the rules add to its proofs."""
 
     assumed_mark: str | None
-    parts: list[Array] = field(default_factory=list)
+    #: Unlike NumPy's, this kind of array grows in place.
+    values: array = field(default_factory=lambda: array("d"))
     #: For each decimal mark, the first cell that can have no other.
     proofs: dict[str, Column] = field(default_factory=dict)
     has_commas: bool = False
@@ -112,10 +113,12 @@ class _Gathered:
             )
         self.has_commas |= any("," in str(cell) for cell in column.cells)
         try:
-            self.parts.append(numbers(column, self.assumed_mark, None))
+            self.add(numbers(column, self.assumed_mark, None))
         except AemfError as error:
             self.error = self.error or error
-            self.parts.append(np.zeros(len(column.cells)))
+
+    def add(self, values: Array) -> None:
+        self.values.frombytes(values.tobytes())
 
     def mark(self, usual: str | None) -> str | None:
         return next(iter(self.proofs), usual)
@@ -161,8 +164,7 @@ class _Reading:
                 raise mixed_marks(second, 0, first.rows[0])
             if column.error is not None:
                 raise column.error
-            parsed.append(np.concatenate(column.parts))
-            column.parts.clear()
+            parsed.append(np.frombuffer(column.values))
         if self._stamps:
             parsed.append(Stamps.joined(self._stamps))
         return [
@@ -198,8 +200,8 @@ class _Reading:
             if isinstance(values, Stamps):
                 self._stamps.append(values)
             elif column is not None:
-                column.parts.append(values.copy())  # or all of pandas' block would stay
-        count = len(self.gathered[0].parts[-1])
+                column.add(values)
+                count = len(values)
         self._rows.add(self._line, count)
         self._line += count
 

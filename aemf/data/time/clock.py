@@ -141,7 +141,9 @@ def _from_stamps(column: Column, stamps: Stamps, unit: str | None) -> Array:
 
     minutes, times = _from_text(list(map(tidy, stamps.texts)), problem, unit), stamps.seconds
     times -= times[0]
-    times += np.repeat(minutes, np.diff(stamps.changes, append=len(times)))
+    edges = [*stamps.changes.tolist(), len(times)]
+    for minute, first, stop in zip(minutes, edges, edges[1:]):
+        times[first:stop] += minute
     return times
 
 

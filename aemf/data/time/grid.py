@@ -16,8 +16,8 @@ LARGE_GAP = 3
 _EVEN, _ON_THE_GRID = 1e-4, 2e-3
 #: The share to which a sample time is known at best, and the shortest log in seconds.
 _EXACT, _SHORTEST = 1e-9, 1e-30
-#: Points of the grid that are filled at once.
-_CHUNK = 2**18
+#: Points of the grid that are handled at once.
+_CHUNK = 2**15
 #: Rows within this share of a step from the grid are only jittered, and the grid stands for them.
 _JITTER = 0.05
 
@@ -106,10 +106,12 @@ def _spacing(times: Array, column: Column) -> tuple[float, float, bool]:
 
 def _off_the_grid(times: Array, dt: float) -> tuple[float, float]:
     """The least and the most by which a row is early."""
-    errors = np.arange(len(times), dtype=float)
-    errors *= dt
-    errors -= times
-    return float(errors.min()), float(errors.max())
+    least, most = np.inf, -np.inf
+    for first in range(0, len(times), _CHUNK):
+        part = times[first : first + _CHUNK]
+        errors = np.arange(first, first + len(part), dtype=float) * dt - part
+        least, most = min(least, errors.min()), max(most, errors.max())
+    return float(least), float(most)
 
 
 def _regridded(
