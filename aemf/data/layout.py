@@ -120,7 +120,7 @@ class Body:
             if _filled(cells):
                 self._skip("footer", number)
         notes += [
-            f"Skipped as {kind}: row {quoted(lines, _LISTED - 1)}."
+            f"Skipped as {kind}: row {quoted(lines, _LISTED - 1).removesuffix('.')}."
             for kind, lines in self.skipped.items()
         ]
 
@@ -216,23 +216,30 @@ def _header(rows: list[Row], keys: Sequence[Key], values: int) -> tuple[int, lis
             f"it has no header that names {quoted(wanted)}; row {head[0][0]} holds "
             f"{quoted(head[0][1], 8)}. Give columns by position, counted from 0."
         )
-    fitting = [i for i in wide if len(head[i][1]) == len(head[first][1])] or (
-        wide if wanted else []
-    )
+    width = len(head[first][1])
+
+    def fits(i: int) -> bool:
+        names = _names(head[i][1])
+        below = [_names(cells) for _, cells in head[i + 1 : first]]
+        return len(names) == width or (len(names) > width and _are_settings(names, width, below))
+
+    fitting = [i for i in wide if fits(i)] or (wide if wanted else [])
     return (fitting[0], _names(head[fitting[0]][1])) if fitting else (-1, [])
 
 
+def _are_settings(names: list[str], width: int, below: list[list[str]]) -> bool:
+    """Of the names beyond the data. An instrument puts settings there, and LabVIEW its comments."""
+
+    def is_setting(place: int) -> bool:
+        has_value = any(is_value(row[place]) for row in below if len(row) > place)
+        return has_value or "=" in names[place] or plain_name(names[place]) in ("", "comment")
+
+    return all(map(is_setting, range(width, len(names))))
+
+
 def _header_width(names: list[str], data: list[list[Any]], units: list[list[str]]) -> int:
-    """An instrument may name more than its rows hold: a setting, or LabVIEW's comments."""
     longest = min(max(i for i, cell in enumerate(cells) if _filled([cell])) for cells in data) + 1
-
-    def is_known(place: int) -> bool:
-        has_setting = "=" in names[place] or any(
-            map(is_value, (row[place] for row in units if len(row) > place))
-        )
-        return has_setting or plain_name(names[place]) in ("", "comment")
-
-    if longest > len(names) or not all(map(is_known, range(max(map(len, data)), len(names)))):
+    if longest > len(names) or not _are_settings(names, max(map(len, data)), units):
         raise AemfError(
             f"the header has {len(names)} names, {quoted(names, 8)}, but the rows have {longest} "
             "cells, so it is unclear which is which. Quote names and numbers that hold the "

@@ -33,6 +33,7 @@ def read(tmp_path):
         ("unit_of_day.csv", {"time": "Seconds of day"}, 1),
         ("oscilloscope.csv", {"outputs": "CH1", "inputs": "CH2"}, 2e-5),
         ("oscilloscope.csv", {"outputs": "CH1", "inputs": "CH2", "time": "X"}, 2e-5),
+        ("oscilloscope.csv", {"outputs": [1], "inputs": [2]}, 2e-5),
         ("serial_labels.txt", {"dt": 0.1}, 0.1),
         ("serial_boot_noise.txt", {"time": "millis"}, 0.01),
         ("r_table.txt", {"time": "t"}, 0.5),
@@ -82,6 +83,7 @@ def test_labview_files_state_their_own_time():
 
     short = lvm("short.lvm", "Response", "Excitation")
     assert (short.dt, len(short), short.outputs[0, 0]) == (3.90625e-5, 10, 1.204792)
+    assert_array_equal(lvm("short.lvm", [2], [1]).outputs, short.outputs)
     multi = lvm("multi_time_column.lvm", "Acceleration", "Voltage")
     assert (multi.dt, len(multi), multi.inputs[0, 2]) == (1.953125e-5, 3, -0.034191)
     comments = lvm("with_comments.lvm", "Pressão ABS.", "Volume")

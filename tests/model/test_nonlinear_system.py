@@ -76,10 +76,11 @@ def loop(dt=0):
 def test_an_interconnection_runs_as_in_python_control_and_is_fitted(dt):
     plant, time = loop(dt), np.arange(300) * SWING_DT
     u, changed = np.sin(time**2 / 5), {"K": 2.4, "tau": 0.4, "gain": 2.1}
+    nominal = {"K": 2.0, "tau": 0.5, "gain": 3.0}
     exact = {"solve_ivp_kwargs": {"rtol": 1e-10, "atol": 1e-12}} if not dt else {}
     y = control.input_output_response(plant, time, u, params=changed, **exact).outputs
     system, hold = aemf.NonlinearSystem(plant, noise_std=0.01), "zoh" if dt else "foh"
-    faults = {name: changed[name] / plant.params[name] - 1 for name in system.names}
+    faults = {name: changed[name] / nominal[name] - 1 for name in system.names}
     assert set(system.names) == set(changed)
     assert_allclose(simulated(system, u, faults=faults, input_hold=hold), y, atol=1e-5)
     estimator = aemf.FaultEstimator(system, dt=SWING_DT, input_hold=hold)

@@ -38,6 +38,13 @@ def test_a_planned_step_meets_its_tolerance_however_stiff(rate):
     assert plan.stiff.all() == (rate > 100) and not plan.jumps
 
 
+def test_rounding_at_rest_is_no_jump():
+    def rates(t, x, v, p):
+        return (0.1 * x + 0.2) - 0.1 * x - 0.1999999
+
+    assert not planned(rates, starts(np.linspace(1, 2, 500), 1.0), np.ones(1)).jumps
+
+
 @pytest.mark.parametrize("force", [0, 0.4, -1.5])
 def test_dry_friction_stops_and_holds_a_body_unless_the_force_is_greater(force):
     def rates(t, x, v, p):

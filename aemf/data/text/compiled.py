@@ -17,6 +17,7 @@ _STRUCTURE = b'\n\r"#%/\0'
 #: All that a block of aligned columns may hold.
 _ALIGNED = b'0123456789+-.,eE" \t\r\n'
 _SWAPPED_MARKS = bytes.maketrans(b".,", b",.")
+_EMPTY_ROW = re.compile(rb'\n[,;|\t "\r]*\n')
 _BLANKS = ["", "nan", "NaN", "NAN", "NA", "N/A", "null"]
 
 
@@ -49,8 +50,8 @@ class Parser:
         found = [frame[place].to_numpy() for place in self._layout.picked]
         numbers = found[: len(found) - len(self._stamps)]
         if not all(np.isfinite(column).all() for column in numbers):
-            blanks = np.isnan(numbers).all(0).any() and not self._stamps
-            if blanks or np.isinf(numbers).any():
+            may_be_empty = np.isnan(numbers).all(0).any() and _EMPTY_ROW.search(b"\n" + block)
+            if may_be_empty or np.isinf(numbers).any():
                 return None
         stamps = [self._as_stamps(column) for column in found[len(numbers) :]]
         return None if None in stamps else [*numbers, *filter(None, stamps)]

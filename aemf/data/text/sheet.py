@@ -32,7 +32,8 @@ class Sheet:
         dialect = Dialect.of(lines)
         rows = dialect.rows(lines)
         try:
-            layout = layout_of(rows, request.keys)
+            # That name finds LabVIEW's header, even if all columns are asked for by position.
+            layout = layout_of(rows, request.keys + (["X_Value"] if dialect.labview else []))
         except AemfError:
             if sum("\0" in line for _, line in lines) > len(lines) / 10:
                 raise AemfError(
@@ -40,6 +41,7 @@ class Sheet:
                     "Export it as CSV."
                 ) from None
             raise
+        layout = replace(layout, picked=layout.picked[: len(request.keys)])
         if request.needs_own_time and (dialect.labview or stated_step(layout)):
             layout = _with_own_stamps(layout, rows[layout.start][1])
         return cls(request, dialect, layout, rows)

@@ -42,6 +42,18 @@ class PlantFunctions:
         return _unpickled, (cloudpickle.dumps((self._plant, self.parameters)),)
 
 
+def parameters_of(plant: Any) -> dict[str, Any]:
+    """With the numbers on which its parts agree: python-control 0.10.1 does not gather them."""
+    parts = [parameters_of(part) for part in getattr(plant, "syslist", ())]
+    agreed = {
+        name: value
+        for part in parts
+        for name, value in part.items()
+        if np.isscalar(value) and all(np.array_equal(x.get(name, value), value) for x in parts)
+    }
+    return agreed | dict(plant.params)
+
+
 def _unpickled(state: bytes) -> PlantFunctions:
     return PlantFunctions(*cloudpickle.loads(state))
 

@@ -14,7 +14,7 @@ from aemf.base.types import PerSignal
 from aemf.model import boundary
 from aemf.model.delays import Delays, DelaysByName
 from aemf.model.noise import Drift, NoiseSource
-from aemf.model.nonlinear.functions import PlantFunctions
+from aemf.model.nonlinear.functions import PlantFunctions, parameters_of
 from aemf.model.nonlinear.linearised import Linearised
 from aemf.model.nonlinear.model import FunctionModel
 from aemf.model.parameters import checked_parameters
@@ -71,9 +71,10 @@ class NonlinearSystem(Plant):
         wiring = boundary.Wiring.of(
             plant, disturbances=disturbances, noise_std=noise_std, process_noise=process_noise
         )
+        nominal = parameters_of(plant)
         if faults is None:
-            faults = [name for name, value in plant.params.items() if _is_a_size(value)]
-        names, values, ranges = checked_parameters(plant.params, faults, bounds, delays, "params")
+            faults = [name for name, value in nominal.items() if _is_a_size(value)]
+        names, values, ranges = checked_parameters(nominal, faults, bounds, delays, "params")
         ports = wiring.ports(names)
         drifts = tuple(NoiseSource(name, "drift", 1.0) for name in ports.disturbances)
         labels = [*ports.inputs, *ports.disturbances, *(process_noise or ())]

@@ -18,6 +18,8 @@ from aemf.numerics.steps.starts import Rates, Starts
 _BISECTIONS = 20
 #: A change of the rates that they bring down to this share was smooth.
 _SMOOTH = 0.1
+#: One that moves the states by this share of their size in a step is rounding.
+_ROUNDING = 1e-9
 #: A jump is sought this many steps ahead, since a path that curves can meet it sooner than a line.
 _AHEAD = 1.5
 
@@ -81,7 +83,7 @@ def _located(
     shares: Array = np.zeros(len(time))
     width = 1.0
     before, after = rates, starts.rates(function, time, change)
-    least = _SMOOTH * _distance(before, after, sizes)
+    least = _SMOOTH * _distance(before, after, sizes) + _ROUNDING / starts.durations
     for _ in range(_BISECTIONS):
         if not len(lanes):
             break

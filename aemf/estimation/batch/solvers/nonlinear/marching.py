@@ -11,25 +11,32 @@ from aemf.numerics.steps.starts import Starts
 
 #: Runs of a simulation at most, each with the substeps that the last proved to need.
 _MOST_RUNS = 3
+#: Steps after which a plant that was stiff is looked at again, as a tank is that starts empty.
+_STIFF_STEPS = 8
+#: Substeps that stand in for locating jumps, which is slow for one point at a time.
+_AT_JUMPS = 8
 
 
-def marched(along: Along, course: Array, plan: Plan, first: int = 0) -> Array:
-    """The states after node `first` are replaced. From where the plant fails, they are NaN."""
+def marched(
+    along: Along, course: Array, plan: Plan, first: int = 0, last: int | None = None
+) -> Array:
+    """The states after node `first` are replaced. Beyond `last` or a failure, they are NaN."""
     course, columns, order = course.copy(), along.columns(course), along.slots.order
     starts, sizes = along.starts(columns), along.sizes(columns)[:order]
     model, state = along.slots.model, course[:order, first].copy()
     update = model.functions_at(along.faults).update
     course[:order, first + 1 :] = np.nan
-    for node in range(first, course.shape[1] - 1):
+    for node in range(first, course.shape[1] - 1 if last is None else last):
         try:
             if model.ports.dt:
                 state = update(starts.times[node], state, starts.inputs[:, node])
-            elif plan.stiff[node] or plan.jumps:
+            elif plan.stiff[node]:
                 start = starts.pick(slice(node, node + 1))._replace(states=state[:, None])
                 own_plan = plan.pick(slice(node, node + 1))
                 state = state + stepped(model.update, start, own_plan, sizes)[:, 0]
             else:
-                state = _runge_kutta(update, starts, node, state, int(plan.substeps[node]))
+                substeps = max(int(plan.substeps[node]), _AT_JUMPS if plan.jumps else 1)
+                state = _runge_kutta(update, starts, node, state, substeps)
         except AemfError:
             break
         course[:order, node + 1] = state
@@ -41,24 +48,34 @@ def simulated_course(along: Along) -> tuple[Array, Plan]:
 
     The substeps depend on the course, so it is repeated with more where it proves to need them.
     """
-    course, first_state = (
-        np.zeros((along.slots.rows, len(along.line.times))),
-        along.slots.model.first_state,
-    )
-    if first_state is not None:
-        course[: len(first_state)] = first_state[:, None]
-    plan = along.plan(course, checked=False)
-    for _ in range(_MOST_RUNS):
-        course = marched(along, course, plan)
+    course, plan = _first_run(along)
+    for _ in range(_MOST_RUNS - 1):
         needed = along.plan(course, checked=False)
-        enough = (needed.substeps <= plan.substeps) & (needed.stiff <= plan.stiff)
-        if enough.all() and needed.jumps <= plan.jumps:
+        lacking = (needed.substeps > plan.substeps) | (needed.stiff > plan.stiff)
+        if not lacking.any() and needed.jumps <= plan.jumps:
             break
         substeps = np.maximum(needed.substeps, plan.substeps)
         plan = Plan(substeps, needed.stiff | plan.stiff, plan.errors, needed.jumps or plan.jumps)
+        course = marched(along, course, plan)
     failed = ~np.isfinite(along.misses(course, plan)).all(0)
     if failed.any():
         raise along.failure(course, int(failed.argmax()))
+    return course, plan
+
+
+def _first_run(along: Along) -> tuple[Array, Plan]:
+    """Planned as if the plant stayed where it is."""
+    order, end = along.slots.order, len(along.line.times) - 1
+    course, first_state = np.zeros((along.slots.rows, end + 1)), along.slots.model.first_state
+    course[:order, 0] = 0 if first_state is None else first_state
+    plan, first = Plan.exact(end + 1), 0
+    while first < end:
+        course[:order, first:] = course[:order, [first]]
+        ahead = along.plan(course, checked=False)
+        plan.substeps[first:], plan.stiff[first:] = ahead.substeps[first:], ahead.stiff[first:]
+        plan = plan._replace(jumps=plan.jumps or ahead.jumps)
+        last = min(first + _STIFF_STEPS, end) if plan.stiff[first] else end
+        course, first = marched(along, course, plan, first, last), last
     return course, plan
 
 
