@@ -78,12 +78,12 @@ def test_formulas_that_were_never_computed_are_refused_only_if_wanted(tmp_path):
 
 
 def test_labview_files_state_their_own_time():
-    def lvm(name, output, input):
-        return read_log(shared("files", "labview", name), outputs=output, inputs=input)
+    def lvm(name, output, input, **given):
+        return read_log(shared("files", "labview", name), outputs=output, inputs=input, **given)
 
     short = lvm("short.lvm", "Response", "Excitation")
     assert (short.dt, len(short), short.outputs[0, 0]) == (3.90625e-5, 10, 1.204792)
-    assert_array_equal(lvm("short.lvm", [2], [1]).outputs, short.outputs)
+    assert_array_equal(lvm("short.lvm", [2], [1], time="X_Value").outputs, short.outputs)
     multi = lvm("multi_time_column.lvm", "Acceleration", "Voltage")
     assert (multi.dt, len(multi), multi.inputs[0, 2]) == (1.953125e-5, 3, -0.034191)
     comments = lvm("with_comments.lvm", "Pressão ABS.", "Volume")

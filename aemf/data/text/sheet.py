@@ -42,6 +42,9 @@ class Sheet:
                 ) from None
             raise
         layout = replace(layout, picked=layout.picked[: len(request.keys)])
+        if dialect.labview and request.time is not None and _is_unused_x(layout, rows):
+            request = request._replace(time=None, needs_own_time=True)
+            layout = replace(layout, picked=layout.picked[:-1])
         if request.needs_own_time and (dialect.labview or stated_step(layout)):
             layout = _with_own_stamps(layout, rows[layout.start][1])
         return cls(request, dialect, layout, rows)
@@ -108,6 +111,11 @@ class Sheet:
     def _labview_setting(self, name: str) -> str | None:
         values = [cells[1] for cells in self.layout.titles if cells[0] == f"#{name}" and cells[1:]]
         return values[0] if values and values[0] in (".", ",") else None
+
+
+def _is_unused_x(layout: Layout, rows: list[Row]) -> bool:
+    """Of the time column. LabVIEW can leave it empty, and state only the step."""
+    return layout.picked[-1] == 0 and not rows[layout.start][1][0].strip()
 
 
 def _with_own_stamps(layout: Layout, first_row: list[str]) -> Layout:
