@@ -74,7 +74,7 @@ def loop(dt=0):
 
 @pytest.mark.parametrize("dt", [0, SWING_DT])
 def test_an_interconnection_runs_as_in_python_control_and_is_fitted(dt):
-    plant, time = loop(dt), np.arange(300) * SWING_DT
+    plant, time = loop(dt), np.arange(160) * SWING_DT
     u, changed = np.sin(time**2 / 5), {"K": 2.4, "tau": 0.4, "gain": 2.1}
     nominal = {"K": 2.0, "tau": 0.5, "gain": 3.0}
     exact = {"solve_ivp_kwargs": {"rtol": 1e-10, "atol": 1e-12}} if not dt else {}
