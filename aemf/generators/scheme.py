@@ -77,6 +77,11 @@ class Scheme:
         """The sources of noise that stand for disturbances, and whose rates every fit finds."""
         return range(self.sizes.d)
 
+    @property
+    def sensor_noise_std(self) -> Array:
+        """Of each output: the noise that is added to its readings directly."""
+        return np.asarray(np.linalg.norm(self.model.noise_on_outputs * self.noise.factors, axis=1))
+
     def simulate(self, experiment: Experiment) -> Record:
         """Run the plant."""
         return self.ports.record(self.model.respond(experiment), self.dt, experiment.input_hold)

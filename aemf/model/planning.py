@@ -24,7 +24,7 @@ def plan_experiment(
     input_hold: str = "zoh",
     controller: boundary.Controller | None = None,
 ) -> Experiment:
-    """The arguments are those of `DAESystem.simulate`."""
+    """The arguments are those of `Plant.simulate`."""
     ports = model.ports
     dt = boundary.sample_time(ports.dt, dt)
     u = checks.signals(inputs, "inputs", ports.inputs)

@@ -25,7 +25,7 @@ def from_matlab(file: IO[bytes], path: str, request: Request) -> Table:
     """Variables that the keys name are read alone. Otherwise all are, as far as they can be."""
     from scipy.io import loadmat
 
-    roots = {re.split(r"[.({]", key)[0] if isinstance(key, str) else "" for key in request.keys}
+    roots = {_root(key) if isinstance(key, str) else "" for key in request.keys}
     start = file.read(HEADER)
     if start.startswith(b"MATLAB 7.3") or start[124:] in _VERSION_7_3:
         if importlib.util.find_spec("matio") is None:
@@ -46,8 +46,13 @@ def from_matlab(file: IO[bytes], path: str, request: Request) -> Table:
     except AemfError:
         if not with_objects or importlib.util.find_spec("matio") is None:
             raise
-    plain = [leaf for leaf in leaves if re.split(r"[.({]", leaf.path)[0] not in with_objects]
+    plain = [leaf for leaf in leaves if _root(leaf.path) not in with_objects]
     return from_leaves(plain + _by_matio(path, with_objects, only_those=True), request)
+
+
+def _root(path: str) -> str:
+    """The variable in which a path such as ``runs{2}.y`` begins."""
+    return re.split(r"[.({]", path)[0]
 
 
 def _by_scipy(

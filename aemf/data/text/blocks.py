@@ -20,6 +20,7 @@ from aemf.data.layout import Body, Row, columns_of
 from aemf.data.stamps import Stamps
 from aemf.data.table import Table
 from aemf.data.text.compiled import Parser
+from aemf.data.text.dialect import QUOTED_LINES
 from aemf.data.text.encoding import lines_of
 from aemf.data.text.sheet import Sheet
 
@@ -27,8 +28,8 @@ from aemf.data.text.sheet import Sheet
 _BLOCK, _SMALLEST = 2**20, 2**13
 #: Values in all wanted columns: 1 GiB.
 _MOST_VALUES = 2**27
-#: Lines that a block may grow by, so as not to end within quotes.
-QUOTED_LINES = 10
+#: With the sheet's decimal marks, with those that the rest proves, and to find where they mix.
+_MOST_PASSES = 3
 
 
 class Source(NamedTuple):
@@ -76,8 +77,8 @@ def read_in_blocks(source: Source, sheet: Sheet, notes: list[str]) -> Table:
     has_stamps = len(samples) > len(sheet.request.signals) and is_written_time(samples[-1].cells)
     usual, decimal = sheet.usual_mark(has_commas=False), sheet.request.decimal
     marks = [decimal or next(iter(decimal_marks(column.cells)), usual) for column in samples]
-    marks, compiled = marks[: len(marks) - has_stamps], True
-    for _ in range(3):
+    marks, compiled = marks[:-1] if has_stamps else marks, True
+    for _ in range(_MOST_PASSES):
         own_notes: list[str] = []
         reading = _Reading(source, sheet, marks, compiled=compiled)
         reading.run(own_notes)
@@ -184,8 +185,9 @@ class _Reading:
             return
         middle = block.find(b"\n", len(block) // 2) + 1
         for _ in range(QUOTED_LINES):
-            if block.count(b'"', 0, middle) % 2:
-                middle = block.find(b"\n", middle) + 1
+            if block.count(b'"', 0, middle) % 2 == 0:
+                break
+            middle = block.find(b"\n", middle) + 1
         if self._parser is not None and len(block) > _SMALLEST and 0 < middle < len(block):
             self._take_block(block[:middle])
             self._take_block(block[middle:])
@@ -196,12 +198,11 @@ class _Reading:
 
     def _take_parsed(self, columns: list[Array | Stamps]) -> None:
         self._keep(self.body.data_follows())
-        for column, values in zip([*self.gathered, None], columns):
-            if isinstance(values, Stamps):
-                self._stamps.append(values)
-            elif column is not None:
-                column.add(values)
-                count = len(values)
+        numeric = [values for values in columns if not isinstance(values, Stamps)]
+        for column, values in zip(self.gathered, numeric):
+            column.add(values)
+        self._stamps += [values for values in columns if isinstance(values, Stamps)]
+        count = len(numeric[0])
         self._rows.add(self._line, count)
         self._line += count
 

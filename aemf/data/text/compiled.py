@@ -76,7 +76,7 @@ class Parser:
         if cells == layout.width + 1:  # only a delimiter that ends each line may be left over
             end = self._delimiter + (b"\r\n" if b"\r" in first else b"\n")
             return lines if block.count(end) == lines else 0
-        return lines if max(layout.needed, max(layout.picked) + 1) <= cells <= layout.width else 0
+        return lines if self._fits(cells) else 0
 
     def _parsed(self, block: bytes) -> Any:
         import pandas as pd
@@ -107,9 +107,12 @@ class Parser:
         """Among aligned columns, a short row shows as a blank at its end."""
         if self._delimiter != b" ":
             return True
+        return self._fits(frame.shape[1]) and not frame.iloc[:, -1].isna().any()
+
+    def _fits(self, cells: int) -> bool:
+        """Whether a row of data may have so many, and then has all that are wanted."""
         layout = self._layout
-        fits = max(layout.needed, max(layout.picked) + 1) <= frame.shape[1] <= layout.width
-        return fits and not frame.iloc[:, -1].isna().any()
+        return max(layout.needed, max(layout.picked) + 1) <= cells <= layout.width
 
     def _as_stamps(self, cells: Array) -> Stamps | None:
         characters = np.asarray(cells, f"S{LONGEST}").view(np.uint8).reshape(-1, LONGEST)

@@ -14,6 +14,8 @@ from aemf.data.text.encoding import Line
 
 #: The lines in the middle and at the end that show the dialect, and the characters of each.
 _PROBES, _PROBE_LENGTH = 20, 20_000
+#: The line breaks that a quoted cell may hold.
+QUOTED_LINES = 10
 _TOKEN = re.compile(
     rf"(?:{DATE})(?: \d+:\S+(?: [AP]M)?|(?!\S))|\d+:\S+ [AP]M"  # a date or a time
     r'|"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?'  # quoted text, or a word with its unit
@@ -55,7 +57,9 @@ class Dialect:
         names_rows = all(line.startswith('"') for line in probe) and _has_a_short_header(
             filled, delimiter, width
         )
-        return cls(delimiter, width + stamped, names_rows, semicolons, stamped)
+        if stamped:
+            width += 1
+        return cls(delimiter, width, names_rows, semicolons, stamped)
 
     @property
     def needs_rewriting(self) -> bool:
@@ -137,7 +141,7 @@ def _delimited(lines: list[Line], delimiter: str) -> Iterator[Row]:
         if line.count('"') % 2 and opens.search(line) and not COMMENT.match(line):
             # A quoted cell may hold line breaks, but must not swallow rows of data.
             width = len(_cells(line, delimiter))
-            for extra, (_, later) in enumerate(lines[index : index + 10], 1):
+            for extra, (_, later) in enumerate(lines[index : index + QUOTED_LINES], 1):
                 if sum(map(is_value, later.split('"')[0].split(delimiter))) >= max(2, width - 1):
                     break
                 if later.count('"') % 2:

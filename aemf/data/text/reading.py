@@ -7,7 +7,8 @@ from aemf.base.errors import AemfError
 from aemf.data.layout import Body, columns_of
 from aemf.data.table import Request, Table
 from aemf.data.text import brackets
-from aemf.data.text.blocks import QUOTED_LINES, Source, read_in_blocks
+from aemf.data.text.blocks import Source, read_in_blocks
+from aemf.data.text.dialect import QUOTED_LINES
 from aemf.data.text.encoding import Line, as_plain_text, lines_of
 from aemf.data.text.sheet import ROWS_FOR_THE_MARK, Sheet
 

@@ -83,8 +83,8 @@ def _in_phrase(phrase: str, bracketed: bool) -> Stated:
     doubts = (
         others,
         not 0 < size < float("inf"),
-        _HINT.search(rest) and not bracketed,
-        bracketed and (re.search(r"[\d/]", rest) or _HINT.search(rest)),
+        _HINT.search(rest),
+        bracketed and re.search(r"[\d/]", rest),
         before[-1:].isdigit() or re.search(r"\d", after),  # as in "t10ms" or "ms 10"
         # "Time 2 ms" may be the second clock, and "day time" is no count of days.
         not bracketed and factor and not re.fullmatch(r"[0.,]*10*|1/\d+", factor[1]),

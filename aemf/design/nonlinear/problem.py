@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,13 +24,23 @@ _THINNING = 3
 #: Each of so many starts gets the first stages, and the best of them the others.
 _STARTS = 3
 _FIRST_STAGES = (Stage(sharpness=8, stiffness=25, iterations=15, evaluations=20),)
-_LAST_STAGES = tuple(Stage(24, stiffness, 25, 35) for stiffness in (25, 150, 1000))
+_LAST_STAGES = tuple(
+    Stage(sharpness=24, stiffness=stiffness, iterations=25, evaluations=35)
+    for stiffness in (25, 150, 1000)
+)
 #: The outputs' limits are checked for this many periods.
 _CHECKED_PERIODS = 10
 #: A signal that breaks them is shrunk until it uses this share of them, in so many trials at most.
 _FULL_USE, _SHRINKINGS = 0.98, 8
+#: Each trial lies between these parts of the bracket, so that it always narrows.
+_LEAST_PART, _MOST_PART = 0.25, 0.995
 #: Faults whose regressors are dependent to this share cannot be told apart.
 _DEPENDENT = 1e-5
+
+
+class _Scored(NamedTuple):
+    score: float
+    inputs: Array
 
 
 class LocalProblem(Problem):
@@ -69,8 +80,8 @@ class LocalProblem(Problem):
         rounds = 2 + _STARTS * len(_FIRST_STAGES) + len(_LAST_STAGES)
         with progress_bar(rounds, DESIGNING, shown=progress) as bar:
             families = usual_signals(self.constraints, rng, _THINNING).values()
-            starts = self._ranked([self._ranked(family)[0][1] for family in families])
-            found = [inputs for _, inputs in starts]
+            starts = [self._ranked(family)[0] for family in families]
+            found = [start.inputs for start in sorted(starts, key=lambda start: -start.score)]
             self._require_excitation(found[0])
             bar.update()
 
@@ -88,7 +99,7 @@ class LocalProblem(Problem):
 
             for start in found[:_STARTS]:
                 improve(start, _FIRST_STAGES)
-            improve(self._ranked(found)[0][1], _LAST_STAGES)
+            improve(self._ranked(found)[0].inputs, _LAST_STAGES)
             return self.best_of(found)
 
     def _respond(self, inputs: Array) -> Response:
@@ -107,16 +118,18 @@ class LocalProblem(Problem):
 
         return Response(information, trajectory.outputs, gradient)
 
-    def _ranked(self, signals: Sequence[Array]) -> list[tuple[float, Array]]:
+    def _ranked(self, signals: Sequence[Array]) -> list[_Scored]:
         """Each within the outputs' limits in the planned periods, with its score; best first."""
         within = [self._shrunk(inputs, self._use_as_planned) for inputs in signals]
-        return sorted(((self.score(inputs), inputs) for inputs in within), key=lambda x: -x[0])
+        scored = [_Scored(self.score(inputs), inputs) for inputs in within]
+        return sorted(scored, key=lambda each: -each.score)
 
     def _require_excitation(self, inputs: Array) -> None:
         names = self._plant.scheme.ports.faults
         information = self._plant.matrix(self.constraints.expand(inputs))  # or say why it fails
         norms = np.sqrt(information.diagonal())
-        values, vectors = np.linalg.eigh(information / np.outer(*[np.where(norms, norms, 1)] * 2))
+        norms[norms == 0] = 1
+        values, vectors = np.linalg.eigh(information / np.outer(norms, norms))
         lost = dependent(vectors * np.sqrt(np.maximum(values, 0)), names, _DEPENDENT)
         if lost:
             raise IdentifiabilityError(
@@ -146,7 +159,7 @@ class LocalProblem(Problem):
         (low, at_low), (high, at_high) = (0.0, self._use_when_calm), (1.0, too_much)
         for _ in range(_SHRINKINGS):
             part = ((1 + _FULL_USE) / 2 - at_low) / (at_high - at_low)
-            share = low + (high - low) * float(np.clip(part, 0.25, 0.995))
+            share = low + (high - low) * float(np.clip(part, _LEAST_PART, _MOST_PART))
             there = use(self._calm + share * (inputs - self._calm))
             if there > 1:
                 high, at_high = share, there

@@ -1,12 +1,12 @@
 """The time of a change in a nonlinear plant: the cost is profiled from coarse to fine."""
 
 from dataclasses import replace
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from aemf.base.types import TINY, Array
-from aemf.estimation.batch.change_points import LIKELIHOOD_RATIO_95, Dating
+from aemf.estimation.batch.change_points import Dating, plausible_rise
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.path import joined
 from aemf.estimation.batch.solvers.runs import Run
@@ -17,34 +17,42 @@ _REACH = 512
 _TRIALS = 3
 
 
+class Side(NamedTuple):
+    """The fit before a change, or after it."""
+
+    objective: Objective
+    unknowns: Array
+
+    @property
+    def run(self) -> Run:
+        return self.objective.runs[0]
+
+
 def date_along_courses(
     run: Run,
     stretch: range,
     guess: int,
     *,
-    before: tuple[Objective, Array],
-    after: tuple[Objective, Array],
+    before: Side,
+    after: Side,
     margin: int,
     widening: float,
 ) -> Dating:
-    """As `date_change`. Each side is its fit's objective and unknowns.
-
-    Both get the noise of the longer side: their costs could not be compared otherwise.
-    """
+    """As `date_change`. Both sides get the longer one's noise, so that their costs compare."""
     start, stop = max(stretch.start, guess - 2 * _REACH), min(stretch.stop, guess + 2 * _REACH)
     least, most = max(start + margin, guess - _REACH), min(stop - margin, guess + _REACH)
-    objective, _ = max(before, after, key=lambda side: len(side[0].runs[0]))
-    run = replace(run, paths=joined(before[0].runs[0].paths, after[0].runs[0].paths))
+    objective = max(before, after, key=lambda side: len(side.run)).objective
+    run = replace(run, paths=joined(before.run.paths, after.run.paths))
     costs: dict[int, float] = {}
 
-    @cache
-    def side(rows: range, is_before: bool) -> float:
-        values = before[1] if is_before else after[1]
-        regression = objective.with_runs([run.during(rows)]).try_regress(values)
+    def cost_of(side: Side, rows: range) -> float:
+        regression = objective.with_runs([run.during(rows)]).try_regress(side.unknowns)
         return np.inf if regression is None else regression.cost
 
     def cost(sample: int) -> float:
-        costs[sample] = side(range(start, sample), True) + side(range(sample, stop), False)
+        if sample not in costs:
+            earlier, later = range(start, sample), range(sample, stop)
+            costs[sample] = cost_of(before, earlier) + cost_of(after, later)
         return costs[sample]
 
     best, spacing = guess, _REACH
@@ -54,9 +62,7 @@ def date_along_courses(
         best = min(best, *trials.tolist(), key=cost)
 
     variance = widening * max(costs[best], TINY) / ((stop - start) * len(run.outputs))
-    limit = costs[best] + variance * (
-        LIKELIHOOD_RATIO_95 + np.sqrt(2 * objective.scheme.model.order)
-    )
+    limit = costs[best] + variance * plausible_rise(objective.scheme.model.order)
 
     def last_plausible(end: int) -> int:
         """By bisection, between the outermost trial that is plausible and the next one."""

@@ -20,7 +20,7 @@ _BLOCKS = 256
 #: scanned too, down to this part: seeded binary segmentation.
 _SMALLEST_PART = 16
 #: The 95 % point of the likelihood ratio for a change time (Siegmund, 1988).
-LIKELIHOOD_RATIO_95 = 7.35
+_LIKELIHOOD_RATIO_95 = 7.35
 #: Samples that are tried on each side of a first guess, at most; and matrix entries held for them.
 _REACH, _MOST_ENTRIES = 4096, 2**24
 #: Keeps a Gramian with a unit diagonal invertible where the data does not excite it.
@@ -91,13 +91,19 @@ def date_change(
     cost_before = np.r_[0, np.cumsum((earlier**2).sum(0))][trials - start]
     costs = cost_before + _cost_from_a_free_state(after, later, trials - start)
     variance = widening * max(costs.min(), TINY) / earlier.size
-    # The free state fits some noise, a different amount at each time: χ² with `order` degrees.
-    limit = LIKELIHOOD_RATIO_95 + np.sqrt(2 * after.base.order)
-    plausible = trials[costs - costs.min() <= limit * variance]
+    plausible = trials[costs - costs.min() <= plausible_rise(after.base.order) * variance]
     # A change between two samples first shows at the later one.
     # The states of a colour's filter are free too, and can hide as many samples.
     hidden = (after.base.order - after.noise_path.base.order) // after.channels
     return Dating(int(trials[costs.argmin()]), int(plausible[0]) - 1, int(plausible[-1]) + hidden)
+
+
+def plausible_rise(order: int) -> float:
+    """The noise variances by which the cost of a time in the 95 % interval may pass the least.
+
+    The free state fits some noise, a different amount at each time: χ² with `order` degrees.
+    """
+    return float(_LIKELIHOOD_RATIO_95 + np.sqrt(2 * order))
 
 
 def _explained(gramians: Array) -> Array:

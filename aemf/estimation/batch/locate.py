@@ -12,7 +12,7 @@ from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.verdict import FaultTests, student_tests
-from aemf.estimation.batch.change_courses import date_along_courses
+from aemf.estimation.batch.change_courses import Side, date_along_courses
 from aemf.estimation.batch.change_points import Dating, best_split, date_change
 from aemf.estimation.batch.fitting.approach import loose_fits
 from aemf.estimation.batch.fitting.best import Fit
@@ -317,8 +317,8 @@ class Locator:
             self._run,
             stretch,
             guess,
-            before=(objective_behind(before), unknowns_of(before)),
-            after=(objective_behind(after), unknowns_of(after)),
+            before=Side(objective_behind(before), unknowns_of(before)),
+            after=Side(objective_behind(after), unknowns_of(after)),
             margin=self._margin,
             widening=widening,
         )

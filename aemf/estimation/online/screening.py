@@ -48,7 +48,7 @@ class Sensors(NamedTuple):
             noise_std = scheme.reading_noise_std(plant)
             A, B, C, D = plant.inputs(scheme.sizes.known_columns)
         else:
-            noise_std = np.linalg.norm(scheme.model.noise_on_outputs * scheme.noise.factors, axis=1)
+            noise_std = scheme.sensor_noise_std
             with np.errstate(all="ignore"):  # a function that fails gives NaN, which is seen to
                 A, B, C, D = guessed_plant(scheme, run_of(scheme, first_window))
         gains = np.abs(D) + np.abs(free_response(A, C, LONGEST_SPIKE // 2) @ B).sum(0)

@@ -51,8 +51,9 @@ def simulated_course(along: Along) -> tuple[Array, Plan]:
     course, plan = _first_run(along)
     for _ in range(_MOST_RUNS - 1):
         needed = along.plan(course, checked=False)
-        lacking = (needed.substeps > plan.substeps) | (needed.stiff > plan.stiff)
-        if not lacking.any() and needed.jumps <= plan.jumps:
+        lacking = (needed.substeps > plan.substeps) | (needed.stiff & ~plan.stiff)
+        meets_new_jumps = needed.jumps and not plan.jumps
+        if not lacking.any() and not meets_new_jumps:
             break
         substeps = np.maximum(needed.substeps, plan.substeps)
         plan = Plan(substeps, needed.stiff | plan.stiff, plan.errors, needed.jumps or plan.jumps)

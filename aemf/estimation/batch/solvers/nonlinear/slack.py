@@ -49,6 +49,6 @@ def course_from_nothing(along: Along) -> Array:
 def _pushes(tangent: Tangent, memory: int) -> Array:
     """On each state and drift, in each sample."""
     plant, scheme = tangent.typical, tangent.along.slots.scheme
-    sensors = np.linalg.norm(scheme.model.noise_on_outputs * scheme.noise.factors, axis=1)
+    sensors = scheme.sensor_noise_std
     shown = visibility(plant.A, plant.C / (sensors + tangent.units.floor)[:, None], memory)
     return np.where(shown > 0, 1 / (np.sqrt(memory) * shown + TINY), 0)
