@@ -2,10 +2,11 @@
 
 Describe a plant with `DAESystem` or `NonlinearSystem`, load its log with `read_log`, and ask a
 `FaultEstimator` which parameters changed. `InputDesigner` finds the input that makes the answer
-sharpest.
+sharpest, and `ActiveTest` adapts it to the fault while the plant runs.
 """
 
 from aemf import examples
+from aemf.active.runner import ActiveTest
 from aemf.base.errors import AemfError, AemfWarning, IdentifiabilityError
 from aemf.data.logs import read_log
 from aemf.data.record import Record
@@ -44,6 +45,7 @@ from aemf.study import Study, monte_carlo
 __version__ = "0.2.0"
 
 __all__ = [
+    "ActiveTest",
     "AemfError",
     "AemfWarning",
     "Alarm",

@@ -1,10 +1,10 @@
 """A proven upper bound on the criterion, from the dual of the relaxation.
 
 For Λ ≻ 0 and multipliers μ ≥ 0 with ``Tₖ* Λ Tₖ ⪯ Σ μⱼ Rₖⱼ* Rₖⱼ`` in every block, no input beats
-``(Σ μ + ν) / φ°(Λ)``; ν accounts for limits that are not centred. There are only m(m + 1)/2
-unknowns, plus one per limit, so a barrier method on the few blocks that matter finds the best in
-milliseconds. The bound is then evaluated on all blocks, with Λ shrunk until each holds: it does
-not rest on the method having converged.
+``(Σ μ + ν + tr Λ P) / φ°(Λ)``; ν accounts for limits that are not centred, and P is the information
+of a prior. There are only m(m + 1)/2 unknowns for each plant, plus one per limit, so a barrier
+method on the few blocks that matter finds the best in milliseconds. The bound is then evaluated on
+all blocks, with Λ shrunk until each holds: it does not rest on the method having converged.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,7 @@ import numpy as np
 from aemf.base.types import Array
 from aemf.design import criteria
 from aemf.design.blocks import Blocks
+from aemf.design.information import Pooling
 
 #: The relative gap between the bound and the relaxation's value at which the method stops.
 _ACCURACY = 1e-7
@@ -47,13 +48,17 @@ def _adjoint(matrix: Array) -> Array:
 class _Dual:
     """The unknowns are Λ, in coordinates where a flat input has Q = I, then μ and ν."""
 
-    def __init__(self, blocks: Blocks, criterion: str, whitening: Array) -> None:
+    def __init__(self, blocks: Blocks, criterion: str, whitening: Array, pooling: Pooling) -> None:
         self.blocks, self.criterion, self.whitening = blocks, criterion, whitening
         self.T = np.einsum("ia,kirn->karn", whitening, blocks.T)
         m = len(whitening)
-        pairs = [np.outer(np.eye(m)[a], np.eye(m)[b]) for a in range(m) for b in range(a + 1)]
+        entries = np.argwhere(np.tril(pooling.same_plant))
+        pairs = [np.outer(np.eye(m)[a], np.eye(m)[b]) for a, b in entries]
         self.directions = np.array([(pair + pair.T) / (1 + pair.trace()) for pair in pairs])
         self.split = len(pairs)  # where Λ ends among the unknowns, and μ begins
+        known = whitening.T @ pooling.known_to_each @ whitening
+        #: tr Λ P is these times Λ's unknowns.
+        self.prior_terms = np.tensordot(self.directions, known, 2)
         # Each limit is |R c|² − 2 (linear term) c + (constant term) ≤ 1.
         self.linear_terms = np.einsum("jr,r,rn->jn", blocks.groups, blocks.middle, blocks.R[0].real)
         if not blocks.has_mean:
@@ -103,7 +108,12 @@ class _Dual:
         cross = slack[:-1, -1]
         least_nu = point[-1] - slack[-1, -1] + cross @ np.linalg.solve(slack[:-1, :-1], cross)
         polar = criteria.log_polar(self.criterion, self.whitening @ self.root(point))
-        return float((point[self.split : -1].sum() + least_nu) * np.exp(-polar) * (1 + _SAFETY))
+        most = point[self.split : -1].sum() + least_nu + self.of_prior(point)
+        return float(most * np.exp(-polar) * (1 + _SAFETY))
+
+    def of_prior(self, point: Array) -> float:
+        """tr Λ P."""
+        return float(self.prior_terms @ point[: self.split])
 
     def barrier(self, point: Array, weight: float) -> float:
         multipliers = point[self.split : -1]
@@ -114,7 +124,8 @@ class _Dual:
         if (multipliers <= 0).any():
             return np.inf
         logs = np.log(np.einsum("kaa->ka", lower).real).sum() + np.log(root.diagonal()).sum()
-        goal = point[self.split :].sum() - criteria.log_polar(self.criterion, self.whitening @ root)
+        polar = criteria.log_polar(self.criterion, self.whitening @ root)
+        goal = point[self.split :].sum() + self.of_prior(point) - polar
         return float(weight * goal - 2 * logs - np.log(multipliers).sum())
 
     def centre(self, point: Array, weight: float) -> tuple[Array, bool]:
@@ -129,7 +140,7 @@ class _Dual:
             undo = np.linalg.inv(root)
             own = undo @ self.directions @ undo.T
             slope, curvature = criteria.polar_slopes(self.criterion, self.whitening @ root, own)
-            gradient[:k] -= weight * slope + np.einsum("iaa->i", own)
+            gradient[:k] -= weight * (slope - self.prior_terms) + np.einsum("iaa->i", own)
             hessian[:k, :k] += np.tensordot(own, own, ((1, 2), (1, 2))) - weight * curvature
             gradient[k:] += weight - np.r_[1 / point[k:-1], 0]
             hessian[k:-1, k:-1] += np.diag(point[k:-1] ** -2.0)
@@ -153,14 +164,15 @@ class _Dual:
         return point, False
 
 
-def certify(blocks: Blocks, criterion: str, flat: Array) -> Certificate:
+def certify(blocks: Blocks, criterion: str, flat: Array, pooling: Pooling) -> Certificate:
     """The best bound. `flat` is the information of an input that is flat over all blocks."""
     norms = np.sqrt(flat.diagonal())
     whitening = np.linalg.inv(np.linalg.cholesky(flat / np.outer(norms, norms))).T / norms[:, None]
-    dual, count, limits = _Dual(blocks, criterion, whitening), len(blocks.T), len(blocks.groups)
+    dual = _Dual(blocks, criterion, whitening, pooling)
+    count, limits = len(blocks.T), len(blocks.groups)
     point = np.r_[np.einsum("iaa->i", dual.directions), np.full(limits, 1 / limits), 0]
     ratios = dual.ratios(point)
-    point[: dual.split] /= 2 * ratios.max()
+    point[: dual.split] /= max(2 * ratios.max(), dual.of_prior(point))
     point[-1] = 1 + 2 * dual.constant_terms.max()
     spread = np.geomspace(1, count, _FIRST_BLOCKS).round().astype(int) - 1
     dual.select(

@@ -1,5 +1,6 @@
 """Limits as one convex set of periodic inputs ``(inputs, period)``."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -91,6 +92,8 @@ def _balls(limit: lim.Limit, gain: Array, mean_squares: Array) -> list[Bound]:
 class Constraints:
     """The inputs that meet all limits. Inputs held at zero are left out: see `used`.
 
+    `outputs` holds the frequency response of each plant on which output limits must hold.
+
     Attributes
     ----------
     used : which of the plant's inputs take part
@@ -100,7 +103,13 @@ class Constraints:
     """
 
     def __init__(
-        self, limits: lim.Limits, ports: Ports, *, period: int, dt: float, outputs: Array
+        self,
+        limits: lim.Limits,
+        ports: Ports,
+        *,
+        period: int,
+        dt: float,
+        outputs: Sequence[Array] = (),
     ) -> None:
         self.limits, self.period = lim.as_list(limits), period
         self._ports, self._dt, self._outputs = ports, dt, outputs
@@ -200,7 +209,11 @@ class Constraints:
             change = 1 - np.exp(-2j * np.pi * fft.rfftfreq(self.period))
             return _boxes(limit, change[:, None, None] * eye, rate * self._dt)
         if isinstance(limit, lim.OutputLimit):
-            return output_bounds(limit, self._outputs, self._ports.outputs, self.period)
+            return [
+                bound
+                for response in self._outputs
+                for bound in output_bounds(limit, response, self._ports.outputs, self.period)
+            ]
         return []
 
     def _frequencies(self, limits: list[lim.Limit]) -> Array:

@@ -9,17 +9,29 @@ import numpy as np
 from aemf.base.types import TINY_ROOT, Array
 
 CRITERIA = ("E", "A", "D")
+#: One over the largest of the faults' variances, which is what an active test waits for. It has no
+#: polar in closed form, but it is never above A.
+WORST_FAULT = "worst fault"
 #: The least eigenvalue that a matrix with a unit diagonal can be known to have.
 _ROUNDING = 1e-16
 
 
 def spectrum(information: Array) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors, the small ones accurate even if the faults' scales differ."""
+    vectors, singular_values, _ = np.linalg.svd(_inverse_root(information))
+    return np.maximum(singular_values, TINY_ROOT) ** -2.0, vectors
+
+
+def _inverse_root(information: Array) -> Array:
     norms = np.sqrt(np.maximum(information.diagonal(), TINY_ROOT))
     values, vectors = np.linalg.eigh(information / norms / norms[:, None])
-    root = vectors / np.sqrt(np.maximum(values, _ROUNDING)) / norms[:, None]
-    vectors, inverse, _ = np.linalg.svd(root)
-    return np.maximum(inverse, TINY_ROOT) ** -2.0, vectors
+    return vectors / np.sqrt(np.maximum(values, _ROUNDING)) / norms[:, None]
+
+
+def inverse(information: Array) -> Array:
+    """Huge, and not infinite, in a direction that has no information."""
+    root = _inverse_root(information)
+    return root @ root.T
 
 
 def value(criterion: str, information: Array) -> float:
@@ -29,12 +41,16 @@ def value(criterion: str, information: Array) -> float:
     if criterion == "E":
         eigenvalues, _ = spectrum(information)
         return float(eigenvalues[0])
+    if criterion == WORST_FAULT:
+        return float(1 / inverse(information).diagonal().max())
     log, _ = smooth_log(criterion, information, sharpness=1.0)
     return float(np.exp(log))
 
 
 def smooth_log(criterion: str, information: Array, sharpness: float) -> tuple[float, Array]:
     """The criterion's logarithm and its gradient; for E, of the power mean of order −sharpness."""
+    if criterion == WORST_FAULT:
+        return _smooth_log_of_worst_fault(information, sharpness)
     values, vectors = spectrum(information)
     if criterion == "D":
         shares, log = np.full(len(values), 1 / len(values)), np.log(values).mean()
@@ -43,6 +59,14 @@ def smooth_log(criterion: str, information: Array, sharpness: float) -> tuple[fl
         terms = (values[0] / values) ** power
         shares, log = terms / terms.sum(), np.log(values[0]) - np.log(terms.mean()) / power
     return float(log), (vectors * (shares / values)) @ vectors.T
+
+
+def _smooth_log_of_worst_fault(information: Array, sharpness: float) -> tuple[float, Array]:
+    covariance = inverse(information)
+    variances = covariance.diagonal()
+    terms = (variances / variances.max()) ** sharpness
+    log = -np.log(variances.max()) - np.log(terms.mean()) / sharpness
+    return float(log), (covariance * (terms / terms.sum() / variances)) @ covariance
 
 
 def log_polar(criterion: str, root: Array) -> float:

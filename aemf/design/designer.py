@@ -9,18 +9,18 @@ from aemf.base import checks
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array, Faults, PerSignal, Seed
 from aemf.design import criteria, published
-from aemf.design.constraints import Constraints
+from aemf.design.candidates import Candidates
 from aemf.design.limits import Limits
-from aemf.design.nonlinear.problem import LocalProblem
-from aemf.design.nonlinear.trajectories import Trajectories
+from aemf.design.prior import Prior
 from aemf.design.problems import CertifiedProblem, Problem
-from aemf.design.results import Comparison, InputDesign
-from aemf.design.steady_state import MAX_DENSE, SteadyState, steady_state
+from aemf.design.results import Comparison, InputDesign, WithPrior
+from aemf.design.steady_state import MAX_DENSE, SteadyState
 from aemf.design.usual_signals import usual_signals
 from aemf.estimation.batch.result import Estimate
-from aemf.estimation.estimator import FaultEstimator, scheme_of
-from aemf.generators.filter_scheme import FilterScheme
+from aemf.estimation.estimator import FaultEstimator, require_plain, scheme_of
+from aemf.generators.scheme import Scheme
 from aemf.model.boundary import Controller, controller_matrices
+from aemf.numerics.lti import LTI
 
 MAX_PERIOD = 2_000_000
 
@@ -44,6 +44,13 @@ class InputDesigner:
     controller : control.StateSpace or array_like, optional
         Negative feedback from the outputs; needed if the plant is unstable or integrates. The
         designed signal is added to the controller's output, and the input limits apply to it alone.
+    prior : Estimate, optional
+        Design for what this estimate leaves unknown: its information adds to the input's. The
+        input must then suit the estimated plant and others two standard errors from it, and
+        output limits hold on all of them. Estimate from the old and the new records together.
+    duration : float, optional
+        With a prior, how long the new input will run: by default, as long as the prior's records.
+        The shorter it is, the more the input aims at the prior's weak directions alone.
 
     Attributes
     ----------
@@ -57,27 +64,33 @@ class InputDesigner:
         period: int,
         faults: Faults | None = None,
         controller: Controller | None = None,
+        prior: Estimate | None = None,
+        duration: float | None = None,
     ) -> None:
         scheme = scheme_of(estimator)
-        self.estimator = estimator
-        self.period = checks.count(period, "period", most=MAX_PERIOD)
+        self.estimator, self.period = estimator, checked_period(period, scheme)
         self._ports, self._names = scheme.ports, scheme.unknowns.coefficient_names
-        if not self._ports.inputs:
-            raise AemfError("The system has no known inputs, so there is nothing to design.")
+        feedback = feedback_of(controller, scheme)
         if isinstance(faults, Estimate) and scheme.unknowns.varying:
             faults = np.nan_to_num(faults.trajectory(np.arange(period) * estimator.dt).mean(1))
         if faults is not None:
             scheme = scheme.at(checks.fault_vector(faults, self._ports.faults))
         scheme.require_identifiable()
-        self._model, feedback = scheme.model, None
-        if controller is not None:
-            self._model.linear("A controller outside the plant (control.interconnect puts it in)")
-            feedback = controller_matrices(controller, scheme.sizes, estimator.dt)
-        self._plant = (
-            steady_state(scheme, self.period, feedback)
-            if isinstance(scheme, FilterScheme)
-            else Trajectories(scheme, self.period)
-        )
+        self._model, self._prior = scheme.model, None
+        if prior is None:
+            if duration is not None:
+                raise AemfError("duration weighs a prior against the new input. Leave it out.")
+            self._candidates = Candidates.single(scheme, self.period, feedback)
+        else:
+            if faults is not None:
+                raise AemfError("A prior says what the faults are. Leave faults out.")
+            require_plain(estimator, "A prior")
+            self._prior = Prior.of(prior, scheme)
+            duration = self._prior.duration if duration is None else duration
+            periods = max(checks.positive(duration, "duration") / (self.period * scheme.dt), 1.0)
+            self._candidates = Candidates.around(
+                self._prior, self.period, feedback, periods=periods
+            )
 
     def design(
         self,
@@ -115,11 +128,12 @@ class InputDesigner:
         if step is not None and not (subgradient and checks.positive(step, "step")):
             raise AemfError('step belongs to method="subgradient". Leave it out.')
         if subgradient:
+            self._steady('method="subgradient"')
             linear = self._certified(limits, criterion, weights, 'method="subgradient"')
-            inputs = linear.by_subgradient(_generator(rng), step=step, progress=progress)
+            inputs = linear.by_subgradient(repeatable(rng), step=step, progress=progress)
             return self._result(linear, inputs)
         problem = self._problem(limits, criterion, weights)
-        return self._result(problem, problem.by_search(_generator(rng), progress=progress))
+        return self._result(problem, problem.by_search(repeatable(rng), progress=progress))
 
     def compare(
         self,
@@ -135,7 +149,7 @@ class InputDesigner:
         Each is tuned over its frequency or bandwidth, and scaled to the same limits. `inputs` maps
         names to periods of your own, shape (inputs, period), which are scaled likewise.
         """
-        problem, random = self._problem(limits, criterion, weights), _generator(rng)
+        problem, random = self._problem(limits, criterion, weights), repeatable(rng)
         found = {"designed": problem.by_search(random, progress=True)}
         constraints = problem.constraints
         for name, signals in usual_signals(constraints, random).items():
@@ -168,8 +182,7 @@ class InputDesigner:
         """The criterion for one period of input, shape (inputs, period): equation (19)."""
         checks.choice(criterion, "criterion", criteria.CRITERIA)
         scale = self._weights(weights)
-        information = self._plant.matrix(self._period(inputs))
-        return criteria.value(criterion, information / np.outer(scale, scale))
+        return criteria.value(criterion, self._candidates.matrix(self._period(inputs), scale))
 
     def subgradient(self, inputs: ArrayLike | InputDesign) -> Array:
         """The subgradient of the E-criterion (Theorem 4.1), shape (inputs, period)."""
@@ -203,6 +216,7 @@ class InputDesigner:
             raise AemfError('The full relaxation knows only criterion="E". Leave out full=True.')
         problem = self._certified(limits, criterion, weights, "relaxation_bound")
         if full:
+            self._steady("full=True")
             return published.full_relaxation(
                 problem.information, problem.constraints, problem.bound
             )
@@ -226,26 +240,24 @@ class InputDesigner:
         return scale
 
     def _steady(self, purpose: str) -> SteadyState:
+        """The one linear plant that the paper's forms take."""
         self._model.linear(purpose)
-        assert isinstance(self._plant, SteadyState)
-        return self._plant
+        if self._prior is not None:
+            raise AemfError(f"{purpose} is as in the paper, which has no prior. Use faults=.")
+        (plant,) = self._candidates.plants
+        assert isinstance(plant, SteadyState)
+        return plant
 
     def _problem(self, limits: Limits, criterion: str, weights: PerSignal | None) -> Problem:
-        if isinstance(self._plant, SteadyState):
-            return self._certified(limits, criterion, weights, "design")
         checks.choice(criterion, "criterion", criteria.CRITERIA)
-        return LocalProblem(self._plant, limits, criterion, self._weights(weights))
+        return self._candidates.problem(limits, criterion, self._weights(weights))
 
     def _certified(
         self, limits: Limits, criterion: str, weights: PerSignal | None, purpose: str
     ) -> CertifiedProblem:
         checks.choice(criterion, "criterion", criteria.CRITERIA)
-        state = self._steady(purpose)
-        constraints = Constraints(
-            limits, self._ports, period=self.period, dt=self.estimator.dt, outputs=state.outputs
-        )
-        information = state.information.restricted(constraints.used, self._weights(weights))
-        return CertifiedProblem(criterion, information, constraints, self._names)
+        self._model.linear(purpose)
+        return self._candidates.certified(limits, criterion, self._weights(weights))
 
     def _result(self, problem: Problem, inputs: Array) -> InputDesign:
         return self._described(
@@ -258,17 +270,38 @@ class InputDesigner:
     def _described(
         self, inputs: Array, *, value: float, upper_bound: float, criterion: str
     ) -> InputDesign:
+        likeliest, with_prior = self._candidates.plants[0], None
+        if self._prior is not None:
+            with_prior = WithPrior(self._prior, likeliest.matrix(inputs))
         return InputDesign(
             inputs=inputs,
             value=value,
             upper_bound=upper_bound,
             criterion=criterion,
-            covariance=self._plant.covariance(inputs),
+            covariance=likeliest.covariance(inputs),
             names=self._names,
             input_labels=self._ports.inputs,
             dt=self.estimator.dt,
+            _with_prior=with_prior,
         )
 
 
-def _generator(rng: Seed) -> np.random.Generator:
+def checked_period(period: int, scheme: Scheme) -> int:
+    """The period of an input for a plant that has one."""
+    period = checks.count(period, "period", most=MAX_PERIOD)
+    if not scheme.ports.inputs:
+        raise AemfError("The system has no known inputs, so there is nothing to design.")
+    return period
+
+
+def feedback_of(controller: Controller | None, scheme: Scheme) -> LTI | None:
+    """A user's controller, as it runs on samples."""
+    if controller is None:
+        return None
+    scheme.model.linear("A controller outside the plant (control.interconnect puts it in)")
+    return controller_matrices(controller, scheme.sizes, scheme.dt)
+
+
+def repeatable(rng: Seed) -> np.random.Generator:
+    """Without a seed, a fixed one."""
     return checks.generator(0 if rng is None else rng)

@@ -1,6 +1,8 @@
 """The regressors of one period in steady state, as a linear function of the input."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -75,6 +77,36 @@ class Dense:
 
 
 Information = Spectral | Dense
+
+
+def side_by_side(plants: Sequence[Information]) -> Information:
+    """Several plants' information as one, in which each has faults of its own."""
+    fault_axis = 1 if isinstance(plants[0], Spectral) else 0
+    return replace(plants[0], gain=np.concatenate([plant.gain for plant in plants], fault_axis))
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """From the Gramian of plants `side_by_side` to the matrix that a criterion judges.
+
+    That has one block on its diagonal for each plant: ``Q + known``. So E is that of the worst
+    plant, and A and D are means over the plants.
+    """
+
+    plants: int
+    known: Array  # (faults, faults)
+
+    @cached_property
+    def same_plant(self) -> Array:
+        """True within the blocks."""
+        return np.kron(np.eye(self.plants), np.ones(self.known.shape)) > 0
+
+    @cached_property
+    def known_to_each(self) -> Array:
+        return np.kron(np.eye(self.plants), self.known)
+
+    def total(self, gramian: Array) -> Array:
+        return gramian * self.same_plant + self.known_to_each
 
 
 def matrix(information: Information, inputs: Array) -> Array:

@@ -12,8 +12,9 @@ from aemf.design import criteria, published, search
 from aemf.design.blocks import by_frequency
 from aemf.design.certificate import certify
 from aemf.design.constraints import Constraints
-from aemf.design.information import Information, matrix
+from aemf.design.information import Information, Pooling, matrix
 from aemf.model.identifiability import dependent
+from aemf.numerics.lti import root_of
 
 DESIGNING = "Designing the input"
 #: Faults whose regressors are dependent to this share, under every input, cannot be told apart.
@@ -33,7 +34,7 @@ class Problem(ABC):
         """The criterion."""
 
     @abstractmethod
-    def by_search(self, rng: np.random.Generator, *, progress: bool) -> Array:
+    def by_search(self, rng: np.random.Generator, *, progress: bool, quick: bool = False) -> Array:
         """The best input that the default method finds."""
 
     @abstractmethod
@@ -46,15 +47,16 @@ class CertifiedProblem(Problem):
         self,
         criterion: str,
         information: Information,
+        pooling: Pooling,
         constraints: Constraints,
         names: tuple[str, ...],
     ) -> None:
         self.criterion, self.information, self.constraints = criterion, information, constraints
-        self._blocks = by_frequency(information, constraints)
+        self._pooling, self._blocks = pooling, by_frequency(information, constraints)
         # Each fault's gains at all allowed frequencies, real and imaginary parts side by side.
         by_fault = np.ascontiguousarray(self._blocks.T.swapaxes(0, 1))
-        rows = by_fault.reshape(len(names), -1).view(float)
-        lost = dependent(rows, names, _DEPENDENT)
+        rows = by_fault.reshape(len(by_fault), -1).view(float)
+        lost = dependent(np.hstack([rows[: len(names)], root_of(pooling.known)]), names, _DEPENDENT)
         if lost:
             raise IdentifiabilityError(
                 f"No input of period {constraints.period} within these limits can excite "
@@ -62,19 +64,27 @@ class CertifiedProblem(Problem):
                 "inputs.",
                 lost,
             )
-        self.certificate = certify(self._blocks, criterion, rows @ rows.T)
+        bounding = "A" if criterion == criteria.WORST_FAULT else criterion
+        self.certificate = certify(self._blocks, bounding, pooling.total(rows @ rows.T), pooling)
         self.bound = self.certificate.bound
 
     def score(self, inputs: Array) -> float:
-        return criteria.value(self.criterion, matrix(self.information, inputs))
+        return criteria.value(self.criterion, self._pooling.total(matrix(self.information, inputs)))
 
     def best_of(self, signals: Sequence[Array]) -> Array:
         return max(signals, key=self.score)
 
-    def by_search(self, rng: np.random.Generator, *, progress: bool) -> Array:
+    def by_search(self, rng: np.random.Generator, *, progress: bool, quick: bool = False) -> Array:
         with progress_bar(search.rounds(self.constraints), DESIGNING, shown=progress) as bar:
             return search.search(
-                self.information, self._blocks, self.certificate, self.criterion, rng=rng, bar=bar
+                self.information,
+                self._pooling,
+                self._blocks,
+                self.certificate,
+                self.criterion,
+                rng=rng,
+                bar=bar,
+                quick=quick,
             )
 
     def by_subgradient(

@@ -3,7 +3,7 @@
 import csv
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,11 +11,19 @@ from aemf.base import checks
 from aemf.base.errors import AemfError
 from aemf.base.tables import Table, Tabular, csv_text
 from aemf.base.types import Array, Panels, PerSignal
+from aemf.design.prior import Prior
 from aemf.plots import inputs as plots
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+
+class WithPrior(NamedTuple):
+    """What a plan needs to count a prior in."""
+
+    prior: Prior
+    per_period: Array  # the input's own information
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,7 +34,8 @@ class InputDesign(Tabular):
     ----------
     inputs : ndarray, shape (inputs, period)
     value : float
-        The criterion on the information of one period.
+        The criterion on the information of one period. With a prior, that includes the prior's
+        share for each period, and is taken over the plants that the prior leaves possible.
     upper_bound : float
         Proven: no input within the limits has a larger value. Infinite where nothing is proven, as
         for a nonlinear plant.
@@ -45,6 +54,7 @@ class InputDesign(Tabular):
     names: tuple[str, ...]
     input_labels: tuple[str, ...]
     dt: float
+    _with_prior: WithPrior | None = None
 
     @property
     def gap(self) -> float:
@@ -56,8 +66,13 @@ class InputDesign(Tabular):
         return self.inputs[:, np.arange(checks.count(samples, "samples")) % self.inputs.shape[1]]
 
     def stderr(self, duration: float) -> Array:
-        """Each fault's standard error after running the input this long, in the unit of `dt`."""
+        """Each fault's standard error after running the input this long, in the unit of `dt`.
+
+        With a prior, it is that of the old and the new records together, at the noise of the old.
+        """
         periods = checks.positive(duration, "duration") / (self.inputs.shape[1] * self.dt)
+        if self._with_prior is not None:
+            return self._with_prior.prior.stderr_after(periods, self._with_prior.per_period)
         return np.sqrt(self.covariance.diagonal() / periods)
 
     def duration(self, stderr: PerSignal) -> float:
@@ -68,7 +83,11 @@ class InputDesign(Tabular):
         wanted = checks.per_signal(stderr, "stderr", self.names, np.inf)
         if (wanted <= 0).any():
             raise AemfError(f"stderr must be positive; got {stderr!r}.")
-        return max(float((self.stderr(1.0) / wanted).max() ** 2), self.inputs.shape[1] * self.dt)
+        period = self.inputs.shape[1] * self.dt
+        if self._with_prior is not None:
+            prior, per_period = self._with_prior
+            return max(prior.periods_until(wanted, per_period), 1.0) * period
+        return max(float((self.stderr(1.0) / wanted).max() ** 2), period)
 
     def to_pandas(self) -> "pd.DataFrame":
         """One period as a `pandas.DataFrame`, indexed by time."""

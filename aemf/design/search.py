@@ -11,7 +11,7 @@ from aemf.design import criteria
 from aemf.design.blocks import Blocks
 from aemf.design.certificate import Certificate
 from aemf.design.constraints import Constraints, filtered
-from aemf.design.information import Information, matrix
+from aemf.design.information import Information, Pooling, matrix
 from aemf.design.polishing import STAGES, Response, polish
 
 #: The gap to the certificate at which polishing stops, and below which no further start is tried.
@@ -20,6 +20,7 @@ _CLOSE_ENOUGH, _NOT_WORTH_A_START = 1e-5, 1e-3
 _DRAWS = 16
 #: Problems of up to this many unknown samples can afford twice the starts.
 _SMALL_PROBLEM = 1000
+_QUICK_STARTS, _QUICK_STAGES = 2, 4
 #: The noise added to the first start, relative to the limits. It doubles with each further one.
 _SEED_NOISE = 0.03
 #: Shares of the largest second moment: one that matters, and one that is rounding.
@@ -39,23 +40,28 @@ def _starts(constraints: Constraints) -> int:
 
 def search(
     information: Information,
+    pooling: Pooling,
     blocks: Blocks,
     certificate: Certificate,
     criterion: str,
     *,
     rng: np.random.Generator,
     bar: Progress,
+    quick: bool = False,
 ) -> Array:
-    """The best input found, ``(used inputs, period)``."""
+    """The best input found, ``(used inputs, period)``. A `quick` search leaves a per cent or so."""
+    starts, stages = _starts(blocks.constraints), STAGES
+    if quick:
+        starts, stages = _QUICK_STARTS, STAGES[:_QUICK_STAGES]
     constraints, centre = blocks.constraints, blocks.constraints.centre[:, None]
 
     def score(inputs: Array) -> float:
-        return criteria.value(criterion, matrix(information, inputs))
+        return criteria.value(criterion, pooling.total(matrix(information, inputs)))
 
     def respond(inputs: Array) -> Response:
         features = information.features(inputs)
         return Response(
-            information=features @ features.T,
+            information=pooling.total(features @ features.T),
             outputs=np.zeros((0, constraints.period)),  # their limits are linear in the inputs
             gradient=lambda slope, _: 2 * information.adjoint(slope @ features),
         )
@@ -64,7 +70,7 @@ def search(
     fitted = [constraints.stretched(draw - centre) for draw in draws]
     scores = [score(inputs) for inputs in fitted]
     best, top = fitted[int(np.argmax(scores))], max(scores)
-    for attempt, index in enumerate(np.argsort(scores)[::-1][: _starts(constraints)]):
+    for attempt, index in enumerate(np.argsort(scores)[::-1][:starts]):
         if top >= certificate.bound * (1 - (_CLOSE_ENOUGH if attempt == 0 else _NOT_WORTH_A_START)):
             break
         # A frequency that is absent has no gradient, so each needs a seed.
@@ -73,7 +79,7 @@ def search(
             * 2**attempt
             * filtered(constraints.shaping(1), rng.standard_normal(best.shape))
         )
-        for inputs in polish(respond, constraints, criterion, draws[index] + seeds):
+        for inputs in polish(respond, constraints, criterion, draws[index] + seeds, stages=stages):
             bar.update()
             if (found := score(inputs)) > top:
                 best, top = inputs, found

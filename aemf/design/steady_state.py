@@ -59,7 +59,7 @@ def steady_state(scheme: FilterScheme, period: int, controller: LTI | None) -> S
     if not settles(loop.inputs(slice(sizes.u))) or (marginal and scheme.unknowns.varying):
         remedy = (
             "The plant is unstable or has an integrator, so a periodic input has no steady state. "
-            "Give a stabilising feedback as InputDesigner(..., controller=...)."
+            "Give a stabilising feedback as controller=."
             if controller is None
             else "The controller leaves the loop unstable. Feedback is negative: check its sign."
         )

@@ -141,7 +141,7 @@ class FaultEstimator(Tabular):
             )
         if baseline is not None:
             checks.instance(baseline, "baseline", Baseline, "Read a file with Baseline.load(path).")
-            self._require_plain("A baseline")
+            require_plain(self, "A baseline")
             problem = problem_with(problem, baseline)
         self._scheme = scheme_for(problem, method, poles=poles, degree=degree)
 
@@ -188,7 +188,7 @@ class FaultEstimator(Tabular):
         between runs and between windows. Give separate runs, five or more, on different days and
         with the inputs that you will use.
         """
-        self._require_plain("calibrate")
+        require_plain(self, "calibrate")
         skip_outliers = self.outliers == "skip"
         return FaultEstimator(
             self.system,
@@ -222,7 +222,7 @@ class FaultEstimator(Tabular):
         tolerance : float, or one per fault, or some by name, optional
             The step that does not matter.
         """
-        self._require_plain("locate")
+        require_plain(self, "locate")
         run = Run.of(record, self._scheme, "record", own_times=False)
         scheme = self._scheme.for_samples(run.dt, run.input_hold)
         if self.outliers == "skip":
@@ -335,12 +335,6 @@ class FaultEstimator(Tabular):
         memory = memory_of(self, purpose)
         return Setup(self._scheme, memory, spread, skip_outliers=self.outliers == "skip")
 
-    def _require_plain(self, purpose: str) -> None:
-        if self.method != "optimal":
-            raise AemfError(f'{purpose} needs method="optimal". Leave method out.')
-        if self._stated.unknowns.varying:
-            raise AemfError(f"{purpose} is for faults that are constant. Leave signatures out.")
-
     def _table(self) -> Table:
         settings = {
             "method": f"{self.method}, analog filters" if self._scheme.analog else self.method,
@@ -364,6 +358,14 @@ def scheme_of(estimator: FaultEstimator) -> Scheme:
     """The model and the filters behind an estimator, for the layers above."""
     checks.instance(estimator, "estimator", FaultEstimator)
     return estimator._scheme
+
+
+def require_plain(estimator: FaultEstimator, purpose: str) -> None:
+    """Refuse the paper's filters and signatures, with which `purpose` does not work."""
+    if estimator.method != "optimal":
+        raise AemfError(f'{purpose} needs method="optimal". Leave method out.')
+    if estimator._stated.unknowns.varying:
+        raise AemfError(f"{purpose} is for faults that are constant. Leave signatures out.")
 
 
 def estimate_quietly(

@@ -87,6 +87,13 @@ def triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
+def root_of(gramian: Array) -> Array:
+    """Rows that have this Gramian, which may be singular, whatever their units."""
+    norms = np.sqrt(np.maximum(gramian.diagonal(), TINY))
+    values, vectors = np.linalg.eigh(gramian / norms / norms[:, None])
+    return np.sqrt(gramian.diagonal())[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
 def is_definite(gramian: Array) -> bool:
     """Whether a Gramian's columns are independent beyond rounding, whatever their units."""
     norms = np.sqrt(np.maximum(gramian.diagonal(), TINY))

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted
 from aemf.base.progress import progress_bar
@@ -18,6 +19,7 @@ from aemf.design.polishing import Response, Stage, polish
 from aemf.design.problems import DESIGNING, Problem
 from aemf.design.usual_signals import usual_signals
 from aemf.model.identifiability import dependent
+from aemf.numerics.lti import root_of
 
 #: So many times fewer of the usual signals are tried as starts than in a comparison.
 _THINNING = 3
@@ -44,17 +46,28 @@ class _Scored(NamedTuple):
 
 
 class LocalProblem(Problem):
-    """Its `constraints` are those on the inputs alone."""
+    """Its `constraints` are those on the inputs alone.
 
-    def __init__(self, plant: Trajectories, limits: Limits, criterion: str, weights: Array) -> None:
-        self._plant, self.criterion, self._weights = plant, criterion, np.outer(weights, weights)
+    The input must suit all `plants`, the likeliest of which comes first. `known` adds to each
+    one's information.
+    """
+
+    def __init__(
+        self,
+        plants: Sequence[Trajectories],
+        limits: Limits,
+        criterion: str,
+        weights: Array,
+        known: Array,
+    ) -> None:
+        self._plants, self._known = plants, known
+        self._plant = plant = plants[0]
+        self.criterion, self._weights = criterion, np.outer(weights, weights)
         ports, limits = plant.scheme.ports, as_list(limits)
         on_inputs = [limit for limit in limits if not isinstance(limit, OutputLimit)]
         if not on_inputs:
             raise AemfError("A nonlinear plant's inputs need a limit too. Add an AmplitudeLimit.")
-        self.constraints = Constraints(
-            on_inputs, ports, period=plant.period, dt=plant.scheme.dt, outputs=np.zeros(0)
-        )
+        self.constraints = Constraints(on_inputs, ports, period=plant.period, dt=plant.scheme.dt)
         self._on_outputs = [
             bound
             for limit in limits
@@ -76,8 +89,10 @@ class LocalProblem(Problem):
                 best, top = inputs, score
         return best
 
-    def by_search(self, rng: np.random.Generator, *, progress: bool) -> Array:
-        rounds = 2 + _STARTS * len(_FIRST_STAGES) + len(_LAST_STAGES)
+    def by_search(self, rng: np.random.Generator, *, progress: bool, quick: bool = False) -> Array:
+        tried = 1 if quick else _STARTS
+        last_stages = _LAST_STAGES[:1] if quick and not self._on_outputs else _LAST_STAGES
+        rounds = 2 + tried * len(_FIRST_STAGES) + len(last_stages)
         with progress_bar(rounds, DESIGNING, shown=progress) as bar:
             families = usual_signals(self.constraints, rng, _THINNING).values()
             starts = [self._ranked(family)[0] for family in families]
@@ -97,17 +112,31 @@ class LocalProblem(Problem):
                     found.append(inputs)
                     bar.update()
 
-            for start in found[:_STARTS]:
+            for start in found[:tried]:
                 improve(start, _FIRST_STAGES)
-            improve(self._ranked(found)[0].inputs, _LAST_STAGES)
+            improve(self._ranked(found)[0].inputs, last_stages)
             return self.best_of(found)
 
     def _respond(self, inputs: Array) -> Response:
+        """The plants' informations lie along the diagonal, and their outputs end to end."""
+        each = [self._response_of(plant, inputs) for plant in self._plants]
+
+        def gradient(by_information: Array, by_outputs: Array) -> Array:
+            total, faults = np.zeros(inputs.shape), len(self._known)
+            for i, own_outputs in enumerate(np.split(by_outputs, len(each), axis=1)):
+                own = slice(i * faults, (i + 1) * faults)
+                total += each[i].gradient(by_information[own, own], own_outputs)
+            return total
+
+        information = block_diag(*(response.information for response in each))
+        return Response(information, np.hstack([response.outputs for response in each]), gradient)
+
+    def _response_of(self, plant: Trajectories, inputs: Array) -> Response:
         """An input under which the plant fails shows nothing, and a search turns back from it."""
-        plant, used = self._plant, self.constraints.used
+        used = self.constraints.used
         try:
             trajectory = plant.under(self.constraints.expand(inputs))
-            information = trajectory.information / self._weights
+            information = (trajectory.information + self._known) / self._weights
         except ValueError:
             outputs = np.zeros((plant.scheme.sizes.y, PERIODS * plant.period))
             return Response(0 * self._weights, outputs, lambda *_: 0 * inputs)
@@ -127,10 +156,7 @@ class LocalProblem(Problem):
     def _require_excitation(self, inputs: Array) -> None:
         names = self._plant.scheme.ports.faults
         information = self._plant.matrix(self.constraints.expand(inputs))  # or say why it fails
-        norms = np.sqrt(information.diagonal())
-        norms[norms == 0] = 1
-        values, vectors = np.linalg.eigh(information / np.outer(norms, norms))
-        lost = dependent(vectors * np.sqrt(np.maximum(values, 0)), names, _DEPENDENT)
+        lost = dependent(root_of(information + self._known), names, _DEPENDENT)
         if lost:
             raise IdentifiabilityError(
                 f"None of the usual inputs of period {self._plant.period} within these limits "
@@ -175,13 +201,15 @@ class LocalProblem(Problem):
 
     def _use_as_planned(self, inputs: Array) -> float:
         with suppress(AemfError):
-            return self._use(self._plant.under(self.constraints.expand(inputs)).outputs)
+            expanded = self.constraints.expand(inputs)
+            return max(self._use(plant.under(expanded).outputs) for plant in self._plants)
         return np.inf
 
     def _use_in_the_long_run(self, inputs: Array) -> float:
         with suppress(AemfError):
             expanded = self.constraints.expand(inputs)
-            return self._use(self._plant.simulated_outputs(expanded, _CHECKED_PERIODS))
+            runs = [plant.simulated_outputs(expanded, _CHECKED_PERIODS) for plant in self._plants]
+            return max(map(self._use, runs))
         return np.inf
 
     def _use(self, outputs: Array) -> float:

@@ -96,8 +96,7 @@ class Trajectories:
         information = self.matrix(inputs)
         if not is_definite(information):
             return np.diag(np.full(len(information), np.inf))
-        values, vectors = criteria.spectrum(information)
-        return (vectors / values) @ vectors.T
+        return criteria.inverse(information)
 
     def simulated_outputs(self, inputs: Array, periods: int) -> Array:
         """By the integrator of `simulate`, whose error is checked."""

@@ -95,13 +95,13 @@ def estimate_of(fit: Fit, *, on_its_own: bool) -> Estimate:
         notes=tuple(notes),
         outliers=outliers,
         _physical=None if scheme.unknowns.varying else scheme.model.physical_values(),
-        _evidence=_evidence(descent, with_unknowns_open(covariance)),
+        _evidence=_evidence(descent, with_unknowns_open(covariance), errors.widening[~is_open]),
         _objective=objective,
         _values=reliability.descent.regression.values,
     )
 
 
-def _evidence(descent: Descent, covariance: Array) -> Evidence:
+def _evidence(descent: Descent, covariance: Array, widening: Array) -> Evidence:
     objective, regression = descent.objective, descent.regression
     return Evidence(
         residuals=[residual.copy() for residual in regression.residuals],  # frees the regressors
@@ -113,5 +113,6 @@ def _evidence(descent: Descent, covariance: Array) -> Evidence:
         noiseless=regression.noiseless,
         noise_ratio=regression.noise_ratio,
         unexplained=objective.unexplained(regression),
+        widening=float(np.median(widening)) if len(widening) else 1.0,
         covariance=covariance,
     )

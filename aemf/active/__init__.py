@@ -1,0 +1,1 @@
+"""A test that designs its input anew while the plant runs."""

@@ -1,0 +1,90 @@
+"""When a test looks at its record, when it designs anew, and when it gives up.
+
+The record doubles from one design to the next, so all looks together cost a few times the last one.
+Toward the end, a look is made when the precision is due.
+"""
+
+import math
+
+import numpy as np
+
+from aemf.active.handover import Plan
+from aemf.active.looks import Look
+from aemf.active.setup import Setup
+from aemf.base.errors import quoted
+
+#: A look goes this share of the way to where the precision is due, unless that is near.
+_MOST_OF_THE_WAY, _NEAR = 0.9, 0.1
+#: After a look that fell just short, the record grows by this share; by twice that after the next.
+_LEAST_GROWTH, _MOST_GROWTH = 0.015, 0.25
+#: A test is out of reach if it needs so many times its longest duration: by a sharp estimate, or by
+#: a rough one, which has a larger relative standard error than this.
+_SURE, _SURE_IF_ROUGH, _ROUGH = 1.25, 5.0, 0.1
+#: The periods after which that is judged, and after which an undetermined fault is given up.
+_JUDGED_AFTER, _LOST_AFTER = 1.5, 12
+#: A look on an executor is made this share of a period early, to be back in time.
+_HEAD_START = 0.25
+
+
+class Schedule:
+    """Times are counts of samples."""
+
+    def __init__(self, setup: Setup, *, on_an_executor: bool) -> None:
+        self._setup = setup
+        self._head_start = int(_HEAD_START * setup.period) if on_an_executor else 0
+        self._next_design = setup.period - self._head_start
+        self._growth = _LEAST_GROWTH
+        self.next_look = self._next_design
+
+    def change_at(self, now: int, plan: Plan) -> int | None:
+        """The end of this period, if a look at sample `now` is to design."""
+        if now < self._next_design:
+            return None
+        start = self._whole_periods(max(now, plan.start + 1))
+        self._next_design = 2 * start - self._head_start
+        return start
+
+    def design_after(self, sample: int) -> None:
+        """Design again as soon as that many samples are in."""
+        self._next_design = self._whole_periods(sample) - self._head_start
+        self.next_look = self._next_design
+
+    def after(self, look: Look) -> None:
+        due = math.inf
+        if look.remaining is not None:
+            wait = look.remaining
+            if wait > _NEAR * look.samples:
+                wait *= _MOST_OF_THE_WAY
+            if wait < self._growth * look.samples:
+                wait = self._growth * look.samples
+                self._growth = min(2 * self._growth, _MOST_GROWTH)
+            due = look.samples + wait
+        self.next_look = math.ceil(min(due, self._next_design, self._setup.most_samples - 1))
+
+    def reason_to_give_up(self, look: Look) -> str | None:
+        setup, periods = self._setup, look.samples / self._setup.period
+        longest = setup.most_samples * setup.scheme.dt
+        if look.samples >= setup.most_samples:
+            last = f" The last fit failed: {look.failure}" if look.estimate is None else ""
+            return f"the test has run for its max_duration, {longest:g}.{last}"
+        if look.lost and periods >= _LOST_AFTER:
+            return (
+                f"after {periods:.0f} periods, the data still does not determine "
+                f"{quoted(look.lost)}. Check that the actuators and sensors work, widen the "
+                "limits, or list fewer faults."
+            )
+        if look.estimate is None or look.least_remaining is None or look.lost:
+            return None
+        is_rough = not np.all(look.estimate.stderr * setup.scheme.fault_scales < _ROUGH)
+        needed = (look.samples + look.least_remaining) * setup.scheme.dt
+        if periods < _JUDGED_AFTER or needed < longest * (_SURE_IF_ROUGH if is_rough else _SURE):
+            return None
+        slowest = look.estimate.names[int(np.nanargmax(look.estimate.stderr / setup.precision))]
+        return (
+            f"at the noise that was found, the best input within the limits needs about "
+            f"{needed:.2g} for it, and max_duration is {longest:g}. {slowest!r} is furthest from "
+            "it. Ask for larger standard errors, widen the limits, or allow longer."
+        )
+
+    def _whole_periods(self, samples: int) -> int:
+        return math.ceil(samples / self._setup.period) * self._setup.period
