@@ -24,8 +24,6 @@ from aemf.estimation.estimator import estimate_quietly
 
 #: So many times fewer of the usual signals are tried for the opening than in a comparison.
 _THINNING = 2
-#: The size of the broad signal in the opening, beside the designed one.
-_BROAD_SHARE = 0.3
 #: A new input must be better by this factor: a handover costs a little too.
 _WORTH_A_CHANGE = 1.03
 
@@ -57,20 +55,16 @@ class Look:
 
 
 def opening(setup: Setup, rng: np.random.Generator) -> Plan:
-    """An input for faults of up to half of each parameter, and small enough for all of them.
-
-    It is designed for a few such plants. A broad signal is added, for those that lie between.
-    """
+    """The broad signal that best suits faults of up to 50 %, and is small enough for them all."""
     prior, rules = Prior.before_any_data(setup.scheme), setup.rules
     candidates = Candidates.around(prior, setup.period, setup.feedback, periods=1)
-    problem = candidates.problem(setup.input_limits, WORST_FAULT, setup.weights)
-    families = usual_signals(problem.constraints, rng, _THINNING)
-    broad = [signal for name, family in families.items() if name != "sine" for signal in family]
-    constraints, designed = problem.constraints, problem.by_search(rng, progress=False, quick=True)
-    added = _BROAD_SHARE * (problem.best_of(broad) - constraints.centre[:, None])
-    cycle = constraints.expand(constraints.feasible(designed + added))
     before = rules.resting(0).cycle
     forecast = Forecast(setup.margins, prior, past=before[:, :0], samples=None, headroom=1.0)
+    limits = setup.input_limits + forecast.for_design()
+    problem = candidates.problem(limits, WORST_FAULT, setup.weights)
+    families = usual_signals(problem.constraints, rng, _THINNING)
+    broad = [signal for name, family in families.items() if name != "sine" for signal in family]
+    cycle = problem.constraints.expand(problem.best_of(broad))
     plan, size = forecast.within_limits(lambda s: rules.handover(before, rules.scaled(cycle, s), 0))
     if not size:
         raise AemfError(

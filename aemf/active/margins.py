@@ -29,8 +29,10 @@ _SIGMAS = 3.0
 _PERIODS, _NONLINEAR_PERIODS = 40, 4
 #: The readings of so many periods show how far they stray.
 _RECENT_PERIODS = 4
-#: A longer run strays further, by this many standard deviations.
-_FURTHER = 2.0
+#: A longer run strays further: by this factor, and by so many standard deviations of its noise.
+_FURTHER, _MORE_NOISE = 1.15, 1.5
+#: An input may be cut at its limit now and then, so it gets this share of its usual margin.
+_MARGIN_OF_INPUTS = 0.5
 #: However little the margins leave, a design is given this share of a limit, to show what it costs.
 _LEAST_ROOM = 0.01
 #: Where the plant fills this share of a limit with no input at all, a smaller one cannot help.
@@ -193,7 +195,11 @@ class Forecast:
         strays = np.ma.masked_invalid(strays)
         level, variance = strays.mean(1).filled(0), strays.var(1).filled(0)
         furthest = np.abs(strays - level[:, None]).max(1).filled(0)
-        return Straying(level, furthest + _FURTHER * np.sqrt(variance), variance)
+        # Second differences leave little of a disturbance, and √6 times the noise.
+        noise_std = np.ma.diff(strays, 2).std(1).filled(0) / np.sqrt(6)
+        reach = _FURTHER * furthest + _MORE_NOISE * noise_std
+        reach[len(margins.amplitude) :] *= _MARGIN_OF_INPUTS
+        return Straying(level, reach, variance)
 
     def _simulated(self, faults: Array, inputs: Array, *, noise: bool = False) -> Array:
         scheme, feedback = self._prior.scheme, self._margins.feedback

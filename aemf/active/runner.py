@@ -2,7 +2,7 @@
 
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +28,11 @@ from aemf.plots import active as plots
 _RESUMED_SIZE, _HEADROOM = 0.5, 0.8
 #: The test ends at this breach, or if the outputs stay beyond their limits for so many periods.
 _LAST_BREACH, _MOST_PERIODS_BEYOND = 3, 10
+
+
+class _Breach(NamedTuple):
+    sample: int
+    outputs: list[str]
 
 
 @dataclass
@@ -123,8 +128,8 @@ class ActiveTest(Tabular):
         self._last_look = Look(samples=0)
         self._progress: list[plots.Progress] = []
         self._changes: list[int] = []
-        self._breaches: list[int] = []
-        self._events: list[str] = []
+        self._breaches: list[_Breach] = []
+        self._failures: list[Look] = []
 
     def step(self, y: ArrayLike) -> Array:
         """Take the outputs that were measured just now, and give the inputs, shape (inputs,).
@@ -157,7 +162,18 @@ class ActiveTest(Tabular):
     @property
     def notes(self) -> tuple[str, ...]:
         """How the test stands or why it ended, and then what went wrong on the way."""
-        notes = [self._ending or self._outlook(), *self._events]
+        notes, dt = [self._ending or self._outlook()], self._setup.scheme.dt
+        for sample, outputs in self._breaches:
+            notes.append(
+                f"At t = {sample * dt:g}, {quoted(outputs)} went beyond its limit, and the input "
+                "was wound down."
+            )
+        if self._failures:
+            last = self._failures[-1]
+            notes.append(
+                f"{len(self._failures)} of the fits and designs failed, which left the input as it "
+                f"was. The last, at t = {last.samples * dt:g}: {last.failure}"
+            )
         if self._drive.saturated:
             notes.append(
                 f"With the controller's output, the input was cut to its limits at "
@@ -221,8 +237,7 @@ class ActiveTest(Tabular):
 
     def _begin_pause(self, beyond: list[str]) -> None:
         drive = self._drive
-        self._breaches.append(drive.now)
-        self._note(f"{quoted(beyond)} went beyond its limit, and the input was wound down.")
+        self._breaches.append(_Breach(drive.now, beyond))
         self._pause, self._next_plan = _Pause(drive.now, drive.now, drive.plan.cycle), None
         drive.wind_down()
         if len(self._breaches) == _LAST_BREACH:
@@ -268,8 +283,7 @@ class ActiveTest(Tabular):
     def _take_in(self, found: Look) -> None:
         self._last_look = found
         if found.failure is not None:
-            what = "fit" if found.estimate is None else "design"
-            self._note(f"A {what} failed, so the input stayed as it was. {found.failure}")
+            self._failures.append(found)
         if found.estimate is not None:
             self.estimate = estimate = found.estimate
             time = found.samples * self._setup.scheme.dt
@@ -285,7 +299,7 @@ class ActiveTest(Tabular):
             self._give_up(reason)
         else:
             self._schedule.after(found)
-            is_outdated = bool(self._breaches) and self._breaches[-1] > self._requested_at
+            is_outdated = any(breach.sample > self._requested_at for breach in self._breaches)
             if found.plan is not None and not is_outdated:
                 self._next_plan = found.plan
 
@@ -306,9 +320,6 @@ class ActiveTest(Tabular):
         self._drive.wind_down()
         if self._future is not None:
             self._future.cancel()
-
-    def _note(self, event: str) -> None:
-        self._events.append(f"At t = {self._drive.now * self._setup.scheme.dt:g}: {event}")
 
     def _outlook(self) -> str:
         found, dt = self._last_look, self._setup.scheme.dt

@@ -22,6 +22,9 @@ _LEAST_GROWTH, _MOST_GROWTH = 0.015, 0.25
 _SURE, _SURE_IF_ROUGH, _ROUGH = 1.25, 5.0, 0.1
 #: The periods after which that is judged, and after which an undetermined fault is given up.
 _JUDGED_AFTER, _LOST_AFTER = 1.5, 12
+#: Margins hold an input back at first. After so many periods, they will leave this share of the
+#: time that it still needs.
+_SETTLED_AFTER, _MARGINS_MAY_LEAVE = 12, 0.5
 #: A look on an executor is made this share of a period early, to be back in time.
 _HEAD_START = 0.25
 
@@ -76,7 +79,10 @@ class Schedule:
         if look.estimate is None or look.least_remaining is None or look.lost:
             return None
         is_rough = not np.all(look.estimate.stderr * setup.scheme.fault_scales < _ROUGH)
-        needed = (look.samples + look.least_remaining) * setup.scheme.dt
+        remaining = look.least_remaining
+        if periods >= _SETTLED_AFTER and look.remaining is not None:
+            remaining = max(remaining, _MARGINS_MAY_LEAVE * look.remaining)
+        needed = (look.samples + remaining) * setup.scheme.dt
         if periods < _JUDGED_AFTER or needed < longest * (_SURE_IF_ROUGH if is_rough else _SURE):
             return None
         slowest = look.estimate.names[int(np.nanargmax(look.estimate.stderr / setup.precision))]

@@ -38,9 +38,11 @@ def test(
     time = np.arange(inputs.shape[1]) * dt
     for i, (row, label) in enumerate(zip(inputs, input_labels)):
         colour = "0.3" if len(inputs) == 1 else style.colour(i)
-        top.step(time, row, where="post", color=colour, linewidth=0.8, label=style.text(label))
+        top.step(
+            time, row, where="post", color=colour, linewidth=0.8, alpha=0.8, label=style.text(label)
+        )
     for i, change in enumerate(changes):
-        top.axvline(change, color=style.colour(4), linewidth=2, label=None if i else "new design")
+        top.axvline(change, color=style.colour(4), linewidth=1.5, label=None if i else "new design")
     top.set_ylabel("input (its own unit)")
     _estimates(middle, progress, names, truth)
     _errors(bottom, progress, precision)
