@@ -41,7 +41,10 @@ def objects(paper):
     squarer = control.nlsys(
         lambda t, x, u, p: p[HOSTILE] * u**2 - x, inputs=1, states=1, params={HOSTILE: 2.0}
     )
-    found += [aemf.NonlinearSystem(squarer)]
+    active = aemf.ActiveTest(plain, limits[2], period=30, precision=1e-9)
+    for y in record.outputs[0, :35]:
+        active.step(y)
+    found += [aemf.NonlinearSystem(squarer), active]
     found += [plain.estimate(record).profile(HOSTILE), aemf.Outlier("y", 1, 0.5, 85.0, False)]
     found += [
         system.H,

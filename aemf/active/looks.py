@@ -24,6 +24,8 @@ from aemf.estimation.estimator import estimate_quietly
 
 #: So many times fewer of the usual signals are tried for the opening than in a comparison.
 _THINNING = 2
+#: With less than this share of a period to go, a new input could gain nothing.
+_TOO_LATE = 0.5
 #: A new input must be better by this factor: a handover costs a little too.
 _WORTH_A_CHANGE = 1.03
 
@@ -82,8 +84,10 @@ def look(setup: Setup, request: Request) -> Look:
         if found.estimate is None or found.reached:
             return found
         prior = Prior.of(found.estimate, setup.scheme)
-        found = replace(found, remaining=_remaining(setup, prior, request.plan.cycle))
-        if request.change_at is not None:
+        remaining = _remaining(setup, prior, request.plan.cycle)
+        found = replace(found, remaining=remaining)
+        ends_soon = remaining < _TOO_LATE * setup.period and not setup.margins.limits_outputs
+        if request.change_at is not None and not ends_soon:
             found = _with_design(found, setup, prior, request)
         return found
     except Exception as error:

@@ -149,16 +149,19 @@ class Forecast:
         size, plan = 1.0, plan_of(1.0)
         if not self._needed:
             return plan, size
+        use = self._use(plan)
+        if use.max() <= 1:
+            return plan, size
         at_rest = self._use(plan_of(0.0))
         can_help = at_rest < _BEYOND_HELP
         for _ in range(_MOST_TRIALS if can_help.any(1).all() else 0):
-            use = self._use(plan)
             too_much = can_help & (use > 1)
             if not too_much.any():
                 return plan, size
             # The use grows about linearly from that at rest.
             size *= float(((_AIM - at_rest[too_much]) / (use - at_rest)[too_much]).min())
             plan = plan_of(size)
+            use = self._use(plan)
         return plan_of(0.0), 0.0
 
     def _use(self, plan: Plan) -> Array:

@@ -25,6 +25,8 @@ _JUDGED_AFTER, _LOST_AFTER = 1.5, 12
 #: Margins hold an input back at first. After so many periods, they will leave this share of the
 #: time that it still needs.
 _SETTLED_AFTER, _MARGINS_MAY_LEAVE = 12, 0.5
+#: So many failed fits in a row end a test. The record doubles from each to the next.
+_MOST_FAILURES = 7
 #: A look on an executor is made this share of a period early, to be back in time.
 _HEAD_START = 0.25
 
@@ -36,7 +38,7 @@ class Schedule:
         self._setup = setup
         self._head_start = int(_HEAD_START * setup.period) if on_an_executor else 0
         self._next_design = setup.period - self._head_start
-        self._growth = _LEAST_GROWTH
+        self._growth, self._failures_in_a_row = _LEAST_GROWTH, 0
         self.next_look = self._next_design
 
     def change_at(self, now: int, plan: Plan) -> int | None:
@@ -53,6 +55,7 @@ class Schedule:
         self.next_look = self._next_design
 
     def after(self, look: Look) -> None:
+        self._failures_in_a_row = self._failures_in_a_row + 1 if look.estimate is None else 0
         due = math.inf
         if look.remaining is not None:
             wait = look.remaining
@@ -69,13 +72,16 @@ class Schedule:
         longest = setup.most_samples * setup.scheme.dt
         if look.samples >= setup.most_samples:
             last = f" The last fit failed: {look.failure}" if look.estimate is None else ""
-            return f"the test has run for its max_duration, {longest:g}.{last}"
+            return f"the test has run for its max_duration, {longest:g} s.{last}"
         if look.lost and periods >= _LOST_AFTER:
             return (
                 f"after {periods:.0f} periods, the data still does not determine "
                 f"{quoted(look.lost)}. Check that the actuators and sensors work, widen the "
                 "limits, or list fewer faults."
             )
+        failing = self._failures_in_a_row + 1 if look.estimate is None else 0
+        if failing >= _MOST_FAILURES:
+            return f"{failing} fits in a row have failed. The last: {look.failure}"
         if look.estimate is None or look.least_remaining is None or look.lost:
             return None
         is_rough = not np.all(look.estimate.stderr * setup.scheme.fault_scales < _ROUGH)
@@ -87,9 +93,10 @@ class Schedule:
             return None
         slowest = look.estimate.names[int(np.nanargmax(look.estimate.stderr / setup.precision))]
         return (
-            f"at the noise that was found, the best input within the limits needs about "
-            f"{needed:.2g} for it, and max_duration is {longest:g}. {slowest!r} is furthest from "
-            "it. Ask for larger standard errors, widen the limits, or allow longer."
+            f"the best input within the limits needs about {needed:.2g} s for it, and max_duration "
+            f"is {longest:g} s. {slowest!r} is furthest from it, and the noise is "
+            f"{look.estimate.noise_level:.2g} times what was expected. Ask for larger standard "
+            "errors, widen the limits, or allow longer."
         )
 
     def _whole_periods(self, samples: int) -> int:

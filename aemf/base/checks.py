@@ -140,9 +140,8 @@ def choice(value: Any, name: str, options: Sequence[str]) -> str:
 def instance(value: Any, name: str, kind: type, remedy: str = "") -> None:
     """Refuse a value of the wrong class."""
     if not isinstance(value, kind):
-        raise AemfError(
-            f"{name} must be a {kind.__name__}; got {type(value).__name__}. {remedy}".strip()
-        )
+        wanted = ("an " if kind.__name__[0] in "AEIOU" else "a ") + kind.__name__
+        raise AemfError(f"{name} must be {wanted}; got {type(value).__name__}. {remedy}".strip())
 
 
 def labels(value: Any, name: str) -> tuple[str, ...]:

@@ -90,6 +90,7 @@ class LocalProblem(Problem):
         return best
 
     def by_search(self, rng: np.random.Generator, *, progress: bool, quick: bool = False) -> Array:
+        """A `quick` search checks the outputs' limits in the planned periods alone."""
         tried = 1 if quick else _STARTS
         last_stages = _LAST_STAGES[:1] if quick and not self._on_outputs else _LAST_STAGES
         rounds = 2 + tried * len(_FIRST_STAGES) + len(last_stages)
@@ -115,7 +116,7 @@ class LocalProblem(Problem):
             for start in found[:tried]:
                 improve(start, _FIRST_STAGES)
             improve(self._ranked(found)[0].inputs, last_stages)
-            return self.best_of(found)
+            return self._ranked(found)[0].inputs if quick else self.best_of(found)
 
     def _respond(self, inputs: Array) -> Response:
         """The plants' informations lie along the diagonal, and their outputs end to end."""
