@@ -50,7 +50,8 @@ class Look:
     lost: tuple[str, ...] = ()
     #: The samples that are still needed, under the input that will run.
     remaining: float | None = None
-    #: The same under the new design at its full size, if one was made.
+    #: The same under the running input or the new design at its full size, whichever is sooner.
+    #: None if no design was made.
     least_remaining: float | None = None
     plan: Plan | None = None
     failure: str | None = None
@@ -141,7 +142,8 @@ def _with_design(found: Look, setup: Setup, prior: Prior, request: Request) -> L
         return problem.score(plan.cycle[problem.constraints.used])
 
     (new, _), (old, old_size) = within_limits(designed), within_limits(request.plan.cycle)
-    found = replace(found, least_remaining=_remaining(setup, prior, designed))
+    least_remaining = min(_remaining(setup, prior, designed), found.remaining)
+    found = replace(found, least_remaining=least_remaining)
     if score(new) <= _WORTH_A_CHANGE * score(old):
         if old_size == 1:
             return found

@@ -28,7 +28,7 @@ _SIGMAS = 3.0
 #: The periods that are simulated before a plan starts, and after it; fewer for a nonlinear plant.
 _PERIODS, _NONLINEAR_PERIODS = 40, 4
 #: The readings of so many periods show how far they stray.
-_RECENT_PERIODS = 4
+RECENT_PERIODS = 4
 #: A longer run strays further: by this factor, and by so many standard deviations of its noise.
 _FURTHER, _MORE_NOISE = 1.15, 1.5
 #: An input may be cut at its limit now and then, so it gets this share of its usual margin.
@@ -189,12 +189,12 @@ class Forecast:
         """Before the test, the stated noise stands in for the readings."""
         margins, faults = self._margins, self._prior.faults
         if samples is None:
-            inputs = margins.rules.resting(0).during(range(_RECENT_PERIODS * self._period))
+            inputs = margins.rules.resting(0).during(range(RECENT_PERIODS * self._period))
             measured = self._simulated(faults, inputs, noise=True)
         else:
             inputs = samples.excitation[:, self._skipped :]
             measured = margins.watched(samples.outputs, samples.inputs)[:, self._skipped :]
-        strays = (measured - self._simulated(faults, inputs))[:, -_RECENT_PERIODS * self._period :]
+        strays = (measured - self._simulated(faults, inputs))[:, -RECENT_PERIODS * self._period :]
         strays = np.ma.masked_invalid(strays)
         level, variance = strays.mean(1).filled(0), strays.var(1).filled(0)
         furthest = np.abs(strays - level[:, None]).max(1).filled(0)

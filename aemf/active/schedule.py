@@ -10,6 +10,7 @@ import numpy as np
 
 from aemf.active.handover import Plan
 from aemf.active.looks import Look
+from aemf.active.margins import RECENT_PERIODS
 from aemf.active.setup import Setup
 from aemf.base.errors import quoted
 
@@ -39,6 +40,7 @@ class Schedule:
         self._head_start = int(_HEAD_START * setup.period) if on_an_executor else 0
         self._next_design = setup.period - self._head_start
         self._growth, self._failures_in_a_row = _LEAST_GROWTH, 0
+        self._seemed_out_of_reach = False
         self.next_look = self._next_design
 
     def change_at(self, now: int, plan: Plan) -> int | None:
@@ -56,6 +58,11 @@ class Schedule:
 
     def after(self, look: Look) -> None:
         self._failures_in_a_row = self._failures_in_a_row + 1 if look.estimate is None else 0
+        if look.least_remaining is not None:
+            self._seemed_out_of_reach = self._out_of_reach(look) is not None
+            if self._seemed_out_of_reach or look.remaining == math.inf:
+                # What fills the output limits may pass. Design again when it would be forgotten.
+                self.design_after(look.samples + RECENT_PERIODS * self._setup.period)
         due = math.inf
         if look.remaining is not None:
             wait = look.remaining
@@ -82,8 +89,16 @@ class Schedule:
         failing = self._failures_in_a_row + 1 if look.estimate is None else 0
         if failing >= _MOST_FAILURES:
             return f"{failing} fits in a row have failed. The last: {look.failure}"
+        # One jolt can fill the output limits for a while, so under them two designs must agree.
+        is_sure = self._seemed_out_of_reach or not setup.margins.limits_outputs
+        return self._out_of_reach(look) if is_sure else None
+
+    def _out_of_reach(self, look: Look) -> str | None:
+        """Why the precision needs longer than the test may last, if a design has shown that."""
         if look.estimate is None or look.least_remaining is None or look.lost:
             return None
+        setup, periods = self._setup, look.samples / self._setup.period
+        longest = setup.most_samples * setup.scheme.dt
         is_rough = not np.all(look.estimate.stderr * setup.scheme.fault_scales < _ROUGH)
         remaining = look.least_remaining
         if periods >= _SETTLED_AFTER and look.remaining is not None:
@@ -91,6 +106,11 @@ class Schedule:
         needed = (look.samples + remaining) * setup.scheme.dt
         if periods < _JUDGED_AFTER or needed < longest * (_SURE_IF_ROUGH if is_rough else _SURE):
             return None
+        if math.isinf(needed):
+            return (
+                "the limits leave no room for an input that would bring it nearer. Noise, "
+                "disturbances and offsets take their share of an output limit. Widen the limits."
+            )
         slowest = look.estimate.names[int(np.nanargmax(look.estimate.stderr / setup.precision))]
         return (
             f"the best input within the limits needs about {needed:.2g} s for it, and max_duration "

@@ -104,7 +104,7 @@ def test_limits_hold_throughout_on_a_plant_with_more_gain_than_its_model():
 
 def test_a_breach_winds_the_input_down_and_the_third_ends_the_test(lag):
     limits = [UNIT, aemf.SlewLimit(2), aemf.OutputLimit(amplitude=9)]
-    test, rig = lag_test(lag, limits, 0.0005, max_duration=1e7), lag_rig(FAULTS, 0)
+    test, rig = lag_test(lag, limits, 0.0005), lag_rig(FAULTS, 0)
     for _ in range(2):
         run(test, rig, 30)
         rig.hold(before := test.step(9.5))
@@ -122,6 +122,13 @@ def test_it_says_early_that_a_precision_is_out_of_reach(lag):
         test = run(lag_test(lag, precision=1e-6), lag_rig(FAULTS, 0))
     assert not test.reached and len(test.record) <= 2 * PERIOD + 1
     assert np.abs(test.estimate.faults - FAULTS).max() < 0.1
+
+
+def test_it_says_that_a_disturbance_fills_the_output_limits(lag):
+    test = lag_test(lag, [UNIT, aemf.OutputLimit(amplitude=1)], precision=0.002)
+    with pytest.warns(aemf.AemfWarning, match="cannot be reached.*iden the limits"):
+        run(test, lag_rig(FAULTS, 0, Bd=[1], size=2.2, omega=3.0))
+    assert not test.reached and len(test.record) < 30 * PERIOD
 
 
 def test_it_says_that_an_actuator_is_dead(lag):
