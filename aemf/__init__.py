@@ -40,6 +40,7 @@ from aemf.model.nonlinear.system import NonlinearSystem
 from aemf.model.system import DAESystem
 from aemf.numerics.polynomial import PolynomialMatrix
 from aemf.pipeline import Pipeline
+from aemf.report import write_report
 from aemf.study import Study, monte_carlo
 
 __version__ = "0.2.0"
@@ -88,4 +89,5 @@ __all__ = [
     "monte_carlo",
     "read_log",
     "sensor_gain",
+    "write_report",
 ]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aemf.base import checks
+from aemf.base import checks, digits
 from aemf.base.errors import AemfError
 from aemf.base.tables import Table, Tabular, table_of
 from aemf.base.types import Courses, Faults, PerSignal, Seed, Signatures
@@ -185,8 +185,6 @@ class Pipeline(Tabular):
         title = f"Pipeline: {estimator.method} method{analog}, dt = {estimator.dt:g}"
         title += f", window {estimator.window}"
         errors = design.stderr((estimator.window or 0) * estimator.dt)
-        return Table(
-            title,
-            {"fault": design.names, "planned stderr per window": errors},
-            [table_of(design).title],
-        )
+        data = {"fault": design.names, "planned stderr per window": errors}
+        columns = data | {"planned stderr per window": digits.percent_sizes(errors)}
+        return Table(title, columns, [table_of(design).title], data)

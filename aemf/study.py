@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from aemf.base import checks
+from aemf.base import checks, digits
 from aemf.base.errors import AemfError, IdentifiabilityError, warn
 from aemf.base.functions import Portable
 from aemf.base.progress import progress_bar
@@ -93,7 +93,14 @@ class Study(Tabular):
         for key in ("bias", "variance", "coverage", "ratio"):
             columns[key] = getattr(self, key).ravel()
         columns["failed"] = np.repeat(self.failed, len(self.names))
-        return Table(f"Monte Carlo study, {self.errors.shape[1]} runs a case", columns)
+        runs = self.errors.shape[1]
+        shown = columns | {
+            "bias": digits.percents(columns["bias"], np.sqrt(columns["variance"] / runs)),
+            "variance": [f"{variance:.2g}" for variance in columns["variance"]],
+            "coverage": [f"{100 * share:.1f} %" for share in columns["coverage"]],
+            "ratio": [f"{ratio:.2f}" for ratio in columns["ratio"]],
+        }
+        return Table(f"Monte Carlo study, {runs} runs a case", shown, data=columns)
 
 
 def monte_carlo(

@@ -86,9 +86,9 @@ def step_times():
     plant, faults, rows = spring(3.0), [0.3, -0.3, 0.2], []
     limits = [aemf.AmplitudeLimit(-1, 1), aemf.SlewLimit(20), aemf.OutputLimit(amplitude=0.1)]
     for kind in (ThreadPoolExecutor, ProcessPoolExecutor):
-        for pause in (0.002, 0.0):
+        for pause in (0.02, 0.002):
             with kind(1) as executor:
-                options = {"period": plant.period, "precision": 0.001, "executor": executor}
+                options = {"period": plant.period, "precision": 0.002, "executor": executor}
                 test = aemf.ActiveTest(plant.estimator, limits, **options)
                 rig, times = plant.rig(faults, 0), []
                 while not test.done:
@@ -96,8 +96,7 @@ def step_times():
                     u = test.step(y)
                     times.append(time.perf_counter() - start)
                     rig.hold(u)
-                    if pause:
-                        time.sleep(pause)
+                    time.sleep(pause)
             shown = 1e3 * np.percentile(times, [50, 99, 100])
             rows.append([kind.__name__, f"{1e3 * pause:g}", len(times), *map(float, shown)])
     header = ["executor", "pause (ms)", "steps", "median (ms)", "99 % (ms)", "longest (ms)"]

@@ -12,7 +12,7 @@ from aemf.active.handover import Plan
 from aemf.active.looks import Look, Request, described, look, opening
 from aemf.active.schedule import Schedule
 from aemf.active.setup import Setup
-from aemf.base import checks
+from aemf.base import checks, digits
 from aemf.base.errors import AemfError, quoted, warn
 from aemf.base.tables import Table, Tabular, table_of
 from aemf.base.types import Array, Faults, Panels, PerSignal, Seed
@@ -257,6 +257,8 @@ class ActiveTest(Tabular):
             except Exception as error:  # the executor's own failure
                 found = Look(self._requested_at + 1, failure=described(error))
             self._take_in(found)
+        elif self._future is not None and (reason := self._schedule.reason_to_stop_waiting(now)):
+            self._give_up(reason)
 
     def _request(self) -> Request:
         drive = self._drive
@@ -332,7 +334,8 @@ class ActiveTest(Tabular):
     def _table(self) -> Table:
         status, *events = self.notes
         if self.estimate is None:
-            columns = {"fault": self._setup.estimator.names, "precision": self._setup.precision}
-            return Table(status, columns, events)
+            data = {"fault": self._setup.estimator.names, "precision": self._setup.precision}
+            wanted = [digits.percent_size(x) if x < np.inf else "any" for x in data["precision"]]
+            return Table(status, data | {"precision": wanted}, events, data)
         table = table_of(self.estimate)
         return table._replace(title=f"{status}\n{table.title}", notes=[*table.notes, *events])

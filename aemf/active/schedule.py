@@ -93,6 +93,17 @@ class Schedule:
         is_sure = self._seemed_out_of_reach or not setup.margins.limits_outputs
         return self._out_of_reach(look) if is_sure else None
 
+    def reason_to_stop_waiting(self, now: int) -> str | None:
+        """A look that never comes back must not keep the rig running. The last one gets a period."""
+        setup = self._setup
+        if now < setup.most_samples + setup.period:
+            return None
+        return (
+            f"the test has run for its max_duration, {setup.most_samples * setup.scheme.dt:g} s, "
+            "and the executor is still busy. Estimate from its record. A loop that never waits, as "
+            "on a simulated rig, outruns any executor: leave that out."
+        )
+
     def _out_of_reach(self, look: Look) -> str | None:
         """Why the precision needs longer than the test may last, if a design has shown that."""
         if look.estimate is None or look.least_remaining is None or look.lost:

@@ -16,6 +16,8 @@ class Table(NamedTuple):
     title: str
     columns: dict[str, Any]
     notes: Sequence[str] = ()
+    #: The columns at full precision, for pandas, where `columns` are rounded for reading.
+    data: dict[str, Any] | None = None
 
     def cells(self) -> list[list[str]]:
         """The header and the rows, as text."""
@@ -32,17 +34,19 @@ class Table(NamedTuple):
         ]
         return "\n".join([self.title, *lines, *self.notes])
 
+    def html_cells(self) -> str:
+        """The ``<table>`` element alone."""
+        header, *rows = self.cells()
+        lines = [_html_row(header, "th"), *(_html_row(row, "td") for row in rows)]
+        return f"<table>{''.join(lines)}</table>"
+
     def html(self) -> str:
         """A table for a notebook. The class names stop MathJax from reading ``$`` in a name."""
-        rows = "".join(
-            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-            for i, row in enumerate(self.cells())
-            for tag in ["td" if i else "th"]
-        )
+        title = html.escape(self.title).replace("\n", "<br>")
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<p><b>{html.escape(self.title)}</b></p><table>{rows}</table>{notes}</div>"
+            f"<p><b>{title}</b></p>{self.html_cells()}{notes}</div>"
         )
 
 
@@ -59,10 +63,11 @@ class Tabular:
         return self._table().html()
 
     def to_pandas(self) -> "pd.DataFrame":
-        """The table as a `pandas.DataFrame`, indexed by its first column."""
+        """The table as a `pandas.DataFrame` at full precision, indexed by its first column."""
         import pandas as pd
 
-        columns = self._table().columns
+        table = self._table()
+        columns = table.data or table.columns
         return pd.DataFrame(columns).set_index(next(iter(columns)))
 
 
@@ -74,6 +79,10 @@ def table_of(result: Tabular) -> Table:
 def csv_text(name: str) -> str:
     """A name that a spreadsheet will not run as a formula."""
     return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
+def _html_row(cells: list[str], tag: str) -> str:
+    return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
 def _cell(value: object) -> str:

@@ -1,15 +1,19 @@
 """The ``aemf`` command. Each of its commands is a module with `add_parser` and `run`."""
 
+import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
 
 from aemf import __version__
 from aemf.base.errors import AemfError, AemfWarning
-from aemf.cli import demo, estimate
+from aemf.cli import calibrate, demo, design, estimate, show, track
 from aemf.cli.parsing import Parser
 
-_COMMANDS = (demo, estimate)
+_COMMANDS = (demo, show, calibrate, estimate, track, design)
+#: Exit statuses. The last two are the shell's own for Ctrl-C, and for a reader that has gone.
+_MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -17,14 +21,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy console cannot show every name
             stream.reconfigure(errors="backslashreplace")
+    words = sys.argv[1:] if arguments is None else list(arguments)
     try:
-        options = _parser().parse_args(arguments)
+        options = _parser().parse_args(words)
+        options.command_line = shlex.join(["aemf", *words])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AemfWarning)  # each is among the notes that are printed
-            return int(options.run(options))
+            status = int(options.run(options))
+        sys.stdout.flush()
     except AemfError as error:
         print("aemf: error:", *str(error).split(), file=sys.stderr)
-        return 2
+        return _MISTAKE
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes it again
+        return _PIPE_CLOSED
+    return status
 
 
 def _parser() -> Parser:

@@ -29,7 +29,8 @@ def run(options: argparse.Namespace) -> int:
     )
     save_plot(options.plot, lambda: track.plot(truth=truth))
     table = table_of(pipeline.estimator.estimate(track.record))
-    columns = {"fault": cart.names, "true": list(truth.values()), **table.columns}
+    true = [f"{100 * fault:+g} %" for fault in truth.values()]
+    columns = {"fault": cart.names, "true": true, **table.columns}
     print("A pendulum-cart on an unmeasured slope, with unit noise, under its designed input.")
     print(table._replace(columns=columns).text())
     return 0

@@ -1,105 +1,126 @@
 """``aemf estimate``."""
 
 import argparse
-import contextlib
-import json
-import math
-import sys
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+from aemf import report
+from aemf.base.errors import AemfError
+from aemf.base.files import write_text
 from aemf.base.progress import StepCounter
 from aemf.base.types import Panels
+from aemf.cli import output
 from aemf.cli.figures import add_plot_flag, save_plot
-from aemf.cli.logs import add_log_flags, load_log
-from aemf.cli.models import MODEL_HELP, load_model
+from aemf.cli.logs import LOG_HELP, add_log_flags
+from aemf.cli.models import add_model_argument
+from aemf.cli.output import by_name
 from aemf.cli.parsing import Commands
-from aemf.estimation.batch.operating_point import POINTS, estimate_about
-from aemf.estimation.batch.result import Estimate
-from aemf.estimation.estimator import FaultEstimator, scheme_of
+from aemf.cli.rig import Rig, add_baseline_flag, add_signal_flags, add_test_flags
+from aemf.data.record import Record
+from aemf.diagnosis.verdict import Diagnosis
+from aemf.estimation.batch.operating_point import estimate_about
+from aemf.estimation.batch.result import Estimate, table_with_verdict
+from aemf.estimation.estimator import scheme_of
+
+_FALSE_ALARM_RATE = 0.01
 
 
 def add_parser(commands: Commands) -> argparse.ArgumentParser:
     parser = commands.add_parser(
         "estimate",
-        help="estimate a model's faults from a log",
-        description="A COLUMN is a name, a position counted from 0, or SIGNAL=COLUMN.",
+        help="say which parameters have changed, from one log or several",
+        description="Several logs are taken as runs of the same plant, and give one result.",
     )
-    add = parser.add_argument
-    add("model", metavar="MODEL", help=MODEL_HELP)
-    add("log", metavar="LOG", help="a text, xlsx, MAT, NPZ or Parquet file")
-    add_log_flags(parser)
-    add(
-        "--operating-point",
-        choices=POINTS,
-        default="auto",
-        help="what the model's signals are relative to: zero, the first sample of the outputs, or "
-        "the first sample or mean of all signals; auto lets the fit choose among the first two",
-    )
-    add(
-        "--offsets",
-        nargs="+",
-        default=[],
-        metavar="SIGNAL",
-        help="estimate their constant offsets too",
-    )
-    add("--json", action="store_true", help="print the result as JSON")
+    add_model_argument(parser)
+    parser.add_argument("logs", nargs="+", metavar="LOG", help=LOG_HELP)
+    add_baseline_flag(parser)
+    add_test_flags(parser, rate_help="the chance of blaming a healthy rig; 1%% by default")
+    parser.add_argument("--report", metavar="FILE.html", help="write a page to hand in")
     add_plot_flag(parser)
+    output.add_json_flag(parser)
+    add_signal_flags(parser)
+    add_log_flags(parser)
     return parser
 
 
 def run(options: argparse.Namespace) -> int:
-    # What the user's model prints must not get into the JSON.
-    with contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout):
-        system, notes = load_model(options.model), list[str]()
-        record = load_log(options.log, system, options, notes)
-        scheme = scheme_of(FaultEstimator(system, dt=record.dt, offsets=options.offsets))
+    if options.report is not None:
+        _require_page(options.report)
+    with output.kept_out_of_json(options):
+        rig = Rig(options)
+        rate, tolerance = rig.false_alarm_rate(_FALSE_ALARM_RATE), rig.tolerance()
+        records = rig.reader().read_all(options.logs)
+        scheme = scheme_of(rig.estimator(records[0].dt))
         with StepCounter("Fitting", " trials") as progress:
-            estimate, point_notes = estimate_about(
-                scheme, record, options.operating_point, progress
-            )
-        save_plot(options.plot, lambda: _figure(estimate))
-    notes += [*record.notes, *point_notes]
+            point, _, estimate = rig.operating_point(records, progress)
+            if estimate is None:
+                estimate = estimate_about(scheme, records, point, progress, rig.baseline)
+        diagnosis = estimate.diagnose(rate, tolerance)
+        save_plot(options.plot, lambda: _figure(estimate, len(rig.system.outputs)))
+        if options.report is not None:
+            used = {"command": options.command_line}
+            page = report.page(estimate, rate, tolerance, more_notes=rig.notes, more_used=used)
+            write_text(options.report, page)
+    notes = [*rig.notes, *report.notes_of_logs(records)]
     if options.json:
-        print(json.dumps(_with_null_for_nan(_as_json(estimate, record.dt, notes)), indent=2))
+        taken = {"dt": records[0].dt, "operating_point": point}
+        print(output.as_json(_as_data(estimate, diagnosis, notes) | taken))
     else:
-        step = f"Read {len(record)} samples, with a sample time of {record.dt:g} s."
-        print(estimate, step, *notes, sep="\n")
+        print(table_with_verdict(estimate, diagnosis).text(), _on(records), *notes, sep="\n")
     return 0 if estimate.converged else 1
 
 
-def _as_json(estimate: Estimate, dt: float, notes: list[str]) -> dict[str, Any]:
+def _require_page(path: str) -> None:
+    """A log that follows the flag by mistake must not be written over."""
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise AemfError(f"--report needs a name that ends in .html; got {path!r}.")
+    output.require_folder_of(path)
+
+
+def _on(records: Sequence[Record]) -> str:
+    samples = sum(map(len, records))
+    logs = f" from {len(records)} logs" if len(records) > 1 else ""
+    steps = " and ".join(output.once_each(f"{record.dt:g} s" for record in records))
+    return f"Read {samples} samples{logs}, with a sample time of {steps}."
+
+
+def _as_data(estimate: Estimate, diagnosis: Diagnosis, notes: list[str]) -> dict[str, Any]:
     def pairs(values: dict[str, tuple[float, float]]) -> dict[str, dict[str, float]]:
         return {name: {"value": value, "stderr": error} for name, (value, error) in values.items()}
 
+    names = estimate.names
     return {
-        "names": estimate.names,
-        "faults": dict(zip(estimate.names, estimate.faults.tolist())),
-        "stderr": dict(zip(estimate.names, estimate.stderr.tolist())),
+        "verdict": diagnosis.verdict,
+        "detected": bool(diagnosis.detected),
+        "changed": diagnosis.changed,
+        "explained": diagnosis.explained,
+        "p_value": diagnosis.p_value,
+        "p_values": by_name(names, diagnosis.p_values),
+        "names": names,
+        "faults": by_name(names, estimate.faults),
+        "stderr": by_name(names, estimate.stderr),
+        "interval": by_name(names, estimate.interval().T),
         "covariance": estimate.covariance.tolist(),
         "parameters": pairs(estimate.parameters),
         "offsets": pairs(estimate.offsets),
         "converged": estimate.converged,
         "coloured": estimate.coloured,
-        "dt": dt,
         "noise_level": estimate.noise_level,
+        "unexplained": diagnosis.unexplained,
         "undetermined": estimate.undetermined,
         "outliers": [outlier._asdict() for outlier in estimate.outliers],
-        "notes": [*estimate.notes, *notes],
+        "notes": [*estimate.notes, *diagnosis.notes, *notes],
     }
 
 
-def _with_null_for_nan(value: Any) -> Any:
-    """JSON has no NaN."""
-    if isinstance(value, dict):
-        return {key: _with_null_for_nan(entry) for key, entry in value.items()}
-    if isinstance(value, list):
-        return [_with_null_for_nan(entry) for entry in value]
-    return None if isinstance(value, float) and math.isnan(value) else value
-
-
-def _figure(estimate: Estimate) -> Panels:
+def _figure(estimate: Estimate, outputs: int) -> Panels:
+    """The faults and the fit on the left, and the residual on the right."""
     import matplotlib.pyplot as plt
 
-    axes = plt.subplots(3, figsize=(7.5, 8), layout="constrained")[1]
-    estimate.plot_residuals(ax=axes[1:])
-    return estimate.plot(ax=axes[0])
+    figure = plt.figure(figsize=(12, 4 + 2 * outputs), layout="constrained")
+    left, right = figure.add_gridspec(1, 2)
+    faults, *fit = left.subgridspec(1 + outputs, 1).subplots()
+    estimate.plot_fit(ax=fit)
+    estimate.plot_residuals(ax=right.subgridspec(2, 1).subplots())
+    return estimate.plot(ax=faults)

@@ -1,64 +1,176 @@
 """The flags that say how to read a log, and which column is which signal."""
 
 import argparse
-import functools
+import glob
+import os
 import re
 from collections.abc import Sequence
 
 from aemf.base.errors import AemfError, quoted
+from aemf.data.contents import column_names
 from aemf.data.logs import NoTime, read_log
-from aemf.data.names import Key, plain_name
+from aemf.data.names import Key, MissingColumn, plain_name
 from aemf.data.record import Record
+from aemf.data.table import Request
+from aemf.data.time.column import time_column
+from aemf.data.time.grid import SAME_RATE
 from aemf.data.time.units import UNITS
 from aemf.model.boundary import same_time
 from aemf.model.interface import System
 
+LOG_HELP = "a text, xlsx, MAT, NPZ or Parquet file"
+COLUMN_HELP = (
+    "Columns that are named like the model's signals, or like a time, need no flags. A COLUMN is a "
+    "name, a position counted from 0, or SIGNAL=COLUMN."
+)
+
 
 def add_log_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--outputs", nargs="+", required=True, metavar="COLUMN", help="the model's outputs")
-    add("--inputs", nargs="+", default=[], metavar="COLUMN", help="the model's inputs")
-    add("--time", metavar="COLUMN", help="the time stamps")
-    add("--dt", type=float, help="the sample time in seconds, if the file has no times")
-    add("--time-unit", choices=list(UNITS), help="of the time stamps, if the file does not say")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if ambiguous")
-    add("--encoding", help="of a text file, if it is not detected")
-    add("--sheet", help="of a workbook, if several fit")
-    add(
+    group = parser.add_argument_group("columns", COLUMN_HELP)
+    group.add_argument("--outputs", nargs="+", metavar="COLUMN", help="the model's outputs")
+    group.add_argument("--inputs", nargs="+", metavar="COLUMN", help="the model's inputs")
+    group.add_argument("--dt", type=float, help="the sample time in seconds, if the file has none")
+    group.add_argument(
         "--missing",
         choices=["refuse", "bridge"],
         default="refuse",
-        help="what to do with empty cells",
+        help="whether an empty cell is a mistake, or a lost sample",
     )
+    add_format_flags(parser)
 
 
-def load_log(path: str, system: System, options: argparse.Namespace, notes: list[str]) -> Record:
-    """The log with the model's labels. Columns that were matched by order are added to `notes`."""
-    read = functools.partial(
-        read_log,
-        path,
-        outputs=_columns(options.outputs, system.outputs, "--outputs", notes),
-        inputs=_columns(options.inputs, system.inputs, "--inputs", notes),
+def add_format_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("format", "For what a file leaves unclear.").add_argument
+    add("--time", metavar="COLUMN", help="the time stamps")
+    add("--time-unit", choices=list(UNITS), help="of the time stamps")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+    add("--encoding", help="of a text file")
+    add("--sheet", help="of a workbook, if several fit")
+
+
+def request_of(options: argparse.Namespace, signals: Sequence[Key]) -> Request:
+    """What the format flags ask of a reader."""
+    return Request(
+        signals=list(signals),
         time=None if options.time is None else _column(options.time),
-        time_unit=options.time_unit,
         decimal=options.decimal,
         encoding=options.encoding,
         sheet=options.sheet,
-        missing=options.missing,
     )
-    try:
-        record = read(dt=options.dt)
-    except NoTime:
-        if not system.dt:
+
+
+def paths_of(words: Sequence[str]) -> list[str]:
+    """With patterns such as ``run*.csv`` filled in, which not every shell does."""
+    paths = list[str]()
+    for word in words:
+        paths += [word] if os.path.exists(word) else sorted(glob.glob(word)) or [word]
+    places = [os.path.realpath(path) for path in paths]
+    for path, place in zip(paths, places):
+        if places.count(place) > 1:
+            raise AemfError(f"{path} is given twice, which would count it twice. Give it once.")
+    return paths
+
+
+class LogReader:
+    """Reads logs with the model's labels.
+
+    `usual_dt` is the model's or the baseline's. It is taken where a log has no time, or about that
+    step. What the user should know of all logs alike is added to `notes`.
+    """
+
+    def __init__(
+        self, system: System, options: argparse.Namespace, usual_dt: float | None, notes: list[str]
+    ) -> None:
+        self._system, self._options, self._notes = system, options, notes
+        self.usual_dt = usual_dt
+        self.outputs = _columns(options.outputs, system.outputs, "--outputs", notes)
+        self.inputs = _columns(options.inputs, system.inputs, "--inputs", notes)
+        self.request = request_of(options, [*self.outputs.values(), *self.inputs.values()])
+
+    def read_all(self, words: Sequence[str]) -> list[Record]:
+        """Logs whose steps differ only as a jittery clock's do get the step of the first."""
+        first, *others = paths_of(words)
+        record = self.read(first)
+        return [record, *(self.read(path, like=record.dt) for path in others)]
+
+    def read(self, path: str, like: float | None = None) -> Record:
+        """`like` is the step of a log that belongs with this one."""
+        try:
+            record = self._timed(path, self.usual_dt or like)
+        except AemfError as error:
+            raise self.with_remedy(error) from None
+        self.require_suitable(record.dt)
+        return record
+
+    def require_suitable(self, dt: float) -> None:
+        if self._system.dt and not same_time(self._system.dt, dt):
             raise AemfError(
-                "Give --time, the column of time stamps; or, if the log has none, --dt."
-            ) from None
-        record = read(dt=system.dt)
-    if system.dt and not same_time(system.dt, record.dt):
-        raise AemfError(
-            f"The log's sample time is {record.dt:g}, but the model's is {system.dt:g}."
+                f"The log's sample time is {dt:g}, but the model's is {self._system.dt:g}."
+            )
+
+    def with_remedy(self, error: AemfError) -> AemfError:
+        """A reader's error, in terms of the flags."""
+        if isinstance(error, NoTime):
+            cause = str(error).partition(" Give time")[0]
+            return AemfError(
+                f"{cause} Give --time, the column of time stamps; or, if the log has none, --dt."
+            )
+        if isinstance(error, MissingColumn):
+            flags = {"--outputs": self._system.outputs, "--inputs": self._system.inputs}
+            each = [f"{flag} for {quoted(labels)}" for flag, labels in flags.items() if labels]
+            return AemfError(f"{error} Name the columns with {' and '.join(each)}.")
+        return error
+
+    def _timed(self, path: str, usual_dt: float | None) -> Record:
+        """By the flags, the file's own time, a column named like it, or else the usual step."""
+        time = self.request.time
+        try:
+            record = self._read(path, time, self._options.dt)
+        except NoTime:
+            time = self._time_by_name(path)
+            if time is None and self.usual_dt is None:
+                raise
+            if time is None or self._system.dt:
+                return self._at_the_usual_step(path, time)
+            record = self._read(path, time, None)
+        if usual_dt is None or same_time(record.dt, usual_dt):
+            return record
+        only_jitter = time is not None and abs(record.dt / usual_dt - 1) <= SAME_RATE
+        may_read_again = self._options.dt is None and os.path.isfile(path)
+        return self._read(path, time, usual_dt) if only_jitter and may_read_again else record
+
+    def _at_the_usual_step(self, path: str, time: Key | None) -> Record:
+        """Stamps still show gaps. But a discrete model's rows are its samples, whatever those say."""
+        if time is not None:
+            try:
+                return self._read(path, time, self.usual_dt)
+            except AemfError:
+                self._notes.append(
+                    f"{path}: column {time!r} does not step as the model does, and was not used."
+                )
+        elif not self._system.dt:
+            self._notes.append(f"{path} has no time, so it was taken to have the baseline's step.")
+        return self._read(path, None, self.usual_dt)
+
+    def _time_by_name(self, path: str) -> str | None:
+        if not os.path.isfile(path):  # a pipe cannot be read again
+            return None
+        return time_column(column_names(path, self.request), self.request.signals)
+
+    def _read(self, path: str, time: Key | None, dt: float | None) -> Record:
+        options = self._options
+        return read_log(
+            path,
+            outputs=self.outputs,
+            inputs=self.inputs,
+            time=time,
+            dt=dt,
+            time_unit=options.time_unit,
+            decimal=options.decimal,
+            encoding=options.encoding,
+            sheet=options.sheet,
+            missing=options.missing,
         )
-    return record
 
 
 def _column(word: str) -> Key:
@@ -66,9 +178,11 @@ def _column(word: str) -> Key:
 
 
 def _columns(
-    words: list[str], labels: Sequence[str], flag: str, notes: list[str]
+    words: list[str] | None, labels: Sequence[str], flag: str, notes: list[str]
 ) -> dict[str, Key]:
     """A column for each of the model's signals: by name where names agree, else in order."""
+    if words is None:
+        return {label: label for label in labels}
     if len(words) == 1 and len(labels) > 1:
         words = re.split(r"(?<!\(:),", words[0])  # but not within yout(:,1)
     if len(words) != len(labels):

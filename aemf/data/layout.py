@@ -37,6 +37,11 @@ class Layout:
     #: The lines above the data, by their kind.
     skipped: dict[str, list[int]]
 
+    @property
+    def names_of_the_data(self) -> list[str]:
+        """Without the settings that an instrument puts beyond the data."""
+        return [name.strip() for name in self.names[: self.cells]]
+
 
 def layout_of(all_rows: list[Row], keys: Sequence[Key]) -> Layout:
     """From all rows of a sheet, or from its first and last."""

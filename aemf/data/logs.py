@@ -14,8 +14,8 @@ from aemf.base.types import Array
 from aemf.data.cells import Column, numbers
 from aemf.data.files.frames import from_frame, path_of
 from aemf.data.files.kinds import from_file, opened
-from aemf.data.names import Key
-from aemf.data.record import Record, with_rows
+from aemf.data.names import Key, MissingColumn
+from aemf.data.record import Record, from_file_named, with_rows
 from aemf.data.table import Request, Table
 from aemf.data.time import clock, grid
 from aemf.data.time.units import UNITS
@@ -115,15 +115,22 @@ def read_log(
             missing=missing,
         )
     except AemfError as error:
-        kind = NoTime if isinstance(error, NoTime) else AemfError
-        raise kind(f"{'The DataFrame' if is_frame else os.fspath(path)}: {error}") from None
+        raise about_the_file(error, "The DataFrame" if is_frame else os.fspath(path)) from None
     if record.missing is not None:
         notes.append(f"{record.missing.sum()} blank values count as missing.")
     if found.lost is not None:
         lost = np.tile(found.lost, (len(found.signals), 1))
         record.missing = frozen(lost if record.missing is None else lost | record.missing)
     record.notes = tuple(notes)
+    if not is_frame:
+        record = from_file_named(record, os.fspath(path))
     return record if found.rows is None else with_rows(record, found.rows)
+
+
+def about_the_file(error: AemfError, name: str) -> AemfError:
+    """The error with the file's name before it. Kinds that callers act on are kept."""
+    kind = type(error) if isinstance(error, NoTime | MissingColumn) else AemfError
+    return kind(f"{name}: {error}")
 
 
 def _gridded(
@@ -136,7 +143,7 @@ def _gridded(
 ) -> grid.Gridded:
     columns, count = table.columns, len(request.signals)
     checks.count(len(columns[0].cells), "the number of rows")
-    signals = [_signal(column, request, table.usual_mark) for column in columns[:count]]
+    signals = [signal_of(column, request, table.usual_mark) for column in columns[:count]]
     if len(columns) > count:
         if request.time is None:
             notes.append(f"Time was taken from {columns[-1].name!r}.")
@@ -147,20 +154,23 @@ def _gridded(
             return grid.uniform(
                 times, signals, outputs, columns[-1], notes, dt=dt, stated_dt=table.step
             )
+    return grid.Gridded(signals, step_without_stamps(dt, table.step, notes))
+
+
+def step_without_stamps(dt: float | None, stated: float | None, notes: list[str]) -> float:
+    """The user's sample time, or else the one that the file states."""
     if dt is None:
-        if table.step is None:
+        if stated is None:
             raise NoTime(
                 "it states no sample time. Give time, the column of time stamps; or, if it has "
                 "none, dt."
             )
-        notes.append(f"The file states a sample time of {table.step:g} s.")
-        return grid.Gridded(signals, table.step)
-    if table.step is not None and abs(table.step / dt - 1) > _SAME_STEP:
-        notes.append(
-            f"dt = {dt:g} was used, but the file states a sample time of {table.step:g} s."
-        )
+        notes.append(f"The file states a sample time of {stated:g} s.")
+        return stated
+    if stated is not None and abs(stated / dt - 1) > _SAME_STEP:
+        notes.append(f"dt = {dt:g} was used, but the file states a sample time of {stated:g} s.")
         warn(notes[-1])
-    return grid.Gridded(signals, dt)
+    return dt
 
 
 def _keys(value: Any, name: str) -> tuple[list[Key], list[str] | None]:
@@ -177,7 +187,8 @@ def _keys(value: Any, name: str) -> tuple[list[Key], list[str] | None]:
     return [key if isinstance(key, str) else int(key) for key in keys], labels if named else None
 
 
-def _signal(column: Column, request: Request, usual_mark: str | None) -> Array:
+def signal_of(column: Column, request: Request, usual_mark: str | None) -> Array:
+    """The column's numbers: finite, or NaN if the request allows blanks."""
     values = numbers(column, request.decimal, usual_mark)
     if np.isfinite(values).all():
         return values

@@ -13,6 +13,7 @@ from aemf.base.checks import frozen
 from aemf.base.errors import AemfError, quoted
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array, Panels, PerSignal
+from aemf.data.origin import Levels, Origin
 from aemf.numerics.lti import triangle
 from aemf.plots import signals as plots
 
@@ -44,13 +45,6 @@ class Rows(NamedTuple):
         kept = slice(*np.searchsorted(self.times, edges))
         times = self.times[kept] - samples.start * dt
         return Rows(times, self.outputs[:, kept], self.inputs[:, kept]) if len(times) > 1 else None
-
-
-class Origin(NamedTuple):
-    """How a record's values came about."""
-
-    inputs_left_out: bool = False  # so that every input of a model counts as zero
-    relative_to_first: bool = False  # so that each output is off by that reading's noise
 
 
 class Record(Tabular):
@@ -182,8 +176,8 @@ class Record(Tabular):
         moved._analog = None
         if self._rows is not None:
             moved._rows = Rows(self._rows.times, self._rows.outputs - y0, self._rows.inputs - u0)
-        if isinstance(outputs, str) and outputs == "first":
-            moved._origin = self._origin._replace(relative_to_first=True)
+        levels = Levels(_described(outputs, y0), _described(inputs, u0))
+        moved._origin = self._origin.after_subtracting(levels)
         return moved
 
     def persistently_exciting(self, order: int, *, inputs_only: bool = False) -> bool:
@@ -283,6 +277,18 @@ def with_values(record: Record, outputs: Array, inputs: Array) -> Record:
 def origin_of(record: Record) -> Origin:
     """What a record's values leave unsaid."""
     return record._origin
+
+
+def from_file_named(record: Record, file: str) -> Record:
+    """The record, knowing the file that it was read from."""
+    carrier = copy.copy(record)
+    carrier._origin = record._origin._replace(file=file)
+    return carrier
+
+
+def _described(point: PerSignal | str, level: Array) -> float | str:
+    """The rule for a level; or, for numbers, the largest of them."""
+    return point if isinstance(point, str) else float(np.abs(level).max(initial=0.0))
 
 
 def _labelled(

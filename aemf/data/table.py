@@ -1,5 +1,6 @@
 """What is asked of a log of any kind, and what its reader gives."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from aemf.base.errors import AemfError
@@ -19,6 +20,8 @@ class Request(NamedTuple):
     encoding: str | None = None
     sheet: str | None = None
     allows_blanks: bool = False
+    #: Whether only the names of all columns are wanted. `signals` then just help find the header.
+    names_only: bool = False
 
     @property
     def keys(self) -> list[Key]:
@@ -32,6 +35,10 @@ class Table(NamedTuple):
     step: float | None = None
     #: The decimal mark that the file as a whole suggests.
     usual_mark: str | None = None
+    #: Of every column, in order, if the request was for `names_only`. An unnamed one has "".
+    names: Sequence[str] = ()
+    #: Whether those columns may be asked for by position, and not only by name.
+    has_positions: bool = True
 
 
 def require_size(size: float, what: str = "its size") -> None:

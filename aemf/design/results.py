@@ -1,13 +1,15 @@
 """A designed input, and its comparison with the usual ones."""
 
 import csv
+import io
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from aemf.base import checks
+from aemf.base import checks, digits
 from aemf.base.errors import AemfError
 from aemf.base.tables import Table, Tabular, csv_text
 from aemf.base.types import Array, Panels, PerSignal
@@ -104,9 +106,8 @@ class InputDesign(Tabular):
         signal = self.inputs if samples is None else self.signal(samples)
         try:
             with open(path, "w", newline="", encoding="utf-8") as file:
-                writer = csv.writer(file)
-                writer.writerow(["time", *map(csv_text, self.input_labels)])
-                writer.writerows(
+                file.write(csv_header(self.input_labels).replace("\n", csv.excel.lineterminator))
+                csv.writer(file).writerows(
                     [f"{k * self.dt:.12g}", *row] for k, row in enumerate(signal.T.tolist())
                 )
         except OSError as error:
@@ -126,7 +127,16 @@ class InputDesign(Tabular):
         else:
             title += "with no proof that no other input does better"
         errors = self.stderr(period * self.dt)
-        return Table(title, {"fault": self.names, "stderr after one period": errors})
+        return Table(
+            title, {"fault": self.names, "stderr after one period": digits.percent_sizes(errors)}
+        )
+
+
+def csv_header(labels: Sequence[str]) -> str:
+    """The first line of `InputDesign.to_csv`."""
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\n").writerow(["time", *map(csv_text, labels)])
+    return line.getvalue()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -158,14 +168,17 @@ class Comparison(Tabular):
 
     def _table(self) -> Table:
         designs, (proven, shares) = list(self.designs.values()), self._shares()
-        columns = {
+        worst = [float(np.sqrt(design.covariance.diagonal().max())) for design in designs]
+        share = "% of bound" if proven else "% of best"
+        data = {
             "input": list(self.designs),
             "value": [design.value for design in designs],
-            "% of bound" if proven else "% of best": 100 * shares,
-            "worst stderr after one period": [
-                float(np.sqrt(design.covariance.diagonal().max())) for design in designs
-            ],
+            share: 100 * shares,
+            "worst stderr after one period": worst,
         }
-        return Table(
-            f"Inputs under the same limits, by the {designs[0].criterion}-criterion", columns
-        )
+        columns = data | {
+            share: [f"{100 * each:z.1f}" for each in shares],
+            "worst stderr after one period": digits.percent_sizes(worst),
+        }
+        title = f"Inputs under the same limits, by the {designs[0].criterion}-criterion"
+        return Table(title, columns, data=data)

@@ -5,6 +5,7 @@ import os
 import numpy as np
 from scipy import special
 
+from aemf.base import digits
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
 from aemf.diagnosis import baseline_file
@@ -74,20 +75,28 @@ class Baseline(Tabular):
         return cls(baseline_file.read(path))
 
     def _table(self) -> Table:
-        columns: dict[str, object] = {"fault": self.names, "healthy, off the model": self.faults}
+        data: dict[str, object] = {"fault": self.names, "healthy, off the model": self.faults}
+        # A mean of runs is known about as well as they agree; one run, as well as it was fitted.
+        errors = np.fmax(self.spread, np.sqrt(self._healthy.spread.within_runs.diagonal()))
+        columns = data | {"healthy, off the model": digits.percents(self.faults, errors)}
         if self.parameters:
-            columns["value"] = list(self.parameters.values())
-        columns["spread between runs"] = [None] * len(self.names) if self.runs == 1 else self.spread
-        columns["smallest detectable change"] = self.detectable
+            data["value"] = list(self.parameters.values())
+            columns["value"] = [f"{value:.4g}" for value in self.parameters.values()]
+        for name, sizes in (
+            ("spread between runs", self.spread),
+            ("smallest detectable change", self.detectable),
+        ):
+            data[name], columns[name] = sizes, digits.percent_sizes(sizes)
         levels = ", ".join(f"{name} {level:.3g}" for name, level in self.noise.items())
         colour = "; its colour is filtered out" if self._healthy.colours else ""
         records = "one healthy record" if self.runs == 1 else f"{self.runs} healthy records"
         notes = [
-            f"Detectable: found {_POWER:.0%} of the time, at a false-alarm rate of {_RATE:.0%}.",
+            f"Detectable: found {100 * _POWER:g} % of the time, at a false-alarm rate of "
+            f"{100 * _RATE:g} %.",
             f"Noise: {levels or 'none'}{colour}.",
             *self.notes,
         ]
-        return Table(f"Baseline from {records}, dt = {self.dt:g}", columns, notes)
+        return Table(f"Baseline from {records}, dt = {self.dt:g}", columns, notes, data)
 
 
 def contents_of(baseline: Baseline) -> Healthy:

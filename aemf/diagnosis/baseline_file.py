@@ -8,54 +8,42 @@ import hashlib
 import json
 import os
 import re
-import secrets
-import shutil
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from aemf.base.errors import AemfError
+from aemf.base.files import checked_path, write_text
 from aemf.base.types import Array
+from aemf.data.origin import OPERATING_POINTS
 from aemf.diagnosis.fingerprint import Fingerprint
 from aemf.diagnosis.healthy import Healthy
 from aemf.diagnosis.spread import Spread, WindowSpread
 from aemf.generators.noise import Colour
 
 FORMAT, VERSION = "aemf baseline", 1
+#: How `write` begins every file.
+START = f'{{\n  "format": "{FORMAT}"'
 #: Ten times the size of a baseline with the most faults that a model can have.
 _MOST_BYTES = 64 * 2**20
 _LABELS = ("faults", "outputs", "inputs", "disturbances", "noises")
+_LOGS_UNSTATED: dict[str, Any] = {"operating_point": None, "offsets": []}
 _RESTORE = "Restore it from a copy, or calibrate again."
 
 
 def write(path: str | os.PathLike[str], healthy: Healthy) -> None:
-    """Write beside the file and then rename, so that it is never there in part."""
+    """The whole file, or nothing."""
     body = _as_data(healthy)
     document = {"format": FORMAT, "version": VERSION, **body, "checksum": _checksum(body)}
     text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
     # A list of numbers reads better on one line.
     text = re.sub(r"\[\n[-+\d\s.,e]+\]", lambda found: json.dumps(json.loads(found[0])), text)
-    target = Path(os.path.realpath(_checked_path(path)))
-    temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        try:
-            with temporary.open("x", encoding="utf-8", newline="\n") as file:
-                file.write(text + "\n")
-                file.flush()
-                os.fsync(file.fileno())
-            if target.is_file():
-                shutil.copymode(target, temporary)
-            os.replace(temporary, target)
-        finally:
-            temporary.unlink(missing_ok=True)
-    except OSError as error:
-        raise AemfError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
+    write_text(path, text + "\n")
 
 
 def read(path: str | os.PathLike[str]) -> Healthy:
     """The file's contents, checked."""
-    document = _parsed(_checked_path(path))
+    document = _parsed(checked_path(path))
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise AemfError(f"{path} is not an aemf baseline. Give a file that Baseline.save wrote.")
     version = document.get("version")
@@ -78,12 +66,6 @@ def read(path: str | os.PathLike[str]) -> Healthy:
             f"{path} is damaged, or was edited: its contents do not match its checksum. {_RESTORE}"
         )
     return healthy
-
-
-def _checked_path(path: Any) -> str | os.PathLike[str]:
-    if not isinstance(path, str | os.PathLike):
-        raise AemfError(f"path must be a file's path; got {type(path).__name__}.")
-    return path
 
 
 def _parsed(path: str | os.PathLike[str]) -> Any:
@@ -137,6 +119,7 @@ def _as_data(healthy: Healthy) -> dict[str, Any]:
             {**window._asdict(), "variances": window.variances.tolist()}
             for window in spread.windows
         ],
+        "logs": {"operating_point": healthy.operating_point, "offsets": list(healthy.offsets)},
         "notes": list(healthy.notes),
     }
 
@@ -149,7 +132,9 @@ def _from_data(body: dict[str, Any]) -> Healthy:
     levels = {name: float(_numbers(noise["levels"], name, (), least=0)) for name in noise["levels"]}
     if not all(label.rpartition(" (")[0] in levels for label in labels["noises"]):
         raise ValueError("a source of noise has no level")
-    parameters = healthy["parameters"]
+    parameters, logs = healthy["parameters"], body.get("logs", _LOGS_UNSTATED)
+    if logs["operating_point"] not in (None, *OPERATING_POINTS):
+        raise ValueError("its operating point is unknown")
     return Healthy(
         model=Fingerprint(
             labels,
@@ -173,6 +158,8 @@ def _from_data(body: dict[str, Any]) -> Healthy:
         noise_ratios=tuple(_numbers(runs, "noise_ratios", (count,), least=0).tolist()),
         unexplained=tuple(_numbers(runs, "unexplained", (count,), least=0).tolist()),
         notes=_texts(body, "notes"),
+        operating_point=logs["operating_point"],
+        offsets=_texts(logs, "offsets"),
     )
 
 

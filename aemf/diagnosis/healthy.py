@@ -29,6 +29,10 @@ class Healthy(NamedTuple):
     noise_ratios: tuple[float, ...]  # each run's residual variance, where 1 is that of all
     unexplained: tuple[float, ...]  # of each run
     notes: tuple[str, ...]
+    #: How the healthy logs were taken, so that the command takes later ones alike. The first is
+    #: None unless all had the same one of `OPERATING_POINTS`.
+    operating_point: str | None
+    offsets: tuple[str, ...]
 
     def noise_model(self, model: Model) -> NoiseModel:
         """This noise, for a model whose fingerprint has proved to match."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from aemf.base import checks
+from aemf.base import checks, digits
 from aemf.base.errors import AemfError, quoted
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array, PerSignal
@@ -55,12 +55,26 @@ class Diagnosis(Tabular):
     notes: tuple[str, ...]
     unexplained: float
     _how_much: str
+    _has_tolerance: bool = False
+    _converged: bool = True
+
+    @property
+    def verdict(self) -> str:
+        """The finding in one sentence."""
+        if not self._converged:
+            return "No verdict: the fit did not converge."
+        change = "change beyond the tolerance" if self._has_tolerance else "change"
+        finding = f"A {change} is detected" if self.detected else f"No {change} is detected"
+        if self.changed:
+            finding += f" in {quoted(self.changed)}"
+        doubt = "" if self.explained else ", but the model does not explain the data"
+        return f"{finding} ({digits.p_statement(self.p_value)}){doubt}."
 
     def _table(self) -> Table:
-        verdict = "A change is detected" if self.detected else "No change is detected"
         changed = [name in self.changed for name in self.names]
-        columns = {"fault": self.names, "changed": changed, "p-value": self.p_values}
-        return Table(f"{verdict} (p = {self.p_value:.2g})", columns, [self._how_much, *self.notes])
+        data = {"fault": self.names, "changed": changed, "p-value": self.p_values}
+        columns = data | {"p-value": [digits.p_value(p) for p in self.p_values]}
+        return Table(self.verdict, columns, [self._how_much, *self.notes], data)
 
 
 class FaultTests(NamedTuple):
@@ -121,6 +135,7 @@ def diagnose(
         notes=tuple(notes),
         unexplained=evidence.unexplained,
         _how_much=how_much + ".",
+        _has_tolerance=bool(tolerance.any()),
     )
 
 

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from aemf.base import digits
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted, warn
 from aemf.base.types import Array
+from aemf.data.record import origin_of
 from aemf.data.responses import RecordLike
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.fingerprint import Fingerprint
@@ -60,11 +62,17 @@ def learn_baseline(
         windows=learn_window_spreads(runs, scheme.unknowns.offset_count),
     )
     noise_ratios = np.array([evidence_of(estimate).noise_ratio for estimate in estimates])
-    warnings = _standing_out(problem.model.ports.faults, faults, covariances, records, noise_ratios)
+    causes = _standing_out(problem.model.ports.faults, faults, covariances, records, noise_ratios)
+    warnings = [
+        f"{_called(fitted_runs[index], index)} stands out from the others: {cause}. If the rig "
+        "was not healthy then, leave it out, since it makes the baseline less sensitive."
+        for index, cause in causes.items()
+    ]
     for sentence in warnings:
         warn(sentence)
     noise, physical = scheme.noise, healthy.model.physical_values()
     noisy_states = bool(noise.on_states.any())
+    points = {origin_of(run.record).operating_point for run in fitted_runs}
     return Baseline(
         Healthy(
             model=Fingerprint.of(problem, noisy_states=noisy_states),
@@ -86,6 +94,8 @@ def learn_baseline(
             noise_ratios=tuple(noise_ratios.tolist()),
             unexplained=tuple(evidence_of(estimate).unexplained for estimate in estimates),
             notes=(*_on_the_number_of_runs(len(records)), *warnings),
+            operating_point=points.pop() if len(points) == 1 else None,
+            offsets=tuple(problem.unknowns.offsets),
         )
     )
 
@@ -98,7 +108,7 @@ def _fit_runs(
     stated.require_identifiable()
     fits = []
     for index, run in enumerate(together.runs):
-        with _blaming(index):
+        with _blaming(run, index):
             if run.dt != stated.dt:
                 raise AemfError(
                     f"Its sample time is dt = {run.dt:g}, and the estimator's {stated.dt:g}. A "
@@ -113,7 +123,7 @@ def _fit_runs(
     ]
     noise, estimates = fit_colour(fit_noise(descents)), []
     for index, (descent, fit) in enumerate(zip(noise.descents, fits)):
-        with _blaming(index):
+        with _blaming(runs[index], index):
             estimate = estimate_of(Fit(descent.continued(), fit.start), on_its_own=False)
             if not estimate.converged:
                 raise AemfError(estimate.notes[0])
@@ -123,12 +133,17 @@ def _fit_runs(
     return noise.scheme, runs, estimates
 
 
+def _called(run: Run, index: int) -> str:
+    file = origin_of(run.record).file
+    return f"Healthy record {index}" + ("" if file is None else f" ({file})")
+
+
 @contextmanager
-def _blaming(index: int) -> Iterator[None]:
+def _blaming(run: Run, index: int) -> Iterator[None]:
     try:
         yield
     except AemfError as error:
-        message = f"Healthy record {index} cannot be used. {error}"
+        message = f"{_called(run, index)} cannot be used. {error}"
         if isinstance(error, IdentifiabilityError):
             raise IdentifiabilityError(message, error.names) from None
         raise AemfError(message) from None
@@ -183,9 +198,9 @@ def _standing_out(
     covariances: Array,
     records: list[Signals],
     noise_ratios: Array,
-) -> list[str]:
-    """Test each run against a baseline of the others, as Grubbs' test does."""
-    count, sentences = len(faults), []
+) -> dict[int, str]:
+    """Test each run against a baseline of the others, as Grubbs' test does. Gives the causes."""
+    count, causes = len(faults), {}
     for index in range(count if count > 2 else 0):
         others = np.arange(count) != index
         spread = _spread_of_runs(faults[others], covariances[others], records)
@@ -193,19 +208,14 @@ def _standing_out(
         variances = spread.along_faults(covariances[index].diagonal(), window)
         distances = np.abs(faults[index] - faults[others].mean(0))
         p_values = spread.p_values(distances, variances, len(records[index]), window.dof)
-        cause = None
         if count * p_value_of_any(p_values) < _STANDS_OUT_RATE:
             worst = int(p_values.argmin())
-            cause = f"its {quoted([names[worst]])} is {distances[worst]:.2g} from their mean"
+            distance = digits.percent_size(distances[worst])
+            causes[index] = f"its {quoted([names[worst]])} is {distance} from their mean"
         elif noise_ratios[index] > _NOISIER * np.median(noise_ratios[others]):
             times = np.sqrt(noise_ratios[index] / np.median(noise_ratios[others]))
-            cause = f"its residual is {times:.2g} times as large as theirs"
-        if cause:
-            sentences.append(
-                f"Healthy record {index} stands out from the others: {cause}. If the rig was not "
-                "healthy then, leave it out, since it makes the baseline less sensitive."
-            )
-    return sentences
+            causes[index] = f"its residual is {times:.2g} times as large as theirs"
+    return causes
 
 
 def _on_the_number_of_runs(runs: int) -> list[str]:

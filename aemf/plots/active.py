@@ -66,6 +66,7 @@ def _estimates(
     if truth is not None:
         ax.plot([], [], "--", color="0.3", linewidth=1, label="truth")
     ax.set_ylabel("fault, with 95 % interval")
+    style.in_percent(ax.yaxis)
 
 
 def _errors(ax: "Axes", progress: Sequence[Progress], precision: Array) -> None:
@@ -77,3 +78,4 @@ def _errors(ax: "Axes", progress: Sequence[Progress], precision: Array) -> None:
             ax.axhline(goal, color="0.3" if one_goal else colour, linestyle=":", linewidth=1.2)
     ax.plot([], [], ":", color="0.3", label="precision wanted")
     ax.set(yscale="log", ylabel="standard error")
+    style.logarithmic_in_percent(ax.yaxis)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from aemf.base import digits
 from aemf.base.types import Array, Panels
 from aemf.plots import style
 
@@ -56,6 +57,7 @@ def intervals(
         ax.plot(truth, rows, "|", color="black", markersize=18, markeredgewidth=2, label="truth")
     ax.set_yticks(rows, [style.text(name) for name in names])
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=style.FAULT)
+    style.in_percent(ax.xaxis)
     style.legend(ax)
     return ax
 
@@ -88,6 +90,7 @@ def bands(
             ink = colour if together else "black"
             panel.plot(t, truth[i, shown], "--", color=ink, linewidth=1, label=label)
         panel.set(xlim=(time[0], time[-1]), ylabel=style.FAULT if together else style.text(name))
+        style.in_percent(panel.yaxis)
     for i, panel in enumerate(panels):
         for k, (onset, end, named) in enumerate((a.onset, a.end, a.faults) for a in alarms):
             red = style.colour(1)
@@ -114,7 +117,7 @@ def residuals(
         top.plot(kept[shown] * dt, row[kept[shown]], color=style.colour(i), linewidth=0.7)
         bottom.plot(lags, rho, "o", color=style.colour(i), markersize=3)
     bottom.axhspan(-band, band, color="0.5", alpha=0.25, lw=0, label="95 % band of white noise")
-    bottom.plot([], [], " ", label=f"whiteness test: p = {p_value:.2g}")
+    bottom.plot([], [], " ", label=f"whiteness test: {digits.p_statement(p_value)}")
     bottom.margins(y=0.25)
     top.set(xlabel=style.TIME, ylabel="residual (stated noise = 1)")
     bottom.set(xlabel="lag (samples)", ylabel="autocorrelation")
@@ -151,6 +154,7 @@ def profile(
         ax.set_xlim(*shown)
     if np.abs(shown).max() > _LOGARITHMIC_FROM:
         ax.set_xscale("symlog", linthresh=1)
+    style.in_percent(ax.xaxis)
     ax.set_xlabel(f"{style.text(name)}: {style.FAULT}")
     style.legend(ax)
     return ax

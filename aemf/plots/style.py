@@ -9,11 +9,14 @@ from aemf.base.types import Array, Panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 #: Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 TIME = "time (s)"
 FAULT = "fault (relative change)"
+#: The widest span of a logarithmic axis that gets three ticks in a decade.
+_ROOM_FOR_FINE_TICKS = 300
 
 
 def colour(index: int) -> str:
@@ -49,6 +52,26 @@ def axes(
 def one_axes(given: "Axes | None", *, height: float = 3.4) -> "Axes":
     """The caller's axes, or those of a new figure."""
     return axes(given, height=height)[0]
+
+
+def in_percent(axis: "Axis") -> None:
+    """Label the ticks of an axis of faults in per cent. Its data stay shares of 1."""
+    axis.set_major_formatter(_percent_tick)
+
+
+def logarithmic_in_percent(axis: "Axis") -> None:
+    """`in_percent` for a logarithmic axis, with ticks at 1, 2 and 5 where there is room."""
+    from matplotlib import ticker
+
+    least, most = axis.get_view_interval()
+    steps = (1, 2, 5) if most < _ROOM_FOR_FINE_TICKS * least else (1,)
+    axis.set_major_locator(ticker.LogLocator(subs=steps))
+    axis.set_minor_formatter(ticker.NullFormatter())
+    in_percent(axis)
+
+
+def _percent_tick(value: float, _position: float) -> str:
+    return f"{round(100 * value, 10):zg} %".replace("-", "\N{MINUS SIGN}")
 
 
 def legend(ax: "Axes") -> None:

@@ -178,6 +178,13 @@ def test_step_goes_on_while_an_executor_is_busy(lag):
     assert not np.allclose(np.sort(u[PERIOD : 2 * PERIOD]), np.sort(u[-2 * PERIOD : -PERIOD]))
 
 
+def test_an_executor_that_never_answers_does_not_keep_the_rig_running(lag):
+    test = lag_test(lag, executor=Later(), max_duration=5 * PERIOD * lag.dt)
+    with pytest.warns(aemf.AemfWarning, match="executor is still busy"):
+        run(test, lag_rig(FAULTS, 0), 7 * PERIOD)
+    assert test.done and not test.reached and test.record.inputs[0, -1] == 0
+
+
 def test_an_executor_that_is_shut_down_leaves_the_input_running(lag):
     with ThreadPoolExecutor(1) as executor:
         test = lag_test(lag, executor=executor)

@@ -47,6 +47,15 @@ class Leaf:
         parts = self.path.split(".")
         return [*(".".join(parts[i:]) for i in range(1, len(parts))), *self.aliases]
 
+    @property
+    def columns(self) -> list[str]:
+        """What to ask for, to get each signal that it holds. A lone number or text is none."""
+        if self.values is None:
+            return [self.path]
+        if self.is_matrix and self.values.shape[1] <= len(self):
+            return [f"{self.path}(:,{j + 1})" for j in range(self.values.shape[1])]
+        return [self.path] if len(self) > 1 else []
+
     def __len__(self) -> int:
         return 0 if self.values is None else len(self.values)
 
@@ -161,6 +170,9 @@ def from_leaves(leaves: list[Leaf], request: Request) -> Table:
             f"it holds more than {_MOST_LEAVES:,} arrays. Save the log as a few vectors."
         )
     leaves = _with_tout(leaves)
+    if request.names_only:
+        paths = [path for leaf in leaves for path in leaf.columns]
+        return Table([], names=paths, has_positions=False)
     chosen = [_chosen(key, leaves) for key in request.keys]
     clocks = [leaf.clock for leaf in chosen[: len(request.signals)] if leaf.clock is not None]
     for clock in clocks[1:]:

@@ -19,6 +19,7 @@ from aemf.data.table import MAX_BYTES, Request, Table, require_size, too_large
 from aemf.data.text.reading import from_text
 
 _REFUSED = (b"\x89HDF", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x80\x04", b"\x80\x05")
+_MAT = (b"MATLAB 5", b"MATLAB 7.3")
 _ZIP, _NUMPY, _PARQUET = b"PK\x03\x04", b"\x93NUMPY", b"PAR1\x15"
 
 
@@ -35,6 +36,11 @@ def opened(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         raise AemfError(f"cannot open it: {error.strerror}. Check the path.") from None
 
 
+def is_binary(start: bytes) -> bool:
+    """Whether a file that begins so is of a kind that is known not to be text."""
+    return start.startswith((*_REFUSED, *_MAT, _ZIP, _NUMPY, _PARQUET))
+
+
 def from_file(file: IO[bytes], path: str, request: Request, notes: list[str]) -> Table:
     start = file.read(128)
     file.seek(0)
@@ -43,10 +49,10 @@ def from_file(file: IO[bytes], path: str, request: Request, notes: list[str]) ->
             "HDF5, xls, gzip and pickle files are not read. Save it as CSV, xlsx, MAT, NPZ or "
             "Parquet."
         )
-    is_mat = start.startswith((b"MATLAB 5", b"MATLAB 7.3")) or (
+    is_mat = start.startswith(_MAT) or (
         path.lower().endswith(".mat") and (b"\0" in start[:20] or start[126:] in (b"IM", b"MI"))
     )
-    if not is_mat and not start.startswith((_ZIP, _NUMPY, _PARQUET)):
+    if not is_mat and not is_binary(start):
         return from_text(file, request, notes)
     try:
         with warnings.catch_warnings():

@@ -1,5 +1,6 @@
 """Columns of a MAT file. SciPy reads its arrays; mat-io reads its objects, and ``-v7.3``."""
 
+import contextlib
 import importlib.util
 import io
 import pickle
@@ -26,6 +27,8 @@ def from_matlab(file: IO[bytes], path: str, request: Request) -> Table:
     from scipy.io import loadmat
 
     roots = {_root(key) if isinstance(key, str) else "" for key in request.keys}
+    if request.names_only:
+        roots = {""}  # as for a position, which may be in any variable
     start = file.read(HEADER)
     if start.startswith(b"MATLAB 7.3") or start[124:] in _VERSION_7_3:
         if importlib.util.find_spec("matio") is None:
@@ -41,11 +44,11 @@ def from_matlab(file: IO[bytes], path: str, request: Request) -> Table:
     if roots <= {variable.name for variable in variables} - {""}:
         variables = [variable for variable in variables if variable.name in {*roots, "tout"}]
     leaves, with_objects = _by_scipy(data[:HEADER], [x for x in variables if x.name], roots)
-    try:
+    if not with_objects or importlib.util.find_spec("matio") is None:
         return from_leaves(leaves, request)
-    except AemfError:
-        if not with_objects or importlib.util.find_spec("matio") is None:
-            raise
+    if not request.names_only:
+        with contextlib.suppress(AemfError):  # what is wanted may not be in an object
+            return from_leaves(leaves, request)
     plain = [leaf for leaf in leaves if _root(leaf.path) not in with_objects]
     return from_leaves(plain + _by_matio(path, with_objects, only_those=True), request)
 

@@ -4,7 +4,7 @@ import re
 from typing import IO, Any
 
 from aemf.base.errors import AemfError
-from aemf.data.files.frames import column_of, place_of
+from aemf.data.files.frames import column_of, path_of, place_of
 from aemf.data.table import Request, Table, needs_extra, require_size
 
 
@@ -20,6 +20,8 @@ def from_parquet(file: IO[bytes], request: Request) -> Table:
         x for x in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(x, str)
     ]
     labels = [_label(name) for name in schema.names]
+    if request.names_only:
+        return Table([], names=[path_of(label) for label in labels], has_positions=False)
     places = [place_of(key, labels, len(labels) - len(index)) for key in request.keys]
     if request.needs_own_time:
         clocks = [name for name in index if types.is_temporal(schema.field(name).type)]

@@ -36,11 +36,14 @@ def from_workbook(
         except MissingColumn as error:
             absent.append(f"in sheet {page.title!r}, {error}")
     if len(found) != 1:
-        several = f"the sheets {quoted(found)} all have these columns. Choose one with sheet."
+        wanted = "these columns" if request.keys else "numbers"
+        several = f"the sheets {quoted(found)} all have {wanted}. Choose one with sheet."
         raise AemfError(several if found else " ".join(absent[:3]) or "it has no sheets.")
     ((title, (layout, rows)),) = found.items()
     if len(book.sheetnames) > 1:
         notes.append(f"Read the sheet {title!r}.")
+    if request.names_only:
+        return Table([], names=layout.names_of_the_data)
     body = Body(layout)
     columns = columns_of(layout, body.take(rows[layout.start :]))
     body.finish(notes)

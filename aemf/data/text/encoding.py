@@ -31,13 +31,11 @@ def as_plain_text(
     """The file and its encoding; or a copy, if its digits and line ends are not those of ASCII."""
     head = file.read(_SAMPLE)
     file.seek(0)
-    encoding = encoding or _wide_encoding(head) or _narrow_encoding(head, names, notes)
+    encoding = encoding_of(head, encoding, names, notes)
+    is_plain = b"0,\n".decode(encoding, "replace") == "0,\n"
     try:
-        is_plain = b"0,\n".decode(encoding, "replace") == "0,\n"
         if not _NOISE.search(head) or not is_plain:
             codecs.getincrementaldecoder(encoding)().decode(head)
-    except LookupError:
-        raise AemfError(f"encoding {encoding!r} is unknown. Try 'cp1252' or 'utf-16'.") from None
     except UnicodeError as error:
         if encoding not in _CODE_PAGES:
             raise AemfError(f"it is not {encoding} text ({error}). Give its encoding.") from None
@@ -48,6 +46,17 @@ def as_plain_text(
         copy.write(part.encode(errors="replace"))
     text.detach()
     return copy, "utf-8"
+
+
+def encoding_of(head: bytes, given: str | None, names: Sequence[str], notes: list[str]) -> str:
+    """The user's, or else the one that a file's first bytes suggest."""
+    if not given:
+        return _wide_encoding(head) or _narrow_encoding(head, names, notes)
+    try:
+        b"0".decode(given, "replace")
+    except (LookupError, UnicodeError):
+        raise AemfError(f"encoding {given!r} is unknown. Try 'cp1252' or 'utf-16'.") from None
+    return given
 
 
 def lines_of(data: bytes, encoding: str, first: int = 1) -> list[Line]:

@@ -44,6 +44,8 @@ def from_text(file: IO[bytes], request: Request, notes: list[str]) -> Table:
                 raise
             continue
         if sheet.rows[sheet.layout.start][0] < len(head) / 2 or count == _HEADS[-1]:
+            if request.names_only:
+                return Table([], names=sheet.layout.names_of_the_data)
             return read_in_blocks(Source(file, encoding, tail_start), sheet, notes)
     file.seek(0)
     return _whole(lines_of(file.read(), encoding), request, notes)
@@ -52,6 +54,8 @@ def from_text(file: IO[bytes], request: Request, notes: list[str]) -> Table:
 def _whole(lines: list[Line], request: Request, notes: list[str]) -> Table:
     is_matrix = brackets.is_matrix(lines)
     sheet = Sheet.of(brackets.unwrapped(lines) if is_matrix else lines, request)
+    if request.names_only:
+        return Table([], names=sheet.layout.names_of_the_data)
     rows, body = sheet.rows[sheet.layout.start :], Body(sheet.layout)
     if lines[-1][1].strip() and not is_matrix:
         rows = sheet.without_a_cut_end(rows, notes)

@@ -20,6 +20,8 @@ _EXACT, _SHORTEST = 1e-9, 1e-30
 _CHUNK = 2**15
 #: Rows within this share of a step from the grid are only jittered, and the grid stands for them.
 _JITTER = 0.05
+#: Stamps may be put on a grid whose step differs from theirs by this share.
+SAME_RATE = 0.05
 
 
 class Gridded(NamedTuple):
@@ -30,6 +32,14 @@ class Gridded(NamedTuple):
     lost: Array | None = None
     #: The rows themselves, if they tell more than the grid does.
     rows: Rows | None = None
+
+
+class Step(NamedTuple):
+    """The sample time that some stamps show."""
+
+    dt: float
+    #: Whether the rows are even, and their stamps only rounded.
+    rounded: bool
 
 
 def uniform(
@@ -49,8 +59,18 @@ def uniform(
     if len(times) > 2 and times[-1] == times[-2] and (times[1:-1] > times[:-2]).all():
         notes.append(f"Skipped row {column.rows[len(times) - 1]}, which repeats the last time.")
         times, signals = times[:-1], [signal[:-1] for signal in signals]
+    dt, rounded = step_of(times, column, notes, dt=dt, stated_dt=stated_dt)
+    if rounded or np.abs(_off_the_grid(times, dt)).max() <= _ON_THE_GRID * dt:
+        return Gridded(signals, dt)
+    return _regridded(times, signals, outputs, dt, column, notes)
+
+
+def step_of(
+    times: Array, column: Column, notes: list[str], *, dt: float | None, stated_dt: float | None
+) -> Step:
+    """The step of the grid; see `uniform`."""
     slope, scatter, rounded = _spacing(times, column)
-    if dt is not None and abs(slope / dt - 1) > _JITTER:
+    if dt is not None and abs(slope / dt - 1) > SAME_RATE:
         raise AemfError(
             f"dt is {dt:g}, but column {column.name!r} steps by {slope:.6g}. Leave dt out."
         )
@@ -63,9 +83,7 @@ def uniform(
             f"The time stamps are coarse; the rows were taken as evenly spaced by {dt:.6g} s."
         )
         warn(notes[-1])
-    if rounded or np.abs(_off_the_grid(times, dt)).max() <= _ON_THE_GRID * dt:
-        return Gridded(signals, dt)
-    return _regridded(times, signals, outputs, dt, column, notes)
+    return Step(dt, rounded)
 
 
 def _spacing(times: Array, column: Column) -> tuple[float, float, bool]:
@@ -131,7 +149,7 @@ def _regridded(
     for first in range(0, len(lost), _CHUNK):
         part = slice(first, first + _CHUNK)
         grid = np.arange(*part.indices(len(lost))) * dt
-        values[:, part], lost[part] = _at(grid, dt, times, signals, outputs)
+        values[:, part], lost[part] = at_points(grid, dt, times, signals, outputs)
     notes.append(
         f"Uneven time stamps were put on a grid of {dt:.6g} s: outputs interpolated, inputs held."
     )
@@ -149,7 +167,7 @@ def _regridded(
     return Gridded(list(values), dt, lost if lost.any() else None, rows)
 
 
-def _at(
+def at_points(
     grid: Array, dt: float, times: Array, signals: list[Array], outputs: int
 ) -> tuple[list[Array], Array]:
     """The signals at some points, and whether each of those is in a gap."""

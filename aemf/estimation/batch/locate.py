@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from aemf.base import digits
 from aemf.base.errors import warn
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
@@ -80,15 +81,21 @@ class Change(Tabular):
 
     def _table(self) -> Table:
         names, (earliest, latest) = self.estimate.names, self.interval
-        columns = {
+        before, after = self.before, self.estimate
+        data = {
             "fault": names,
             "changed": [name in self.changed for name in names],
-            "before": self.before.faults,
-            "after": self.estimate.faults,
-            "stderr after": self.estimate.stderr,
+            "before": before.faults,
+            "after": after.faults,
+            "stderr after": after.stderr,
+        }
+        columns = data | {
+            "before": digits.percents(before.faults, before.stderr),
+            "after": digits.percents(after.faults, after.stderr),
+            "stderr after": digits.percent_sizes(after.stderr),
         }
         title = f"A change at t = {self.time:g} (from {earliest:g} to {latest:g}, at 95 %)"
-        return Table(title, columns)
+        return Table(title, columns, data=data)
 
 
 class _Scan(NamedTuple):

@@ -1,25 +1,21 @@
-"""Estimate from a log whose signals may not be relative to the model's zero."""
+"""Estimate from logs whose signals may not be relative to the model's zero."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from aemf.base.errors import IdentifiabilityError
 from aemf.base.progress import Progress
+from aemf.data.origin import OPERATING_POINTS
 from aemf.data.record import Record
+from aemf.diagnosis.baseline import Baseline
 from aemf.estimation.batch.records import fit_records
 from aemf.estimation.batch.result import Estimate
 from aemf.generators.scheme import Scheme
 from aemf.model.interface import NonlinearModel
 
-#: What each choice subtracts from the outputs and from the inputs.
-_LEVELS: dict[str, dict[str, float | str]] = {
-    "zero": {"outputs": 0.0, "inputs": 0.0},
-    "first-outputs": {"outputs": "first", "inputs": 0.0},
-    "first": {"outputs": "first", "inputs": "first"},
-    "mean": {"outputs": "mean", "inputs": "mean"},
-}
-POINTS = ("auto", *_LEVELS)
+POINTS = ("auto", *OPERATING_POINTS)
 #: Noise levels within this ratio fit equally well.
 _ALIKE = 1.03
 #: The median size of unit white noise's second difference: 0.674 √6.
@@ -29,57 +25,81 @@ _NEAR_ZERO = 4
 
 
 class Choice(NamedTuple):
-    """The estimate about the operating point that was chosen, and sentences that say which."""
+    """One of `OPERATING_POINTS`, and sentences that say why it was chosen."""
 
-    estimate: Estimate
-    notes: list[str]
+    point: str
+    notes: Sequence[str] = ()
+    #: About that point, if the choice took a fit.
+    estimate: Estimate | None = None
 
 
-def estimate_about(scheme: Scheme, record: Record, point: str, progress: Progress) -> Choice:
-    """The estimate about one of `POINTS`.
+def about(record: Record, point: str) -> Record:
+    """The record relative to one of `OPERATING_POINTS`."""
+    levels = OPERATING_POINTS[point]
+    return record.relative_to(outputs=levels.outputs, inputs=levels.inputs)
 
-    "auto" takes the outputs relative to their first sample, as for a plant that starts at rest in
-    a warm room, unless the log as it stands fits clearly better or starts at zero anyway. A
-    nonlinear plant's signals are absolute, so there it takes the log as it stands.
+
+def estimate_about(
+    scheme: Scheme,
+    records: Sequence[Record],
+    point: str,
+    progress: Progress,
+    baseline: Baseline | None = None,
+) -> Estimate:
+    """From all records together. Each has its own operating point, and its own offsets."""
+    moved = [about(record, point) for record in records]
+    if len(moved) == 1:
+        return fit_records(scheme, moved[0], baseline=baseline, progress=progress)
+    return fit_records(scheme, moved, share_offsets=False, baseline=baseline, progress=progress)
+
+
+def choose_point(scheme: Scheme, records: Sequence[Record], progress: Progress) -> Choice:
+    """The logs as they stand, or their outputs relative to the first sample.
+
+    It is the latter, as for a plant that starts at rest in a warm room, unless the logs as they
+    stand fit clearly better or start at zero anyway. A nonlinear plant's signals are absolute.
     """
-
-    def fit_about(point: str) -> Estimate:
-        return fit_records(scheme, record.relative_to(**_LEVELS[point]), progress=progress)
-
-    if point != "auto":
-        return Choice(fit_about(point), [])
-    first = record.outputs[:, 0]
-    if not first.any() or scheme.unknowns.offsets or isinstance(scheme.model, NonlinearModel):
-        return Choice(fit_about("zero"), [])
+    begins_off_zero = any(record.outputs[:, 0].any() for record in records)
+    if not begins_off_zero or scheme.unknowns.offsets or isinstance(scheme.model, NonlinearModel):
+        return Choice("zero")
 
     fits, refusals = {}, []
     for name in ("zero", "first-outputs"):
         try:
-            fits[name] = fit_about(name)
+            fits[name] = estimate_about(scheme, records, name, progress)
         except IdentifiabilityError as error:
             refusals.append(error)
     if not fits:
         raise refusals[0]
     if "first-outputs" not in fits:
-        return Choice(fits["zero"], [])
+        return Choice("zero", [], fits["zero"])
 
     as_logged, shifted = fits.get("zero"), fits["first-outputs"]
-    values = ", ".join(f"{name} = {y:g}" for name, y in zip(record.output_labels or (), first))
-    notes = [f"Outputs are taken relative to their first sample ({values})."]
+    notes = [_what_was_subtracted(records)]
     if as_logged is None or as_logged.noise_level >= _ALIKE * shifted.noise_level:
-        return Choice(shifted, notes)
+        return Choice("first-outputs", notes, shifted)
     fits_better = shifted.noise_level > _ALIKE * as_logged.noise_level
     same_faults = (np.abs(as_logged.faults - shifted.faults) <= shifted.stderr).all()
-    if fits_better or same_faults or _starts_at_zero(record):
-        return Choice(as_logged, [])
+    if fits_better or same_faults or all(map(starts_at_zero, records)):
+        return Choice("zero", [], as_logged)
     notes.append(
         "The log fits as well without that, with other faults: this result assumes that the "
         "plant started at rest. If it did not, use --operating-point zero."
     )
-    return Choice(shifted, notes)
+    return Choice("first-outputs", notes, shifted)
 
 
-def _starts_at_zero(record: Record) -> bool:
+def starts_at_zero(record: Record) -> bool:
+    """Whether each output's first sample is zero, but for its noise."""
     # Second differences leave the noise and little of a smooth signal.
     noise_std = np.median(np.abs(np.diff(record.outputs, 2)), axis=1) / _MEDIAN_SECOND_DIFFERENCE
-    return bool((np.abs(record.outputs[:, 0]) < _NEAR_ZERO * noise_std).all())
+    return bool((np.abs(record.outputs[:, 0]) <= _NEAR_ZERO * noise_std).all())
+
+
+def _what_was_subtracted(records: Sequence[Record]) -> str:
+    if len(records) > 1:
+        return "In each log, outputs are taken relative to their first sample."
+    (record,) = records
+    first = zip(record.output_labels or (), record.outputs[:, 0])
+    values = ", ".join(f"{name} = {y:g}" for name, y in first)
+    return f"Outputs are taken relative to their first sample ({values})."

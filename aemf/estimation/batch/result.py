@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from aemf.base import checks
+from aemf.base import checks, digits
 from aemf.base.errors import quoted
-from aemf.base.tables import Table, Tabular
+from aemf.base.tables import Table, Tabular, table_of
 from aemf.base.types import Array, Faults, Panels, PerSignal
 from aemf.diagnosis.baseline import Baseline, contents_of
 from aemf.diagnosis.outliers import Outlier
@@ -173,7 +173,7 @@ class Estimate(Tabular):
         if self.undetermined:
             notes.append(f"Nothing is said of {quoted(self.undetermined)}: undetermined.")
         p_values = np.where(np.isnan(self.faults), np.nan, diagnosis.p_values)
-        return replace(diagnosis, p_values=p_values, notes=tuple(notes))
+        return replace(diagnosis, p_values=p_values, notes=tuple(notes), _converged=self.converged)
 
     def plot(
         self, *, truth: Faults | None = None, confidence: float = 0.95, ax: "Axes | None" = None
@@ -218,17 +218,33 @@ class Estimate(Tabular):
         return plots.convergence(self.iterates, truth, ax)
 
     def _table(self) -> Table:
-        low, high = self.interval()
-        columns: dict[str, Any] = {"fault": self.names, "estimate": self.faults}
-        columns |= {"stderr": self.stderr, "95% from": low, "95% to": high}
-        if self.parameters:
-            columns["value"], columns["value stderr"] = zip(*self.parameters.values())
-        offsets = [f"Offset of {n}: {b:.5g} ± {s:.2g}" for n, (b, s) in self.offsets.items()]
-        noises = [f"Noise of {n}: {x:.3g} ± {s:.2g}" for n, (x, s) in self.noise.items()]
-        reference = "stated" if self._baseline is None else "healthy"
-        title = f"Faults from {self._evidence.samples} samples"
-        title += f"; the noise is {self.noise_level:.3g} times the {reference}"
-        return Table(title, columns, [*offsets, *noises, *self.notes])
+        return table_with_verdict(self, self.diagnose())
+
+
+def table_with_verdict(estimate: Estimate, diagnosis: Diagnosis) -> Table:
+    """The verdict first, then each fault, and then all that the fit and the tests have to say."""
+    faults, stderr, (low, high) = estimate.faults, estimate.stderr, estimate.interval()
+    data: dict[str, Any] = {"fault": estimate.names, "estimate": faults, "stderr": stderr}
+    data |= {"95% from": low, "95% to": high}
+    columns = {
+        "fault": estimate.names,
+        "estimate": digits.percents(faults, stderr),
+        "stderr": digits.percent_sizes(stderr),
+        "95 % interval": [digits.percent_range(*row) for row in zip(low, high, stderr)],
+    }
+    if estimate.parameters:
+        data["value"], data["value stderr"] = zip(*estimate.parameters.values())
+        columns["value"] = [digits.with_error(*pair) for pair in estimate.parameters.values()]
+    reference = "stated" if estimate._baseline is None else "healthy rig's"
+    notes = [
+        f"From {estimate._evidence.samples} samples, whose noise is {estimate.noise_level:#.3g} "
+        f"times the {reference}.",
+        *table_of(diagnosis).notes,
+        *(f"Offset of {n}: {digits.with_error(*pair)}" for n, pair in estimate.offsets.items()),
+        *(f"Noise of {n}: {digits.with_error(*pair)}" for n, pair in estimate.noise.items()),
+        *estimate.notes,
+    ]
+    return Table(diagnosis.verdict, columns, notes, data)
 
 
 def evidence_of(estimate: Estimate) -> Evidence:
@@ -239,6 +255,11 @@ def evidence_of(estimate: Estimate) -> Evidence:
 def objective_behind(estimate: Estimate) -> Objective:
     """What was minimised, with the readings that counted in the end."""
     return estimate._objective
+
+
+def baseline_behind(estimate: Estimate) -> Baseline | None:
+    """The healthy rig from which its faults are changes."""
+    return estimate._baseline
 
 
 def unknowns_of(estimate: Estimate) -> Array:

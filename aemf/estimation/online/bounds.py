@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
+from aemf.base import digits
 from aemf.base.errors import AemfError, IdentifiabilityError
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
@@ -81,10 +82,13 @@ class Bounds(Tabular):
             )
             if self.inverse_snr > _LARGE_INVERSE_SNR:
                 notes.append("That ratio is not small, so those bounds may not hold.")
-        columns = {"fault": self.names, "bias": self.bias, "stderr": self.stderr}
-        return Table(
-            f"Predicted errors; mean squared {self.mean_squared_error:.4g}", columns, notes
-        )
+        data = {"fault": self.names, "bias": self.bias, "stderr": self.stderr}
+        columns = data | {
+            "bias": digits.percents(self.bias, self.stderr),
+            "stderr": digits.percent_sizes(self.stderr),
+        }
+        title = f"Predicted errors; mean squared {self.mean_squared_error:.4g}"
+        return Table(title, columns, notes, data)
 
 
 def predict_errors(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from aemf.base import checks
+from aemf.base import checks, digits
 from aemf.base.errors import AemfError, quoted
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array, Courses, Faults, Panels, PerSignal
@@ -288,7 +288,7 @@ class Track(Tabular):
         )
         columns = {
             "fault": self.names,
-            "estimate": self.faults[:, last],
-            "stderr": self.stderr[:, last],
+            "estimate": digits.percents(self.faults[:, last], self.stderr[:, last]),
+            "stderr": digits.percent_sizes(self.stderr[:, last]),
         }
         return Table(title, columns, self._notes(last))

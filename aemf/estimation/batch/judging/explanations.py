@@ -287,4 +287,6 @@ def _in_another_unit_of_time(descent: Descent) -> list[str]:
 
 def _faults(objective: Objective, trial: Objective, values: Array) -> str:
     names = objective.names[objective.offset_count :]
-    return ", ".join(f"{name} {f:+.3g}" for name, f in zip(names, values[trial.offset_count :]))
+    return ", ".join(
+        f"{name} {100 * f:+.1f} %" for name, f in zip(names, values[trial.offset_count :])
+    )

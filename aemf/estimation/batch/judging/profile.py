@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from aemf.base import digits
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
 from aemf.diagnosis.spread import normal_half_width
@@ -89,17 +90,16 @@ class Profile(Tabular):
 
     def _table(self) -> Table:
         half, (low, high) = normal_half_width(0.95) * self._stderr, self.interval()
-        columns = {
-            "95 % interval": ["profile", "usual"],
-            "from": [low, self._estimate - half],
-            "to": [high, self._estimate + half],
-        }
+        ends = {"from": [low, self._estimate - half], "to": [high, self._estimate + half]}
+        data: dict[str, object] = {"95 % interval": ["profile", "usual"], **ends}
+        error = np.fmin(self._stderr, (high - low) / 4)  # the profile's, if that is the sharper
+        columns = data | {end: digits.percents(ends[end], [error, self._stderr]) for end in ends}
         note = (
             "The usual interval misleads: use the profile's."
             if self.misleading
             else "The two agree."
         )
-        return Table(f"Profile likelihood of {self.name}", columns, [note])
+        return Table(f"Profile likelihood of {self.name}", columns, [note], data)
 
 
 def profile_of(fit: Reliability, position: int, *, estimate: float, stderr: float) -> Profile:

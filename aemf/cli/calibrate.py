@@ -1,0 +1,69 @@
+"""``aemf calibrate``."""
+
+import argparse
+from typing import Any
+
+from aemf.base.progress import StepCounter
+from aemf.cli import output
+from aemf.cli.logs import LOG_HELP, add_log_flags
+from aemf.cli.models import add_model_argument
+from aemf.cli.output import by_name
+from aemf.cli.parsing import Commands
+from aemf.cli.rig import Rig, add_signal_flags
+from aemf.diagnosis import baseline_file
+from aemf.diagnosis.baseline import Baseline
+from aemf.estimation.batch.operating_point import about
+from aemf.report import notes_of_logs
+
+
+def add_parser(commands: Commands) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        "calibrate",
+        help="learn a healthy rig from its logs",
+        description="Give five or more separate runs, from different days, with the inputs that "
+        "you will use later.",
+    )
+    add_model_argument(parser)
+    add = parser.add_argument
+    add("logs", nargs="+", metavar="LOG", help=f"a healthy run: {LOG_HELP}")
+    add("-o", "--save", required=True, metavar="FILE", help="the baseline, such as rig.json")
+    add("--window", type=int, metavar="N", help="the window that 'aemf track' will use, if known")
+    output.add_json_flag(parser)
+    add_signal_flags(parser)
+    add_log_flags(parser)
+    parser.set_defaults(baseline=None)
+    return parser
+
+
+def run(options: argparse.Namespace) -> int:
+    output.require_replaceable(options.save, kind="a baseline", own_start=baseline_file.START)
+    with output.kept_out_of_json(options):
+        rig = Rig(options)
+        records = rig.reader().read_all(options.logs)
+        estimator = rig.estimator(records[0].dt, options.window)
+        with StepCounter("Fitting", " trials") as progress:
+            point = rig.operating_point(records, progress).point
+        baseline = estimator.calibrate([about(record, point) for record in records]).baseline
+    assert baseline is not None
+    baseline.save(options.save)
+    notes = [*rig.notes, *notes_of_logs(records)]
+    if options.json:
+        taken = {"operating_point": point, "file": options.save}
+        print(output.as_json(_as_data(baseline, notes) | taken))
+    else:
+        print(baseline, *notes, f"Wrote {options.save}.", sep="\n")
+    return 0
+
+
+def _as_data(baseline: Baseline, notes: list[str]) -> dict[str, Any]:
+    return {
+        "names": baseline.names,
+        "runs": baseline.runs,
+        "dt": baseline.dt,
+        "faults": by_name(baseline.names, baseline.faults),
+        "parameters": baseline.parameters,
+        "spread": by_name(baseline.names, baseline.spread),
+        "detectable": by_name(baseline.names, baseline.detectable),
+        "noise": baseline.noise,
+        "notes": [*baseline.notes, *notes],
+    }

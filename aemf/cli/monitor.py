@@ -1,0 +1,164 @@
+"""What tracking a file and tracking a live stream share: the settings, and the findings."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+from aemf.base import digits
+from aemf.base.errors import AemfError, IdentifiabilityError, quoted
+from aemf.base.progress import StepCounter
+from aemf.base.tables import Table
+from aemf.base.types import Array
+from aemf.cli.output import by_name, counted, warnings_into
+from aemf.cli.rig import Rig
+from aemf.data.origin import OPERATING_POINTS
+from aemf.data.record import Record
+from aemf.diagnosis.alarms import Alarm
+from aemf.diagnosis.outliers import Outlier
+from aemf.estimation.batch.locate import Change
+from aemf.estimation.batch.operating_point import starts_at_zero
+
+#: The defaults of `Track.alarms`, for one window, and of `FaultEstimator.locate`, for a whole log.
+_RATE_OF_ALARMS, _RATE_OF_CHANGES = 1e-4, 0.01
+
+
+class Monitor:
+    """The estimator and its tests. Only the first window of `start` settles the operating point."""
+
+    def __init__(self, rig: Rig, start: Record, window: int) -> None:
+        self._rig, self.window = rig, window
+        self.false_alarm_rate = rig.false_alarm_rate(_RATE_OF_ALARMS)
+        self.tolerance = rig.tolerance()
+        self.estimator = rig.estimator(start.dt, window)
+        if len(start) < window:
+            raise AemfError(
+                f"The log has {counted(len(start), 'sample')}, fewer than the window of {window}. "
+                "Use a shorter --window, or 'aemf estimate'."
+            )
+        self.point = self._operating_point(start[:window])
+        if rig.baseline is None:
+            rig.notes.append(
+                "Without --baseline, any error of the model counts as a change: see 'aemf "
+                "calibrate'."
+            )
+            if OPERATING_POINTS[self.point].outputs == "first" and not rig.offsets:
+                # The first reading's noise stays in every window, where it would raise alarms.
+                rig.offsets = rig.system.outputs
+                self.estimator = rig.estimator(start.dt, window)
+
+    def changes_in(self, record: Record) -> list[Change]:
+        """`FaultEstimator.locate`. Its refusal is only a note, since the alarms stand without it."""
+        rate = self._rig.false_alarm_rate(_RATE_OF_CHANGES)
+        try:
+            with warnings_into(self._rig.notes):
+                return self.estimator.locate(
+                    record, false_alarm_rate=rate, tolerance=self.tolerance
+                )
+        except AemfError as error:
+            self._rig.notes.append(f"Changes could not be dated. {error}")
+            return []
+
+    def _operating_point(self, first_window: Record) -> str:
+        try:
+            with StepCounter("Fitting", " trials") as progress:
+                return self._rig.operating_point([first_window], progress).point
+        except IdentifiabilityError:
+            if starts_at_zero(first_window):
+                return "zero"
+            raise AemfError(
+                "The first window does not show what the signals are relative to. Give "
+                "--operating-point, or a --baseline."
+            ) from None
+
+
+class LastWindow(NamedTuple):
+    """The last one that determined any fault."""
+
+    time: float
+    faults: Array
+    stderr: Array
+
+
+@dataclass(frozen=True)
+class Findings:
+    """All that `aemf track` has to say at the end."""
+
+    monitor: Monitor
+    samples: int
+    #: Those whose window determined some fault, so that an alarm was possible.
+    watched: int
+    alarms: Sequence[Alarm]
+    changes: Sequence[Change]
+    last: LastWindow | None
+    outliers: Sequence[Outlier]
+    notes: Sequence[str]
+
+    @property
+    def verdict(self) -> str:
+        dt = self.monitor.estimator.dt
+        span = f"in {(self.samples - 1) * dt:.7g} s"
+        if self.alarms:
+            named = dict.fromkeys(name for alarm in self.alarms for name in alarm.faults)
+            naming = f", naming {quoted(named)}" if named else ""
+            return f"{counted(len(self.alarms), 'alarm')} {span}{naming}."
+        if not self.watched:
+            return "No verdict: no window determines any fault."
+        if self.changes:
+            return f"No alarm {span}, but the log as a whole shows a change."
+        return f"No alarm {span}."
+
+    def text(self) -> str:
+        lines = [self.verdict, *map(alarm_in_words, self.alarms), *map(str, self.changes)]
+        if self.last is not None:
+            columns = {
+                "fault": self.monitor.estimator.names,
+                "estimate": digits.percents(self.last.faults, self.last.stderr),
+                "stderr": digits.percent_sizes(self.last.stderr),
+            }
+            lines.append(Table(f"The last window, at t = {self.last.time:.7g}", columns).text())
+        watched = (
+            f"Read {self.samples} samples, with a sample time of {self.monitor.estimator.dt:g} s. "
+            f"At {self.watched} of them the window determined a fault."
+        )
+        return "\n".join([*lines, watched, *self.notes])
+
+    def as_data(self) -> dict[str, Any]:
+        names, last = self.monitor.estimator.names, None
+        if self.last is not None:
+            last = {
+                "time": self.last.time,
+                "faults": by_name(names, self.last.faults),
+                "stderr": by_name(names, self.last.stderr),
+            }
+        return {
+            "verdict": self.verdict,
+            "alarms": [asdict(alarm) for alarm in self.alarms],
+            "changes": [_change_as_data(change) for change in self.changes],
+            "last_window": last,
+            "names": names,
+            "samples": self.samples,
+            "watched": self.watched,
+            "dt": self.monitor.estimator.dt,
+            "window": self.monitor.window,
+            "operating_point": self.monitor.point,
+            "outliers": [outlier._asdict() for outlier in self.outliers],
+            "notes": self.notes,
+        }
+
+
+def alarm_in_words(alarm: Alarm) -> str:
+    until = "on" if alarm.end is None else f"to {alarm.end:.7g}"
+    what = quoted(alarm.faults) if alarm.faults else "the data cannot say which fault"
+    return f"Alarm from t = {alarm.onset:.7g} {until}: {what}."
+
+
+def _change_as_data(change: Change) -> dict[str, Any]:
+    names = change.estimate.names
+    return {
+        "time": change.time,
+        "interval": change.interval,
+        "changed": change.changed,
+        "before": by_name(names, change.before.faults),
+        "after": by_name(names, change.estimate.faults),
+        "stderr": by_name(names, change.estimate.stderr),
+    }

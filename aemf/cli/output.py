@@ -1,0 +1,82 @@
+"""What the commands print, and where they may write."""
+
+import argparse
+import contextlib
+import json
+import math
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from aemf.base.errors import AemfError, AemfWarning
+from aemf.base.types import Array
+
+
+def add_json_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+
+
+def kept_out_of_json(options: argparse.Namespace) -> AbstractContextManager[object]:
+    """Within this, whatever the user's model prints goes to standard error if JSON is wanted."""
+    return contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout)
+
+
+@contextlib.contextmanager
+def warnings_into(notes: list[str]) -> Iterator[None]:
+    """For the calls that warn of what their result does not hold."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AemfWarning)
+        yield
+    notes += [str(each.message) for each in caught if issubclass(each.category, AemfWarning)]
+
+
+def as_json(value: dict[str, Any], *, one_line: bool = False) -> str:
+    return json.dumps(_with_null_for_unknown(value), indent=None if one_line else 2)
+
+
+def by_name(names: Sequence[str], values: Array) -> dict[str, Any]:
+    return dict(zip(names, values.tolist()))
+
+
+def counted(count: int, noun: str) -> str:
+    """As ``1 alarm`` or ``3 alarms``."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def once_each(notes: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(notes))
+
+
+def require_folder_of(path: str) -> None:
+    """Refuse at once, and not after a long fit."""
+    if not Path(path).parent.is_dir():
+        raise AemfError(f"Cannot write {path}: its folder does not exist. Choose another path.")
+
+
+def require_replaceable(path: str, *, kind: str, own_start: str) -> None:
+    """An earlier result may be replaced. Any other file, such as a log, is never."""
+    require_folder_of(path)
+    if not Path(path).is_file():
+        return
+    try:
+        with open(path, encoding="utf-8", errors="replace") as file:
+            start = file.read(len(own_start))
+    except OSError as error:
+        raise AemfError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
+    if start and start != own_start:
+        raise AemfError(
+            f"{path} exists, and is not {kind}, so it was left alone. Choose another name, or "
+            "delete it first."
+        )
+
+
+def _with_null_for_unknown(value: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    if isinstance(value, dict):
+        return {key: _with_null_for_unknown(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_with_null_for_unknown(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,78 @@
+"""``aemf track``."""
+
+import argparse
+
+import numpy as np
+
+from aemf.base.errors import AemfError
+from aemf.base.tables import table_of
+from aemf.cli import live, output
+from aemf.cli.figures import add_plot_flag, save_plot
+from aemf.cli.logs import LOG_HELP, add_log_flags
+from aemf.cli.models import add_model_argument
+from aemf.cli.monitor import Findings, LastWindow, Monitor
+from aemf.cli.parsing import Commands
+from aemf.cli.rig import Rig, add_baseline_flag, add_signal_flags, add_test_flags
+from aemf.estimation.batch.operating_point import about
+from aemf.estimation.online.track import Track
+
+
+def add_parser(commands: Commands) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        "track",
+        help="follow a log or a live stream, and list its alarms and the times of changes",
+        description="A live stream is text with a header, and then one sample a line.",
+    )
+    add_model_argument(parser)
+    add = parser.add_argument
+    add("log", metavar="LOG", help=f"{LOG_HELP}; or - for a live stream on standard input")
+    add(
+        "--window",
+        type=int,
+        required=True,
+        metavar="N",
+        help="the samples that each estimate uses; at least one period of the input",
+    )
+    add_baseline_flag(parser)
+    add_test_flags(parser, rate_help="the chance that a healthy window alarms; 1e-4 by default")
+    add_plot_flag(parser)
+    output.add_json_flag(parser)
+    add_signal_flags(parser)
+    add_log_flags(parser)
+    return parser
+
+
+def run(options: argparse.Namespace) -> int:
+    if options.log == "-":
+        if options.plot is not None:
+            raise AemfError("--plot needs a file. Save the stream with tee, and track that later.")
+        return live.run(options)
+    with output.kept_out_of_json(options):
+        rig = Rig(options)
+        record = rig.reader().read(options.log)
+        monitor = Monitor(rig, record, options.window)
+        record = about(record, monitor.point)
+        track = monitor.estimator.track(record)
+        rate, tolerance = monitor.false_alarm_rate, monitor.tolerance
+        save_plot(options.plot, lambda: track.plot(false_alarm_rate=rate, tolerance=tolerance))
+        changes = monitor.changes_in(record)
+        findings = Findings(
+            monitor=monitor,
+            samples=len(record),
+            watched=int(track.determined.any(0).sum()),
+            alarms=track.alarms(rate, tolerance),
+            changes=changes,
+            last=_last_window(track),
+            outliers=track.outliers,
+            notes=[*table_of(track).notes, *rig.notes, *record.notes],
+        )
+    print(output.as_json(findings.as_data()) if options.json else findings.text())
+    return 0
+
+
+def _last_window(track: Track) -> LastWindow | None:
+    (known,) = np.nonzero(track.determined.any(0))
+    if not len(known):
+        return None
+    last = known[-1]
+    return LastWindow(float(track.time[last]), track.faults[:, last], track.stderr[:, last])
