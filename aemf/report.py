@@ -121,13 +121,16 @@ def page(
 
 
 def notes_of_logs(records: Sequence[Record]) -> list[str]:
-    """What their readers said. Among several logs, each note names its own."""
+    """What their readers said. Among several logs, each note says which it is for."""
     if len(records) == 1:
         return list(records[0].notes)
+    logs_with: dict[str, list[str]] = {}
+    for index, record in enumerate(records):
+        for note in record.notes:
+            logs_with.setdefault(note, []).append(_called(record, index))
     return [
-        f"{_called(record, index)}: {note}"
-        for index, record in enumerate(records)
-        for note in record.notes
+        f"{'Every log' if len(logs) == len(records) else ', '.join(logs)}: {note}"
+        for note, logs in logs_with.items()
     ]
 
 
@@ -230,7 +233,7 @@ def _residuals_figure(estimate: Estimate) -> str:
     return _figure(
         lambda axes: estimate.plot_residuals(ax=axes),
         panels=2,
-        height=4.6,
+        height=5.0,
         caption="What the fit leaves. If that is mere noise, it has no pattern, and about 19 of 20 "
         "dots lie in the band.",
     )

@@ -94,9 +94,9 @@ class Schedule:
         return self._out_of_reach(look) if is_sure else None
 
     def reason_to_stop_waiting(self, now: int) -> str | None:
-        """A look that never comes back must not keep the rig running. The last one gets a period."""
+        """A look that never comes back must not keep the rig running."""
         setup = self._setup
-        if now < setup.most_samples + setup.period:
+        if now < setup.most_samples + setup.period:  # the last look has a period to come back
             return None
         return (
             f"the test has run for its max_duration, {setup.most_samples * setup.scheme.dt:g} s, "

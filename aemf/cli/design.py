@@ -98,7 +98,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _usual_period(estimator: FaultEstimator) -> int:
-    """That of a sine at the slowest pole's rate of decay, so that the input reaches that far down."""
+    """2π times the slowest time constant, so that the input can reach down to that frequency."""
     model = scheme_of(estimator).model
     if not isinstance(model, LinearModel):
         raise AemfError(

@@ -119,8 +119,9 @@ def _figure(estimate: Estimate, outputs: int) -> Panels:
     import matplotlib.pyplot as plt
 
     figure = plt.figure(figsize=(12, 4 + 2 * outputs), layout="constrained")
-    left, right = figure.add_gridspec(1, 2)
-    faults, *fit = left.subgridspec(1 + outputs, 1).subplots()
+    halves = figure.add_gridspec(1, 2)
+    left, right = halves[0], halves[1]
+    faults, *fit = left.subgridspec(1 + outputs, 1).subplots(squeeze=False)[:, 0]
     estimate.plot_fit(ax=fit)
     estimate.plot_residuals(ax=right.subgridspec(2, 1).subplots())
     return estimate.plot(ax=faults)

@@ -11,7 +11,7 @@ import numpy as np
 from aemf.base.errors import AemfError
 
 
-def add_plot_flag(parser: argparse.ArgumentParser) -> None:
+def add_plot_flag(parser: "argparse._ActionsContainer") -> None:
     parser.add_argument("--plot", metavar="FILE", help="save a figure, such as faults.png")
 
 

@@ -89,8 +89,9 @@ class _Source:
     def record_of(self, blocks: list[Array]) -> Record:
         outputs, inputs = list(self._reader.outputs), list(self._reader.inputs)
         y, u = np.split(np.hstack(blocks), [len(outputs)])
-        labels = {"output_labels": outputs, "input_labels": inputs}
-        return Record(y, u, self.log.dt, missing="bridge", **labels)
+        return Record(
+            y, u, self.log.dt, output_labels=outputs, input_labels=inputs, missing="bridge"
+        )
 
     def _arriving(self) -> Iterator[Array]:
         try:
@@ -148,7 +149,7 @@ class _Watch:
         self._stream = monitor.estimator.stream(
             false_alarm_rate=monitor.false_alarm_rate, tolerance=monitor.tolerance
         )
-        self._samples, self._watched = 0, 0
+        self._samples, self._watched = 0, np.zeros(len(self._stream.names), int)
         self._kept: list[Array] = []
         self._last: LastWindow | None = None
         #: The alarm that is up, as it was last told.
@@ -166,8 +167,9 @@ class _Watch:
                 self._stream.skip()
                 continue
             update = self._stream.update(y, u)
-            if update.valid or not np.isnan(update.faults).all():
-                self._watched += 1
+            determined = ~np.isnan(update.faults)
+            if determined.any():
+                self._watched[determined] += 1
                 self._last = LastWindow(update.time, update.faults, update.stderr)
             if update.alarm or self._told is not None:
                 self._tell(update.time, self._stream.alarms[-1])

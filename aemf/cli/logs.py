@@ -140,7 +140,7 @@ class LogReader:
         return self._read(path, time, usual_dt) if only_jitter and may_read_again else record
 
     def _at_the_usual_step(self, path: str, time: Key | None) -> Record:
-        """Stamps still show gaps. But a discrete model's rows are its samples, whatever those say."""
+        """Stamps show gaps, but they do not overrule a discrete model's own step."""
         if time is not None:
             try:
                 return self._read(path, time, self.usual_dt)

@@ -20,6 +20,8 @@ from aemf.estimation.batch.operating_point import starts_at_zero
 
 #: The defaults of `Track.alarms`, for one window, and of `FaultEstimator.locate`, for a whole log.
 _RATE_OF_ALARMS, _RATE_OF_CHANGES = 1e-4, 0.01
+#: A fault that fewer of the windows determine gets a note.
+_WELL_WATCHED = 0.9
 
 
 class Monitor:
@@ -42,12 +44,15 @@ class Monitor:
                 "calibrate'."
             )
             if OPERATING_POINTS[self.point].outputs == "first" and not rig.offsets:
-                # The first reading's noise stays in every window, where it would raise alarms.
+                rig.notes.append(
+                    "Each window estimates the outputs' offsets too, since the first sample is "
+                    "noisy. That costs sensitivity, and a baseline does not need it."
+                )
                 rig.offsets = rig.system.outputs
                 self.estimator = rig.estimator(start.dt, window)
 
     def changes_in(self, record: Record) -> list[Change]:
-        """`FaultEstimator.locate`. Its refusal is only a note, since the alarms stand without it."""
+        """`FaultEstimator.locate`. Its refusal is only a note, since the alarms still stand."""
         rate = self._rig.false_alarm_rate(_RATE_OF_CHANGES)
         try:
             with warnings_into(self._rig.notes):
@@ -85,8 +90,8 @@ class Findings:
 
     monitor: Monitor
     samples: int
-    #: Those whose window determined some fault, so that an alarm was possible.
-    watched: int
+    #: For each fault, the number of windows that determined it.
+    watched: Array
     alarms: Sequence[Alarm]
     changes: Sequence[Change]
     last: LastWindow | None
@@ -101,7 +106,7 @@ class Findings:
             named = dict.fromkeys(name for alarm in self.alarms for name in alarm.faults)
             naming = f", naming {quoted(named)}" if named else ""
             return f"{counted(len(self.alarms), 'alarm')} {span}{naming}."
-        if not self.watched:
+        if not self.watched.any():
             return "No verdict: no window determines any fault."
         if self.changes:
             return f"No alarm {span}, but the log as a whole shows a change."
@@ -116,11 +121,10 @@ class Findings:
                 "stderr": digits.percent_sizes(self.last.stderr),
             }
             lines.append(Table(f"The last window, at t = {self.last.time:.7g}", columns).text())
-        watched = (
-            f"Read {self.samples} samples, with a sample time of {self.monitor.estimator.dt:g} s. "
-            f"At {self.watched} of them the window determined a fault."
+        read = (
+            f"Read {self.samples} samples, with a sample time of {self.monitor.estimator.dt:g} s."
         )
-        return "\n".join([*lines, watched, *self.notes])
+        return "\n".join([*lines, *self._blind_spots(), read, *self.notes])
 
     def as_data(self) -> dict[str, Any]:
         names, last = self.monitor.estimator.names, None
@@ -137,13 +141,22 @@ class Findings:
             "last_window": last,
             "names": names,
             "samples": self.samples,
-            "watched": self.watched,
+            "watched": by_name(names, self.watched),
             "dt": self.monitor.estimator.dt,
             "window": self.monitor.window,
             "operating_point": self.monitor.point,
             "outliers": [outlier._asdict() for outlier in self.outliers],
-            "notes": self.notes,
+            "notes": [*self._blind_spots(), *self.notes],
         }
+
+    def _blind_spots(self) -> list[str]:
+        shares = self.watched / max(self.samples - self.monitor.window + 1, 1)
+        return [
+            f"Only {100 * share:.0f} % of the windows determine {name!r}, so a change in it may "
+            "have been missed."
+            for name, share in zip(self.monitor.estimator.names, shares)
+            if share < _WELL_WATCHED
+        ]
 
 
 def alarm_in_words(alarm: Alarm) -> str:

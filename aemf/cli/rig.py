@@ -29,7 +29,7 @@ def add_signal_flags(parser: argparse.ArgumentParser, *, from_logs: bool = True)
             choices=POINTS,
             default="auto",
             help="what the model's signals are relative to: zero, the first sample of the outputs, "
-            "or the first sample or mean of all signals; auto lets a fit choose among the first two",
+            "or the first sample or mean of all signals; auto tries the first two",
         )
     add("--offsets", nargs="+", metavar="SIGNAL", help="estimate their constant offsets too")
     add(

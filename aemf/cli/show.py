@@ -45,10 +45,8 @@ def run(options: argparse.Namespace) -> int:
         notes.append(f"The sample time is unknown. {error}")
     if options.json:
         listed = [column._asdict() for column in columns]
-        timing = {"dt": None, "samples": None}
-        if record is not None:
-            timing = {"dt": record.dt, "samples": len(record)}
-        print(output.as_json({"columns": listed, **timing, "notes": notes}))
+        dt, samples = (None, None) if record is None else (record.dt, len(record))
+        print(output.as_json({"columns": listed, "dt": dt, "samples": samples, "notes": notes}))
     else:
         print(_table(path, columns, record, notes).text())
     return 0
@@ -91,12 +89,13 @@ def _table(path: str, columns: Sequence[Summary], record: Record | None, notes: 
             f", {len(record)} samples over {record.time[-1]:g} s, with a sample time of "
             f"{record.dt:g} s"
         )
+    names = [column.name or "(no name)" for column in columns]
     cells = {
-        "column": [column.name or "(no name)" for column in columns],
+        "column": names,
         "position": [column.key if isinstance(column.key, int) else None for column in columns],
         "rows": [column.rows for column in columns],
         "least": [column.least for column in columns],
         "most": [column.most for column in columns],
     }
-    remarks = [f"{name}: {c.remark}" for name, c in zip(cells["column"], columns) if c.remark]
+    remarks = [f"{name}: {c.remark}" for name, c in zip(names, columns) if c.remark]
     return Table(title + ".", cells, [*remarks, *notes])

@@ -59,7 +59,7 @@ def run(options: argparse.Namespace) -> int:
         findings = Findings(
             monitor=monitor,
             samples=len(record),
-            watched=int(track.determined.any(0).sum()),
+            watched=track.determined.sum(1),
             alarms=track.alarms(rate, tolerance),
             changes=changes,
             last=_last_window(track),

@@ -119,7 +119,7 @@ def residuals(
     bottom.axhspan(-band, band, color="0.5", alpha=0.25, lw=0, label="95 % band of white noise")
     bottom.plot([], [], " ", label=f"whiteness test: {digits.p_statement(p_value)}")
     bottom.margins(y=0.25)
-    top.set(xlabel=style.TIME, ylabel="residual (stated noise = 1)")
+    top.set(xlabel=style.TIME, ylabel="residual (noise = 1)")
     bottom.set(xlabel="lag (samples)", ylabel="autocorrelation")
     style.legend(bottom)
     return panels
