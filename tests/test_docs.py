@@ -1,44 +1,48 @@
+import ast
+import json
 import re
 import runpy
-import shlex
 from pathlib import Path
 
 import pytest
 
-from aemf.cli import main
-
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = runpy.run_path(str(ROOT / "docs" / "build_examples.py"))
+PAGES = EXAMPLES["PAGES"]
+NUMBER = re.compile(r"[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 
 
-def blocks(page):
-    return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+def words_and_numbers(text):
+    return NUMBER.sub("#", text).split(), [float(number) for number in NUMBER.findall(text)]
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "python" in dict(blocks(p))], ids=lambda p: p.name
+    "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda p: p.name
 )
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
-    """The README's install commands are run by .ci/run."""
+def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
+    """The last digits may differ between versions of NumPy and SciPy."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
-    names = {}
-    for language, code in blocks(page):
-        if file := re.match(r"# (\w+\.py)\n", code):
-            Path(file[1]).write_text(code, "utf-8")
-        elif language == "python":
-            exec(compile(code, str(page), "exec"), names)
-        else:
-            for line in re.findall(r"^aemf (.*)", code, re.M):
-                assert main(shlex.split(line)) == 0
-    assert capsys.readouterr().out
+    shown = page.read_text("utf-8")
+    shown_words, shown_numbers = words_and_numbers(shown)
+    words, numbers = words_and_numbers(EXAMPLES["run_page"](page))
+    assert words == shown_words, "run docs/build_examples.py"
+    assert numbers == pytest.approx(shown_numbers, rel=0.05, abs=0.11), "run docs/build_examples.py"
+    for link in EXAMPLES["PICTURE"].findall(shown):
+        assert Path(Path(link).name).read_bytes().startswith(b"\x89PNG")
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 def test_links_and_paths_lead_somewhere():
     for page in PAGES:
         text = page.read_text("utf-8")
-        for link in re.findall(r"\]\(([^)#:]+)\)", text):
-            assert (page.parent / link).exists(), f"{page.name}: {link}"
+        for link, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", text):
+            target = page.parent / link if link else page
+            assert target.exists(), f"{page.name}: {link}"
+            assert not anchor or anchor in anchors(target), f"{page.name}: {link}#{anchor}"
         for path in re.findall(r"`(\w+(?:/\w+)+\.py)`", text):
             assert (ROOT / "aemf" / path).exists(), f"{page.name}: {path}"
 
@@ -46,3 +50,24 @@ def test_links_and_paths_lead_somewhere():
 def test_the_api_reference_is_current():
     builder = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
     assert builder["PAGE"].read_text("utf-8") == builder["page"](), "run docs/build_api.py"
+
+
+def test_the_messages_that_the_troubleshooting_page_quotes_exist():
+    """A quotation is in italics, with … for what varies."""
+    trees = [ast.parse(path.read_text("utf-8")) for path in (ROOT / "aemf").rglob("*.py")]
+    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    strings = "\n".join(node.value for node in nodes if isinstance(node.value, str))
+    page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
+    quotations = re.findall(r"\*(.+?)\*", "\n".join(re.findall(r"^\| (\*.*?) \|", page, re.M)))
+    assert len(quotations) > 50
+    pieces = [piece.strip() for quotation in quotations for piece in quotation.split("…")]
+    assert [piece for piece in pieces if piece not in strings] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_a_notebook_can_be_read_without_running_it(path):
+    cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if "outputs" in cell]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(o["output_type"] == "error" or o.get("name") == "stderr" for o in outputs)

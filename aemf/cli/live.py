@@ -37,8 +37,9 @@ def run(options: argparse.Namespace) -> int:
         source = _Source(rig.reader(), options)
         watch = _Watch(rig, source, options.window, teller)
         try:
-            for block in source.blocks():
-                watch.take(block)
+            with output.warnings_into(rig.notes):
+                for block in source.blocks():
+                    watch.take(block)
         except (AemfError, KeyboardInterrupt):
             teller.finish(watch.findings())
             raise

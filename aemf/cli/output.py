@@ -14,6 +14,8 @@ from typing import Any
 from aemf.base.errors import AemfError, AemfWarning
 from aemf.base.types import Array
 
+_MOST_WARNINGS = 5
+
 
 def add_json_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
@@ -26,11 +28,24 @@ def kept_out_of_json(options: argparse.Namespace) -> AbstractContextManager[obje
 
 @contextlib.contextmanager
 def warnings_into(notes: list[str]) -> Iterator[None]:
-    """For the calls that warn of what their result does not hold."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AemfWarning)
-        yield
-    notes += [str(each.message) for each in caught if issubclass(each.category, AemfWarning)]
+    """For the calls that warn of what their result does not hold. Only the first few are kept."""
+    show_others, kept = warnings.showwarning, list[str]()
+
+    def keep(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if not issubclass(category, AemfWarning):
+            show_others(message, category, *where, **more)
+        elif len(kept) < _MOST_WARNINGS:
+            kept.append(str(message))
+        elif len(kept) == _MOST_WARNINGS:
+            kept.append("More such warnings followed.")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", AemfWarning)
+            warnings.showwarning = keep
+            yield
+    finally:
+        notes += kept
 
 
 def as_json(value: dict[str, Any], *, one_line: bool = False) -> str:

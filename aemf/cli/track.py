@@ -52,7 +52,8 @@ def run(options: argparse.Namespace) -> int:
         record = rig.reader().read(options.log)
         monitor = Monitor(rig, record, options.window)
         record = about(record, monitor.point)
-        track = monitor.estimator.track(record)
+        with output.warnings_into(rig.notes):
+            track = monitor.estimator.track(record)
         rate, tolerance = monitor.false_alarm_rate, monitor.tolerance
         save_plot(options.plot, lambda: track.plot(false_alarm_rate=rate, tolerance=tolerance))
         changes = monitor.changes_in(record)

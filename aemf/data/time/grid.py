@@ -159,7 +159,7 @@ def _regridded(
         rows = Rows(times, *np.split(np.array(signals), [outputs]))
     if lost.any():
         notes.append(
-            f"{lost.sum()} samples fall in gaps, and count as missing. The largest gap is "
+            f"{lost.sum()} sample(s) fall in gaps, and count as missing. The largest gap is "
             f"{gap:.6g} s, from t = {times[worst]:.6g} s (row {column.rows[worst]})."
         )
         if gap > (LARGE_GAP + 1.5) * dt:
