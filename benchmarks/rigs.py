@@ -15,7 +15,8 @@ CALIBRATIONS, RUNS_EACH = 100, 8
 
 def main():
     try:
-        heater()
+        heater("README's model", rigs.heater_model())
+        heater("examples.tclab()", aemf.examples.tclab())
         drive()
     except pytest.skip.Exception as reason:
         print(reason)
@@ -26,32 +27,30 @@ def main():
         exact_model()
 
 
-def heater():
+def heater(name, model):
     runs, rows = rigs.heater_runs(), []
-    plain = aemf.FaultEstimator(aemf.examples.tclab(), dt=1, window=300)
+    plain = aemf.FaultEstimator(model, dt=1, window=300)
     for i, run in enumerate(runs):
         estimator = plain.calibrate(runs[:i] + runs[i + 1 :])
-        weak = estimator.estimate(rigs.with_input_scaled(run, 0.7)).diagnose()
-        halved = estimator.track(rigs.with_input_scaled(run, 0.5, start=450)).alarms(1e-3)
-        rows.append(
-            [
-                i,
-                estimator.estimate(run).diagnose().p_value,
-                len(estimator.track(run).alarms(1e-3)),
-                f"{weak.p_value:.0e}",
-                ", ".join(weak.changed),
-                halved[0].onset - 450 if halved else "missed",
-            ]
-        )
-    header = [
-        "run left out",
-        "healthy: p",
-        "alarms",
-        "70 % power: p",
-        "named",
-        "halved: s to alarm",
-    ]
-    table("The measured heater", header, rows)
+        track = estimator.track(run)
+        row = [i, f"{estimator.estimate(run).diagnose().p_value:.2f}"]
+        row.append(f"{len(track.alarms(1e-4))}, {len(track.alarms(1e-3))}")
+        row.append(len(estimator.locate(run)))
+        for power in (0.9, 0.8, 0.7):
+            weak = estimator.estimate(rigs.with_input_scaled(run, power)).diagnose()
+            row.append(", ".join(weak.changed) or ("no name" if weak.detected else "missed"))
+        halved = rigs.with_input_scaled(run, 0.5, start=450)
+        alarms = estimator.track(halved).alarms(1e-4)
+        row.append(alarms[0].onset - 450 if alarms else "missed")
+        row.append(", ".join(alarms[0].faults) if alarms and alarms[0].faults else "no name")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", aemf.AemfWarning)  # of a change that is not listed
+            dated = [change.interval for change in estimator.locate(halved)]
+        row.append("; ".join(f"{early:g} to {late:g}" for early, late in dated) or "not listed")
+        rows.append(row)
+    header = ["run", "healthy: p", "false alarms", "false changes", "−10 %", "−20 %", "−30 %"]
+    header += ["halved: s to alarm", "it names", "dated, s"]
+    table(f"The measured heater, with {name}", header, rows)
 
 
 def drive():

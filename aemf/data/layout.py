@@ -47,7 +47,7 @@ def layout_of(all_rows: list[Row], keys: Sequence[Key]) -> Layout:
     """From all rows of a sheet, or from its first and last."""
     places = [place for place, (_, cells) in enumerate(all_rows) if _filled(cells)]
     rows = [all_rows[place] for place in places]
-    plain = [cells for _, cells in rows if not _is_comment(cells)]
+    plain = [cells for _, cells in rows if not is_comment(cells)]
     later = plain[len(plain) // 2 :][:_ROWS_FOR_THE_WIDTH]
     counts = [sum(map(is_value, cells)) for cells in later]
     usual = Counter(counts)
@@ -134,7 +134,7 @@ class Body:
         for number, cells in rows:
             if not _filled(cells):
                 self._skip("empty", number)
-            elif _is_comment(cells):
+            elif is_comment(cells):
                 self._skip("comment", number)
                 if cells[0] == "#Delta_X":
                     self.settings.add(tuple(cells))
@@ -174,14 +174,14 @@ def _filled(cells: Sequence[Any]) -> bool:
     return any(cell is not None and (not isinstance(cell, str) or cell.strip()) for cell in cells)
 
 
-def _is_comment(cells: Sequence[Any]) -> bool:
+def is_comment(cells: Sequence[Any]) -> bool:
     return bool(cells) and isinstance(cells[0], str) and bool(COMMENT.match(cells[0]))
 
 
 def _names(cells: Sequence[Any]) -> list[str]:
     names = ["" if cell is None else str(cell) for cell in cells]
     first = _NOISE.sub("", names[0]) if "\0" in names[0] else names[0]
-    return [first.lstrip("#%/ \t") if _is_comment(names) else first, *names[1:]]
+    return [first.lstrip("#%/ \t") if is_comment(names) else first, *names[1:]]
 
 
 def _header(rows: list[Row], keys: Sequence[Key], values: int) -> tuple[int, list[str]]:
@@ -191,7 +191,7 @@ def _header(rows: list[Row], keys: Sequence[Key], values: int) -> tuple[int, lis
         (
             i
             for i, (_, c) in enumerate(head)
-            if not _is_comment(c) and sum(map(is_value, c)) >= values
+            if not is_comment(c) and sum(map(is_value, c)) >= values
         ),
         0,
     )
@@ -211,7 +211,7 @@ def _header(rows: list[Row], keys: Sequence[Key], values: int) -> tuple[int, lis
                 hits[i],
                 i in wide,
                 i < first,
-                not _is_comment(head[i][1]),
+                not is_comment(head[i][1]),
                 i if i < first else -i,
             ),
         )
@@ -254,7 +254,7 @@ def _header_width(names: list[str], data: list[list[Any]], units: list[list[str]
 
 
 def _is_data(cells: Sequence[Any], picked: list[int], values: int, top: int, width: int) -> bool:
-    if _is_comment(cells):
+    if is_comment(cells):
         return False
     own = [cells[i] for i in picked if i < len(cells)]
     found = sum(map(is_value, cells[: width if top >= 0 else None]))
@@ -266,7 +266,7 @@ def _is_data(cells: Sequence[Any], picked: list[int], values: int, top: int, wid
 
 def is_footer(cells: Sequence[Any]) -> bool:
     """Whether a row would be no data, if it came last."""
-    if _is_comment(cells) or any(
+    if is_comment(cells) or any(
         isinstance(c, str) and _SUMMARY.fullmatch(plain_name(c)) for c in cells[:1]
     ):
         return True

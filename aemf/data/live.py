@@ -6,15 +6,15 @@ outlast a garbled line, so a row that cannot be read is reported, and counts as 
 
 import io
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from aemf.base.errors import AemfError
+from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
 from aemf.data.cells import Column, is_value
 from aemf.data.files.kinds import is_binary
-from aemf.data.layout import Body, Row, columns_of, is_footer
+from aemf.data.layout import Body, Row, columns_of, is_comment, is_footer
 from aemf.data.logs import signal_of, step_without_stamps
 from aemf.data.table import Request
 from aemf.data.text.arriving import arriving_lines
@@ -52,7 +52,7 @@ class LiveLog:
         if is_binary(file.peek()):
             raise AemfError("it is not text. Give the path of such a file.")
         self.notes: list[str] = []
-        self.bad_rows, self._bad_in_a_row = 0, 0
+        self.bad_rows, self._bad_in_a_row, self._has_samples = 0, 0, False
         self._outputs, self._on_bad_row, self._rows_seen = outputs, on_bad_row, 0
         names = [key for key in request.keys if isinstance(key, str)]
         self._batches = arriving_lines(file, request.encoding, names, self.notes)
@@ -83,7 +83,7 @@ class LiveLog:
     def __iter__(self) -> Iterator[Array]:
         later = map(self._sheet.dialect.rows, itertools.chain([self._after_head], self._batches))
         for rows in itertools.chain([self._head], later):
-            data = [row for row in rows if _holds_data(row)]
+            data = [row for row in rows if not self._is_harmless(row)]
             if not data:
                 continue
             try:
@@ -92,8 +92,13 @@ class LiveLog:
                 yield from self._one_by_one(data)
             else:
                 yield points
-        if self._rows_seen > self.bad_rows:
+        if self._has_samples:
             yield self._grid.finish()
+
+    def _is_harmless(self, row: Row) -> bool:
+        """Whether it is empty, a comment, or the header again."""
+        _, cells = row
+        return _is_empty(cells) or is_comment(cells) or cells == self._sheet.layout.header
 
     def _first(self, count: int) -> tuple[list[Line], list[Line]]:
         """So many lines, and any that came with them."""
@@ -119,6 +124,10 @@ class LiveLog:
     def _take(self, rows: list[Row]) -> Array:
         """The points of the grid that these rows complete. An error leaves all as it was."""
         request = self._sheet.request
+        for number, cells in rows:
+            if is_footer(cells):
+                shown = quoted((str(cell)[:40] for cell in cells), 4)
+                raise AemfError(f"row {number} is no sample: {shown}.")
         columns = columns_of(self._sheet.layout, self._body.take(rows))
         values = [
             self._values(column, i) for i, column in enumerate(columns[: len(request.signals)])
@@ -127,7 +136,8 @@ class LiveLog:
             times = (self._rows_seen + np.arange(len(rows))) * self.dt
         else:
             times = self._clock.take(columns[-1])
-        self._rows_seen, self._bad_in_a_row = self._rows_seen + len(rows), 0
+        self._rows_seen += len(rows)
+        self._bad_in_a_row, self._has_samples = 0, True
         return self._grid.take(times, np.array(values))
 
     def _values(self, column: Column, position: int) -> Array:
@@ -141,12 +151,13 @@ class LiveLog:
             try:
                 points = self._take([row])
             except AemfError as error:
-                self._lose_a_row(error)
+                self._lose(row, error)
             else:
                 yield points
 
-    def _lose_a_row(self, error: AemfError) -> None:
-        self._rows_seen += 1
+    def _lose(self, row: Row, error: AemfError) -> None:
+        if _holds_data(row):  # a board's message takes no sample's place
+            self._rows_seen += 1
         self.bad_rows += 1
         self._bad_in_a_row += 1
         if self._bad_in_a_row >= _MOST_BAD_ROWS:
@@ -156,7 +167,11 @@ class LiveLog:
 
 def _holds_data(row: Row) -> bool:
     _, cells = row
-    return any(str(cell).strip() for cell in cells) and not is_footer(cells)
+    return not _is_empty(cells) and not is_footer(cells)
+
+
+def _is_empty(cells: Sequence[object]) -> bool:
+    return not any(str(cell).strip() for cell in cells)
 
 
 def _sheet_with_time(lines: list[Line], request: Request) -> Sheet:

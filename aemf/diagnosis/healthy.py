@@ -57,4 +57,5 @@ class Healthy(NamedTuple):
         if runs > 1:
             learnt = -special.stdtrit(runs - 1, rate) * logs.std(ddof=1) * np.sqrt(1 + 1 / runs)
             margin = max(margin, learnt)
-        return float(np.exp(logs.mean() + margin))
+        with np.errstate(over="ignore"):  # at a tiny rate there is no limit
+            return float(np.exp(logs.mean() + margin))

@@ -24,8 +24,8 @@ def estimate(capsys):
 
 def test_demo(capsys, tmp_path):
     assert main(["demo", "--plot", str(tmp_path / "demo.png")]) == 0
-    rows = [line.split() for line in capsys.readouterr().out.splitlines()[3:6]]
-    true, found, stderr = np.array([row[1:4] for row in rows], float).T
+    rows = [line.replace("%", "").split() for line in capsys.readouterr().out.splitlines()[3:6]]
+    true, found, stderr = np.array([row[1:4] for row in rows], float).T / 100
     assert (true == SMALL).all() and (np.abs(found - true) < 3 * stderr).all()
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
@@ -97,7 +97,7 @@ def test_a_log_about_zero_is_left_alone_and_matched_by_name(estimate, log, rng, 
         (["estimate", "rig.py:number", "log.csv", *COLUMNS], "not a DAESystem"),
         (["estimate", "rig.py:broken", "log.csv", *COLUMNS], "ZeroDivisionError"),
         (["estimate", "tclab", "none.csv", *COLUMNS], "cannot open"),
-        (["estimate", "tclab", "log.csv", *COLUMNS[:4]], "--time"),
+        (["estimate", "tclab", "timeless.csv"], "--time"),
         (["estimate", "pendulum_cart", "log.csv", *COLUMNS], "'velocity', 'angle'"),
         (["estimate", "tclab", "log.csv", *COLUMNS], "too short"),
         (["demo", "--plot", "nowhere/a.png"], "Cannot save"),
@@ -107,6 +107,7 @@ def test_a_mistake_gives_one_line(words, message, capsys, tmp_path, monkeypatch)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "rig.py").write_text("number = 1\nbroken = lambda: 1 / 0")
     (tmp_path / "log.csv").write_text("Time,T1,Q1\n0,1,1\n1,2,1")
+    (tmp_path / "timeless.csv").write_text("n,T1,Q1\n0,1,1\n1,2,1")
     assert main(words) == 2
     printed = capsys.readouterr()
     assert message in printed.err and printed.err.count("\n") == 1 and not printed.out

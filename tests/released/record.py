@@ -10,7 +10,7 @@ import numpy as np
 
 from tests.released import programs, surface
 
-COMMANDS = ("", "demo", "estimate")
+COMMANDS = ("", "demo", "show", "calibrate", "estimate", "track", "design")
 
 
 def plain(results):

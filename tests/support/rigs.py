@@ -6,6 +6,7 @@ from scipy import signal
 from scipy.io import loadmat
 
 import aemf
+from aemf.cli.demo_logs import MODEL
 from tests.support import reference
 
 LAG_DT, SPRING_DT = 0.1, 0.02
@@ -159,6 +160,13 @@ def heater_runs():
     paths = [path for folder in folders for path in sorted(folder.glob("*.csv"))]
     logs = [aemf.read_log(path, outputs="T1", inputs="Q1", time="Time") for path in paths]
     return [log.relative_to(outputs="first") for log in logs]
+
+
+def heater_model():
+    """The README's, with a fault for the power."""
+    names = {}
+    exec(MODEL, names)
+    return names["model"]
 
 
 def with_input_scaled(record, factor, start=0):

@@ -72,6 +72,11 @@ def probe(
         rescue_at = sample + length
 
     window, moved = outcome.window, outcome.window.linearisation is not linearisation
+    recheck_at = NEVER if sample >= trust.recheck_at else trust.recheck_at
+    if moved and recheck_at == NEVER:
+        # The window may have held the change, and led to a far place that fits as well as the near
+        # one: two lags that have swapped, say. No later estimate would move from there by itself.
+        recheck_at = sample + length
     streak = trust.streak + 1 if sample < trust.next_probe + length else 1
     doublings = min(streak // _PATIENCE, _MOST_DOUBLINGS)
     return window.linearisation, Trust(
@@ -82,6 +87,7 @@ def probe(
         noise_free=outcome.noise_free,
         settled=outcome.settled,
         in_doubt_until=sample + _WINDOWS_IN_DOUBT * length if moved else trust.in_doubt_until,
+        recheck_at=recheck_at,
         rescue_at=rescue_at,
         next_probe=sample + max(length // _PROBES_IN_A_WINDOW, 1) * 2**doublings,
         streak=streak,
@@ -130,7 +136,10 @@ def _step(window: OneWindow, source: Source, sample: int) -> _Outcome:
     linearisation, offset = window.linearisation, window.offset
     distance = relative_distance(linearisation, offset[:, None])
     for share in _STEP_SHARES:
-        trial = _trial(linearisation.setup, linearisation.centre + share * offset, source, sample)
+        values = linearisation.centre + share * offset
+        if _passes_a_singularity(linearisation, values, sample):
+            continue
+        trial = _trial(linearisation.setup, values, source, sample)
         if trial is None or not trial.exact_cost <= _ALLOWED_RISE * window.exact_cost:
             continue
         error = np.abs(trial.values - window.values)
@@ -145,6 +154,26 @@ def _step(window: OneWindow, source: Source, sample: int) -> _Outcome:
         return _Outcome(trial, curvature, settled, noise_free)
     # The model has no better filter toward the estimate, so all of its move is in doubt.
     return _Outcome(window, np.abs(offset) / (distance**2 + TINY), settled=False, stuck=True)
+
+
+def _passes_a_singularity(linearisation: Linearisation, values: Array, sample: int) -> bool:
+    """Whether a parameter would change its sign, although the model fails where it is zero.
+
+    A gain may reverse. But a lag or a mass that has jumped over zero finds no way back by steps.
+    """
+    setup, centre = linearisation.setup, linearisation.centre
+    if setup.scheme.unknowns.varying:
+        return False
+    zeros = np.r_[
+        np.full(setup.scheme.unknowns.offset_count, np.nan), setup.linear.model.ranges.zero
+    ]
+    for position in np.flatnonzero((centre - zeros) * (values - zeros) < 0):
+        at_zero = np.where(np.arange(len(centre)) == position, zeros, centre)
+        try:
+            linearised_at(setup, at_zero, sample)
+        except ValueError:
+            return True
+    return False
 
 
 def _rescued(outcome: _Outcome, source: Source, sample: int) -> _Outcome:

@@ -44,6 +44,7 @@ class Trust(NamedTuple):
     noise_free: bool  # whether the data had next to none of the stated noise
     settled: bool  # whether first order did suffice in the end
     in_doubt_until: int  # the sample until which a new point is watched closely
+    recheck_at: int  # the first sample whose window shares nothing with the one that gave the point
     rescue_at: int  # the sample by which a misfit, if it lasts, is taken for a local minimum
     next_probe: int  # the earliest sample for another; 0 if there has been none
     streak: int  # probes in a row, each soon after the last
@@ -58,6 +59,7 @@ class Trust(NamedTuple):
             noise_free=False,
             settled=True,
             in_doubt_until=NEVER,
+            recheck_at=NEVER,
             rescue_at=NEVER,
             next_probe=0,
             streak=0,
@@ -120,6 +122,8 @@ def supervise(
     due |= ~first_order_suffices(
         linearisation, solutions, error / _PREDICTION_SLACK, distance, noise_free=trust.noise_free
     )
+    if trust.recheck_at != NEVER:
+        due |= (samples >= trust.recheck_at) & ~np.isnan(solutions.tested_variance)
     if not trust.settled:
         due |= is_fault.any(0)
     excess = np.sqrt(np.fmax(error**2 - NEGLIGIBLE_ERROR**2 * variances, 0))

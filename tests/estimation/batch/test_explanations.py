@@ -50,7 +50,7 @@ def test_b8_a_smooth_input(rng):
         y = control.forced_response(system.sys, times, inputs).outputs + rng.normal(0, 0.002, 2000)
         from_a_file = estimator.estimate(Record(y, inputs, 0.02))
         assert 'input_hold="foh"' in str(from_a_file)
-        assert abs(number_in(from_a_file, "c #")) < 0.01 < abs(from_a_file["c"])
+        assert abs(number_in(from_a_file, "c # %")) < 1 < abs(100 * from_a_file["c"])
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")

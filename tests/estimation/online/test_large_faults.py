@@ -108,3 +108,20 @@ def test_the_measured_step_test_does_not_determine_the_sensors_lag():
             busy, _, lag = track.determined[:, window:].mean(1)
             assert busy > 0.9 and lag < 0.7
             assert np.nanmax(np.abs(track.faults)) < 3 and np.nanmax(np.abs(track["Ua"])) < 0.2
+
+
+def test_a_track_returns_from_where_two_lags_have_swapped():
+    """While the window holds this change, the fit wanders to the plant's mirror image."""
+    runs = rigs.heater_runs()
+    estimator = FaultEstimator(rigs.heater_model(), dt=1, window=300).calibrate(runs)
+    track = estimator.track(rigs.with_input_scaled(runs[2], 0.5, start=330))
+    assert track.iterates.max() > 5
+    assert_allclose(track.faults[:, -1], [-0.5, 0, 0], atol=0.15)
+
+
+@pytest.mark.parametrize("faults", [[-2, -0.5], [-1.5, 0.5]])
+def test_a_track_follows_a_gain_that_reverses(faults, rng):
+    model, u = rigs.lag_model(), rigs.binary(rng, 2000, 20, 30)
+    record = model.simulate(u, dt=0.1, faults=np.outer(faults, np.arange(2000) >= 560), rng=rng)
+    track = FaultEstimator(model, dt=0.1, window=400).track(record)
+    assert_allclose(track.faults[:, -1], faults, atol=0.03)
