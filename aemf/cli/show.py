@@ -89,13 +89,12 @@ def _table(path: str, columns: Sequence[Summary], record: Record | None, notes: 
             f", {len(record)} samples over {record.time[-1]:g} s, with a sample time of "
             f"{record.dt:g} s"
         )
-    names = [column.name or "(no name)" for column in columns]
     cells = {
-        "column": names,
+        "column": [column.name or "(no name)" for column in columns],
         "position": [column.key if isinstance(column.key, int) else None for column in columns],
         "rows": [column.rows for column in columns],
         "least": [column.least for column in columns],
         "most": [column.most for column in columns],
     }
-    remarks = [f"{name}: {c.remark}" for name, c in zip(names, columns) if c.remark]
+    remarks = [f"{c.name or f'Column {c.key}'}: {c.remark}" for c in columns if c.remark]
     return Table(title + ".", cells, [*remarks, *notes])

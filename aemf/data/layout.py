@@ -203,7 +203,7 @@ def _header(rows: list[Row], keys: Sequence[Key], values: int) -> tuple[int, lis
     ]
     hits = {i: sum(bool(matches(key, _names(head[i][1]))) for key in wanted) for i in texts}
     # Among equals: a row with a name for each value, a row that is no comment, the one nearest.
-    wide = [i for i in texts if i < first and sum(map(bool, _names(head[i][1]))) >= values]
+    wide = [i for i in texts if i < first and _count_of_names(head[i][1]) >= values]
     if wanted and any(hits.values()):
         top = max(
             texts,
@@ -230,6 +230,13 @@ def _header(rows: list[Row], keys: Sequence[Key], values: int) -> tuple[int, lis
 
     fitting = [i for i in wide if fits(i)] or (wide if wanted else [])
     return (fitting[0], _names(head[fitting[0]][1])) if fitting else (-1, [])
+
+
+def _count_of_names(cells: Sequence[Any]) -> int:
+    """An empty cell before the others counts too: pandas and R leave their index unnamed."""
+    names = _names(cells)
+    named = sum(map(bool, names))
+    return named + 1 if named and not names[0] else named
 
 
 def _are_settings(names: list[str], width: int, below: list[list[str]]) -> bool:

@@ -81,6 +81,12 @@ def test_show_says_what_is_wrong_with_a_column_and_lists_the_others(shell):
     assert "cannot open" in shell.refusal("show none.csv")
 
 
+def test_show_finds_the_header_beside_an_unnamed_index(shell):
+    pd.DataFrame({"t": [0, 0.5, 1], "y": [1, 2, 4]}).to_csv("log.csv")
+    found = shell.json("show log.csv")
+    assert [column["name"] for column in found["columns"]] == ["", "t", "y"] and found["dt"] == 0.5
+
+
 def test_show_lists_a_measured_mat_file(shell):
     text = shell.run(f"show {shared('logs', 'emps', 'DATA_EMPS.mat')}").out
     assert "24841 samples" in text and "sample time of 0.001 s" in text and "vir" in text

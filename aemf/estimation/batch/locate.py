@@ -152,15 +152,22 @@ class Locator:
             for found in breaks
         ]
 
-    def _proposals(self, stretch: range) -> list[int]:
-        """Samples in the stretch at which the faults may have changed."""
+    def _proposals(self, stretch: range, *, look_deeper: bool = True) -> list[int]:
+        """Samples in the stretch at which the faults may have changed.
+
+        A fault that comes and goes can hide from one split: a side that still holds a change has
+        wide errors. So if the sides differ but not significantly, each is searched once more.
+        """
         doubtful = None
         for scan in self._scans(stretch):
             found = self._break(scan.part, scan.guess) or self._break(stretch, scan.guess)
-            if found is not None and self._is_significant(found):
+            significant = found is not None and self._is_significant(found)
+            if found is not None and not found.one_model_fits and (significant or look_deeper):
                 sample = found.dating.sample
-                earlier, later = range(stretch.start, sample), range(sample, stretch.stop)
-                return [*self._proposals(earlier), sample, *self._proposals(later)]
+                earlier = self._proposals(range(stretch.start, sample), look_deeper=significant)
+                later = self._proposals(range(sample, stretch.stop), look_deeper=significant)
+                if significant or earlier or later:
+                    return [*earlier, sample, *later]
             if not self._tolerance.any() and self._is_beyond_doubt(scan, tested=found is not None):
                 doubtful = scan.guess * self._scheme.dt
         if doubtful is not None:
