@@ -5,7 +5,7 @@ import io
 import itertools
 import sys
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TextIO, cast
 
 import numpy as np
@@ -115,10 +115,9 @@ class _Teller:
             data = {"event": kind, "time": time, **asdict(alarm)}
             self._print(output.as_json(data, one_line=True))
             return
-        names = quoted(alarm.faults)
         sentences = {
-            "raised": f"alarm, naming {names}" if alarm.faults else "alarm",
-            "named": f"the alarm names {names}",
+            "raised": "alarm",
+            "named": f"the alarm names {quoted(alarm.faults)}",
             "cleared": "the alarm has cleared",
         }
         self._print(f"t = {time:.7g}: {sentences[kind]}.")
@@ -196,9 +195,9 @@ class _Watch:
             self._teller.event("cleared", time, alarm)
             self._told = None
         elif self._told is None:
-            self._teller.event("raised", time, alarm)
-            self._told = alarm
-        elif alarm.faults and alarm.faults != self._told.faults:
+            self._told = replace(alarm, faults=())
+            self._teller.event("raised", time, self._told)
+        elif self._monitor.can_name(alarm, time) and alarm.faults not in ((), self._told.faults):
             self._teller.event("named", time, alarm)
             self._told = alarm
 

@@ -51,6 +51,10 @@ class Monitor:
                 rig.offsets = rig.system.outputs
                 self.estimator = rig.estimator(start.dt, window)
 
+    def can_name(self, alarm: Alarm, time: float) -> bool:
+        """Whether a window has passed. One that holds the change may blame the wrong fault."""
+        return time >= alarm.onset + self.window * self.estimator.dt
+
     def changes_in(self, record: Record) -> list[Change]:
         """`FaultEstimator.locate`. Its refusal is only a note, since the alarms still stand."""
         rate = self._rig.false_alarm_rate(_RATE_OF_CHANGES)
@@ -100,8 +104,7 @@ class Findings:
 
     @property
     def verdict(self) -> str:
-        dt = self.monitor.estimator.dt
-        span = f"in {(self.samples - 1) * dt:.7g} s"
+        span = f"in {self._duration:.7g} s"
         if self.alarms:
             named = dict.fromkeys(name for alarm in self.alarms for name in alarm.faults)
             naming = f", naming {quoted(named)}" if named else ""
@@ -124,7 +127,7 @@ class Findings:
         read = (
             f"Read {self.samples} samples, with a sample time of {self.monitor.estimator.dt:g} s."
         )
-        return "\n".join([*lines, *self._blind_spots(), read, *self.notes])
+        return "\n".join([*lines, *self._doubts(), read, *self.notes])
 
     def as_data(self) -> dict[str, Any]:
         names, last = self.monitor.estimator.names, None
@@ -146,17 +149,24 @@ class Findings:
             "window": self.monitor.window,
             "operating_point": self.monitor.point,
             "outliers": [outlier._asdict() for outlier in self.outliers],
-            "notes": [*self._blind_spots(), *self.notes],
+            "notes": [*self._doubts(), *self.notes],
         }
 
-    def _blind_spots(self) -> list[str]:
+    @property
+    def _duration(self) -> float:
+        return (self.samples - 1) * self.monitor.estimator.dt
+
+    def _doubts(self) -> list[str]:
         shares = self.watched / max(self.samples - self.monitor.window + 1, 1)
-        return [
+        doubts = [
             f"Only {100 * share:.0f} % of the windows determine {name!r}, so a change in it may "
             "have been missed."
             for name, share in zip(self.monitor.estimator.names, shares)
             if share < _WELL_WATCHED
         ]
+        if self.alarms and not self.monitor.can_name(self.alarms[-1], self._duration):
+            doubts.append("The last alarm is less than a window old, so any name is a first guess.")
+        return doubts
 
 
 def alarm_in_words(alarm: Alarm) -> str:

@@ -24,7 +24,7 @@ def test_a_file_and_a_stream_agree(shell):
     assert last == pytest.approx({"power": -0.5, "loss": 0, "lag": 0}, abs=0.1)
     *events, end = shell.events(LIVE, Path("failing.csv").read_text())
     assert (events[0]["event"], events[0]["time"]) == ("raised", alarm["onset"])
-    assert (events[-1]["event"], events[-1]["faults"]) == ("named", ["power"])
+    assert [(event["event"], event["faults"]) for event in events[1:]] == [("named", ["power"])]
     assert end["alarms"] == found["alarms"] and end["changes"][0]["time"] == change["time"]
     assert end["last_window"]["faults"] == pytest.approx(last, abs=1e-6)
     assert end["watched"] == found["watched"] and Path("track.png").exists()
