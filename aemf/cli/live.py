@@ -15,6 +15,7 @@ from aemf.base.types import Array
 from aemf.cli import output
 from aemf.cli.logs import LogReader
 from aemf.cli.monitor import Findings, LastWindow, Monitor
+from aemf.cli.pipes import STANDARD_INPUT, standard_input
 from aemf.cli.rig import Rig
 from aemf.data.live import LiveLog
 from aemf.data.logs import about_the_file
@@ -52,12 +53,11 @@ class _Source:
 
     def __init__(self, reader: LogReader, options: argparse.Namespace) -> None:
         self._reader = reader
-        if sys.stdin is None or sys.stdin.isatty():
-            raise AemfError("LOG is -, but nothing is piped in. Try: cat log.csv | aemf track ...")
+        piped = cast(io.BufferedReader, standard_input())
         states_time = options.time is not None or options.dt is not None
         try:
             self.log = LiveLog(
-                cast(io.BufferedReader, sys.stdin.buffer),
+                piped,
                 reader.request._replace(needs_own_time=not states_time),
                 outputs=len(reader.outputs),
                 first_lines=options.window,
@@ -101,7 +101,7 @@ class _Source:
             raise self._explained(error) from None
 
     def _explained(self, error: AemfError) -> AemfError:
-        return self._reader.with_remedy(about_the_file(error, "Standard input"))
+        return self._reader.with_remedy(about_the_file(error, STANDARD_INPUT))
 
 
 class _Teller:

@@ -7,10 +7,11 @@ import re
 from collections.abc import Sequence
 
 from aemf.base.errors import AemfError, quoted
+from aemf.cli.pipes import as_a_file, name_of
 from aemf.data.contents import column_names
 from aemf.data.logs import NoTime, read_log
-from aemf.data.names import Key, MissingColumn, plain_name
-from aemf.data.record import Record
+from aemf.data.names import Key, MissingColumn, NoNumbers, plain_name
+from aemf.data.record import Record, from_file_named
 from aemf.data.table import Request
 from aemf.data.time.column import time_column
 from aemf.data.time.grid import SAME_RATE
@@ -95,12 +96,13 @@ class LogReader:
 
     def read(self, path: str, like: float | None = None) -> Record:
         """`like` is the step of a log that belongs with this one."""
-        try:
-            record = self._timed(path, self.usual_dt or like)
-        except AemfError as error:
-            raise self.with_remedy(error) from None
+        with as_a_file(path) as file:
+            try:
+                record = self._timed(file, self.usual_dt or like)
+            except AemfError as error:
+                raise self.with_remedy(error) from None
         self.require_suitable(record.dt)
-        return record
+        return from_file_named(record, name_of(path))
 
     def require_suitable(self, dt: float) -> None:
         if self._system.dt and not same_time(self._system.dt, dt):
@@ -115,7 +117,7 @@ class LogReader:
             return AemfError(
                 f"{cause} Give --time, the column of time stamps; or, if the log has none, --dt."
             )
-        if isinstance(error, MissingColumn):
+        if isinstance(error, MissingColumn) and not isinstance(error, NoNumbers):
             flags = {"--outputs": self._system.outputs, "--inputs": self._system.inputs}
             each = [f"{flag} for {quoted(labels)}" for flag, labels in flags.items() if labels]
             return AemfError(f"{error} Name the columns with {' and '.join(each)}.")
@@ -127,7 +129,7 @@ class LogReader:
         try:
             record = self._read(path, time, self._options.dt)
         except NoTime:
-            time = self._time_by_name(path)
+            time = time_column(column_names(path, self.request), self.request.signals)
             if time is None and self.usual_dt is None:
                 raise
             if time is None or self._system.dt:
@@ -136,26 +138,23 @@ class LogReader:
         if usual_dt is None or same_time(record.dt, usual_dt):
             return record
         only_jitter = time is not None and abs(record.dt / usual_dt - 1) <= SAME_RATE
-        may_read_again = self._options.dt is None and os.path.isfile(path)
-        return self._read(path, time, usual_dt) if only_jitter and may_read_again else record
+        if only_jitter and self._options.dt is None:
+            return self._read(path, time, usual_dt)
+        return record
 
     def _at_the_usual_step(self, path: str, time: Key | None) -> Record:
         """Stamps show gaps, but they do not overrule a discrete model's own step."""
+        notes = (
+            [] if self._system.dt else ["The log has no time, so the baseline's step was taken."]
+        )
         if time is not None:
             try:
                 return self._read(path, time, self.usual_dt)
             except AemfError:
-                self._notes.append(
-                    f"{path}: column {time!r} does not step as the model does, and was not used."
-                )
-        elif not self._system.dt:
-            self._notes.append(f"{path} has no time, so it was taken to have the baseline's step.")
-        return self._read(path, None, self.usual_dt)
-
-    def _time_by_name(self, path: str) -> str | None:
-        if not os.path.isfile(path):  # a pipe cannot be read again
-            return None
-        return time_column(column_names(path, self.request), self.request.signals)
+                notes = [f"Column {time!r} does not step as the model does, and was not used."]
+        record = self._read(path, None, self.usual_dt)
+        record.notes = (*record.notes, *notes)
+        return record
 
     def _read(self, path: str, time: Key | None, dt: float | None) -> Record:
         options = self._options

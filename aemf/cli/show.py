@@ -1,14 +1,15 @@
 """``aemf show``."""
 
 import argparse
-import os
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from aemf.base.errors import AemfError
 from aemf.base.tables import Table
 from aemf.cli import output
 from aemf.cli.logs import LOG_HELP, add_format_flags, request_of
 from aemf.cli.parsing import Commands
+from aemf.cli.pipes import as_a_file, name_of
 from aemf.data.contents import Summary, summaries
 from aemf.data.logs import NoTime, read_log
 from aemf.data.names import Key
@@ -24,46 +25,59 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
     return parser
 
 
+class _Contents(NamedTuple):
+    columns: list[Summary]
+    #: Of one signal, for its time; None if that is unknown.
+    record: Record | None
+    notes: list[str]
+
+
 def run(options: argparse.Namespace) -> int:
-    path = options.log
-    if path == "-" or (os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))):
-        raise AemfError("show reads a file more than once, and a pipe cannot be. Save it first.")
-    request = request_of(options, [])
-    columns = summaries(path, request._replace(time=None))
-    time = request.time
-    if time is None:
-        time = time_column([column.name for column in columns], [])
-    record, notes = None, list[str]()
-    try:
-        record = _timed(options, columns, request.time, time)
-        notes += record.notes
-    except NoTime:
-        notes.append("No column is named like a time. Other commands will need --time or --dt.")
-    except AemfError as error:
-        if request.time is not None:
-            raise
-        notes.append(f"The sample time is unknown. {error}")
+    name = name_of(options.log)
+    with as_a_file(options.log) as file:
+        columns, record, notes = _contents(file, options)
+    notes = [note.replace(f"{file}: ", "") for note in notes]
     if options.json:
         listed = [column._asdict() for column in columns]
         dt, samples = (None, None) if record is None else (record.dt, len(record))
         print(output.as_json({"columns": listed, "dt": dt, "samples": samples, "notes": notes}))
     else:
-        print(_table(path, columns, record, notes).text())
+        print(_table(name, columns, record, notes).text())
     return 0
 
 
+def _contents(path: str, options: argparse.Namespace) -> _Contents:
+    request = request_of(options, [])
+    columns = summaries(path, request._replace(time=None))
+    try:
+        record = _timed(path, options, columns, request.time)
+    except NoTime:
+        note = "No column is named like a time. Other commands will need --time or --dt."
+        return _Contents(columns, None, [note])
+    except AemfError as error:
+        if request.time is not None:
+            raise
+        return _Contents(columns, None, [f"The sample time is unknown: {error}"])
+    return _Contents(columns, record, list(record.notes))
+
+
 def _timed(
-    options: argparse.Namespace, columns: Sequence[Summary], given: Key | None, likely: Key | None
+    path: str, options: argparse.Namespace, columns: Sequence[Summary], given: Key | None
 ) -> Record:
-    """The longest column of numbers, with the time that the other commands would take."""
+    """One signal, with the time that the other commands would take.
+
+    It is the last of the longest columns of numbers, since a file's own time tends to come first.
+    """
+    likely = time_column([column.name for column in columns], []) if given is None else given
     numeric = [column for column in columns if column.least is not None]
     if not numeric:
-        raise AemfError("No column holds numbers.")
-    signal = max(numeric, key=lambda column: (likely not in (column.name, column.key), column.rows))
+        raise AemfError("no column holds numbers.")
+    signals = [column for column in numeric if likely not in (column.name, column.key)] or numeric
+    signal = max(reversed(signals), key=lambda column: (column.rows, not column.remark))
 
     def read(time: Key | None) -> Record:
         return read_log(
-            options.log,
+            path,
             outputs=[signal.key],
             inputs=None,
             time=time,

@@ -28,7 +28,9 @@ def _number(point: str, group: str) -> re.Pattern[str]:
 
 _NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-DATE = rf"\d{{1,4}}[-/.]\w{{1,3}}[-/.]\d{{1,4}}|(?:\d\d? {_MONTH}|{_MONTH} \d\d?),? \d{{4}}"
+_MIDDLE_OF_A_DATE = r"(?:\d{1,3}|[^\W\d_]{2,3})"  # but not the "25e" of 1.25e-06
+DATE = rf"\d{{1,4}}[-/.]{_MIDDLE_OF_A_DATE}[-/.]\d{{1,4}}"
+DATE += rf"|(?:\d\d? {_MONTH}|{_MONTH} \d\d?),? \d{{4}}"
 _WRITTEN = re.compile(rf"\d:\d|^\s*(?!\d+\.\d{{3}}\.)({DATE})")  # but not 1.234.567
 _MOMENT = re.compile(rf"(({DATE})[T ,]*)?(\d+:\d\d[\d:.,]*)?( ?([AP]M|Z|UTC|[+-][\d:]+))?", re.I)
 
@@ -54,7 +56,8 @@ def is_value(cell: Any) -> bool:
 
 def is_written_time(cells: Any) -> bool:
     """Whether a column holds dates or times of day, and not numbers."""
-    return any(_WRITTEN.search(str(cell)[:100]) for cell in cells[:3])
+    first = (cells[i] for i in range(min(len(cells), 3)))
+    return any(_WRITTEN.search(str(cell)[:100]) for cell in first)
 
 
 class RowNumbers(Protocol):

@@ -1,19 +1,25 @@
 """What a log holds: the names of its columns, and a summary of each."""
 
+import io
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from aemf.base.errors import AemfError
-from aemf.data.cells import Column, is_written_time, numbers
-from aemf.data.files.kinds import from_file, opened
+from aemf.data.cells import Column, is_value, is_written_time, numbers
+from aemf.data.files.kinds import from_file, is_text, opened
 from aemf.data.logs import about_the_file
 from aemf.data.names import Key
 from aemf.data.table import Request, Table
 
 #: Columns beyond so many are named, and not read.
 _MOST_READ = 100
+#: The bytes of a large text that show which columns hold numbers.
+_START = 2**16
+#: A column is text, and no spoilt signal, if none of its first so many cells is a number.
+_FIRST_ROWS = 20
+_EMPTY = "empty"
 
 
 class Summary(NamedTuple):
@@ -41,38 +47,54 @@ def summaries(path: str, request: Request) -> list[Summary]:
     ]
     if not unread:
         raise AemfError(f"{path}: it holds no columns. Save each signal as a vector.")
-    return [*_summarised(path, request, unread[:_MOST_READ]), *unread[_MOST_READ:]]
+    wanted, others = unread[:_MOST_READ], unread[_MOST_READ:]
+    with opened(path) as file:
+        start = file.read(_START + 1)
+        if len(start) <= _START or not is_text(start, path):
+            return [*_summarised(file, path, request, wanted), *others]
+        # A column of words is slow to read, and the start of a text tells which those are.
+        at_the_start = _summarised(io.BytesIO(start[:_START]), path, request, wanted)
+        numeric = [each for each in at_the_start if each.least is not None or each.remark == _EMPTY]
+        blank = [Summary(each.name, each.key) for each in numeric]
+        whole = {each.key: each for each in _summarised(file, path, request, blank)}
+    return [*(whole.get(each.key, each._replace(rows=None)) for each in at_the_start), *others]
 
 
-def _summarised(path: str, request: Request, wanted: list[Summary]) -> list[Summary]:
+def _summarised(
+    file: IO[bytes], path: str, request: Request, wanted: list[Summary]
+) -> list[Summary]:
     """All at once. If one of them spoils that, each half by itself."""
+    if not wanted:
+        return []
     signals = [each.key for each in wanted]
     try:
-        with opened(path) as file:
-            table = from_file(file, path, request._replace(signals=signals, allows_blanks=True), [])
-            return [
-                _summary(each, column, request.decimal, table.usual_mark)
-                for each, column in zip(wanted, table.columns)
-            ]
+        file.seek(0)
+        table = from_file(file, path, request._replace(signals=signals, allows_blanks=True), [])
+        return [
+            _summary(each, column, request.decimal, table.usual_mark)
+            for each, column in zip(wanted, table.columns)
+        ]
     except AemfError as error:
         if len(wanted) == 1:
             return [wanted[0]._replace(remark=str(error))]
-    half = len(wanted) // 2
-    return _summarised(path, request, wanted[:half]) + _summarised(path, request, wanted[half:])
+    halves = wanted[: len(wanted) // 2], wanted[len(wanted) // 2 :]
+    return [each for half in halves for each in _summarised(file, path, request, half)]
 
 
 def _summary(named: Summary, column: Column, decimal: str | None, usual: str | None) -> Summary:
     cells = column.cells
     found = named._replace(rows=len(cells))
-    if (isinstance(cells, np.ndarray) and cells.dtype.kind in "Mm") or is_written_time(cells):
+    is_numpy_time = isinstance(cells, np.ndarray) and cells.dtype.kind in "Mm"
+    if is_numpy_time or (not isinstance(column.parsed, np.ndarray) and is_written_time(cells)):
         return found._replace(remark="dates or times")
     try:
         values = numbers(column, decimal, usual)
     except AemfError as error:
-        return found._replace(remark=str(error))
+        holds_numbers = any(is_value(cells[row]) for row in range(min(len(cells), _FIRST_ROWS)))
+        return found._replace(remark=str(error) if holds_numbers else "text")
     finite = values[np.isfinite(values)]
     if not len(finite):
-        return found._replace(remark="empty")
+        return found._replace(remark=_EMPTY)
     blanks = len(values) - len(finite)
     remark = f"{blanks} empty or not finite" if blanks else column.unit.strip()
     return found._replace(least=float(finite.min()), most=float(finite.max()), remark=remark)

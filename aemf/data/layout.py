@@ -8,7 +8,7 @@ from typing import Any
 
 from aemf.base.errors import AemfError, quoted
 from aemf.data.cells import BLANKS, COMMENT, Column, is_value
-from aemf.data.names import Key, MissingColumn, locate, matches, plain_name
+from aemf.data.names import Key, MissingColumn, NoNumbers, locate, matches, plain_name
 
 Row = tuple[int, list]  # its line in the file, and its cells
 
@@ -53,7 +53,7 @@ def layout_of(all_rows: list[Row], keys: Sequence[Key]) -> Layout:
     usual = Counter(counts)
     values = max((count for count in usual if count), key=lambda count: usual[count], default=0)
     if not values:
-        raise MissingColumn("it holds no rows of numbers.")
+        raise NoNumbers("it holds no rows of numbers.")
     top, names = _header(rows, keys, values)
     data = [cells for cells, count in zip(later, counts) if count == values]
     longest = max(map(len, data))

@@ -23,6 +23,10 @@ class MissingColumn(AemfError):
     """A wanted column is not there."""
 
 
+class NoNumbers(MissingColumn):
+    """No column is there at all."""
+
+
 def locate(key: Key, names: Sequence[str]) -> int:
     """A column by position, or by name: exact, then in any case, then without its unit."""
     if not isinstance(key, str):

@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -76,7 +77,7 @@ def test_show_says_what_is_wrong_with_a_column_and_lists_the_others(shell):
     Path("log.csv").write_text("mode,y,z\nidle,1,\nrun,2,5\nrun,4,6\n")
     found = shell.json("show log.csv")
     mode, y, z = found["columns"]
-    assert "idle" in mode["remark"] and y["most"] == 4 and "1 empty" in z["remark"]
+    assert mode["remark"] == "text" and y["most"] == 4 and "1 empty" in z["remark"]
     assert found["dt"] is None and "--time" in found["notes"][0]
     assert "cannot open" in shell.refusal("show none.csv")
 
@@ -85,6 +86,37 @@ def test_show_finds_the_header_beside_an_unnamed_index(shell):
     pd.DataFrame({"t": [0, 0.5, 1], "y": [1, 2, 4]}).to_csv("log.csv")
     found = shell.json("show log.csv")
     assert [column["name"] for column in found["columns"]] == ["", "t", "y"] and found["dt"] == 0.5
+
+
+@pytest.mark.parametrize(
+    "name, dt",
+    [
+        ("logs/pendulum/data_measured.csv", 0.005),
+        ("files/made/structure_with_time.mat", 0.5),
+        ("files/made/serial_boot_noise.txt", 0.01),
+        ("files/made/unit_first.csv", 60),
+        ("files/labview/multi_time_column.lvm", 1.953e-5),
+    ],
+)
+def test_show_finds_the_step_of_public_files(shell, name, dt):
+    assert shell.json(f"show {shared(name)}")["dt"] == pytest.approx(dt, rel=1e-3)
+
+
+def test_a_number_with_an_exponent_is_no_date(shell):
+    Path("log.csv").write_text("t,y\n0,7.45e-06\n1.25e-06,2\n2.50e-06,3\n")
+    found = shell.json("show log.csv")
+    assert found["dt"] == pytest.approx(1.25e-6) and found["columns"][1]["least"] == 7.45e-6
+
+
+def test_show_takes_a_large_piped_log_with_dates_words_and_one_bad_cell(shell):
+    count = 30_000
+    stamps = pd.date_range("2026-03-01", periods=count, freq="2s")
+    log = pd.DataFrame({"timestamp": stamps, "y": np.arange(count), "mode": "run", "z": "1"})
+    log.loc[count - 9, "z"] = "oops"
+    found = json.loads(shell.run("show - --json", log.to_csv(index=False)).out)
+    time, y, mode, z = found["columns"]
+    assert (time["remark"], mode["remark"]) == ("dates or times", "text") and "oops" in z["remark"]
+    assert (y["most"], found["dt"], found["samples"]) == (count - 1, 2, count)
 
 
 def test_show_lists_a_measured_mat_file(shell):

@@ -55,6 +55,12 @@ def test_tolerances_and_rates(shell, flags, detected):
     assert shell.json(f"{JUDGE} weak.csv {flags}")["detected"] is detected
 
 
+def test_a_log_may_be_piped(shell):
+    log = Path("weak.csv").read_text()
+    assert shell.run(f"{JUDGE} -", log).out == shell.run(f"{JUDGE} weak.csv").out
+    assert "Standard input: row 2" in shell.refusal(f"{JUDGE} -", log.replace("\n0,", "\n0,x"))
+
+
 def test_several_logs_each_have_their_own_room(shell):
     several = shell.json("estimate heater.py:model healthy1.csv healthy2.csv today.csv")
     assert several["operating_point"] == "first-outputs"

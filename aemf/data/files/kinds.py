@@ -41,6 +41,17 @@ def is_binary(start: bytes) -> bool:
     return start.startswith((*_REFUSED, *_MAT, _ZIP, _NUMPY, _PARQUET))
 
 
+def is_text(start: bytes, path: str) -> bool:
+    """By the first 128 bytes or more."""
+    return not is_binary(start) and not _is_mat(start, path)
+
+
+def _is_mat(start: bytes, path: str) -> bool:
+    """One without the usual header is known by its name."""
+    looks_binary = b"\0" in start[:20] or start[126:128] in (b"IM", b"MI")
+    return start.startswith(_MAT) or (path.lower().endswith(".mat") and looks_binary)
+
+
 def from_file(file: IO[bytes], path: str, request: Request, notes: list[str]) -> Table:
     start = file.read(128)
     file.seek(0)
@@ -49,15 +60,12 @@ def from_file(file: IO[bytes], path: str, request: Request, notes: list[str]) ->
             "HDF5, xls, gzip and pickle files are not read. Save it as CSV, xlsx, MAT, NPZ or "
             "Parquet."
         )
-    is_mat = start.startswith(_MAT) or (
-        path.lower().endswith(".mat") and (b"\0" in start[:20] or start[126:] in (b"IM", b"MI"))
-    )
-    if not is_mat and not is_binary(start):
+    if is_text(start, path):
         return from_text(file, request, notes)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            if is_mat:
+            if _is_mat(start, path):
                 return from_matlab(file, path, request)
             if start.startswith(_PARQUET):
                 return from_parquet(file, request)

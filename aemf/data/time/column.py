@@ -10,6 +10,9 @@ _WORD_FOR_TIME = re.compile(
     r"(?:(?:elapsed|rel|relative|sim|unix|epoch)[ _]?)?"
     r"(?:time[ _]?stamps?|date[ _/]?time|time|zeit|temps|tiempo|elapsed)(?P<rest>.*)"
 )
+_UNIT_AS_A_NAME = re.compile(
+    r"(?:millis|micros|(?:milli|micro)?seconds|minutes|hours)(?:[ _](?:elapsed|of[ _]day|since.*))?"
+)
 #: Only in lower case, since T is as often a temperature.
 _LETTER_T = re.compile(r"t(?P<rest>(?:[\W_].*)?)")
 
@@ -26,8 +29,10 @@ def time_column(names: Sequence[str], signals: Sequence[Key]) -> str | None:
 
 
 def _is_a_time(path: str) -> bool:
-    """A word for time, and after it nothing but a unit. Of a nested name, the last part counts."""
+    """A word for time, a unit of time, or both. Of a nested name, the last part counts."""
     name = re.sub(r"^[\w.(){}]*\.(?=[^\W\d])", "", path.strip())
+    if _UNIT_AS_A_NAME.fullmatch(plain_name(name)):
+        return True
     found = _WORD_FOR_TIME.fullmatch(plain_name(name)) or _LETTER_T.fullmatch(name)
     if found is None:
         return False
