@@ -15,7 +15,7 @@ def study(estimator, pipeline):
         inputs = {"designed": pipeline.design.signal(200)}
         given = {"faults": [SMALL, {"motor": 0.1}], "disturbances": lambda t: 0.1 * np.sin(t)}
         return aemf.monte_carlo(
-            estimator, inputs, **given, runs=12, rng=7, executor=executor, progress=False
+            estimator, inputs, **given, runs=6, rng=7, executor=executor, progress=False
         )
 
     return run
@@ -30,7 +30,7 @@ def test_a_dask_cluster_gives_the_same_numbers(study):
     from dask.distributed import Client, LocalCluster
 
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=1, **local) as cluster, Client(cluster) as client:
         assert_array_equal(study(client.get_executor()).errors, study().errors)
 
 

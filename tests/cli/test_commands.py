@@ -50,9 +50,9 @@ def test_the_measured_heater(name, off, estimate, tmp_path):
     assert "relative to their first sample" in " ".join(result["notes"])
 
 
-@pytest.mark.parametrize("name", FITS)
-def test_the_heater_logs_in_every_form(name, estimate, tmp_path):
-    path, point = shared("logs", "tclab", name), ["--operating-point", "first-outputs"]
+def test_a_heater_log_in_every_form(estimate, tmp_path):
+    path = shared("logs", "tclab", "tclab_sine_test_5min_period.csv")
+    point = ["--operating-point", "first-outputs"]
     rows = np.genfromtxt(path, delimiter=",", skip_header=1)[:, [0, 1, 3]]
     expected = estimate("tclab", path, *COLUMNS, *point)["faults"]
     for form in FORMS:

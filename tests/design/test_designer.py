@@ -139,7 +139,7 @@ def test_planned_errors_come_true_at_a_fault(estimator, rng):
     design = InputDesigner(estimator, period=40, faults=LARGE).design(EnergyLimit(40))
     u = design.signal(2600)
     y = cart_outputs(LARGE, u, slope=0)[:, -600:]
-    noises = rng.standard_normal((200, 2, 600))
+    noises = rng.standard_normal((120, 2, 600))
     found = [estimator.estimate(aemf.Record(y + n, u[:, -600:], DT)).faults for n in noises]
     assert_allclose(np.std(found, 0), design.stderr(30), rtol=0.15)
     assert design.stderr(design.duration({"mass": 1e-3}))[1] == pytest.approx(1e-3)

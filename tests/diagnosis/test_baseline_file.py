@@ -30,7 +30,8 @@ def estimator_with(baseline):
 def test_a_version_1_file_gives_what_it_gave():
     baseline = Baseline.load(VERSION_1)
     estimator, record = estimator_with(baseline), run(np.random.default_rng(99), gain=0.5)
-    estimate, track = estimator.estimate(record), estimator.track(record)
+    estimate = estimator.estimate(record)
+    track = estimator.track(record, relinearize_every=len(record))  # by the stored filters alone
     assert baseline.runs == 6 and baseline.names == ("Ri", "Ro", "Ci", "Ce")
     assert_allclose(baseline.detectable, [0.6481, 1.1381, 0.38068, 0.46555], rtol=1e-3)
     assert_allclose(
@@ -38,7 +39,7 @@ def test_a_version_1_file_gives_what_it_gave():
         [[-0.45593, -0.52914, 1.0422, 1.0224], [0.061476, 0.088511, 0.10047, 0.23705]],
         rtol=1e-2,
     )
-    assert_allclose(track.stderr[2, -1], 0.148, rtol=5e-2)
+    assert_allclose(track.stderr[:, -1], [0.075, 0.467, 0.045, 0.081], rtol=2e-2)
 
 
 def test_a_saved_baseline_gives_the_same_numbers(rng, tmp_path):

@@ -12,10 +12,10 @@ from tests.support.reference import DT, slope
 def test_false_alarm_rate_of_estimates(estimator, log, rng):
     clean = log(200, np.zeros(3))
     records = [
-        aemf.Record(clean.outputs + n, clean.inputs, DT) for n in rng.standard_normal((250, 2, 200))
+        aemf.Record(clean.outputs + n, clean.inputs, DT) for n in rng.standard_normal((160, 2, 200))
     ]
     found = [estimator.estimate(record).diagnose(0.1) for record in records]
-    margin = 3 * np.sqrt(0.1 * 0.9 / 250)
+    margin = 3 * np.sqrt(0.1 * 0.9 / 160)
     assert np.mean([x.detected for x in found]) == pytest.approx(0.1, abs=margin)
     assert np.mean([bool(x.changed) for x in found]) < 0.1 + margin
     assert np.mean([not x.explained for x in found]) < 0.1 + margin

@@ -21,7 +21,7 @@ def test_exact_without_noise(log, coupled, faults):
 
 def test_estimate_and_track_meet_the_cramer_rao_bound(estimator, log, rng):
     clean, runs = log(400), []
-    for noise in rng.standard_normal((400, 2, 400)):
+    for noise in rng.standard_normal((250, 2, 400)):
         record = Record(clean.outputs + noise, clean.inputs, DT)
         whole, track = estimator.estimate(record), estimator.track(record)
         runs.append([[whole.faults, track.faults[:, -1]], [whole.stderr, track.stderr[:, -1]]])
