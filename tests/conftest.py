@@ -1,10 +1,8 @@
-import gc
 import os
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the tests run side by side
     os.environ.setdefault(variable, "1")
 os.environ.setdefault("MPLBACKEND", "agg")
-gc.set_threshold(50_000)  # the default spends long on the many objects of imported libraries
 
 import matplotlib.pyplot as plt  # noqa: E402
 import numpy as np  # noqa: E402
