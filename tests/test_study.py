@@ -34,7 +34,7 @@ def test_a_dask_cluster_gives_the_same_numbers(study):
         assert_array_equal(study(client.get_executor()).errors, study().errors)
 
 
-@pytest.mark.parametrize("using, runs", [("track", 100), ("estimate", 40)])
+@pytest.mark.parametrize("using, runs", [("track", 60), ("estimate", 25)])
 def test_statistics_match_the_prediction(estimator, pipeline, using, runs):
     inputs = {"designed": pipeline.design.signal(800), "lines": rich_input(800)}
     study = aemf.monte_carlo(

@@ -1,10 +1,11 @@
 """The flags that say how to read a log, and which column is which signal."""
 
 import argparse
+import functools
 import glob
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from aemf.base.errors import AemfError, quoted
 from aemf.cli.pipes import as_a_file, name_of
@@ -54,6 +55,18 @@ def request_of(options: argparse.Namespace, signals: Sequence[Key]) -> Request:
     return Request(
         signals=list(signals),
         time=None if options.time is None else _column(options.time),
+        decimal=options.decimal,
+        encoding=options.encoding,
+        sheet=options.sheet,
+    )
+
+
+def reader_of(path: str, options: argparse.Namespace) -> Callable[..., Record]:
+    """`read_log`, with the file and the format flags filled in."""
+    return functools.partial(
+        read_log,
+        path,
+        time_unit=options.time_unit,
         decimal=options.decimal,
         encoding=options.encoding,
         sheet=options.sheet,
@@ -157,19 +170,8 @@ class LogReader:
         return record
 
     def _read(self, path: str, time: Key | None, dt: float | None) -> Record:
-        options = self._options
-        return read_log(
-            path,
-            outputs=self.outputs,
-            inputs=self.inputs,
-            time=time,
-            dt=dt,
-            time_unit=options.time_unit,
-            decimal=options.decimal,
-            encoding=options.encoding,
-            sheet=options.sheet,
-            missing=options.missing,
-        )
+        read, missing = reader_of(path, self._options), self._options.missing
+        return read(outputs=self.outputs, inputs=self.inputs, time=time, dt=dt, missing=missing)
 
 
 def _column(word: str) -> Key:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 from aemf.base.errors import AemfError
 from aemf.base.tables import Table
 from aemf.cli import output
-from aemf.cli.logs import LOG_HELP, add_format_flags, request_of
+from aemf.cli.logs import LOG_HELP, add_format_flags, reader_of, request_of
 from aemf.cli.parsing import Commands
 from aemf.cli.pipes import as_a_file, name_of
 from aemf.data.contents import Summary, summaries
-from aemf.data.logs import NoTime, read_log
+from aemf.data.logs import NoTime
 from aemf.data.names import Key
 from aemf.data.record import Record
 from aemf.data.time.column import time_column
@@ -74,26 +74,13 @@ def _timed(
         raise AemfError("no column holds numbers.")
     signals = [column for column in numeric if likely not in (column.name, column.key)] or numeric
     signal = max(reversed(signals), key=lambda column: (column.rows, not column.remark))
-
-    def read(time: Key | None) -> Record:
-        return read_log(
-            path,
-            outputs=[signal.key],
-            inputs=None,
-            time=time,
-            time_unit=options.time_unit,
-            decimal=options.decimal,
-            encoding=options.encoding,
-            sheet=options.sheet,
-            missing="bridge",
-        )
-
+    read = reader_of(path, options)
     try:
-        return read(given)
+        return read(outputs=[signal.key], inputs=None, time=given, missing="bridge")
     except NoTime:
         if likely is None:
             raise
-        return read(likely)
+        return read(outputs=[signal.key], inputs=None, time=likely, missing="bridge")
 
 
 def _table(path: str, columns: Sequence[Summary], record: Record | None, notes: list[str]) -> Table:

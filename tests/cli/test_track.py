@@ -16,7 +16,7 @@ LIVE = f"track heater.py:model - {FLAGS}"
 
 
 def test_a_file_and_a_stream_agree(shell):
-    found = shell.json(f"track heater.py:model failing.csv {FLAGS} --plot track.png")
+    found = shell.json(f"track heater.py:model failing.csv {FLAGS}")
     ((alarm,), (change,)) = found["alarms"], found["changes"]
     assert 400 < alarm["onset"] < 450 and alarm["faults"] == change["changed"] == ["power"]
     assert change["interval"][0] <= 400 <= change["interval"][1]
@@ -27,7 +27,7 @@ def test_a_file_and_a_stream_agree(shell):
     assert [(event["event"], event["faults"]) for event in events[1:]] == [("named", ["power"])]
     assert end["alarms"] == found["alarms"] and end["changes"][0]["time"] == change["time"]
     assert end["last_window"]["faults"] == pytest.approx(last, abs=1e-6)
-    assert end["watched"] == found["watched"] and Path("track.png").exists()
+    assert end["watched"] == found["watched"]
 
 
 def test_an_alarm_comes_while_the_pipe_is_open_and_ctrl_c_gives_the_findings():

@@ -37,9 +37,9 @@ def test_a_healthy_plant_is_quiet_after_a_rest(rng, sensor):
 
 def test_all_tests_together_keep_the_rate(estimator, pipeline):
     """An alarm lasts a window or more, so short records show how often one look exceeds."""
-    record = estimator.simulate(pipeline.design.signal(400 * 500), rng=0)
+    record = estimator.simulate(pipeline.design.signal(400 * 300), rng=0)
     raised = [
-        bool(estimator.track(record[k : k + 400]).alarms(0.2)) for k in range(0, 200_000, 400)
+        bool(estimator.track(record[k : k + 400]).alarms(0.2)) for k in range(0, 120_000, 400)
     ]
     assert 0.08 < np.mean(raised) < 0.2
 

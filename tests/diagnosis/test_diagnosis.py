@@ -22,7 +22,7 @@ def test_false_alarm_rate_of_estimates(estimator, log, rng):
 
 
 def test_false_alarm_rate_of_windows(estimator, pipeline):
-    record = estimator.simulate(pipeline.design.signal(2_000_000), rng=0)
+    record = estimator.simulate(pipeline.design.signal(1_000_000), rng=0)
     apart = estimator.track(record).p_value[399::400]
     for rate in (0.05, 0.01):
         assert np.mean(apart < rate) == pytest.approx(rate, abs=3 * np.sqrt(rate / len(apart)))

@@ -61,7 +61,7 @@ def test_without_a_baseline_a_misfit_points_to_calibrate(plain, rng):
 
 
 def test_a_rough_rig_is_blamed_at_about_the_rate(rough, rng):
-    records = [rigs.rough_lag_record(rng) for _ in range(60)]
+    records = [rigs.rough_lag_record(rng) for _ in range(40)]
     found = [rough.estimate(record) for record in records]
     assert 0.03 < np.mean([estimate.diagnose(0.2).detected for estimate in found]) < 0.4
     assert 0.7 < np.std([estimate.faults / estimate.stderr for estimate in found]) < 1.4

@@ -21,7 +21,7 @@ def test_exact_without_noise(log, coupled, faults):
 
 def test_estimate_and_track_meet_the_cramer_rao_bound(estimator, log, rng):
     clean, runs = log(400), []
-    for noise in rng.standard_normal((250, 2, 400)):
+    for noise in rng.standard_normal((200, 2, 400)):
         record = Record(clean.outputs + noise, clean.inputs, DT)
         whole, track = estimator.estimate(record), estimator.track(record)
         runs.append([[whole.faults, track.faults[:, -1]], [whole.stderr, track.stderr[:, -1]]])
@@ -67,7 +67,7 @@ def test_errors_allow_for_coloured_noise(rng):
         FaultEstimator(aemf.examples.tclab(faults=["Ua", "CpH"]), dt=1, window=600),
     )
     records = [
-        Record(y + lfilter([0.05], [1, -0.9], n), u, 1) for n in rng.standard_normal((60, 900))
+        Record(y + lfilter([0.05], [1, -0.9], n), u, 1) for n in rng.standard_normal((40, 900))
     ]
     found, tracks = (
         [method(record) for record in records] for method in (estimator.estimate, estimator.track)

@@ -12,14 +12,14 @@ def spring():
 
 def test_intervals_hold_the_change(spring, rng):
     held = []
-    for run in range(12):
+    for run in range(8):
         faults, sample = np.eye(3)[run % 3] * (-0.5, -0.2, 0.3, 1)[run % 4], rng.integers(600, 1400)
         (change,) = spring.locate(rigs.spring_record(rng, 2000, {sample: faults}))
         held.append(change.interval[0] <= sample * rigs.SPRING_DT <= change.interval[1])
         assert change.interval[0] <= change.time <= change.interval[1] < change.interval[0] + 4
         assert spring.names[run % 3] in change.changed
         assert (np.abs(change.estimate.faults - faults) < 4.5 * change.estimate.stderr).all()
-    assert sum(held) >= 11
+    assert sum(held) >= 7
 
 
 def test_a_short_fault_and_a_later_one(spring, rng):

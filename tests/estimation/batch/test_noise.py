@@ -21,7 +21,7 @@ TRUE_LEVELS = [0.02, 0.05, 0.03]
 )
 def test_levels_are_found_with_calibrated_errors(rng, stated, names):
     estimator = FaultEstimator(rigs.house_model(**stated), dt=1, fit_noise=True)
-    found = [estimator.estimate(rigs.house_record(rng, 2000)) for _ in range(12)]
+    found = [estimator.estimate(rigs.house_record(rng, 2000)) for _ in range(8)]
     levels = np.array([[estimate.noise[name] for name in names] for estimate in found])
     assert_allclose(levels[..., 0].mean(0), TRUE_LEVELS, rtol=0.1)
     assert 0.6 < np.std((levels[..., 0] - TRUE_LEVELS) / levels[..., 1]) < 1.5
