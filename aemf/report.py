@@ -43,7 +43,8 @@ h1 { font-size: 1.6rem } h2 { font-size: 1.15rem; margin-top: 2rem; break-after:
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .6rem; border-bottom: 1px solid #ddd; text-align: left;
   vertical-align: top }
-th, td:first-child { overflow-wrap: break-word }
+.logs { margin-bottom: 1rem } .logs td + td, th { overflow-wrap: normal }
+td:first-child { min-width: 6rem }
 .numbers :is(th, td):not(:first-child) { text-align: right; white-space: nowrap }
 figure { margin: 1rem 0; break-inside: avoid } img { width: 100% }
 figcaption, .aside { color: #555; font-size: .9rem }
@@ -105,8 +106,7 @@ def page(
         "<h2>Notes</h2>",
         "<ul>" + "".join(f"<li>{html.escape(note)}</li>" for note in notes) + "</ul>",
         "<h2>What was used</h2>",
-        _table_of_logs(records).html_cells(),
-        "<p></p>",
+        f'<div class="logs">{_table_of_logs(records).html_cells()}</div>',
         Table("", {"setting": list(used), "value": list(used.values())}).html_cells(),
     ]
     head = [

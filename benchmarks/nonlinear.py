@@ -4,15 +4,23 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import aemf
+from aemf.base import digits
 from benchmarks.common import seconds, table
 from tests.support import nonlinear
 
 PENDULUMS = {"light": ("data_measured.csv", 3.7), "heavy": ("data_measured_1kg.csv", 7.5)}
+#: A label, whether the whole log is taken, and whether the model has an input for pushes.
+PARTS_OF_THE_LOGS = (
+    ("swing-up alone", False, False),
+    ("whole log, `pushes=True`", True, True),
+    ("whole log, no disturbance listed", True, False),
+)
 RUNS, WINDOW = 200, 150
 
 
 def main():
     pendulum()
+    pendulum_verdicts()
     tanks()
     accuracy()
     design()
@@ -20,11 +28,7 @@ def main():
 
 def pendulum():
     rows = []
-    for label, whole, pushes in (
-        ("swing-up alone", False, False),
-        ("whole log, `pushes=True`", True, True),
-        ("whole log, no disturbance listed", True, False),
-    ):
+    for label, whole, pushes in PARTS_OF_THE_LOGS:
         found = []
         for name, swing_up in PENDULUMS.values():
             record = nonlinear.measured_pendulum(name, np.inf if whole else swing_up)
@@ -33,6 +37,26 @@ def pendulum():
             found += [parameters["J"][0], parameters["G"][0]]
         rows.append([label, *found, 100 * (found[3] / found[1] - 1)])
     table("The measured pendulum", ["", "J", "G", "heavy J", "heavy G", "rise of G, %"], rows)
+
+
+def pendulum_verdicts():
+    """The heavy pendulum, judged by a baseline from the one log of the light one."""
+    rows = []
+    for label, whole, pushes in PARTS_OF_THE_LOGS:
+        light, heavy = (
+            nonlinear.measured_pendulum(name, np.inf if whole else swing_up)
+            for name, swing_up in PENDULUMS.values()
+        )
+        plain = aemf.FaultEstimator(aemf.examples.pendulum(pushes=pushes), dt=light.dt)
+        heavy = aemf.Record(heavy.outputs, heavy.inputs, light.dt)
+        try:
+            found = plain.calibrate(light).estimate(heavy).diagnose()
+        except aemf.IdentifiabilityError as error:
+            rows.append([label, "", f"refused: {', '.join(error.names)} unexcited", ""])
+            continue
+        named = ", ".join(found.changed) or "missed"
+        rows.append([label, digits.p_value(found.p_value), named, str(found.explained)])
+    table("The heavy pendulum against the light one", ["", "p", "named", "explained"], rows)
 
 
 def tanks():

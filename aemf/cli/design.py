@@ -78,6 +78,8 @@ def run(options: argparse.Namespace) -> int:
         with output.warnings_into(rig.notes):
             design = designer.design(limits, criterion=options.criterion)
     periods = _periods_until(design, precision)
+    if periods == 1:
+        rig.notes.append("One period is enough. A shorter --period may give a shorter test.")
     rows = options.samples
     if rows is None:
         rows = periods * designer.period

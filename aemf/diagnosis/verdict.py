@@ -63,17 +63,27 @@ class Diagnosis(Tabular):
         """The finding in one sentence."""
         if not self._converged:
             return "No verdict: the fit did not converge."
+        undetermined = [name for name, p in zip(self.names, self.p_values) if np.isnan(p)]
+        if len(undetermined) == len(self.names):
+            return "No verdict: the data determines none of the faults."
         change = "change beyond the tolerance" if self._has_tolerance else "change"
-        finding = f"A {change} is detected" if self.detected else f"No {change} is detected"
-        if self.changed:
-            finding += f" in {quoted(self.changed)}"
-        doubt = "" if self.explained else ", but the model does not explain the data"
-        return f"{finding} ({digits.p_statement(self.p_value)}){doubt}."
+        p = digits.p_statement(self.p_value)
+        if self.detected:
+            where = f" in {quoted(self.changed)}" if self.changed else ""
+            doubt = "" if self.explained else ", but the model does not explain the data"
+            return f"A {change} is detected{where} ({p}){doubt}."
+        if not self.explained:
+            return f"The model does not explain the data, though no listed fault stands out ({p})."
+        doubt = f", but nothing is known of {quoted(undetermined)}" if undetermined else ""
+        return f"No {change} is detected ({p}){doubt}."
 
     def _table(self) -> Table:
         changed = [name in self.changed for name in self.names]
         data = {"fault": self.names, "changed": changed, "p-value": self.p_values}
-        columns = data | {"p-value": [digits.p_value(p) for p in self.p_values]}
+        columns = data | {
+            "changed": [None if np.isnan(p) else is_so for is_so, p in zip(changed, self.p_values)],
+            "p-value": [digits.p_value(p) for p in self.p_values],
+        }
         return Table(self.verdict, columns, [self._how_much, *self.notes], data)
 
 
@@ -110,7 +120,7 @@ def diagnose(
     if baseline is not None:
         healthy = contents_of(baseline)
         least, most = (_percent(limit(healthy.unexplained)) for limit in (min, max))
-        how_much += f"; the healthy runs left {least} to {most} %"
+        how_much += f"; the healthy runs left {least if least == most else f'{least} to {most}'} %"
         if evidence.noise_ratio <= healthy.most_noise_ratio(rate):
             misfit = None
         if healthy.spread.runs == 1:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import control
 import numpy as np
 import pytest
@@ -74,3 +76,11 @@ def test_published_actuator_losses(case, rng):
         estimate = estimator.estimate(aemf.Record(y + noise, u, DT))
         assert_allclose(estimate.faults, truth, atol=tolerance)
         assert estimate.diagnose(1e-3).changed == tuple(n for n, f in zip(faults, truth) if f)
+
+
+def test_silence_is_not_called_health_where_the_data_says_nothing(estimator, log, rng):
+    quiet = estimator.estimate(log(400, np.zeros(3), rng=rng)).diagnose()
+    assert quiet.verdict.startswith("No change is detected")
+    assert replace(quiet, explained=False).verdict.startswith("The model does not explain")
+    assert replace(quiet, p_values=np.full(3, np.nan)).verdict.startswith("No verdict")
+    assert "known of 'mass'" in replace(quiet, p_values=np.array([1, np.nan, 1])).verdict
