@@ -59,8 +59,9 @@ def test_names_stay_text_and_nothing_is_loaded(report, rng, recwarn):
 
 def test_it_says_what_was_used(report, rng, tmp_path):
     model = rigs.lag_model()
-    log = model.simulate(rigs.binary(rng, 500, 5, 20), dt=0.1, faults={"K": 0.1}, rng=rng)
-    log.to_pandas().to_csv(tmp_path / "monday.csv")
+    u = rigs.binary(rng, 500, 5, 20)
+    monday, log = (model.simulate(u, dt=0.1, faults={"K": 0.1}, rng=rng) for _ in range(2))
+    monday.to_pandas().to_csv(tmp_path / "monday.csv")
     read = aemf.read_log(tmp_path / "monday.csv", outputs=[1], inputs=[2], time="time")
     estimate = aemf.FaultEstimator(model, dt=0.1).estimate([read.relative_to(outputs="first"), log])
     text = report(estimate, tolerance={"K": 0.2, "tau": 0.3}, false_alarm_rate=0.05).text
