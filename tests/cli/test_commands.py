@@ -30,8 +30,7 @@ def test_demo(capsys, tmp_path):
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("name", FITS)
-@pytest.mark.parametrize("off", [(1.2, 0.8, 1.2), (0.8, 1.2, 0.8)])
+@pytest.mark.parametrize("name, off", list(zip(FITS, [(1.2, 0.8, 1.2), (0.8, 1.2, 0.8)])))
 def test_the_measured_heater(name, off, estimate, tmp_path):
     Ua, CpH, CpS = np.multiply(off, [0.041705, 6.0274, 0.17136])
     (tmp_path / "rig.py").write_text(

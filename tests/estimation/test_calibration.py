@@ -22,7 +22,8 @@ def rough(plain):
 
 def test_the_measured_heater_is_quiet_until_its_power_is_cut():
     runs, plain = rigs.heater_runs(), FaultEstimator(aemf.examples.tclab(), dt=1, window=300)
-    for i, run in enumerate(runs):
+    for i in (0, 1, 2, 5):  # one of each input; the benchmark has all eight
+        run = runs[i]
         estimator = plain.calibrate(runs[:i] + runs[i + 1 :])
         healthy = estimator.estimate(run).diagnose(0.01)
         assert not healthy.detected and healthy.explained

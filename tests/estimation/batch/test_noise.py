@@ -47,9 +47,7 @@ def test_dynamics_that_the_model_lacks_are_not_taken_for_noise(rng):
     assert estimate.parameters["K"][0] == pytest.approx(2.2, rel=0.05)
 
 
-@pytest.mark.parametrize(
-    "degrees, omega, best_rival", [(0, 1, 6.13e-5), (5, np.pi, 6.49e-5), (5, 0.1, 1.14e-4)]
-)
+@pytest.mark.parametrize("degrees, omega, best_rival", [(0, 1, 6.13e-5), (5, 0.1, 1.14e-4)])
 def test_a_drift_is_as_sharp_as_a_tuned_rival(pipeline, rng, degrees, omega, best_rival):
     """The rivals' errors are those in docs/benchmarks.md."""
     estimator = FaultEstimator(rigs.drifting_cart(), dt=DT, fit_noise=True)

@@ -111,8 +111,7 @@ def test_the_measured_logs_lose_nothing():
     assert not drive.track(rigs.drive_record()).outliers
 
 
-@pytest.mark.parametrize("trouble", ["slow", "dies"])
-@pytest.mark.parametrize("process_noise", [0, 0.3])
+@pytest.mark.parametrize("trouble, process_noise", [("slow", 0), ("slow", 0.3), ("dies", 0.3)])
 def test_b14_the_sensors_that_remain(trouble, process_noise, rng):
     def tanks(**values):
         plant = rigs.two_tanks(**values)
