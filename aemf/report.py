@@ -12,7 +12,7 @@ from typing import Any
 
 from aemf.base import checks, digits
 from aemf.base.errors import AemfError
-from aemf.base.files import FilePath, checked_path, write_text
+from aemf.base.files import FilePath, write_text
 from aemf.base.tables import Table, table_of
 from aemf.base.types import PerSignal
 from aemf.data.origin import in_words
@@ -73,7 +73,7 @@ def write_report(
     checks.instance(estimate, "estimate", Estimate, "Get one from FaultEstimator.estimate.")
     if not isinstance(title, str):
         raise AemfError(f"title must be text; got {title!r}.")
-    write_text(checked_path(path), page(estimate, false_alarm_rate, tolerance, title=title))
+    write_text(path, page(estimate, false_alarm_rate, tolerance, title=title))
 
 
 def page(
@@ -180,9 +180,8 @@ def _what_was_used(
         levels = [f"{each.name} {each.level:.3g}" for each in model.noise_sources if each.level]
         used |= {"stated noise": _listed(levels), "healthy runs": "none: there is no baseline"}
     else:
-        spreads = zip(baseline.names, digits.percent_sizes(baseline.spread))
         used["healthy runs"] = str(baseline.runs)
-        used["their spread"] = _listed([f"{name} {spread}" for name, spread in spreads])
+        used["their spread"] = digits.sizes_by_name(baseline.names, baseline.spread)
     if not ports.dt:
         holds = {"zoh": "held", "foh": "straight lines"}
         used["inputs between samples"] = _listed(

@@ -43,6 +43,11 @@ def percent_sizes(sizes: Iterable[float]) -> list[str]:
     return [percent_size(size) for size in sizes]
 
 
+def sizes_by_name(names: Iterable[str], sizes: Iterable[float]) -> str:
+    """For a sentence: ``power 0.87 %, loss 3.0 %``."""
+    return ", ".join(f"{name} {percent_size(size)}" for name, size in zip(names, sizes))
+
+
 def with_error(value: float, error: float) -> str:
     """A physical value, as ``44.99 ± 0.16``, or as ``(5.02 ± 0.11)e-05``."""
     if not math.isfinite(value):

@@ -3,7 +3,6 @@
 import argparse
 from typing import Any
 
-from aemf.base.progress import StepCounter
 from aemf.cli import output
 from aemf.cli.logs import LOG_HELP, add_log_flags
 from aemf.cli.models import add_model_argument
@@ -41,8 +40,7 @@ def run(options: argparse.Namespace) -> int:
         rig = Rig(options)
         records = rig.reader().read_all(options.logs)
         estimator = rig.estimator(records[0].dt, options.window)
-        with StepCounter("Fitting", " trials") as progress:
-            point = rig.operating_point(records, progress).point
+        point = rig.operating_point(records).point
         baseline = estimator.calibrate([about(record, point) for record in records]).baseline
     assert baseline is not None
     baseline.save(options.save)

@@ -62,7 +62,7 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
 def run(options: argparse.Namespace) -> int:
     with output.kept_out_of_json(options):
         rig = Rig(options)
-        header = csv_header(rig.system.inputs)
+        header = csv_header(rig.system.inputs).replace("\r\n", "\n")  # as it is read back
         output.require_replaceable(options.save, kind="an input for this model", own_start=header)
         limits = limits_of(options, rig.system)
         precision = for_each(options.precision, rig.system.names, "--precision", share)
@@ -114,7 +114,7 @@ def _usual_period(estimator: FaultEstimator) -> int:
         decay_per_sample = -poles.real * estimator.dt
     slowest = np.abs(decay_per_sample[np.abs(decay_per_sample) > _NO_DECAY]).min(initial=np.inf)
     samples = np.clip(2 * np.pi / slowest, _SHORTEST_PERIOD, _LONGEST_PERIOD)
-    return int(float(f"{samples:.2g}"))
+    return int(float(f"{samples:.2g}"))  # a round number
 
 
 def _periods_until(design: InputDesign, precision: dict[str, float]) -> int:
@@ -123,7 +123,7 @@ def _periods_until(design: InputDesign, precision: dict[str, float]) -> int:
     periods = design.duration(precision) / _period_in_seconds(design)
     if not math.isfinite(periods):
         raise AemfError("No input within these limits determines every fault. Widen them.")
-    return math.ceil(round(periods, 9))
+    return math.ceil(round(periods, 9))  # a rounding error must not add a period
 
 
 def _period_in_seconds(design: InputDesign) -> float:
@@ -136,8 +136,7 @@ def _what_the_errors_assume(rig: Rig) -> str:
             "These errors hold if the plant is its model, with the stated noise. A real rig also "
             "differs from run to run: see 'aemf calibrate'."
         )
-    spreads = zip(rig.baseline.names, digits.percent_sizes(rig.baseline.spread))
-    listed = ", ".join(f"{name} {spread}" for name, spread in spreads)
+    listed = digits.sizes_by_name(rig.baseline.names, rig.baseline.spread)
     return (
         f"Healthy runs also differ among themselves ({listed}), which a longer test does not cure. "
         "Calibrate again on runs with this input."

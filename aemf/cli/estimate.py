@@ -52,10 +52,11 @@ def run(options: argparse.Namespace) -> int:
         rate, tolerance = rig.false_alarm_rate(_FALSE_ALARM_RATE), rig.tolerance()
         records = rig.reader().read_all(options.logs)
         scheme = scheme_of(rig.estimator(records[0].dt))
-        with StepCounter("Fitting", " trials") as progress:
-            point, _, estimate = rig.operating_point(records, progress)
-            if estimate is None:
-                estimate = estimate_about(scheme, records, point, progress, rig.baseline)
+        choice = rig.operating_point(records)
+        estimate = choice.estimate
+        if estimate is None:
+            with StepCounter("Fitting", " trials") as progress:
+                estimate = estimate_about(scheme, records, choice.point, progress, rig.baseline)
         diagnosis = estimate.diagnose(rate, tolerance)
         save_plot(options.plot, lambda: _figure(estimate, len(rig.system.outputs)))
         if options.report is not None:
@@ -64,10 +65,11 @@ def run(options: argparse.Namespace) -> int:
             write_text(options.report, page)
     notes = [*rig.notes, *report.notes_of_logs(records)]
     if options.json:
-        taken = {"dt": records[0].dt, "operating_point": point}
+        taken = {"dt": records[0].dt, "operating_point": choice.point}
         print(output.as_json(_as_data(estimate, diagnosis, notes) | taken))
     else:
-        print(table_with_verdict(estimate, diagnosis).text(), _on(records), *notes, sep="\n")
+        table = table_with_verdict(estimate, diagnosis)
+        print(table.text(), _what_was_read(records), *notes, sep="\n")
     return 0 if estimate.converged else 1
 
 
@@ -78,10 +80,10 @@ def _require_page(path: str) -> None:
     output.require_folder_of(path)
 
 
-def _on(records: Sequence[Record]) -> str:
+def _what_was_read(records: Sequence[Record]) -> str:
     samples = sum(map(len, records))
     logs = f" from {len(records)} logs" if len(records) > 1 else ""
-    steps = " and ".join(output.once_each(f"{record.dt:g} s" for record in records))
+    steps = " and ".join(dict.fromkeys(f"{record.dt:g} s" for record in records))
     return f"Read {samples} samples{logs}, with a sample time of {steps}."
 
 

@@ -19,7 +19,6 @@ from aemf.cli.pipes import STANDARD_INPUT, standard_input
 from aemf.cli.rig import Rig
 from aemf.data.live import LiveLog
 from aemf.data.logs import about_the_file
-from aemf.data.origin import OPERATING_POINTS
 from aemf.data.record import Record
 from aemf.diagnosis.alarms import Alarm
 from aemf.diagnosis.outliers import summary
@@ -139,7 +138,7 @@ class _Watch:
         self._rig, self._source, self._teller = rig, source, teller
         start = source.start()
         self._monitor = monitor = Monitor(rig, start, window)
-        if "mean" in OPERATING_POINTS[monitor.point]:
+        if monitor.point == "mean":
             raise AemfError(
                 "The mean of a live stream is not known until it ends. Use another "
                 "--operating-point, for the baseline too."

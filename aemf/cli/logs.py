@@ -15,7 +15,7 @@ from aemf.data.names import Key, MissingColumn, NoNumbers, plain_name
 from aemf.data.record import Record, from_file_named
 from aemf.data.table import Request
 from aemf.data.time.column import time_column
-from aemf.data.time.grid import SAME_RATE
+from aemf.data.time.grid import steps_differ
 from aemf.data.time.units import UNITS
 from aemf.model.boundary import same_time
 from aemf.model.interface import System
@@ -95,7 +95,7 @@ class LogReader:
     def __init__(
         self, system: System, options: argparse.Namespace, usual_dt: float | None, notes: list[str]
     ) -> None:
-        self._system, self._options, self._notes = system, options, notes
+        self._system, self._options = system, options
         self.usual_dt = usual_dt
         self.outputs = _columns(options.outputs, system.outputs, "--outputs", notes)
         self.inputs = _columns(options.inputs, system.inputs, "--inputs", notes)
@@ -150,7 +150,7 @@ class LogReader:
             record = self._read(path, time, None)
         if usual_dt is None or same_time(record.dt, usual_dt):
             return record
-        only_jitter = time is not None and abs(record.dt / usual_dt - 1) <= SAME_RATE
+        only_jitter = time is not None and not steps_differ(record.dt, usual_dt)
         if only_jitter and self._options.dt is None:
             return self._read(path, time, usual_dt)
         return record

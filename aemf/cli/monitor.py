@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from aemf.base import digits
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted
-from aemf.base.progress import StepCounter
 from aemf.base.tables import Table
 from aemf.base.types import Array
 from aemf.cli.output import by_name, counted, warnings_into
@@ -48,8 +47,7 @@ class Monitor:
                     "Each window estimates the outputs' offsets too, since the first sample is "
                     "noisy. That costs sensitivity, and a baseline does not need it."
                 )
-                rig.offsets = rig.system.outputs
-                self.estimator = rig.estimator(start.dt, window)
+                self.estimator = rig.estimator(start.dt, window, offsets=rig.system.outputs)
 
     def can_name(self, alarm: Alarm, time: float) -> bool:
         """Whether a window has passed. One that holds the change may blame the wrong fault."""
@@ -69,8 +67,7 @@ class Monitor:
 
     def _operating_point(self, first_window: Record) -> str:
         try:
-            with StepCounter("Fitting", " trials") as progress:
-                return self._rig.operating_point([first_window], progress).point
+            return self._rig.operating_point([first_window]).point
         except IdentifiabilityError:
             if starts_at_zero(first_window):
                 return "zero"
@@ -116,7 +113,7 @@ class Findings:
         return f"No alarm {span}."
 
     def text(self) -> str:
-        lines = [self.verdict, *map(alarm_in_words, self.alarms), *map(str, self.changes)]
+        lines = [self.verdict, *map(_alarm_in_words, self.alarms), *map(str, self.changes)]
         if self.last is not None:
             columns = {
                 "fault": self.monitor.estimator.names,
@@ -169,7 +166,7 @@ class Findings:
         return doubts
 
 
-def alarm_in_words(alarm: Alarm) -> str:
+def _alarm_in_words(alarm: Alarm) -> str:
     until = "on" if alarm.end is None else f"to {alarm.end:.7g}"
     what = quoted(alarm.faults) if alarm.faults else "the data cannot say which fault"
     return f"Alarm from t = {alarm.onset:.7g} {until}: {what}."

@@ -6,7 +6,7 @@ import json
 import math
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -59,10 +59,6 @@ def by_name(names: Sequence[str], values: Array) -> dict[str, Any]:
 def counted(count: int, noun: str) -> str:
     """As ``1 alarm`` or ``3 alarms``."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
-
-
-def once_each(notes: Iterable[str]) -> list[str]:
-    return list(dict.fromkeys(notes))
 
 
 def require_folder_of(path: str) -> None:

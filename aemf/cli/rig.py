@@ -4,7 +4,6 @@ import argparse
 from collections.abc import Sequence
 
 from aemf.base.errors import AemfError
-from aemf.base.progress import Progress
 from aemf.cli.logs import LogReader
 from aemf.cli.models import load_model
 from aemf.cli.parsing import for_each, share
@@ -70,13 +69,15 @@ class Rig:
     def reader(self) -> LogReader:
         return LogReader(self.system, self._options, self.dt, self.notes)
 
-    def estimator(self, dt: float, window: int | None = None) -> FaultEstimator:
+    def estimator(
+        self, dt: float, window: int | None = None, *, offsets: Sequence[str] | None = None
+    ) -> FaultEstimator:
         return FaultEstimator(
             self.system,
             dt=dt,
             window=window,
             input_hold=self._hold,
-            offsets=self.offsets,
+            offsets=self.offsets if offsets is None else offsets,
             baseline=self.baseline,
         )
 
@@ -87,14 +88,14 @@ class Rig:
         word = self._options.false_alarm_rate
         return default if word is None else share(word, "--false-alarm-rate")
 
-    def operating_point(self, records: Sequence[Record], progress: Progress) -> Choice:
+    def operating_point(self, records: Sequence[Record]) -> Choice:
         """The flag's, or the baseline's, or else the one that suits these records."""
         point = self._options.operating_point
         if self.baseline is not None:
             return Choice(self._as_in(self.baseline, point))
         if point != "auto":
             return Choice(point)
-        choice = choose_point(scheme_of(self.estimator(records[0].dt)), records, progress)
+        choice = choose_point(scheme_of(self.estimator(records[0].dt)), records)
         self.notes += choice.notes
         return choice
 

@@ -2,8 +2,6 @@
 
 import argparse
 
-import numpy as np
-
 from aemf.base.errors import AemfError
 from aemf.base.tables import table_of
 from aemf.cli import live, output
@@ -14,7 +12,7 @@ from aemf.cli.monitor import Findings, LastWindow, Monitor
 from aemf.cli.parsing import Commands
 from aemf.cli.rig import Rig, add_baseline_flag, add_signal_flags, add_test_flags
 from aemf.estimation.batch.operating_point import about
-from aemf.estimation.online.track import Track
+from aemf.estimation.online.track import Track, last_determined
 
 
 def add_parser(commands: Commands) -> argparse.ArgumentParser:
@@ -72,8 +70,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _last_window(track: Track) -> LastWindow | None:
-    (known,) = np.nonzero(track.determined.any(0))
-    if not len(known):
+    last = last_determined(track)
+    if last is None:
         return None
-    last = known[-1]
     return LastWindow(float(track.time[last]), track.faults[:, last], track.stderr[:, last])

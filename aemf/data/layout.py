@@ -45,7 +45,7 @@ class Layout:
 
 def layout_of(all_rows: list[Row], keys: Sequence[Key]) -> Layout:
     """From all rows of a sheet, or from its first and last."""
-    places = [place for place, (_, cells) in enumerate(all_rows) if _filled(cells)]
+    places = [place for place, (_, cells) in enumerate(all_rows) if is_filled(cells)]
     rows = [all_rows[place] for place in places]
     plain = [cells for _, cells in rows if not is_comment(cells)]
     later = plain[len(plain) // 2 :][:_ROWS_FOR_THE_WIDTH]
@@ -81,7 +81,8 @@ def layout_of(all_rows: list[Row], keys: Sequence[Key]) -> Layout:
         start=places[first],
         needed=needed,
         width=width,
-        cells=max(max(i for i, cell in enumerate(cells) if _filled([cell])) for cells in data) + 1,
+        cells=max(max(i for i, cell in enumerate(cells) if is_filled([cell])) for cells in data)
+        + 1,
         header=rows[top][1] if top >= 0 else None,
         titles=[cells for _, cells in rows[: first if top < 0 else top]],
         units=units,
@@ -106,7 +107,7 @@ class Body:
     def take(self, rows: list[Row]) -> list[Row]:
         """Those of data. Any that would be a footer, if no data followed, are held back."""
         end = len(rows)
-        while end and (not _filled(rows[end - 1][1]) or is_footer(rows[end - 1][1])):
+        while end and (not is_filled(rows[end - 1][1]) or is_footer(rows[end - 1][1])):
             end -= 1
         kept = self.data_follows() + self._data_among(rows[:end]) if end else []
         self._maybe_footer += rows[end:]
@@ -122,7 +123,7 @@ class Body:
         if not self._has_data:
             raise AemfError("it holds no rows of numbers below its header.")
         for number, cells in self._maybe_footer:
-            if _filled(cells):
+            if is_filled(cells):
                 self._skip("footer", number)
         notes += [
             f"Skipped as {kind}: row {quoted(lines, _LISTED - 1).removesuffix('.')}."
@@ -132,7 +133,7 @@ class Body:
     def _data_among(self, rows: list[Row]) -> list[Row]:
         layout, kept = self._layout, []
         for number, cells in rows:
-            if not _filled(cells):
+            if not is_filled(cells):
                 self._skip("empty", number)
             elif is_comment(cells):
                 self._skip("comment", number)
@@ -140,7 +141,7 @@ class Body:
                     self.settings.add(tuple(cells))
             elif cells == layout.header:
                 self._skip("repeated header", number)
-            elif len(cells) < layout.needed or _filled(cells[layout.width :]):
+            elif len(cells) < layout.needed or is_filled(cells[layout.width :]):
                 raise AemfError(
                     f"row {number} has {len(cells)} cells where {layout.width} are expected: "
                     f"{quoted((str(cell)[:40] for cell in cells), 8)}. "
@@ -170,7 +171,7 @@ def columns_of(layout: Layout, rows: list[Row]) -> list[Column]:
     ]
 
 
-def _filled(cells: Sequence[Any]) -> bool:
+def is_filled(cells: Sequence[Any]) -> bool:
     return any(cell is not None and (not isinstance(cell, str) or cell.strip()) for cell in cells)
 
 
@@ -250,7 +251,7 @@ def _are_settings(names: list[str], width: int, below: list[list[str]]) -> bool:
 
 
 def _header_width(names: list[str], data: list[list[Any]], units: list[list[str]]) -> int:
-    longest = min(max(i for i, cell in enumerate(cells) if _filled([cell])) for cells in data) + 1
+    longest = min(max(i for i, cell in enumerate(cells) if is_filled([cell])) for cells in data) + 1
     if longest > len(names) or not _are_settings(names, max(map(len, data)), units):
         raise AemfError(
             f"the header has {len(names)} names, {quoted(names, 8)}, but the rows have {longest} "

@@ -6,7 +6,7 @@ outlast a garbled line, so a row that cannot be read is reported, and counts as 
 
 import io
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,14 +14,14 @@ from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
 from aemf.data.cells import Column, is_value
 from aemf.data.files.kinds import is_binary
-from aemf.data.layout import Body, Row, columns_of, is_comment, is_footer
+from aemf.data.layout import Body, Row, columns_of, is_comment, is_filled, is_footer
 from aemf.data.logs import signal_of, step_without_stamps
 from aemf.data.table import Request
 from aemf.data.text.arriving import arriving_lines
 from aemf.data.text.encoding import Line
 from aemf.data.text.sheet import Sheet
 from aemf.data.time.column import time_column
-from aemf.data.time.grid import SAME_RATE
+from aemf.data.time.grid import steps_differ
 from aemf.data.time.running import RunningClock, RunningGrid
 
 #: The first lines, which show the layout and the step, are this many at least.
@@ -76,7 +76,7 @@ class LiveLog:
                 stamps, time_unit, marks, self.notes, dt=dt, stated_dt=table.step
             )
             self.dt = self._clock.dt
-            if usual_dt is not None and abs(self.dt / usual_dt - 1) <= SAME_RATE:
+            if usual_dt is not None and not steps_differ(self.dt, usual_dt):
                 self.dt = usual_dt
         self._grid = RunningGrid(self.dt, outputs, len(request.signals))
 
@@ -98,7 +98,7 @@ class LiveLog:
     def _is_harmless(self, row: Row) -> bool:
         """Whether it is empty, a comment, or the header again."""
         _, cells = row
-        return _is_empty(cells) or is_comment(cells) or cells == self._sheet.layout.header
+        return not is_filled(cells) or is_comment(cells) or cells == self._sheet.layout.header
 
     def _first(self, count: int) -> tuple[list[Line], list[Line]]:
         """So many lines, and any that came with them."""
@@ -167,11 +167,7 @@ class LiveLog:
 
 def _holds_data(row: Row) -> bool:
     _, cells = row
-    return not _is_empty(cells) and not is_footer(cells)
-
-
-def _is_empty(cells: Sequence[object]) -> bool:
-    return not any(str(cell).strip() for cell in cells)
+    return is_filled(cells) and not is_footer(cells)
 
 
 def _sheet_with_time(lines: list[Line], request: Request) -> Sheet:

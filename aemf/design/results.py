@@ -106,7 +106,7 @@ class InputDesign(Tabular):
         signal = self.inputs if samples is None else self.signal(samples)
         try:
             with open(path, "w", newline="", encoding="utf-8") as file:
-                file.write(csv_header(self.input_labels).replace("\n", csv.excel.lineterminator))
+                file.write(csv_header(self.input_labels))
                 csv.writer(file).writerows(
                     [f"{k * self.dt:.12g}", *row] for k, row in enumerate(signal.T.tolist())
                 )
@@ -135,7 +135,7 @@ class InputDesign(Tabular):
 def csv_header(labels: Sequence[str]) -> str:
     """The first line of `InputDesign.to_csv`."""
     line = io.StringIO()
-    csv.writer(line, lineterminator="\n").writerow(["time", *map(csv_text, labels)])
+    csv.writer(line).writerow(["time", *map(csv_text, labels)])
     return line.getvalue()
 
 

@@ -10,8 +10,9 @@ from aemf.data.cells import Column
 from aemf.data.record import Rows
 from aemf.data.table import MAX_BYTES
 
-#: Gaps of more samples than this raise a warning; shorter ones are only noted.
-LARGE_GAP = 3
+#: Rows more steps apart than this have a large gap: over three lost samples, whatever the jitter.
+#: It raises a warning, and a shorter one is only noted.
+LARGE_GAP = 4.5
 #: Shares of a step: stamps this near a line are even, and rows this near the grid are on it.
 _EVEN, _ON_THE_GRID = 1e-4, 2e-3
 #: The share to which a sample time is known at best, and the shortest log in seconds.
@@ -21,7 +22,7 @@ _CHUNK = 2**15
 #: Rows within this share of a step from the grid are only jittered, and the grid stands for them.
 _JITTER = 0.05
 #: Stamps may be put on a grid whose step differs from theirs by this share.
-SAME_RATE = 0.05
+_SAME_RATE = 0.05
 
 
 class Gridded(NamedTuple):
@@ -65,12 +66,17 @@ def uniform(
     return _regridded(times, signals, outputs, dt, column, notes)
 
 
+def steps_differ(of_stamps: float, of_grid: float) -> bool:
+    """Whether by more than a jittery clock explains."""
+    return abs(of_stamps / of_grid - 1) > _SAME_RATE
+
+
 def step_of(
     times: Array, column: Column, notes: list[str], *, dt: float | None, stated_dt: float | None
 ) -> Step:
     """The step of the grid; see `uniform`."""
     slope, scatter, rounded = _spacing(times, column)
-    if dt is not None and abs(slope / dt - 1) > SAME_RATE:
+    if dt is not None and steps_differ(slope, dt):
         raise AemfError(
             f"dt is {dt:g}, but column {column.name!r} steps by {slope:.6g}. Leave dt out."
         )
@@ -162,7 +168,7 @@ def _regridded(
             f"{lost.sum()} sample(s) fall in gaps, and count as missing. The largest gap is "
             f"{gap:.6g} s, from t = {times[worst]:.6g} s (row {column.rows[worst]})."
         )
-        if gap > (LARGE_GAP + 1.5) * dt:
+        if gap > LARGE_GAP * dt:
             warn(notes[-1])
     return Gridded(list(values), dt, lost if lost.any() else None, rows)
 

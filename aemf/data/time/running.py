@@ -95,7 +95,7 @@ class RunningGrid:
         # The inputs count as held over a short gap, if they are the same on both its sides.
         gaps = np.searchsorted(times, points[lost]).clip(1, len(times) - 1) - 1
         inputs = self._rows[outputs:]
-        is_short = np.diff(times)[gaps] < (grid.LARGE_GAP + 1.5) * dt
+        is_short = np.diff(times)[gaps] < grid.LARGE_GAP * dt
         is_held = is_short & (inputs[:, gaps] == inputs[:, gaps + 1]).all(0)
         values[outputs:, np.flatnonzero(lost)[~is_held]] = np.nan
         self._points_done += len(points)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.errors import IdentifiabilityError
-from aemf.base.progress import Progress
+from aemf.base.progress import Progress, StepCounter
 from aemf.data.origin import OPERATING_POINTS
 from aemf.data.record import Record
 from aemf.diagnosis.baseline import Baseline
@@ -53,7 +53,7 @@ def estimate_about(
     return fit_records(scheme, moved, share_offsets=False, baseline=baseline, progress=progress)
 
 
-def choose_point(scheme: Scheme, records: Sequence[Record], progress: Progress) -> Choice:
+def choose_point(scheme: Scheme, records: Sequence[Record]) -> Choice:
     """The logs as they stand, or their outputs relative to the first sample.
 
     It is the latter, as for a plant that starts at rest in a warm room, unless the logs as they
@@ -64,11 +64,12 @@ def choose_point(scheme: Scheme, records: Sequence[Record], progress: Progress) 
         return Choice("zero")
 
     fits, refusals = {}, []
-    for name in ("zero", "first-outputs"):
-        try:
-            fits[name] = estimate_about(scheme, records, name, progress)
-        except IdentifiabilityError as error:
-            refusals.append(error)
+    with StepCounter("Fitting", " trials") as progress:
+        for name in ("zero", "first-outputs"):
+            try:
+                fits[name] = estimate_about(scheme, records, name, progress)
+            except IdentifiabilityError as error:
+                refusals.append(error)
     if not fits:
         raise refusals[0]
     if "first-outputs" not in fits:

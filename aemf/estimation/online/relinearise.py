@@ -18,6 +18,7 @@ from aemf.estimation.online.trust import (
     relative_distance,
     reported_variances,
 )
+from aemf.model.ranges import Ranges
 
 #: The healthy filters are given up only for an estimate this many standard errors from zero.
 _CLEAR = 4
@@ -164,9 +165,8 @@ def _passes_a_singularity(linearisation: Linearisation, values: Array, sample: i
     setup, centre = linearisation.setup, linearisation.centre
     if setup.scheme.unknowns.varying:
         return False
-    zeros = np.r_[
-        np.full(setup.scheme.unknowns.offset_count, np.nan), setup.linear.model.ranges.zero
-    ]
+    of_offsets = Ranges.unlimited(setup.scheme.unknowns.offset_count)
+    zeros = of_offsets.followed_by(setup.linear.model.ranges).zero
     for position in np.flatnonzero((centre - zeros) * (values - zeros) < 0):
         at_zero = np.where(np.arange(len(centre)) == position, zeros, centre)
         try:

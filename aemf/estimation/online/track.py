@@ -280,8 +280,9 @@ class Track(Tabular):
         return notes + summary(self.outliers)
 
     def _table(self) -> Table:
-        shown = np.flatnonzero(self.determined.any(0))
-        last = shown[-1] if len(shown) else -1
+        last = last_determined(self)
+        if last is None:
+            last = -1
         title = (
             f"Faults at t = {self.time[last]:g}; {self.valid.sum()} of {len(self.valid)} samples "
             "are valid"
@@ -292,3 +293,9 @@ class Track(Tabular):
             "stderr": digits.percent_sizes(self.stderr[:, last]),
         }
         return Table(title, columns, self._notes(last))
+
+
+def last_determined(track: Track) -> int | None:
+    """The last sample whose window determines any fault, if there is one."""
+    samples = np.flatnonzero(track.determined.any(0))
+    return int(samples[-1]) if len(samples) else None

@@ -92,7 +92,8 @@ class Profile(Tabular):
         half, (low, high) = normal_half_width(0.95) * self._stderr, self.interval()
         ends = {"from": [low, self._estimate - half], "to": [high, self._estimate + half]}
         data: dict[str, object] = {"95 % interval": ["profile", "usual"], **ends}
-        error = np.fmin(self._stderr, (high - low) / 4)  # the profile's, if that is the sharper
+        # For the digits: the profile's own error, if smaller. A 95 % interval spans about four.
+        error = np.fmin(self._stderr, (high - low) / 4)
         columns = data | {end: digits.percents(ends[end], [error, self._stderr]) for end in ends}
         note = (
             "The usual interval misleads: use the profile's."
