@@ -53,8 +53,8 @@ class Diagnosis(Tabular):
     p_values: Array
     explained: bool
     notes: tuple[str, ...]
-    unexplained: float
-    _how_much: str
+    unexplained: float = np.nan
+    _how_much: str = ""
     _has_tolerance: bool = False
     _converged: bool = True
 
@@ -84,7 +84,8 @@ class Diagnosis(Tabular):
             "changed": [None if np.isnan(p) else is_so for is_so, p in zip(changed, self.p_values)],
             "p-value": [digits.p_value(p) for p in self.p_values],
         }
-        return Table(self.verdict, columns, [self._how_much, *self.notes], data)
+        notes = [self._how_much, *self.notes] if self._how_much else self.notes
+        return Table(self.verdict, columns, notes, data)
 
 
 class FaultTests(NamedTuple):

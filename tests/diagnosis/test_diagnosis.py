@@ -7,24 +7,28 @@ from numpy.testing import assert_allclose
 
 import aemf
 from tests.support import reference
+from tests.support.marks import slow
 from tests.support.plants import published
 from tests.support.reference import DT, slope
 
 
-def test_false_alarm_rate_of_estimates(estimator, log, rng):
+@pytest.mark.parametrize("runs", [160, slow(400)])
+def test_false_alarm_rate_of_estimates(estimator, log, rng, runs):
     clean = log(200, np.zeros(3))
     records = [
-        aemf.Record(clean.outputs + n, clean.inputs, DT) for n in rng.standard_normal((160, 2, 200))
+        aemf.Record(clean.outputs + n, clean.inputs, DT)
+        for n in rng.standard_normal((runs, 2, 200))
     ]
     found = [estimator.estimate(record).diagnose(0.1) for record in records]
-    margin = 3 * np.sqrt(0.1 * 0.9 / 160)
+    margin = 3 * np.sqrt(0.1 * 0.9 / runs)
     assert np.mean([x.detected for x in found]) == pytest.approx(0.1, abs=margin)
     assert np.mean([bool(x.changed) for x in found]) < 0.1 + margin
     assert np.mean([not x.explained for x in found]) < 0.1 + margin
 
 
-def test_false_alarm_rate_of_windows(estimator, pipeline):
-    record = estimator.simulate(pipeline.design.signal(1_000_000), rng=0)
+@pytest.mark.parametrize("samples", [1_000_000, slow(2_000_000)])
+def test_false_alarm_rate_of_windows(estimator, pipeline, samples):
+    record = estimator.simulate(pipeline.design.signal(samples), rng=0)
     apart = estimator.track(record).p_value[399::400]
     for rate in (0.05, 0.01):
         assert np.mean(apart < rate) == pytest.approx(rate, abs=3 * np.sqrt(rate / len(apart)))
@@ -84,3 +88,10 @@ def test_silence_is_not_called_health_where_the_data_says_nothing(estimator, log
     assert replace(quiet, explained=False).verdict.startswith("The model does not explain")
     assert replace(quiet, p_values=np.full(3, np.nan)).verdict.startswith("No verdict")
     assert "known of 'mass'" in replace(quiet, p_values=np.array([1, np.nan, 1])).verdict
+
+
+def test_a_diagnosis_can_be_built_by_hand():
+    diagnosis = aemf.Diagnosis(("k",), True, 1e-3, ("k",), np.array([1e-3]), True, ("A note.",))
+    lines = str(diagnosis).splitlines()
+    assert lines[0].startswith("A change is detected in 'k'") and lines[-1] == "A note."
+    assert all(lines) and np.isnan(diagnosis.unexplained)

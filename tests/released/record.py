@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.released import programs, surface
+from tests.released import programs_0_1, programs_0_2, surface
 
 COMMANDS = ("", "demo", "show", "calibrate", "estimate", "track", "design")
+PROGRAMS = {x.__name__: x for x in (*programs_0_1.PROGRAMS, *programs_0_2.PROGRAMS)}
 
 
 def plain(results):
@@ -18,14 +19,23 @@ def plain(results):
     return json.loads(json.dumps(results, default=lambda value: np.asarray(value).tolist()))
 
 
+def instances():
+    return programs_0_1.instances() | programs_0_2.instances()
+
+
 def promises():
-    instances = programs.instances()
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        results = {program.__name__: plain(program()) for program in programs.PROGRAMS}
+    results = {}
+    for name, program in PROGRAMS.items():
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            results[name] = plain(program())
     return {
         "names": {"all": list(surface.public_objects())},
-        "calls": surface.calls(),
-        "attributes": {name: surface.attributes(value) for name, value in instances.items()},
+        "calls": {
+            name: arguments
+            for name, arguments in surface.calls().items()
+            if not surface.needs_private_arguments(arguments)
+        },
+        "attributes": {name: surface.attributes(value) for name, value in instances().items()},
         "flags": {command: surface.flags(*command.split()) for command in COMMANDS},
         "results": results,
     }

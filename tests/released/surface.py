@@ -17,27 +17,39 @@ def public_objects():
 
 
 def arguments(function):
-    """Each argument in order: ``name``, or ``*name`` if keyword-only, then ``=default``."""
+    """Each argument in order: ``name``, or ``*name`` if keyword-only, then ``=default``.
+
+    A private one counts only if a caller would have to give it.
+    """
     described = []
     for parameter in inspect.signature(function).parameters.values():
-        if parameter.name == "self":
+        is_optional = parameter.default is not parameter.empty
+        if parameter.name == "self" or (parameter.name.startswith("_") and is_optional):
             continue
         star = "*" if parameter.kind is parameter.KEYWORD_ONLY else ""
-        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+        default = f"={parameter.default!r}" if is_optional else ""
         described.append(star + parameter.name + default)
     return described
 
 
-def is_built_by_users(name, value):
-    """Results are handed to users, so their constructors are no promise."""
-    return "\nParameters\n" in inspect.getdoc(value) or name.endswith(("Limit", "Mean", "Alarm"))
+def has_fields(value):
+    return dataclasses.is_dataclass(value) or issubclass(value, tuple)
+
+
+def needs_private_arguments(described):
+    """A result that does is only handed to users, and so its constructor is no promise."""
+    return any(argument.lstrip("*").startswith("_") for argument in described)
 
 
 def calls():
     """The arguments of every public function, constructor and method."""
     found = {}
     for name, value in public_objects().items():
-        if inspect.isfunction(value) or is_built_by_users(name, value):
+        if (
+            inspect.isfunction(value)
+            or "\nParameters\n" in inspect.getdoc(value)
+            or has_fields(value)
+        ):
             found[name] = arguments(value)
         if inspect.isclass(value) and not issubclass(value, Exception):
             for key, member in inspect.getmembers(value, inspect.isroutine):

@@ -1,4 +1,4 @@
-"""Small programs as users wrote them against a release. Each gives its results as plain data.
+"""Small programs as users wrote them against 0.1.0. Each gives its results as plain data.
 
 They use public names alone, and run in an empty folder. Add programs; never edit one.
 """
