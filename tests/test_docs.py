@@ -2,6 +2,7 @@ import ast
 import json
 import re
 import runpy
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -12,21 +13,32 @@ PAGES = EXAMPLES["PAGES"]
 NUMBER = re.compile(r"[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 
 
-def words_and_numbers(text):
-    return NUMBER.sub("#", text).split(), [float(number) for number in NUMBER.findall(text)]
+def differences(shown, printed):
+    """A number may be off by one in its last digit, or by 1 %, as between versions of NumPy."""
+    if NUMBER.sub("#", shown).split() != NUMBER.sub("#", printed).split():
+        return list(set(shown.splitlines()) ^ set(printed.splitlines()))
+    pairs = zip(map(Decimal, NUMBER.findall(shown)), map(Decimal, NUMBER.findall(printed)))
+    return [(a, b) for a, b in pairs if abs(a - b) > max(last_digit(a), abs(a) / 100)]
+
+
+def last_digit(number):
+    """0 for a whole number, which may be a count."""
+    exponent = number.as_tuple().exponent
+    return Decimal(10) ** exponent if exponent else 0
+
+
+@pytest.mark.parametrize("printed", ["0.125 in 8", "0.027 in 8", "0.025 in 9", "0.025 of 8"])
+def test_the_comparison_sees_a_wrong_number(printed):
+    assert differences("0.025 in 8", printed) and not differences("0.025 in 8", "0.026 in 8")
 
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda p: p.name
 )
 def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
-    """The last digits may differ between versions of NumPy and SciPy."""
     monkeypatch.chdir(tmp_path)
     shown = page.read_text("utf-8")
-    shown_words, shown_numbers = words_and_numbers(shown)
-    words, numbers = words_and_numbers(EXAMPLES["run_page"](page))
-    assert words == shown_words, "run docs/build_examples.py"
-    assert numbers == pytest.approx(shown_numbers, rel=0.05, abs=0.11), "run docs/build_examples.py"
+    assert not differences(shown, EXAMPLES["run_page"](page)), "run docs/build_examples.py"
     for link in EXAMPLES["PICTURE"].findall(shown):
         assert Path(Path(link).name).read_bytes().startswith(b"\x89PNG")
 

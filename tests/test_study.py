@@ -6,35 +6,40 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import aemf
+from tests.support.marks import slow
 from tests.support.reference import SMALL, rich_input
 
 
 @pytest.fixture(scope="module")
 def study(estimator, pipeline):
-    def run(executor=None):
+    def run(runs, executor=None):
         inputs = {"designed": pipeline.design.signal(200)}
         given = {"faults": [SMALL, {"motor": 0.1}], "disturbances": lambda t: 0.1 * np.sin(t)}
         return aemf.monte_carlo(
-            estimator, inputs, **given, runs=6, rng=7, executor=executor, progress=False
+            estimator, inputs, **given, runs=runs, rng=7, executor=executor, progress=False
         )
 
     return run
 
 
-def test_a_process_pool_gives_the_same_numbers(study):
+@pytest.mark.parametrize("runs", [6, slow(12)])
+def test_a_process_pool_gives_the_same_numbers(study, runs):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        assert_array_equal(study(pool).errors, study().errors)
+        assert_array_equal(study(runs, pool).errors, study(runs).errors)
 
 
-def test_a_dask_cluster_gives_the_same_numbers(study):
+@pytest.mark.parametrize("workers, runs", [(1, 6), slow(2, 12)])
+def test_a_dask_cluster_gives_the_same_numbers(study, workers, runs):
     from dask.distributed import Client, LocalCluster
 
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=1, **local) as cluster, Client(cluster) as client:
-        assert_array_equal(study(client.get_executor()).errors, study().errors)
+    with LocalCluster(n_workers=workers, **local) as cluster, Client(cluster) as client:
+        assert_array_equal(study(runs, client.get_executor()).errors, study(runs).errors)
 
 
-@pytest.mark.parametrize("using, runs", [("track", 60), ("estimate", 25)])
+@pytest.mark.parametrize(
+    "using, runs", [("track", 60), ("estimate", 25), slow("track", 200), slow("estimate", 50)]
+)
 def test_statistics_match_the_prediction(estimator, pipeline, using, runs):
     inputs = {"designed": pipeline.design.signal(800), "lines": rich_input(800)}
     study = aemf.monte_carlo(

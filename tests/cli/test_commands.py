@@ -6,6 +6,7 @@ import pytest
 import aemf
 from aemf.cli import main
 from tests.support.forms import FORMS, saved
+from tests.support.marks import slow
 from tests.support.nonlinear import swing_record
 from tests.support.reference import DT, SMALL, shared
 
@@ -30,7 +31,13 @@ def test_demo(capsys, tmp_path):
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("name, off", list(zip(FITS, [(1.2, 0.8, 1.2), (0.8, 1.2, 0.8)])))
+SINE, STEP = FITS
+HIGH, LOW = (1.2, 0.8, 1.2), (0.8, 1.2, 0.8)
+
+
+@pytest.mark.parametrize(
+    "name, off", [(SINE, HIGH), (STEP, LOW), slow(SINE, LOW), slow(STEP, HIGH)]
+)
 def test_the_measured_heater(name, off, estimate, tmp_path):
     Ua, CpH, CpS = np.multiply(off, [0.041705, 6.0274, 0.17136])
     (tmp_path / "rig.py").write_text(
@@ -49,8 +56,9 @@ def test_the_measured_heater(name, off, estimate, tmp_path):
     assert "relative to their first sample" in " ".join(result["notes"])
 
 
-def test_a_heater_log_in_every_form(estimate, tmp_path):
-    path = shared("logs", "tclab", "tclab_sine_test_5min_period.csv")
+@pytest.mark.parametrize("name", [SINE, slow(STEP)])
+def test_a_heater_log_in_every_form(name, estimate, tmp_path):
+    path = shared("logs", "tclab", name)
     point = ["--operating-point", "first-outputs"]
     rows = np.genfromtxt(path, delimiter=",", skip_header=1)[:, [0, 1, 3]]
     expected = estimate("tclab", path, *COLUMNS, *point)["faults"]

@@ -16,7 +16,7 @@ LIVE = f"track heater.py:model - {FLAGS}"
 
 
 def test_a_file_and_a_stream_agree(shell):
-    found = shell.json(f"track heater.py:model failing.csv {FLAGS}")
+    found = shell.json(f"track heater.py:model failing.csv {FLAGS} --plot track.png")
     ((alarm,), (change,)) = found["alarms"], found["changes"]
     assert 400 < alarm["onset"] < 450 and alarm["faults"] == change["changed"] == ["power"]
     assert change["interval"][0] <= 400 <= change["interval"][1]
@@ -27,12 +27,17 @@ def test_a_file_and_a_stream_agree(shell):
     assert [(event["event"], event["faults"]) for event in events[1:]] == [("named", ["power"])]
     assert end["alarms"] == found["alarms"] and end["changes"][0]["time"] == change["time"]
     assert end["last_window"]["faults"] == pytest.approx(last, abs=1e-6)
-    assert end["watched"] == found["watched"]
+    assert end["watched"] == found["watched"] and Path("track.png").exists()
 
 
 def test_an_alarm_comes_while_the_pipe_is_open_and_ctrl_c_gives_the_findings():
     lines = Path("failing.csv").read_text().splitlines(keepends=True)
-    command = [sys.executable, "-m", "aemf", *LIVE.split(), "--json"]
+    # A program that a script starts in the background inherits that Ctrl-C is to be ignored.
+    as_in_a_terminal = (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "runpy.run_module('aemf', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", as_in_a_terminal, *LIVE.split(), "--json"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, **pipes) as process:
         process.stdin.writelines(lines[:470])

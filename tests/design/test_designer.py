@@ -15,6 +15,7 @@ from aemf import (
 )
 from aemf.design import certificate
 from tests.support import reference
+from tests.support.marks import slow
 from tests.support.plants import shared_case
 from tests.support.reference import DT, LARGE, cart_outputs, random_matrices
 
@@ -32,7 +33,7 @@ def test_the_carts_reference_values(pipeline, estimator):
     assert design.gap < 0.15 and np.abs(design.inputs).max() <= 1
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3, 6, 8, 11, 13])
+@pytest.mark.parametrize("seed", [0, 1, 3, 6, 8, 11, 13, *map(slow, [2, 4, 5, 7, 9, 10, 12])])
 def test_small_gaps_on_random_plants(seed):
     rng = np.random.default_rng(seed)
     A, B, C, _ = random_matrices(rng, 6, 1 + seed % 4, 2)
@@ -135,11 +136,12 @@ def test_units_do_not_matter(cart, pipeline):
     assert values[0] == pytest.approx(values[1], rel=1e-3)
 
 
-def test_planned_errors_come_true_at_a_fault(estimator, rng):
+@pytest.mark.parametrize("runs", [120, slow(200)])
+def test_planned_errors_come_true_at_a_fault(estimator, rng, runs):
     design = InputDesigner(estimator, period=40, faults=LARGE).design(EnergyLimit(40))
     u = design.signal(2600)
     y = cart_outputs(LARGE, u, slope=0)[:, -600:]
-    noises = rng.standard_normal((120, 2, 600))
+    noises = rng.standard_normal((runs, 2, 600))
     found = [estimator.estimate(aemf.Record(y + n, u[:, -600:], DT)).faults for n in noises]
     assert_allclose(np.std(found, 0), design.stderr(30), rtol=0.15)
     assert design.stderr(design.duration({"mass": 1e-3}))[1] == pytest.approx(1e-3)

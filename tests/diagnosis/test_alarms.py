@@ -4,6 +4,7 @@ import pytest
 import aemf
 from aemf import FaultEstimator, Record
 from tests.support import rigs
+from tests.support.marks import slow
 from tests.support.reference import DT
 
 
@@ -35,11 +36,12 @@ def test_a_healthy_plant_is_quiet_after_a_rest(rng, sensor):
         assert track.valid[1200:].all() and not track.alarms(1e-6)
 
 
-def test_all_tests_together_keep_the_rate(estimator, pipeline):
+@pytest.mark.parametrize("windows", [300, slow(500)])
+def test_all_tests_together_keep_the_rate(estimator, pipeline, windows):
     """An alarm lasts a window or more, so short records show how often one look exceeds."""
-    record = estimator.simulate(pipeline.design.signal(400 * 300), rng=0)
+    record = estimator.simulate(pipeline.design.signal(400 * windows), rng=0)
     raised = [
-        bool(estimator.track(record[k : k + 400]).alarms(0.2)) for k in range(0, 120_000, 400)
+        bool(estimator.track(record[k : k + 400]).alarms(0.2)) for k in range(0, len(record), 400)
     ]
     assert 0.08 < np.mean(raised) < 0.2
 

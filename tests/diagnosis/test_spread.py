@@ -6,6 +6,7 @@ from scipy import stats
 
 from aemf.diagnosis.spread import Spread, p_value_of_any
 from aemf.diagnosis.window_spread import learn_window_spreads
+from tests.support.marks import slow
 
 
 def draw(rng, runs, wander, own):
@@ -29,17 +30,18 @@ def test_one_fault_has_students_prediction_interval(rng):
 
 
 @pytest.mark.parametrize("runs, hotelling", [(3, False), (8, False), (30, True)])
-def test_the_rate_holds_from_few_runs(rng, runs, hotelling):
+@pytest.mark.parametrize("draws, margin", [(500, 0.035), slow(800, 0.03)])
+def test_the_rate_holds_from_few_runs(rng, runs, hotelling, draws, margin):
     wander, own = np.array([[1, 0.5, 0], [0.5, 1, 0], [0, 0, 4]]), 0.02 * np.eye(3)
     p_values = []
-    for _ in range(500):
+    for _ in range(draws):
         spread, faults = draw(rng, runs, wander, own)
         assert spread.suits_hotelling == hotelling
         if hotelling:
             p_values.append(spread.hotelling_p_value(faults, own, spread.of_record(1000)))
         else:
             p_values.append(p_value_of_any(each_p_value(spread, faults, own)))
-    assert np.mean(np.array(p_values) < 0.1) == pytest.approx(0.1, abs=0.035)
+    assert np.mean(np.array(p_values) < 0.1) == pytest.approx(0.1, abs=margin)
 
 
 def test_the_windows_spread_is_found(rng):

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 import aemf
 from aemf import AemfError, FaultEstimator, Record
 from tests.support import rigs
+from tests.support.marks import slow
 
 
 @pytest.fixture(scope="module")
@@ -20,9 +21,10 @@ def rough(plain):
     return plain.calibrate([rigs.rough_lag_record(rng) for _ in range(20)])
 
 
-def test_the_measured_heater_is_quiet_until_its_power_is_cut():
+@pytest.mark.parametrize("left_out", [(0, 1, 2, 5), slow((3, 4, 6, 7))])  # each has every input
+def test_the_measured_heater_is_quiet_until_its_power_is_cut(left_out):
     runs, plain = rigs.heater_runs(), FaultEstimator(aemf.examples.tclab(), dt=1, window=300)
-    for i in (0, 1, 2, 5):  # one of each input; the benchmark has all eight
+    for i in left_out:
         run = runs[i]
         estimator = plain.calibrate(runs[:i] + runs[i + 1 :])
         healthy = estimator.estimate(run).diagnose(0.01)
@@ -61,8 +63,9 @@ def test_without_a_baseline_a_misfit_points_to_calibrate(plain, rng):
     assert "calibrate" not in str(diagnosis)
 
 
-def test_a_rough_rig_is_blamed_at_about_the_rate(rough, rng):
-    records = [rigs.rough_lag_record(rng) for _ in range(40)]
+@pytest.mark.parametrize("runs", [40, slow(60)])
+def test_a_rough_rig_is_blamed_at_about_the_rate(rough, rng, runs):
+    records = [rigs.rough_lag_record(rng) for _ in range(runs)]
     found = [rough.estimate(record) for record in records]
     assert 0.03 < np.mean([estimate.diagnose(0.2).detected for estimate in found]) < 0.4
     assert 0.7 < np.std([estimate.faults / estimate.stderr for estimate in found]) < 1.4

@@ -31,7 +31,7 @@ def by_entries(plant, u, dt):
 
 
 @pytest.mark.parametrize("build, states", [(columns, 4), (one_row, 2)])
-def test_c1_a_transfer_matrix_needs_no_slycot(build, states, rng):
+def test_a_transfer_matrix_needs_no_slycot(build, states, rng):
     system = DAESystem.from_parameters(build, NOMINAL)
     assert system.sys.nstates == states
     assert_allclose(system.sys(0.3j), build(**NOMINAL)(0.3j), rtol=1e-12)
@@ -67,7 +67,7 @@ def flipped_when_stiff(**values):
 
 
 @pytest.mark.parametrize("build", [scrambled, flipped_when_stiff])
-def test_c2_states_may_jump(build, rng):
+def test_states_may_jump(build, rng):
     jumping = DAESystem.from_parameters(build, rigs.SPRING, noise_std=0.002)
     record = rigs.spring_record(rng, 1500, {0: np.array([0, 0.05, 0])})
     found, smooth = (
@@ -83,7 +83,7 @@ def test_c2_states_may_jump(build, rng):
     assert_allclose(*runs, atol=0.1 * np.abs(runs[1]).max())
 
 
-def test_c2_a_jump_in_the_plant_itself_is_refused():
+def test_a_jump_in_the_plant_itself_is_refused():
     def build(K):
         return control.ss(-1, K + (K > 2), 1, 0)
 
@@ -91,7 +91,7 @@ def test_c2_a_jump_in_the_plant_itself_is_refused():
         FaultEstimator(DAESystem.from_parameters(build, {"K": 2}), dt=0.1)
 
 
-def test_c3_small_coefficients_are_kept():
+def test_small_coefficients_are_kept():
     s = control.tf("s")
 
     def build(K):
@@ -102,7 +102,7 @@ def test_c3_small_coefficients_are_kept():
         assert found(point) == pytest.approx(build(2)(point), rel=1e-10)
 
 
-def test_c4_a_block_does_not_feed_the_plant():
+def test_a_block_does_not_feed_the_plant():
     plant = control.ss(0.9, 1, 1, 0, 0.1, inputs="valve", outputs="level", name="plant")
     faults = {"valve": aemf.actuator_gain(plant, 0), "leak": aemf.matrix_entry(plant, "A", 0, 0)}
     block = FaultEstimator(DAESystem.from_state_space(plant, faults), window=20).to_iosystem()
@@ -115,7 +115,7 @@ def test_c4_a_block_does_not_feed_the_plant():
     assert_allclose(control.input_output_response(both, time, u).outputs[0], alone, atol=1e-12)
 
 
-def test_c5_a_pid_is_a_controller():
+def test_a_pid_is_a_controller():
     pid = control.tf([0.2, 3, 1], [1, 0])
     run = rigs.lag_model().simulate(np.ones(200), dt=0.1, controller=pid, noise=False)
     y = run.outputs[0]
@@ -123,7 +123,7 @@ def test_c5_a_pid_is_a_controller():
     assert_allclose(run.inputs[0], 1 - 3 * y - integral - 2 * np.diff(y, prepend=0), atol=1e-9)
 
 
-def test_c5_an_improper_plant_and_repeated_state_labels():
+def test_an_improper_plant_and_repeated_state_labels():
     with pytest.raises(AemfError, match="improper.*Add the lag"):
         DAESystem.from_parameters(lambda K: control.tf([K, 1], [1]), {"K": 1})
     twice = control.ss(-np.diag([1, 2]), [[1], [1]], [[1, 1]], 0, states=["x", "x"])
@@ -132,7 +132,7 @@ def test_c5_an_improper_plant_and_repeated_state_labels():
     assert DAESystem.from_state_space(twice, {"K": {"B": twice.B}}).sys.nstates == 2
 
 
-def test_c6_limits_far_from_zero_and_too_many_states():
+def test_limits_far_from_zero_and_too_many_states():
     designer = aemf.InputDesigner(FaultEstimator(rigs.lag_model(), dt=1), period=16)
     limit = aemf.AmplitudeLimit(99, 101)
     full = designer.relaxation_bound(limit, full=True)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import aemf
 from tests.support import nonlinear
+from tests.support.marks import slow
 from tests.support.nonlinear import SWING, SWING_DT, steps, swing_angles, swing_model
 
 U = steps(0, 1, 100, 10)
@@ -73,8 +74,9 @@ def loop(dt=0):
 
 
 @pytest.mark.parametrize("dt", [0, SWING_DT])
-def test_an_interconnection_runs_as_in_python_control_and_is_fitted(dt):
-    plant, time = loop(dt), np.arange(160) * SWING_DT
+@pytest.mark.parametrize("samples", [160, slow(300)])
+def test_an_interconnection_runs_as_in_python_control_and_is_fitted(dt, samples):
+    plant, time = loop(dt), np.arange(samples) * SWING_DT
     u, changed = np.sin(time**2 / 5), {"K": 2.4, "tau": 0.4, "gain": 2.1}
     nominal = {"K": 2.0, "tau": 0.5, "gain": 3.0}
     exact = {"solve_ivp_kwargs": {"rtol": 1e-10, "atol": 1e-12}} if not dt else {}

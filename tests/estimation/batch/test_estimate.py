@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 import aemf
 from aemf import AemfError, FaultEstimator, IdentifiabilityError, Record
 from tests.support import reference
+from tests.support.marks import slow
 from tests.support.reference import DT, LARGE, SMALL, cart_bound, cart_outputs, rich_input
 
 
@@ -19,9 +20,10 @@ def test_exact_without_noise(log, coupled, faults):
     assert_allclose(estimate.faults, faults, rtol=1e-3)
 
 
-def test_estimate_and_track_meet_the_cramer_rao_bound(estimator, log, rng):
+@pytest.mark.parametrize("count", [200, slow(600)])
+def test_estimate_and_track_meet_the_cramer_rao_bound(estimator, log, rng, count):
     clean, runs = log(400), []
-    for noise in rng.standard_normal((200, 2, 400)):
+    for noise in rng.standard_normal((count, 2, 400)):
         record = Record(clean.outputs + noise, clean.inputs, DT)
         whole, track = estimator.estimate(record), estimator.track(record)
         runs.append([[whole.faults, track.faults[:, -1]], [whole.stderr, track.stderr[:, -1]]])
@@ -61,13 +63,14 @@ def heater_log():
     return reference.run(A, np.array([[0.032 / CpH], [0]]), np.eye(1, 2, 1), u, 1.0)
 
 
-def test_errors_allow_for_coloured_noise(rng):
+@pytest.mark.parametrize("runs", [40, slow(60)])
+def test_errors_allow_for_coloured_noise(rng, runs):
     (y, u), estimator = (
         heater_log(),
         FaultEstimator(aemf.examples.tclab(faults=["Ua", "CpH"]), dt=1, window=600),
     )
     records = [
-        Record(y + lfilter([0.05], [1, -0.9], n), u, 1) for n in rng.standard_normal((40, 900))
+        Record(y + lfilter([0.05], [1, -0.9], n), u, 1) for n in rng.standard_normal((runs, 900))
     ]
     found, tracks = (
         [method(record) for record in records] for method in (estimator.estimate, estimator.track)

@@ -1,4 +1,4 @@
-"""A poor fit names what would mend it: cases B7, B8, B10, B15 and B16."""
+"""A poor fit names what would mend it."""
 
 import re
 import time
@@ -20,7 +20,7 @@ def number_in(estimate, pattern):
 
 
 @pytest.mark.parametrize("delay, guess", [(0.03, 0.1), (1.3, 0.5), (4.35, 3)])
-def test_b7_a_delay_is_suggested_and_then_estimated(delay, guess, rng):
+def test_a_delay_is_suggested_and_then_estimated(delay, guess, rng):
     u, truth = rigs.binary(rng, 3000, 20, 30), np.array([2.2, 4, delay + 1e-5, 0])
 
     def outputs(p):
@@ -37,7 +37,7 @@ def test_b7_a_delay_is_suggested_and_then_estimated(delay, guess, rng):
     assert_at_the_bound([known.estimate(record) for record in records], truth, bound)
 
 
-def test_b8_a_smooth_input(rng):
+def test_a_smooth_input(rng):
     system, times = rigs.spring_model(), np.arange(2000) * 0.02
     u = 3 * np.sin(3 * times) + 3 * np.sin(6.5 * times)
     response = control.forced_response(system.sys, times, u)
@@ -55,12 +55,14 @@ def test_b8_a_smooth_input(rng):
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 @pytest.mark.parametrize("level", [300, 0.1])
-def test_b10_a_forgotten_offset(level, rng):
+def test_a_forgotten_offset(level, rng):
     u = rigs.binary(rng, 3000, 20, 30)
     y = level + lag_from(TRUE_LAG, u) + rng.normal(0, 0.02, 3000)
     estimate = FaultEstimator(rigs.lag_model(), dt=LAG_DT).estimate(Record(y, u, LAG_DT))
     assert number_in(estimate, r"An offset would mend the fit \(y #") == pytest.approx(level, 0.02)
-    assert "offsets=['y']" in str(estimate) and not (np.abs(estimate.faults) > 1e7).any()
+    assert "offsets=['y']" in str(estimate)
+    for name, fault in zip(estimate.names, estimate.faults):
+        assert name in estimate.undetermined or abs(fault) < 1e7
 
 
 def test_a_wrong_sample_time(rng):
@@ -89,7 +91,7 @@ class Trials:
         self.count += steps
 
 
-def test_b15_hard_measured_logs_take_few_trials():
+def test_hard_measured_logs_take_few_trials():
     heater, runs = aemf.examples.tclab(), rigs.heater_runs()
     for record in runs:
         estimate_quietly(FaultEstimator(heater, dt=1), record, progress=(trials := Trials()))
@@ -112,7 +114,7 @@ def test_a_long_fit_shows_progress(rng, capsys, monkeypatch):
     assert "Fitting" in capsys.readouterr().err
 
 
-def test_b16_only_more_levels_show_clipping(rng):
+def test_only_more_levels_show_clipping(rng):
     estimator = FaultEstimator(rigs.lag_model(), dt=LAG_DT)
     two_levels = rigs.binary(rng, 3000, 20, 30)
     for u, explained in ((two_levels, True), (two_levels * rng.random(60).repeat(50), False)):

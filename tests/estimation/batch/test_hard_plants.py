@@ -8,6 +8,7 @@ from scipy.io import loadmat
 
 import aemf
 from tests.support import reference
+from tests.support.marks import slow
 from tests.support.plants import SHARED, Case, chain_case, shared_case
 
 
@@ -48,12 +49,13 @@ CASES = {name: lambda name=name: shared_case(name) for name in SHARED} | {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_exact_calibrated_and_free_of_units(name, rng):
+@pytest.mark.parametrize("runs, values", [(5, 40), slow(12, 80)])
+def test_exact_calibrated_and_free_of_units(name, rng, runs, values):
     case = CASES[name]()
     estimator = aemf.FaultEstimator(case.system(), dt=case.dt, window=case.samples // 2)
     assert_allclose(estimator.estimate(case.record()).faults, case.truth, rtol=1e-3)
 
-    records = [case.record(rng) for _ in range(max(5, 40 // len(case.truth)))]
+    records = [case.record(rng) for _ in range(max(runs, values // len(case.truth)))]
     found = [estimator.estimate(record) for record in records]
     scores = np.array([(x.faults - case.truth) / x.stderr for x in found])
     assert 0.7 < np.sqrt(np.mean(scores**2)) < 1.3
@@ -74,6 +76,13 @@ def test_a_chain_of_120_states_and_20_faults(rng):
     assert 6 < error @ np.linalg.solve(noisy.covariance, error) < 45  # χ² with 20 degrees
 
 
+@pytest.mark.slow
+def test_a_chain_of_120_states_is_exact_without_noise():
+    case = chain_case(60, 20, range(0, 60, 6), 31, 1500)
+    estimate = aemf.FaultEstimator(case.system(), dt=case.dt).estimate(case.record())
+    assert_allclose(estimate.faults, case.truth, rtol=1e-3)
+
+
 def test_an_undamped_plant_escapes_local_minima():
     case = replace(
         small([[0, 1], [-1, 0]], [[0], [1]], [[1, 0]], entry=(1, 0))(), samples=3000, dt=0.5
@@ -86,7 +95,8 @@ def test_an_undamped_plant_escapes_local_minima():
     "sensors, disturbed",
     [([0.05, 0.05, 0.05], False), ([0.05, 0, 0.05], False), ([0.02] * 3, True)],
 )
-def test_process_noise_and_exact_outputs(rng, sensors, disturbed):
+@pytest.mark.parametrize("runs, most_bias", [(30, 3 / np.sqrt(30)), slow(50, 0.45)])
+def test_process_noise_and_exact_outputs(rng, sensors, disturbed, runs, most_bias):
     A, B = (
         np.array([[-1, 1, 0], [0, -2, 1], [1, 0, -3.0]]),
         np.array([[0, 1, 0], [1, 0.5, 0], [0, 0, 1.0]]),
@@ -102,7 +112,7 @@ def test_process_noise_and_exact_outputs(rng, sensors, disturbed):
         np.repeat(rng.standard_normal(100), 4),
         [],
     )
-    for _ in range(30):
+    for _ in range(runs):
         drive = np.vstack([u, rng.standard_normal((2, 400)) * [[1], [0.5 * (not disturbed)]]])
         given = {"Bd": B[:, 2:], "amplitude": 3.0 * disturbed, "omega": 0.3}
         y = reference.run(
@@ -111,7 +121,7 @@ def test_process_noise_and_exact_outputs(rng, sensors, disturbed):
         y += np.array(sensors)[:, None] * rng.standard_normal(y.shape)
         estimate = estimator.estimate(aemf.Record(y, u, 0.1))
         scores.append((estimate.faults - [0.1, -0.1]) / estimate.stderr)
-    assert np.abs(np.mean(scores, 0)).max() < 3 / np.sqrt(30) and 0.75 < np.std(scores) < 1.25
+    assert np.abs(np.mean(scores, 0)).max() < most_bias and 0.75 < np.std(scores) < 1.25
 
 
 @pytest.mark.parametrize("off", [0.8, 1.2])

@@ -1,4 +1,4 @@
-"""Gaps, slow sensors, uneven rows and several records: cases B1, B4 to B6 and B14."""
+"""Gaps, slow sensors, uneven rows and several records."""
 
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ from tests.support.reference import DT, SMALL
 from tests.support.rigs import LAG_DT, TRUE_LAG, lag_from
 
 
-def test_b1_a_first_sample_carries_its_noise_into_the_errors(rng):
+def test_a_first_sample_carries_its_noise_into_the_errors(rng):
     estimator = FaultEstimator(rigs.lag_model(noise_std=0.05), dt=LAG_DT)
     u = 1.0 * (np.arange(500) >= 100)
     noisy = 21 + rigs.lag_outputs(u) + 0.05 * rng.standard_normal((60, 500))
@@ -32,7 +32,7 @@ def test_b1_a_first_sample_carries_its_noise_into_the_errors(rng):
 
 
 @pytest.mark.parametrize("every", [10, 50])
-def test_b4_a_slow_sensor(every, rng):
+def test_a_slow_sensor(every, rng):
     u, read = rigs.binary(rng, 3000, 20, 30), np.arange(3000) % every == 3
     clean = np.where(read, lag_from(TRUE_LAG, u), np.nan)
     estimator = FaultEstimator(rigs.lag_model(), dt=LAG_DT)
@@ -59,7 +59,7 @@ def battery_voltage(parameters, times, current):
 
 @pytest.mark.filterwarnings("ignore:.*fall in gaps")
 @pytest.mark.parametrize("rows", ["dense after each switch", "random"])
-def test_b5_uneven_rows(rows, rng):
+def test_uneven_rows(rows, rng):
     times = np.concatenate([60 * k + np.r_[0:10, 10:60:5] for k in range(20)]).astype(float)
     if rows == "random":
         times = np.cumsum(rng.uniform(0.2, 3, 400) * rng.choice([1, 1, 1, 4], 400))
@@ -94,7 +94,7 @@ def test_inputs_that_moved_in_a_gap_are_not_held(rng):
     ],
     ids=["sample times", "offsets", "noise"],
 )
-def test_b6_each_record_has_its_own(steps, levels, noises, rng):
+def test_each_record_has_its_own(steps, levels, noises, rng):
     count, offsets = len(steps), ["y"] * any(levels)
     inputs = [rigs.binary(rng, 1000, 20, 30) for _ in steps]
 
@@ -116,7 +116,7 @@ def test_b6_each_record_has_its_own(steps, levels, noises, rng):
 
 
 @pytest.mark.parametrize("trouble", ["slow", "dies"])
-def test_b14_one_of_two_sensors_fails(trouble, rng):
+def test_one_of_two_sensors_fails(trouble, rng):
     u, samples = rigs.binary(rng, 2000, 10, 30), np.arange(2000)
     good = np.array([samples >= 0, samples % 20 == 0 if trouble == "slow" else samples < 300])
     truth, estimator = rigs.TRUE_TANKS, FaultEstimator(rigs.two_tanks_model(), dt=LAG_DT)

@@ -3,6 +3,7 @@ import pytest
 
 import aemf
 from tests.support import rigs
+from tests.support.marks import slow
 
 
 @pytest.fixture(scope="module")
@@ -10,16 +11,17 @@ def spring():
     return aemf.FaultEstimator(rigs.spring_model(), dt=rigs.SPRING_DT)
 
 
-def test_intervals_hold_the_change(spring, rng):
+@pytest.mark.parametrize("runs", [8, slow(12)])
+def test_intervals_hold_the_change(spring, rng, runs):
     held = []
-    for run in range(8):
+    for run in range(runs):
         faults, sample = np.eye(3)[run % 3] * (-0.5, -0.2, 0.3, 1)[run % 4], rng.integers(600, 1400)
         (change,) = spring.locate(rigs.spring_record(rng, 2000, {sample: faults}))
         held.append(change.interval[0] <= sample * rigs.SPRING_DT <= change.interval[1])
         assert change.interval[0] <= change.time <= change.interval[1] < change.interval[0] + 4
         assert spring.names[run % 3] in change.changed
         assert (np.abs(change.estimate.faults - faults) < 4.5 * change.estimate.stderr).all()
-    assert sum(held) >= 7
+    assert sum(held) >= runs - 1
 
 
 def test_a_short_fault_and_a_later_one(spring, rng):

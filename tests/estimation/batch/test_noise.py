@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 import aemf
 from aemf import FaultEstimator, Record
 from tests.support import rigs
+from tests.support.marks import slow
 from tests.support.reference import DT, SMALL, cart_outputs
 
 TRUE_LEVELS = [0.02, 0.05, 0.03]
@@ -19,9 +20,10 @@ TRUE_LEVELS = [0.02, 0.05, 0.03]
     ],
     ids=["left out", "misjudged"],
 )
-def test_levels_are_found_with_calibrated_errors(rng, stated, names):
+@pytest.mark.parametrize("runs", [8, slow(12)])
+def test_levels_are_found_with_calibrated_errors(rng, stated, names, runs):
     estimator = FaultEstimator(rigs.house_model(**stated), dt=1, fit_noise=True)
-    found = [estimator.estimate(rigs.house_record(rng, 2000)) for _ in range(8)]
+    found = [estimator.estimate(rigs.house_record(rng, 2000)) for _ in range(runs)]
     levels = np.array([[estimate.noise[name] for name in names] for estimate in found])
     assert_allclose(levels[..., 0].mean(0), TRUE_LEVELS, rtol=0.1)
     assert 0.6 < np.std((levels[..., 0] - TRUE_LEVELS) / levels[..., 1]) < 1.5
@@ -47,7 +49,9 @@ def test_dynamics_that_the_model_lacks_are_not_taken_for_noise(rng):
     assert estimate.parameters["K"][0] == pytest.approx(2.2, rel=0.05)
 
 
-@pytest.mark.parametrize("degrees, omega, best_rival", [(0, 1, 6.13e-5), (5, 0.1, 1.14e-4)])
+@pytest.mark.parametrize(
+    "degrees, omega, best_rival", [(0, 1, 6.13e-5), slow(5, np.pi, 6.49e-5), (5, 0.1, 1.14e-4)]
+)
 def test_a_drift_is_as_sharp_as_a_tuned_rival(pipeline, rng, degrees, omega, best_rival):
     """The rivals' errors are those in docs/benchmarks.md."""
     estimator = FaultEstimator(rigs.drifting_cart(), dt=DT, fit_noise=True)

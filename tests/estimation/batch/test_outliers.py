@@ -1,4 +1,4 @@
-"""Spikes, markers and stuck sensors: cases B2 and B3."""
+"""Spikes, markers and stuck sensors."""
 
 import control
 import numpy as np
@@ -31,18 +31,18 @@ def repeated(source):
 
 SOME = np.random.default_rng(1).random(3000) < 0.05
 DEFECTS = {
-    "b2 zeros": replaced(SOME, 0.0),
-    "b2 a marker": replaced(SAMPLES == 1700, -9999.0),
-    "b2 a spike": replaced(SAMPLES == 1700, 85.0),
-    "b2 the first": replaced(SAMPLES == 0, 85.0),
-    "the last": replaced(SAMPLES == 2999, 1e38),
+    "zeros": replaced(SOME, 0.0),
+    "a marker": replaced(SAMPLES == 1700, -9999.0),
+    "a spike": replaced(SAMPLES == 1700, 85.0),
+    "the first reading": replaced(SAMPLES == 0, 85.0),
+    "the last reading": replaced(SAMPLES == 2999, 1e38),
     "a burst of markers": replaced((SAMPLES > 500) & (SAMPLES < 560), -9999.0),
     "a third are markers": replaced(np.random.default_rng(2).random(3000) < 0.35, -127.0),
     "a burst of nonsense": replaced(abs(SAMPLES - 900) < 8, 60 + 30 * np.cos(SAMPLES**2)),
     "small spikes": lambda y: (y + 0.25 * SOME * np.cos(np.pi * SAMPLES), SOME),
-    "b3 stuck": repeated(np.where((SAMPLES > 1000) & (SAMPLES <= 1300), 1000, SAMPLES)),
+    "stuck": repeated(np.where((SAMPLES > 1000) & (SAMPLES <= 1300), 1000, SAMPLES)),
     "stuck for good": repeated(np.minimum(SAMPLES, 1000)),
-    "b3 five times": repeated(SAMPLES // 5 * 5),
+    "stuck for five at a time": repeated(SAMPLES // 5 * 5),
     "stuck at random": repeated(np.maximum.accumulate(SAMPLES * (np.cos(SAMPLES**2) > 0.5))),
 }
 
@@ -56,7 +56,7 @@ def test_defects_are_left_out_and_listed(name, lag, rng):
         listed = [outlier.sample for outlier in found[-1].outliers]
         assert bad[listed].all() and len(listed) >= 0.95 * bad.sum()
         assert [outlier.value for outlier in found[-1].outliers] == list(y[listed])
-        assert ("as stuck" if "stuck" in name or "b3" in name else "as outliers") in str(found[-1])
+        assert ("as stuck" if "stuck" in name else "as outliers") in str(found[-1])
     bound = output_error_bound(lambda p: lag_from(p, u)[~bad], TRUE_LAG, 0.02)
     assert_at_the_bound(found, TRUE_LAG, bound)
 

@@ -1,12 +1,16 @@
-"""A slice of the study in benchmarks/imperfect.py."""
+"""The study in benchmarks/imperfect.py."""
 
 from collections import Counter
 
+import pytest
+
 from tests.support.imperfect import DEFECTS, Experiment
+from tests.support.marks import slow
 
 
-def test_estimates_are_right_or_say_why_not():
-    experiments = [Experiment(seed) for seed in range(20)]
+@pytest.mark.parametrize("draws", [20, slow(300)])
+def test_estimates_are_right_or_say_why_not(draws):
+    experiments = [Experiment(seed) for seed in range(draws)]
     assert {defect for x in experiments for defect in x.defects} == set(DEFECTS)
     outcomes = Counter(experiment.outcome()[0] for experiment in experiments)
-    assert outcomes["right"] >= 19 and not outcomes["wrong"]
+    assert outcomes["right"] >= draws - 1 and not outcomes["wrong"]

@@ -1,4 +1,4 @@
-"""Poor guesses, signs, bounds and faults that hide others: cases B9 to B13."""
+"""Poor guesses, signs, bounds and faults that hide others."""
 
 import control
 import numpy as np
@@ -17,7 +17,7 @@ def noisy(clean, u, dt, rng, runs, noise_std=0.02):
     return [Record(clean + rng.normal(0, noise_std, len(clean)), u, dt) for _ in range(runs)]
 
 
-def test_b9_a_parameter_keeps_its_sign(rng):
+def test_a_parameter_keeps_its_sign(rng):
     u, truth = rigs.binary(rng, 1500, 20, 30), np.array([0.02, 2, 0])
 
     def outputs(p):
@@ -43,7 +43,7 @@ def test_guesses_twenty_times_off(factors, rng):
 
 
 @pytest.mark.parametrize("affine", [False, True])
-def test_b10_a_dead_actuator_hides_its_lag(affine, rng):
+def test_a_dead_actuator_hides_its_lag(affine, rng):
     system = rigs.lag_model()
     if affine:
         faults = {"K": {"B": system.sys.B}, "tau": {"A": system.sys.A}}
@@ -58,14 +58,15 @@ def test_b10_a_dead_actuator_hides_its_lag(affine, rng):
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
-def test_b10_a_change_of_sign_is_noted(rng):
+def test_a_change_of_sign_is_noted(rng):
     u = rigs.binary(rng, 3000, 20, 30)
     (record,) = noisy(lag_from([-2, 4, 0], u), u, LAG_DT, rng, 1)
     estimate = FaultEstimator(rigs.lag_model(), dt=LAG_DT).estimate(record)
     assert (np.abs(estimate.faults - [-2, -0.2]) < 4 * estimate.stderr).all()
     assert "sign of 'K' has changed" in str(estimate)
     bounded = FaultEstimator(rigs.lag_model(bounds={"K": (0, None)}), dt=LAG_DT)
-    assert not bounded.estimate(record)["K"] < -1
+    # The nearest that it can come is no gain at all.
+    assert -1 <= bounded.estimate(record)["K"] < -0.99
 
 
 def test_a_time_constant_may_turn_unstable(rng):
@@ -94,7 +95,7 @@ def test_bounds_hold_and_build_is_never_called_beyond_them(rng):
 
 
 @pytest.mark.parametrize("level", [1, 3])
-def test_b11_a_free_decay_about_a_level(level, rng):
+def test_a_free_decay_about_a_level(level, rng):
     def swing(omega, zeta):
         A = [[0, 1], [-(omega**2), -2 * zeta * omega]]
         return control.ss(A, [[0], [1]], [[1, 0]], 0, outputs="y")
@@ -114,7 +115,7 @@ def test_b11_a_free_decay_about_a_level(level, rng):
     assert_at_the_bound(found, truth, output_error_bound(outputs, truth, 0.02))
 
 
-def test_b12_two_lags_in_parallel(rng):
+def test_two_lags_in_parallel(rng):
     def lags(K1, fast, K2, slow):
         return control.ss(-np.diag([1 / fast, 1 / slow]), [[K1 / fast], [K2 / slow]], [[1, 1]], 0)
 
@@ -128,16 +129,20 @@ def test_b12_two_lags_in_parallel(rng):
     assert_at_the_bound(found, truth, output_error_bound(outputs, truth, 0.02))
 
 
-def test_a_failed_result_has_no_absurd_number_and_every_method_works(rng):
-    u = rigs.binary(rng, 600, 10)
-    hopeless = Record(np.cumsum(np.cumsum(rng.standard_normal(600))) + 1e4, u, 0.02)
+@pytest.mark.parametrize("hopeless", [False, True])
+def test_a_failed_result_has_no_absurd_number_and_every_method_works(hopeless, rng):
+    record = rigs.spring_record(rng, 600, {})
+    if hopeless:
+        record = Record(np.cumsum(np.cumsum(rng.standard_normal(600))) + 1e4, record.inputs, 0.02)
     with pytest.MonkeyPatch.context() as patch, pytest.warns(aemf.AemfWarning, match="converge"):
         patch.setattr(
             "aemf.estimation.batch.fitting.gauss_newton._has_converged", lambda *_, **__: False
         )
         patch.setattr("aemf.estimation.batch.fitting.gauss_newton._GAIN_AT_A_KINK", 0)
-        estimate = FaultEstimator(rigs.spring_model(), dt=0.02).estimate(hopeless)
-    assert not (np.abs(np.r_[estimate.faults, estimate.stderr]) > 1e12).any()
+        estimate = FaultEstimator(rigs.spring_model(), dt=0.02).estimate(record)
+    numbers = np.abs([estimate.faults, estimate.stderr])
+    assert estimate.undetermined == (estimate.names if hopeless else ())
+    assert np.isnan(numbers).all() if hopeless else (numbers < 1).all()
     assert "not to be trusted" in str(estimate.diagnose())
     assert len(estimate.profile("k").faults) and estimate.interval().shape == (2, 3)
     for name in ("plot", "plot_fit", "plot_residuals", "plot_convergence"):
@@ -146,7 +151,7 @@ def test_a_failed_result_has_no_absurd_number_and_every_method_works(rng):
 
 @pytest.mark.parametrize("guess", [1 / 90, 1 / 4])
 @pytest.mark.parametrize("path", ["in series", "alone"])
-def test_b13_a_pole_far_beyond_the_sampling(path, guess, rng):
+def test_a_pole_far_beyond_the_sampling(path, guess, rng):
     def plant(K, fast):
         return control.tf(K, np.polymul([fast, 1], [4, 1] if path == "in series" else [1]))
 

@@ -3,10 +3,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import aemf
+from tests.support.marks import slow
 from tests.support.reference import DT, SMALL, slope
 
 
-@pytest.mark.parametrize("method, level", [("polynomial", 0.1), ("polynomial", 1), ("optimal", 1)])
+@pytest.mark.parametrize(
+    "method, level", [("polynomial", 0.1), ("polynomial", 1), slow("optimal", 0.1), ("optimal", 1)]
+)
 def test_predictions_and_bounds_against_monte_carlo(pipeline, method, level):
     poles = [-10, -20, -30] if method == "polynomial" else None
     system = aemf.examples.pendulum_cart(noise_std=level)

@@ -1,4 +1,4 @@
-"""Tracks and streams with outliers and failing sensors: cases B2 to B4 and B14."""
+"""Tracks and streams with outliers and failing sensors."""
 
 import control
 import numpy as np
@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import aemf
 from aemf import FaultEstimator, Record
 from tests.support import rigs
+from tests.support.marks import slow
 from tests.support.reference import DT
 from tests.support.rigs import LAG_DT, lag_from
 
@@ -111,8 +112,10 @@ def test_the_measured_logs_lose_nothing():
     assert not drive.track(rigs.drive_record()).outliers
 
 
-@pytest.mark.parametrize("trouble, process_noise", [("slow", 0), ("slow", 0.3), ("dies", 0.3)])
-def test_b14_the_sensors_that_remain(trouble, process_noise, rng):
+@pytest.mark.parametrize(
+    "trouble, process_noise", [("slow", 0), ("slow", 0.3), slow("dies", 0), ("dies", 0.3)]
+)
+def test_the_sensors_that_remain(trouble, process_noise, rng):
     def tanks(**values):
         plant = rigs.two_tanks(**values)
         labels = {"inputs": ["u", "w"], "outputs": plant.output_labels}
@@ -137,7 +140,7 @@ def test_b14_the_sensors_that_remain(trouble, process_noise, rng):
     assert_allclose(streamed(estimator, y, u)[1][:, -1], track.faults[:, -1], atol=1e-4)
 
 
-def test_b4_a_mapping_may_leave_a_slow_sensor_out(lag, rng):
+def test_a_mapping_may_leave_a_slow_sensor_out(lag, rng):
     u = rigs.binary(rng, 600, 20, 30)
     y, stream = lag_from(rigs.TRUE_LAG, u) + 0.02 * rng.standard_normal(600), lag.stream()
     updates = [stream.update({} if k % 10 else {"y": y[k]}, u[k]) for k in range(600)]
