@@ -8,7 +8,9 @@ sharpest, and `ActiveTest` adapts it to the fault while the plant runs.
 from aemf import examples
 from aemf.active.runner import ActiveTest
 from aemf.base.errors import AemfError, AemfWarning, IdentifiabilityError
+from aemf.baseline.baseline import Baseline
 from aemf.data.logs import read_log
+from aemf.data.outliers import Outlier
 from aemf.data.record import Record
 from aemf.design.designer import InputDesigner
 from aemf.design.limits import (
@@ -21,23 +23,21 @@ from aemf.design.limits import (
     ZeroMean,
 )
 from aemf.design.results import Comparison, InputDesign
-from aemf.diagnosis.alarms import Alarm
-from aemf.diagnosis.baseline import Baseline
-from aemf.diagnosis.outliers import Outlier
-from aemf.diagnosis.verdict import Diagnosis
 from aemf.estimation.batch.judging.profile import Profile
 from aemf.estimation.batch.locate import Change
 from aemf.estimation.batch.result import Estimate
-from aemf.estimation.estimator import FaultEstimator
-from aemf.estimation.online.bounds import Bounds
-from aemf.estimation.online.stream import Stream, Update
-from aemf.estimation.online.track import Track
+from aemf.estimator import FaultEstimator
+from aemf.fit.verdict import Diagnosis
 from aemf.generators.public import RegressorGenerator, ResidualGenerator
-from aemf.model.faults import Fault, actuator_gain, matrix_entry, sensor_gain
-from aemf.model.identifiability import Identifiability
-from aemf.model.noise import Drift
-from aemf.model.nonlinear.system import NonlinearSystem
-from aemf.model.system import DAESystem
+from aemf.models.equations import Fault, actuator_gain, matrix_entry, sensor_gain
+from aemf.models.identifiability import Identifiability
+from aemf.models.noise import Drift
+from aemf.models.nonlinear_system import NonlinearSystem
+from aemf.models.system import DAESystem
+from aemf.monitor.alarms import Alarm
+from aemf.monitor.bounds import Bounds
+from aemf.monitor.stream import Stream, Update
+from aemf.monitor.track import Track
 from aemf.numerics.polynomial import PolynomialMatrix
 from aemf.pipeline import Pipeline
 from aemf.report import write_report

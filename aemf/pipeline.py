@@ -15,13 +15,13 @@ from aemf.base.types import Courses, Faults, PerSignal, Seed, Signatures
 from aemf.design.designer import InputDesigner
 from aemf.design.limits import Limits
 from aemf.design.results import InputDesign
-from aemf.estimation.estimator import FaultEstimator, scheme_of
-from aemf.estimation.online.bounds import Bounds
-from aemf.estimation.online.track import Track
-from aemf.generators.polynomial.analog import AnalogScheme
-from aemf.model.boundary import Controller, controller_matrices
-from aemf.model.nonlinear.system import NonlinearSystem
-from aemf.model.system import DAESystem
+from aemf.estimator import FaultEstimator, scheme_of
+from aemf.generators.polynomial import AnalogScheme
+from aemf.models.boundary import Controller, controller_matrices
+from aemf.models.nonlinear_system import NonlinearSystem
+from aemf.models.system import DAESystem
+from aemf.monitor.bounds import Bounds
+from aemf.monitor.track import Track
 from aemf.numerics.lti import LTI
 
 #: How long `Pipeline.simulate` runs by default: the last window is then in steady state.

@@ -15,16 +15,15 @@ from aemf.base.errors import AemfError
 from aemf.base.files import FilePath, write_text
 from aemf.base.tables import Table, table_of
 from aemf.base.types import PerSignal
-from aemf.data.origin import in_words
-from aemf.data.record import Record, origin_of
-from aemf.diagnosis.verdict import Diagnosis, checked_tolerance
+from aemf.data.record import Record, in_words, origin_of
 from aemf.estimation.batch.result import (
     Estimate,
     baseline_behind,
     objective_behind,
     table_with_verdict,
 )
-from aemf.model.interface import NonlinearModel
+from aemf.fit.verdict import Diagnosis, checked_tolerance
+from aemf.models.interface import NonlinearModel
 
 TITLE = "Which parameters have changed?"
 #: A line of more points than this is drawn as pixels, which keeps the page small.

@@ -16,13 +16,13 @@ from aemf.base.functions import Portable
 from aemf.base.progress import progress_bar
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array, Courses, Faults, Seed
-from aemf.estimation.estimator import FaultEstimator, estimate_quietly, memory_of, scheme_of
-from aemf.estimation.online.bounds import predict_errors
-from aemf.estimation.online.memory import Memory
+from aemf.estimator import FaultEstimator, estimate_quietly, memory_of, scheme_of
 from aemf.generators.filter_scheme import FilterScheme
-from aemf.model.boundary import Controller
-from aemf.model.experiment import Experiment, Schedule
-from aemf.model.planning import plan_experiment
+from aemf.models.boundary import Controller
+from aemf.models.experiment import Experiment, Schedule
+from aemf.models.plant import plan_experiment
+from aemf.monitor.bounds import predict_errors
+from aemf.monitor.setup import Memory
 
 if TYPE_CHECKING:
     import pandas as pd

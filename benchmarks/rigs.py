@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import aemf
-from aemf.diagnosis.spread import Spread, rate_for_each
+from aemf.baseline.spread import Spread, rate_for_each
 from benchmarks.common import table
 from tests.support import rigs
 

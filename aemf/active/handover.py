@@ -14,7 +14,7 @@ from scipy import fft
 from aemf.base.types import TINY, Array
 from aemf.design import limits as lim
 from aemf.design.constraints import Constraints
-from aemf.model.ports import Ports
+from aemf.models.ports import Ports
 
 #: Relative room for rounding at the edge of a limit.
 _ROUNDING = 1e-11

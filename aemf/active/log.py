@@ -7,7 +7,7 @@ import numpy as np
 from aemf.base.checks import frozen
 from aemf.base.types import Array
 from aemf.data.record import Record
-from aemf.model.ports import Ports
+from aemf.models.ports import Ports
 
 _FIRST_CAPACITY = 4096
 

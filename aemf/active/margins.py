@@ -20,7 +20,7 @@ from aemf.design import limits as lim
 from aemf.design.prior import Prior
 from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.scheme import Scheme
-from aemf.model.planning import plan_experiment
+from aemf.models.plant import plan_experiment
 from aemf.numerics.lti import LTI, MARGINAL, radius
 
 #: The other plants lie so many standard errors from the estimate.

@@ -20,9 +20,9 @@ from aemf.data.record import Record
 from aemf.design.designer import repeatable
 from aemf.design.limits import Limits
 from aemf.estimation.batch.result import Estimate
-from aemf.estimation.estimator import FaultEstimator
-from aemf.model.boundary import Controller
-from aemf.plots import active as plots
+from aemf.estimator import FaultEstimator
+from aemf.models.boundary import Controller
+from aemf.plots import inputs as plots
 
 #: After a breach, the input resumes at this size, and designs use this share of the limits.
 _RESUMED_SIZE, _HEADROOM = 0.5, 0.8

@@ -9,14 +9,14 @@ from aemf.active.margins import Margins
 from aemf.base import checks
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array, PerSignal
+from aemf.baseline.baseline import contents_of
 from aemf.design import limits as lim
 from aemf.design.constraints import Constraints
 from aemf.design.designer import checked_period, feedback_of
-from aemf.diagnosis.baseline import contents_of
-from aemf.estimation.estimator import FaultEstimator, require_plain, scheme_of
+from aemf.estimator import FaultEstimator, require_plain, scheme_of
 from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.scheme import Scheme
-from aemf.model.boundary import Controller
+from aemf.models.boundary import Controller
 from aemf.numerics.lti import LTI
 
 #: A test lasts so many periods at most, unless it is told otherwise.

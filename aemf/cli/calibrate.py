@@ -3,14 +3,13 @@
 import argparse
 from typing import Any
 
+from aemf.baseline import file
+from aemf.baseline.baseline import Baseline
 from aemf.cli import output
 from aemf.cli.logs import LOG_HELP, add_log_flags
-from aemf.cli.models import add_model_argument
 from aemf.cli.output import by_name
 from aemf.cli.parsing import Commands
-from aemf.cli.rig import Rig, add_signal_flags
-from aemf.diagnosis import baseline_file
-from aemf.diagnosis.baseline import Baseline
+from aemf.cli.rig import Rig, add_model_argument, add_signal_flags
 from aemf.estimation.batch.operating_point import about
 from aemf.report import notes_of_logs
 
@@ -35,7 +34,7 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
 
 
 def run(options: argparse.Namespace) -> int:
-    output.require_replaceable(options.save, kind="a baseline", own_start=baseline_file.START)
+    output.require_replaceable(options.save, kind="a baseline", own_start=file.START)
     with output.kept_out_of_json(options):
         rig = Rig(options)
         records = rig.reader().read_all(options.logs)

@@ -2,7 +2,7 @@
 
 import argparse
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,17 +10,29 @@ from aemf.base import digits
 from aemf.base.errors import AemfError, quoted
 from aemf.base.tables import Table, table_of
 from aemf.cli import output
-from aemf.cli.figures import add_plot_flag, save_plot
-from aemf.cli.limits import add_limit_flags, limits_of
-from aemf.cli.models import add_model_argument, load_controller
-from aemf.cli.output import by_name
-from aemf.cli.parsing import Commands, for_each, share
-from aemf.cli.rig import Rig, add_baseline_flag, add_signal_flags
+from aemf.cli.output import add_plot_flag, by_name, save_plot
+from aemf.cli.parsing import Commands, for_each, number, share
+from aemf.cli.rig import (
+    Rig,
+    add_baseline_flag,
+    add_model_argument,
+    add_signal_flags,
+    load_controller,
+)
 from aemf.design.criteria import CRITERIA
 from aemf.design.designer import InputDesigner
+from aemf.design.limits import (
+    AmplitudeLimit,
+    BandLimit,
+    EnergyLimit,
+    Limit,
+    OutputLimit,
+    SlewLimit,
+    ZeroMean,
+)
 from aemf.design.results import InputDesign, csv_header
-from aemf.estimation.estimator import FaultEstimator, scheme_of
-from aemf.model.interface import LinearModel
+from aemf.estimator import FaultEstimator, scheme_of
+from aemf.models.interface import LinearModel, System
 
 #: A period that is chosen for the user has so many samples at least and at most.
 _SHORTEST_PERIOD, _LONGEST_PERIOD = 40, 4000
@@ -28,6 +40,65 @@ _SHORTEST_PERIOD, _LONGEST_PERIOD = 40, 4000
 _MOST_ROWS = 1_000_000
 #: A pole that decays by less than this share in a sample counts as an integrator.
 _NO_DECAY = 1e-9
+
+
+class _Range(NamedTuple):
+    low: float
+    high: float
+
+
+def add_limit_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "limits", "Each is one value for all signals, or NAME=VALUE for one of them."
+    ).add_argument
+    add("--amplitude", nargs="+", metavar="RANGE", help="of the inputs: LOW:HIGH, or X for -X:X")
+    add("--energy", nargs="+", metavar="SUM", help="each input's sum of squares over a period")
+    add("--slew", nargs="+", metavar="RATE", help="each input's fastest change, per second")
+    add("--output-amplitude", nargs="+", metavar="X", help="each output stays within -X:X")
+    add("--band", nargs=2, type=float, metavar=("LOW", "HIGH"), help="the frequencies, in rad/s")
+    add("--zero-mean", action="store_true", help="each input sums to zero over a period")
+
+
+def limits_of(options: argparse.Namespace, system: System) -> list[Limit]:
+    if not (options.amplitude or options.energy):
+        raise AemfError(
+            f"Say how far the rig may be driven: give --amplitude LOW:HIGH or --energy for "
+            f"{quoted(system.inputs)}."
+        )
+    limits, inputs = list[Limit](), system.inputs
+    if options.amplitude:
+        ranges = for_each(_pair_joined(options.amplitude), inputs, "--amplitude", _range)
+        lower = {name: each.low for name, each in ranges.items()}
+        limits.append(AmplitudeLimit(lower, {name: each.high for name, each in ranges.items()}))
+    if options.energy:
+        limits.append(EnergyLimit(for_each(options.energy, inputs, "--energy", number)))
+    if options.slew:
+        limits.append(SlewLimit(for_each(options.slew, inputs, "--slew", number)))
+    if options.output_amplitude:
+        most = for_each(options.output_amplitude, system.outputs, "--output-amplitude", number)
+        limits.append(OutputLimit(amplitude=most))
+    if options.band:
+        limits.append(BandLimit(*options.band))
+    if options.zero_mean:
+        limits.append(ZeroMean())
+    return limits
+
+
+def _pair_joined(words: list[str]) -> list[str]:
+    """``LOW HIGH`` is understood too."""
+    are_bare = not any("=" in word or ":" in word for word in words)
+    return [":".join(words)] if are_bare and len(words) == 2 else words
+
+
+def _range(word: str, flag: str) -> _Range:
+    low, colon, high = word.partition(":")
+    if colon:
+        found = _Range(number(low, flag), number(high, flag))
+    else:
+        found = _Range(-number(word, flag), number(word, flag))
+    if found.low > found.high:
+        raise AemfError(f"{flag} takes LOW:HIGH with the lower first, or one size; got {word!r}.")
+    return found
 
 
 def add_parser(commands: Commands) -> argparse.ArgumentParser:

@@ -11,17 +11,21 @@ from aemf.base.files import write_text
 from aemf.base.progress import StepCounter
 from aemf.base.types import Panels
 from aemf.cli import output
-from aemf.cli.figures import add_plot_flag, save_plot
 from aemf.cli.logs import LOG_HELP, add_log_flags
-from aemf.cli.models import add_model_argument
-from aemf.cli.output import by_name
+from aemf.cli.output import add_plot_flag, by_name, save_plot
 from aemf.cli.parsing import Commands
-from aemf.cli.rig import Rig, add_baseline_flag, add_signal_flags, add_test_flags
+from aemf.cli.rig import (
+    Rig,
+    add_baseline_flag,
+    add_model_argument,
+    add_signal_flags,
+    add_test_flags,
+)
 from aemf.data.record import Record
-from aemf.diagnosis.verdict import Diagnosis
 from aemf.estimation.batch.operating_point import estimate_about
 from aemf.estimation.batch.result import Estimate, table_with_verdict
-from aemf.estimation.estimator import scheme_of
+from aemf.estimator import scheme_of
+from aemf.fit.verdict import Diagnosis
 
 _FALSE_ALARM_RATE = 0.01
 

@@ -13,17 +13,16 @@ import numpy as np
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
 from aemf.cli import output
-from aemf.cli.logs import LogReader
+from aemf.cli.logs import STANDARD_INPUT, LogReader, standard_input
 from aemf.cli.monitor import Findings, LastWindow, Monitor
-from aemf.cli.pipes import STANDARD_INPUT, standard_input
 from aemf.cli.rig import Rig
 from aemf.data.live import LiveLog
 from aemf.data.logs import about_the_file
+from aemf.data.outliers import summary
 from aemf.data.record import Record
-from aemf.diagnosis.alarms import Alarm
-from aemf.diagnosis.outliers import summary
 from aemf.estimation.batch.locate import Change
 from aemf.estimation.batch.operating_point import about
+from aemf.monitor.alarms import Alarm
 
 #: Changes are dated at the end, if the stream had no more samples than this. Memory stays bounded.
 _MOST_KEPT = 200_000

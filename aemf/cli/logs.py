@@ -5,26 +5,67 @@ import functools
 import glob
 import os
 import re
-from collections.abc import Callable, Sequence
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
 
 from aemf.base.errors import AemfError, quoted
-from aemf.cli.pipes import as_a_file, name_of
 from aemf.data.contents import column_names
-from aemf.data.logs import NoTime, read_log
+from aemf.data.files.kinds import opened
+from aemf.data.logs import NoTime, about_the_file, read_log
 from aemf.data.names import Key, MissingColumn, NoNumbers, plain_name
 from aemf.data.record import Record, from_file_named
-from aemf.data.table import Request
-from aemf.data.time.column import time_column
+from aemf.data.table import MAX_BYTES, Request
 from aemf.data.time.grid import steps_differ
-from aemf.data.time.units import UNITS
-from aemf.model.boundary import same_time
-from aemf.model.interface import System
+from aemf.data.time.units import UNITS, time_column
+from aemf.models.boundary import same_time
+from aemf.models.interface import System
+
+STANDARD_INPUT = "Standard input"
 
 LOG_HELP = "a text, xlsx, MAT, NPZ or Parquet file"
 COLUMN_HELP = (
     "Columns that are named like the model's signals, or like a time, need no flags. A COLUMN is a "
     "name, a position counted from 0, or SIGNAL=COLUMN."
 )
+
+
+def standard_input() -> BinaryIO:
+    if sys.stdin is None or sys.stdin.isatty():
+        raise AemfError("LOG is -, but nothing is piped in. Try: cat log.csv | aemf ...")
+    return sys.stdin.buffer
+
+
+def name_of(path: str) -> str:
+    return STANDARD_INPUT if path == "-" else path
+
+
+@contextmanager
+def as_a_file(path: str) -> Iterator[str]:
+    """The path itself, or that of a temporary copy of a pipe. Errors name the pipe."""
+    if path != "-" and os.path.isfile(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "piped")
+        copy.write_bytes(_contents(path))
+        try:
+            yield str(copy)
+        except AemfError as error:
+            raise AemfError(str(error).replace(str(copy), name_of(path))) from None
+
+
+def _contents(path: str) -> bytes:
+    if path == "-":
+        return standard_input().read(MAX_BYTES + 1)
+    try:
+        with opened(path) as file:
+            return file.read()
+    except AemfError as error:
+        raise about_the_file(error, path) from None
 
 
 def add_log_flags(parser: argparse.ArgumentParser) -> None:

@@ -10,12 +10,11 @@ from aemf.base.tables import Table
 from aemf.base.types import Array
 from aemf.cli.output import by_name, counted, warnings_into
 from aemf.cli.rig import Rig
-from aemf.data.origin import OPERATING_POINTS
-from aemf.data.record import Record
-from aemf.diagnosis.alarms import Alarm
-from aemf.diagnosis.outliers import Outlier
+from aemf.data.outliers import Outlier
+from aemf.data.record import OPERATING_POINTS, Record
 from aemf.estimation.batch.locate import Change
 from aemf.estimation.batch.operating_point import starts_at_zero
+from aemf.monitor.alarms import Alarm
 
 #: The defaults of `Track.alarms`, for one window, and of `FaultEstimator.locate`, for a whole log.
 _RATE_OF_ALARMS, _RATE_OF_CHANGES = 1e-4, 0.01

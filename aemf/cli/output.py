@@ -1,15 +1,18 @@
-"""What the commands print, and where they may write."""
+"""What the commands print and draw, and where they may write."""
 
 import argparse
 import contextlib
+import io
 import json
 import math
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from aemf.base.errors import AemfError, AemfWarning
 from aemf.base.types import Array
@@ -91,3 +94,25 @@ def _with_null_for_unknown(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_with_null_for_unknown(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def add_plot_flag(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument("--plot", metavar="FILE", help="save a figure, such as faults.png")
+
+
+def save_plot(path: str | None, draw: Callable[[], Any]) -> None:
+    """If a path was given, draw without a screen and save. `draw` gives any of its axes."""
+    if path is None:
+        return
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    figure = np.ravel(draw())[0].figure
+    try:
+        image = io.BytesIO()  # so that a failure leaves no file, and spoils none
+        figure.savefig(image, dpi=150, format=Path(path).suffix[1:] or "png")
+        Path(path).write_bytes(image.getvalue())
+    except (OSError, ValueError, RuntimeError) as error:  # the last, if a format lacks its program
+        raise AemfError(f"Cannot save the plot to {path}: {error}") from None
+    finally:
+        plt.close(figure)

@@ -7,14 +7,13 @@ from typing import NamedTuple
 from aemf.base.errors import AemfError
 from aemf.base.tables import Table
 from aemf.cli import output
-from aemf.cli.logs import LOG_HELP, add_format_flags, reader_of, request_of
+from aemf.cli.logs import LOG_HELP, add_format_flags, as_a_file, name_of, reader_of, request_of
 from aemf.cli.parsing import Commands
-from aemf.cli.pipes import as_a_file, name_of
 from aemf.data.contents import Summary, summaries
 from aemf.data.logs import NoTime
 from aemf.data.names import Key
 from aemf.data.record import Record
-from aemf.data.time.column import time_column
+from aemf.data.time.units import time_column
 
 
 def add_parser(commands: Commands) -> argparse.ArgumentParser:

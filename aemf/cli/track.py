@@ -5,14 +5,19 @@ import argparse
 from aemf.base.errors import AemfError
 from aemf.base.tables import table_of
 from aemf.cli import live, output
-from aemf.cli.figures import add_plot_flag, save_plot
 from aemf.cli.logs import LOG_HELP, add_log_flags
-from aemf.cli.models import add_model_argument
 from aemf.cli.monitor import Findings, LastWindow, Monitor
+from aemf.cli.output import add_plot_flag, save_plot
 from aemf.cli.parsing import Commands
-from aemf.cli.rig import Rig, add_baseline_flag, add_signal_flags, add_test_flags
+from aemf.cli.rig import (
+    Rig,
+    add_baseline_flag,
+    add_model_argument,
+    add_signal_flags,
+    add_test_flags,
+)
 from aemf.estimation.batch.operating_point import about
-from aemf.estimation.online.track import Track, last_determined
+from aemf.monitor.track import Track, last_determined
 
 
 def add_parser(commands: Commands) -> argparse.ArgumentParser:

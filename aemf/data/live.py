@@ -17,12 +17,11 @@ from aemf.data.files.kinds import is_binary
 from aemf.data.layout import Body, Row, columns_of, is_comment, is_filled, is_footer
 from aemf.data.logs import signal_of, step_without_stamps
 from aemf.data.table import Request
-from aemf.data.text.arriving import arriving_lines
-from aemf.data.text.encoding import Line
+from aemf.data.text.encoding import Line, arriving_lines
 from aemf.data.text.sheet import Sheet
-from aemf.data.time.column import time_column
 from aemf.data.time.grid import steps_differ
 from aemf.data.time.running import RunningClock, RunningGrid
+from aemf.data.time.units import time_column
 
 #: The first lines, which show the layout and the step, are this many at least.
 _FEWEST_FIRST_LINES = 64

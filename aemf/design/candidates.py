@@ -7,13 +7,12 @@ from scipy.linalg import block_diag
 
 from aemf.base.types import Array
 from aemf.design.constraints import Constraints
-from aemf.design.information import Pooling, side_by_side
 from aemf.design.limits import Limits
-from aemf.design.nonlinear.problem import LocalProblem
-from aemf.design.nonlinear.trajectories import Trajectories
+from aemf.design.nonlinear import LocalProblem
 from aemf.design.prior import Prior
 from aemf.design.problems import CertifiedProblem, Problem
-from aemf.design.steady_state import SteadyState, steady_state
+from aemf.design.steady_state import Pooling, SteadyState, side_by_side, steady_state
+from aemf.design.trajectories import Trajectories
 from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.scheme import Scheme
 from aemf.numerics.lti import LTI

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import TINY, TINY_ROOT, Array
 from aemf.design import limits as lim
-from aemf.model.ports import Ports
+from aemf.models.ports import Ports
 
 #: Relative room for rounding at the edge of a limit.
 _ROUNDING = 1e-12

@@ -17,9 +17,9 @@ from aemf.design.results import Comparison, InputDesign, WithPrior
 from aemf.design.steady_state import MAX_DENSE, SteadyState
 from aemf.design.usual_signals import usual_signals
 from aemf.estimation.batch.result import Estimate
-from aemf.estimation.estimator import FaultEstimator, require_plain, scheme_of
+from aemf.estimator import FaultEstimator, require_plain, scheme_of
 from aemf.generators.scheme import Scheme
-from aemf.model.boundary import Controller, controller_matrices
+from aemf.models.boundary import Controller, controller_matrices
 from aemf.numerics.lti import LTI
 
 MAX_PERIOD = 2_000_000

@@ -9,11 +9,10 @@ from aemf.base.errors import IdentifiabilityError, quoted
 from aemf.base.progress import progress_bar
 from aemf.base.types import Array
 from aemf.design import criteria, published, search
-from aemf.design.blocks import by_frequency
-from aemf.design.certificate import certify
+from aemf.design.certificate import by_frequency, certify
 from aemf.design.constraints import Constraints
-from aemf.design.information import Information, Pooling, matrix
-from aemf.model.identifiability import dependent
+from aemf.design.steady_state import Information, Pooling, matrix
+from aemf.models.identifiability import dependent
 from aemf.numerics.lti import root_of
 
 DESIGNING = "Designing the input"

@@ -7,10 +7,10 @@ import numpy as np
 from aemf.base.errors import AemfError
 from aemf.base.progress import Progress
 from aemf.base.types import Array
-from aemf.design.blocks import in_one
+from aemf.design.certificate import in_one
 from aemf.design.constraints import Constraints
-from aemf.design.information import Information
 from aemf.design.limits import AmplitudeLimit, EnergyLimit, TotalEnergyLimit
+from aemf.design.steady_state import Information
 
 MAX_ITERATIONS = 20_000
 #: Period times inputs in the full relaxation, whose unknowns grow with the square of it.

@@ -5,9 +5,9 @@ import numpy as np
 
 from aemf.base import checks
 from aemf.base.types import Array, PerSignal
-from aemf.model.faults import Fault
-from aemf.model.nonlinear.system import NonlinearSystem
-from aemf.model.system import DAESystem
+from aemf.models.equations import Fault
+from aemf.models.nonlinear_system import NonlinearSystem
+from aemf.models.system import DAESystem
 
 _NOMINAL = {"friction": 0.1, "mass": 0.2, "motor": 1.0}
 #: The cart's mass, the pendulum's own inertia and its length, gravity, and the torque's gain.

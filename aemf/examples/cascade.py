@@ -6,7 +6,7 @@ import control
 import numpy as np
 
 from aemf.base.types import Array, PerSignal
-from aemf.model.nonlinear.system import NonlinearSystem
+from aemf.models.nonlinear_system import NonlinearSystem
 
 _NOMINAL = {"k1": 0.04, "k2": 0.05, "k3": 0.05, "k4": 0.04, "k5": 1.0, "y0": -1.0, "brim": 10.2}
 #: The brim of the upper tank, and the end of the sensor's range, in V.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import control
 
-from aemf.model.system import DAESystem
+from aemf.models.system import DAESystem
 
 
 def tclab(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import control
 
 from aemf.base.types import PerSignal
-from aemf.model.system import DAESystem
+from aemf.models.system import DAESystem
 
 
 def dc_motor(

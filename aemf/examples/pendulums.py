@@ -7,7 +7,7 @@ import numpy as np
 
 from aemf.base import checks
 from aemf.base.types import Array, PerSignal
-from aemf.model.nonlinear.system import NonlinearSystem
+from aemf.models.nonlinear_system import NonlinearSystem
 
 _NOMINAL = {"J": 0.17, "G": 3.3, "b": 0.03, "c": 0.1}
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from aemf.base import checks
 from aemf.base.types import Array, Faults, PerSignal
-from aemf.model.nonlinear.system import NonlinearSystem
-from aemf.model.system import DAESystem
+from aemf.models.nonlinear_system import NonlinearSystem
+from aemf.models.system import DAESystem
 
 _NOMINAL = {"a1": 0.071, "a2": 0.057, "a3": 0.071, "a4": 0.057, "k1": 3.33, "k2": 3.35}
 _AREAS = np.array([28.0, 32.0, 28.0, 32.0])  # cm²

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.types import TINY, Array
-from aemf.model.ports import Sizes
+from aemf.models.ports import Sizes
 from aemf.numerics.lti import LTI, radius, response, response_slopes, transposed, with_inputs_shown
 
 #: Frequencies in radians per sample: spread over three decades, and none a round number, where a

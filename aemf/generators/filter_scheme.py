@@ -11,10 +11,10 @@ from aemf.data.record import Record
 from aemf.generators.filters import Filters, Modulation, ResidualNoise
 from aemf.generators.public import Generators
 from aemf.generators.scheme import Problem, Scheme
-from aemf.model.experiment import Experiment
-from aemf.model.interface import LinearModel
-from aemf.model.sampler import Sampler
-from aemf.model.simulation import Plants, simulate
+from aemf.models.experiment import Experiment
+from aemf.models.interface import LinearModel
+from aemf.models.sampler import Sampler
+from aemf.models.simulation import Plants, simulate
 from aemf.numerics.lti import LTI, close_loop, concatenated, stack, with_inputs_shown
 
 #: In samples: as good as no limit on how long a filter remembers.
@@ -121,7 +121,7 @@ class FilterScheme(Scheme, ABC):
         return plants
 
     def driven(self, experiment: Experiment) -> tuple[Plants, Experiment]:
-        """The arguments with which `model.simulation` runs the plant and any analog filters."""
+        """The arguments with which `models.simulation` runs the plant and any analog filters."""
         return self.model.driven(experiment)
 
     def signal_rows(self, rows: int) -> slice:

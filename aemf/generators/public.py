@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 import control
 
 from aemf.base.errors import AemfError
-from aemf.model.boundary import state_space
-from aemf.model.ports import Ports
+from aemf.models.boundary import state_space
+from aemf.models.ports import Ports
 from aemf.numerics.lti import LTI
 from aemf.numerics.polynomial import PolynomialMatrix
 

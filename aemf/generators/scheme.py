@@ -13,12 +13,12 @@ import numpy as np
 from aemf.base.errors import IdentifiabilityError
 from aemf.base.types import Array
 from aemf.data.record import Record
-from aemf.generators.noise import NoiseModel
-from aemf.generators.unknowns import Unknowns
-from aemf.model.boundary import same_time
-from aemf.model.experiment import Experiment
-from aemf.model.identifiability import Identifiability, explanation, lost_faults
-from aemf.model.interface import Model
+from aemf.models.boundary import same_time
+from aemf.models.experiment import Experiment
+from aemf.models.identifiability import Identifiability, explanation, lost_faults
+from aemf.models.interface import Model
+from aemf.models.noise import NoiseModel
+from aemf.models.parameters import Unknowns
 
 
 @dataclass(frozen=True)

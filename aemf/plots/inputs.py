@@ -1,7 +1,7 @@
-"""Figures of inputs."""
+"""Figures of inputs, and of an active test."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ if TYPE_CHECKING:
 
 #: Lines of a spectrum below this share of the highest are not drawn.
 _FAINT = 1e-2
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def signal(inputs: Array, labels: Sequence[str], dt: float, ax: Panels | None) -> Array:
@@ -58,3 +61,72 @@ def comparison(names: Sequence[str], shares: Array, whole: str, ax: "Axes | None
     ax.set(xlim=(0, 112), ylim=(len(names) - 0.5, -0.5))
     ax.set_xlabel(f"information (% of {whole})")
     return ax
+
+
+class Progress(NamedTuple):
+    """One estimate on the way."""
+
+    time: float
+    faults: Array
+    stderr: Array
+    interval: Array  # at 95 %, (2, faults)
+
+
+def test(
+    inputs: Array,
+    progress: Sequence[Progress],
+    *,
+    input_labels: Sequence[str],
+    names: Sequence[str],
+    dt: float,
+    changes: Sequence[float],
+    precision: Array,
+    truth: Array | None,
+    ax: Panels | None,
+) -> Array:
+    """The input, the estimates, and their errors, over time."""
+    top, middle, bottom = panels = style.axes(ax, 3, height=2.0, shared=True)
+    time = np.arange(inputs.shape[1]) * dt
+    for i, (row, label) in enumerate(zip(inputs, input_labels)):
+        colour = "0.3" if len(inputs) == 1 else style.colour(i)
+        top.step(
+            time, row, where="post", color=colour, linewidth=0.8, alpha=0.8, label=style.text(label)
+        )
+    for i, change in enumerate(changes):
+        top.axvline(change, color=style.colour(4), linewidth=1.5, label=None if i else "new design")
+    top.set_ylabel("input (its own unit)")
+    _estimates(middle, progress, names, truth)
+    _errors(bottom, progress, precision)
+    bottom.set(xlabel=style.TIME, xlim=(0, 1.02 * max(len(time), 1) * dt))
+    for panel in panels:
+        style.legend(panel)
+    return panels
+
+
+def _estimates(
+    ax: "Axes", progress: Sequence[Progress], names: Sequence[str], truth: Array | None
+) -> None:
+    times = [each.time for each in progress]
+    for i, name in enumerate(names):
+        colour, faults = style.colour(i), [each.faults[i] for each in progress]
+        ax.plot(times, faults, "o-", color=colour, markersize=3, label=style.text(name))
+        low, high = ([each.interval[side, i] for each in progress] for side in (0, 1))
+        ax.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
+        if truth is not None:
+            ax.axhline(truth[i], color=colour, linestyle="--", linewidth=1)
+    if truth is not None:
+        ax.plot([], [], "--", color="0.3", linewidth=1, label="truth")
+    ax.set_ylabel("fault, with 95 % interval")
+    style.in_percent(ax.yaxis)
+
+
+def _errors(ax: "Axes", progress: Sequence[Progress], precision: Array) -> None:
+    times, one_goal = [each.time for each in progress], len(set(precision)) == 1
+    for i, goal in enumerate(precision):
+        colour = style.colour(i)
+        ax.plot(times, [each.stderr[i] for each in progress], "o-", color=colour, markersize=3)
+        if np.isfinite(goal):
+            ax.axhline(goal, color="0.3" if one_goal else colour, linestyle=":", linewidth=1.2)
+    ax.plot([], [], ":", color="0.3", label="precision wanted")
+    ax.set(yscale="log", ylabel="standard error")
+    style.logarithmic_in_percent(ax.yaxis)

@@ -8,7 +8,7 @@ import aemf
 from aemf.active.handover import InputRules
 from aemf.design.constraints import Constraints
 from aemf.design.usual_signals import usual_signals
-from aemf.model.interface import model_of
+from aemf.models.interface import model_of
 
 PERIOD, DT = 40, 0.05
 LIMITS = {

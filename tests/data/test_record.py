@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from aemf import AemfError, Record
-from aemf.data.responses import as_record
+from aemf.data.record import as_record
 
 
 def test_operating_points_and_slices():

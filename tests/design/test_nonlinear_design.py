@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import aemf
 from aemf.design import criteria
-from aemf.design.nonlinear.trajectories import Trajectories
-from aemf.estimation.estimator import scheme_of
+from aemf.design.trajectories import Trajectories
+from aemf.estimator import scheme_of
 from tests.support.nonlinear import SWING_DT, steps, swing_angles, swing_model
 
 PERIOD = 60

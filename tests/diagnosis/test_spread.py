@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aemf.diagnosis.spread import Spread, p_value_of_any
-from aemf.diagnosis.window_spread import learn_window_spreads
+from aemf.baseline.spread import Spread, p_value_of_any
+from aemf.monitor.spans import learn_window_spreads
 from tests.support.marks import slow
 
 

@@ -8,7 +8,7 @@ from scipy import signal
 
 import aemf
 from aemf import AemfError, DAESystem, FaultEstimator, Record
-from aemf.data.responses import as_record
+from aemf.data.record import as_record
 from tests.support import rigs
 
 NOMINAL = {"K": 2.0, "a": 5.0, "b": 1.5}

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from aemf import AemfError, PolynomialMatrix
-from aemf.numerics import nullspace
+from aemf.numerics import polynomial
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -38,10 +38,10 @@ def test_prints_legibly():
 
 def test_zeros_and_left_inverse(rng):
     H = PolynomialMatrix(rng.standard_normal((2, 4, 2)))
-    inverse = nullspace.solve_left(H, PolynomialMatrix(np.eye(2)), 5)
+    inverse = polynomial.solve_left(H, PolynomialMatrix(np.eye(2)), 5)
     assert_allclose(inverse(1.7) @ H(1.7), np.eye(2), atol=1e-10)
-    assert not len(nullspace.zeros(H))
-    assert_allclose(nullspace.zeros(H @ [np.diag([3, 1]), np.diag([1, 0])]), [-3])
+    assert not len(polynomial.zeros(H))
+    assert_allclose(polynomial.zeros(H @ [np.diag([3, 1]), np.diag([1, 0])]), [-3])
 
 
 @pytest.mark.parametrize("bad", [[1, 2], [[np.nan]], "q", [[1j]]])

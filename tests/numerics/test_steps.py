@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from aemf.numerics.steps.plan import Plan, planned, stepped
-from aemf.numerics.steps.starts import Starts
+from aemf.numerics.integration import Plan, Starts, planned, stepped
 
 
 def starts(states, duration, inputs=0.0):

@@ -6,7 +6,7 @@ from scipy import signal
 from scipy.io import loadmat
 
 import aemf
-from aemf.cli.demo_logs import MODEL
+from aemf.cli.demo import MODEL
 from tests.support import reference
 
 LAG_DT, SPRING_DT = 0.1, 0.02

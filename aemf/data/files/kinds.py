@@ -12,8 +12,8 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.data.files.arrays import Leaf, from_leaves, leaves_of
+from aemf.data.files.frames import from_parquet
 from aemf.data.files.matlab import from_matlab
-from aemf.data.files.parquet import from_parquet
 from aemf.data.files.workbook import from_workbook
 from aemf.data.table import MAX_BYTES, Request, Table, require_size, too_large
 from aemf.data.text.reading import from_text

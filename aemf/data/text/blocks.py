@@ -15,9 +15,8 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
-from aemf.data.cells import Column, decimal_marks, is_written_time, mixed_marks, numbers
+from aemf.data.cells import Column, Stamps, decimal_marks, is_written_time, mixed_marks, numbers
 from aemf.data.layout import Body, Row, columns_of
-from aemf.data.stamps import Stamps
 from aemf.data.table import Table
 from aemf.data.text.compiled import Parser
 from aemf.data.text.dialect import QUOTED_LINES

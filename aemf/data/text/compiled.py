@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from aemf.base.types import Array
+from aemf.data.cells import LONGEST, Stamps
 from aemf.data.layout import Layout
-from aemf.data.stamps import LONGEST, Stamps
 from aemf.data.text.dialect import Dialect
 
 #: Besides the delimiter, the characters that can change how a line is split, or make it a comment.

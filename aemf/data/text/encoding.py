@@ -1,9 +1,9 @@
-"""From a text file's bytes to its lines."""
+"""From a text's bytes to its lines, be it a whole file or still being written."""
 
 import codecs
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import IO
 
 from aemf.base.errors import AemfError
@@ -18,6 +18,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES: tuple[str, ...] = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "cp437")
+
+#: The bytes that are taken at once, at most; and the characters of the longest line.
+_CHUNK, _LONGEST_LINE = 2**16, 2**22
+#: The first bytes, which may name the encoding.
+_BYTE_ORDER_MARK = 4
 _CODE_PAGES += ("cp866", "mac_roman", "cp932", "gbk", "cp949", "big5")
 #: The bytes from which the encoding is judged.
 _SAMPLE = 2**17
@@ -89,3 +94,26 @@ def _narrow_encoding(head: bytes, names: Sequence[str], notes: list[str]) -> str
         notes.append(f"The file is not UTF-8, and was read as {page}.")
         return page
     return "utf-8"
+
+
+def arriving_lines(
+    file: io.BufferedIOBase, encoding: str | None, names: Sequence[str], notes: list[str]
+) -> Iterator[list[Line]]:
+    """All whole lines that are there, without waiting for more. `names` help tell the encoding."""
+    chunk = file.read(_BYTE_ORDER_MARK) + file.read1(_CHUNK)
+    characters = codecs.getincrementaldecoder(encoding_of(chunk, encoding, names, notes))("replace")
+    decoder = io.IncrementalNewlineDecoder(characters, translate=True)
+    unfinished, count = "", 0
+    while True:
+        text = decoder.decode(chunk, final=not chunk).replace("\ufeff", "")
+        *lines, unfinished = (unfinished + text).split("\n")
+        if len(unfinished) > _LONGEST_LINE:
+            raise AemfError(f"row {count + 1} is longer than 4 MiB. Send one sample a row.")
+        if lines:
+            yield list(enumerate(lines, count + 1))
+            count += len(lines)
+        if not chunk:
+            break
+        chunk = file.read1(_CHUNK)
+    if unfinished.strip("\0\x1a \t"):
+        notes.append(f"Skipped as unfinished: the last row, {count + 1}, which has no line end.")

@@ -1,16 +1,22 @@
 """Read a text file: whole if it is small, and else block by block."""
 
 import io
+import re
 from typing import IO
 
 from aemf.base.errors import AemfError
+from aemf.data.cells import COMMENT
 from aemf.data.layout import Body, columns_of
 from aemf.data.table import Request, Table
-from aemf.data.text import brackets
 from aemf.data.text.blocks import Source, read_in_blocks
 from aemf.data.text.dialect import QUOTED_LINES
 from aemf.data.text.encoding import Line, as_plain_text, lines_of
 from aemf.data.text.sheet import ROWS_FOR_THE_MARK, Sheet
+
+_OPENING = re.compile(r"\s*+(?:[\w.]++\s*+=\s*+)?\[\s*(?=$|[-+.\d%]|nan)", re.I)
+_CLOSING = re.compile(r"\][;,'\s]*+(%.*)?$")
+#: The lines at either end in which the brackets are sought.
+_REACH = 1000
 
 #: Files up to this size are read whole.
 _SMALL = 2**16
@@ -24,6 +30,40 @@ _LARGEST_MATRIX = 2**26
 _FAR = 10**15
 
 
+def holds_matrix(lines: list[Line]) -> bool:
+    opens = any(_OPENING.match(line) for _, line in lines[:_REACH])
+    return opens and any(_CLOSING.search(line) for _, line in lines[-_REACH:])
+
+
+def unwrapped(lines: list[Line]) -> list[Line]:
+    """Each row as a line of its own."""
+    named = [number for number, line in lines if _OPENING.match(line) and "=" in line.split("[")[0]]
+    if len(named) > 1:
+        raise AemfError(f"row {named[1]} starts a second matrix. Save one, with a sample a row.")
+    result, inside, carried = [], False, ""
+    for number, line in lines:
+        if start := _OPENING.match(line):
+            line, inside = line[start.end() :], True
+        if not inside or COMMENT.match(line):
+            result.append((number, line if inside or not line.strip() else _as_comment(line)))
+            continue
+        line, closed, rest = line.split("%")[0].partition("]")
+        if rest.lstrip().startswith("'"):
+            raise AemfError(f"row {number}: the matrix is transposed. Save one sample a row.")
+        line, inside = carried + line, not closed
+        carried = line.split("...")[0] + " " if "..." in line else ""
+        if not carried:
+            result += [(number, row.replace(",", " ")) for row in line.split(";") if row.strip()]
+    return result
+
+
+def _as_comment(line: str) -> str:
+    """A header or title outside the brackets, split by spaces like the rows inside."""
+    return "% " + re.sub(
+        r"[,;\t]", "  ", COMMENT.sub("", line, count=1) if COMMENT.match(line) else line
+    )
+
+
 def from_text(file: IO[bytes], request: Request, notes: list[str]) -> Table:
     names = [key for key in request.keys if isinstance(key, str)]
     file, encoding = as_plain_text(file, request.encoding, names, notes)
@@ -33,7 +73,7 @@ def from_text(file: IO[bytes], request: Request, notes: list[str]) -> Table:
         tail, tail_start = _tail(file, size, encoding)
         if head_end >= tail_start:
             break
-        if brackets.is_matrix(head + tail):
+        if holds_matrix(head + tail):
             if size > _LARGEST_MATRIX:
                 raise AemfError("a matrix in brackets is limited to 64 MiB. Save it as CSV or MAT.")
             break
@@ -52,8 +92,8 @@ def from_text(file: IO[bytes], request: Request, notes: list[str]) -> Table:
 
 
 def _whole(lines: list[Line], request: Request, notes: list[str]) -> Table:
-    is_matrix = brackets.is_matrix(lines)
-    sheet = Sheet.of(brackets.unwrapped(lines) if is_matrix else lines, request)
+    is_matrix = holds_matrix(lines)
+    sheet = Sheet.of(unwrapped(lines) if is_matrix else lines, request)
     if request.names_only:
         return Table([], names=sheet.layout.names_of_the_data)
     rows, body = sheet.rows[sheet.layout.start :], Body(sheet.layout)

@@ -8,8 +8,7 @@ import numpy as np
 
 from aemf.base.errors import AemfError, warn
 from aemf.base.types import Array
-from aemf.data.cells import Column, is_written_time, numbers, tidy
-from aemf.data.stamps import Stamps
+from aemf.data.cells import Column, Stamps, is_written_time, numbers, tidy
 from aemf.data.time.units import UNITS, stated_unit
 
 #: The first stamps, from which their usual step is taken.

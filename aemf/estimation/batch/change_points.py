@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.types import TINY, Array
-from aemf.estimation.signals import Signals
 from aemf.generators.filters import Filters
+from aemf.likelihood.signals import Signals
 from aemf.numerics.filtering import Recursion, free_response
 from aemf.numerics.unknown_state import Projection
 

@@ -11,8 +11,7 @@ from aemf.base import digits
 from aemf.base.errors import warn
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
-from aemf.diagnosis.baseline import Baseline, contents_of
-from aemf.diagnosis.verdict import FaultTests, student_tests
+from aemf.baseline.baseline import Baseline, contents_of
 from aemf.estimation.batch.change_courses import Side, date_along_courses
 from aemf.estimation.batch.change_points import Dating, best_split, date_change
 from aemf.estimation.batch.fitting.approach import loose_fits
@@ -33,9 +32,10 @@ from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.path import joined
 from aemf.estimation.batch.solvers.regression import Regression
 from aemf.estimation.batch.solvers.runs import Run
+from aemf.fit.verdict import FaultTests, student_tests
 from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.scheme import Scheme
-from aemf.numerics.autoregression import burg
+from aemf.numerics.spectra import burg
 
 #: The scan tries many times and parts. They count as about this many independent tests.
 _TESTS_IN_A_SCAN = 300

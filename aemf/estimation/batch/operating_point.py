@@ -7,13 +7,12 @@ import numpy as np
 
 from aemf.base.errors import IdentifiabilityError
 from aemf.base.progress import Progress, StepCounter
-from aemf.data.origin import OPERATING_POINTS
-from aemf.data.record import Record
-from aemf.diagnosis.baseline import Baseline
+from aemf.baseline.baseline import Baseline
+from aemf.data.record import OPERATING_POINTS, Record
 from aemf.estimation.batch.records import fit_records
 from aemf.estimation.batch.result import Estimate
 from aemf.generators.scheme import Scheme
-from aemf.model.interface import NonlinearModel
+from aemf.models.interface import NonlinearModel
 
 POINTS = ("auto", *OPERATING_POINTS)
 #: Noise levels within this ratio fit equally well.

@@ -7,9 +7,8 @@ import numpy as np
 
 from aemf.base.progress import Progress
 from aemf.base.types import Array
-from aemf.data.responses import RecordLike
-from aemf.diagnosis.baseline import Baseline
-from aemf.diagnosis.residuals import Evidence
+from aemf.baseline.baseline import Baseline
+from aemf.data.record import RecordLike
 from aemf.estimation.batch.fitting.best import Fit, best_fit, objective_of
 from aemf.estimation.batch.fitting.covariance import uncertainty
 from aemf.estimation.batch.fitting.gauss_newton import Descent
@@ -22,6 +21,7 @@ from aemf.estimation.batch.judging.origin import origin_error
 from aemf.estimation.batch.judging.reliability import judged
 from aemf.estimation.batch.result import Estimate, against_baseline, with_unknowns_open
 from aemf.generators.scheme import Scheme
+from aemf.numerics.residuals import Evidence
 
 
 def fit_records(

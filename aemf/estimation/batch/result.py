@@ -11,17 +11,17 @@ from aemf.base import checks, digits
 from aemf.base.errors import quoted
 from aemf.base.tables import Table, Tabular, table_of
 from aemf.base.types import Array, Faults, Panels, PerSignal
-from aemf.diagnosis.baseline import Baseline, contents_of
-from aemf.diagnosis.outliers import Outlier
-from aemf.diagnosis.residuals import Evidence, autocorrelation
-from aemf.diagnosis.verdict import Diagnosis, checked_tolerance, diagnose
+from aemf.baseline.baseline import Baseline, contents_of
+from aemf.data.outliers import Outlier
 from aemf.estimation.batch.fitting.covariance import uncertainty
 from aemf.estimation.batch.fitting.gauss_newton import Descent
 from aemf.estimation.batch.judging.outputs import modelled_outputs
 from aemf.estimation.batch.judging.profile import Profile, profile_of
 from aemf.estimation.batch.judging.reliability import Reliability
 from aemf.estimation.batch.solvers.objective import Objective
-from aemf.model.interface import PhysicalValues
+from aemf.fit.verdict import Diagnosis, checked_tolerance, diagnose
+from aemf.models.interface import PhysicalValues
+from aemf.numerics.residuals import Evidence, autocorrelation
 from aemf.plots import estimates as plots
 from aemf.plots import signals as signal_plots
 

@@ -9,7 +9,7 @@ import pytest
 
 import aemf
 from aemf import DAESystem, FaultEstimator, Record
-from aemf.estimation.estimator import estimate_quietly
+from aemf.estimator import estimate_quietly
 from tests.support import rigs
 from tests.support.bounds import assert_at_the_bound, output_error_bound
 from tests.support.rigs import LAG_DT, TRUE_LAG, lag_from

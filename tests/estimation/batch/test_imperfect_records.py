@@ -13,7 +13,7 @@ from aemf import FaultEstimator, Record
 from aemf.estimation.batch.fitting.best import objective_of
 from aemf.estimation.batch.fitting.covariance import uncertainty
 from aemf.estimation.batch.fitting.gauss_newton import descend
-from aemf.estimation.estimator import scheme_of
+from aemf.estimator import scheme_of
 from tests.support import reference, rigs
 from tests.support.bounds import assert_at_the_bound, output_error_bound
 from tests.support.reference import DT, SMALL

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import aemf
 from aemf import FaultEstimator, Record
-from aemf.diagnosis.outliers import bursts
+from aemf.data.outliers import bursts
 from tests.support import rigs
 from tests.support.bounds import assert_at_the_bound, output_error_bound
 from tests.support.reference import DT, SMALL

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import aemf
-from aemf.generators.optimal import design as optimal
+from aemf.generators import optimal_design as optimal
 from tests.support.reference import DT, random_matrices
 
 

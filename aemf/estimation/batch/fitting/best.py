@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from aemf.base.errors import AemfError
 from aemf.base.progress import Progress
-from aemf.data.responses import RecordLike
+from aemf.data.record import RecordLike
 from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
 from aemf.estimation.batch.fitting.offsets import lacks_an_offset
 from aemf.estimation.batch.fitting.quality import is_poor, is_unusual

@@ -11,13 +11,13 @@ import numpy as np
 from scipy import fft
 
 from aemf.base.types import Array
-from aemf.diagnosis.residuals import SIGNIFICANCE, by_channel, evenness
 from aemf.estimation.batch.fitting.trust_region import Coordinates
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.regression import Regression
-from aemf.estimation.thresholds import MOST_NOISE_RATIO, RESOLUTION
-from aemf.numerics.autoregression import burg
+from aemf.likelihood.thresholds import MOST_NOISE_RATIO, RESOLUTION
 from aemf.numerics.lti import triangle
+from aemf.numerics.residuals import SIGNIFICANCE, by_channel, evenness
+from aemf.numerics.spectra import burg
 
 #: The highest order of the model of a coloured residual.
 _MOST_COLOUR_ORDER = 60

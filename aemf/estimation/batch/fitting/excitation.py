@@ -11,8 +11,8 @@ from aemf.base.errors import AemfError, IdentifiabilityError, quoted
 from aemf.base.types import Array
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.regression import Regression
-from aemf.estimation.thresholds import HOPELESS, RESOLUTION
-from aemf.model.identifiability import combinations, describe
+from aemf.likelihood.thresholds import HOPELESS, RESOLUTION
+from aemf.models.identifiability import combinations, describe
 from aemf.numerics.lti import triangle
 
 #: The degrees of freedom that must be left to estimate the noise from.

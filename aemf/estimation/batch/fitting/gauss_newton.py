@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.types import Array
-from aemf.diagnosis.residuals import SIGNIFICANCE
 from aemf.estimation.batch.fitting.trust_region import Step, best_step
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.regression import Regression
+from aemf.numerics.residuals import SIGNIFICANCE
 
 #: Regressions in one descent, those of steps that failed included.
 _MAX_ITERATIONS = 30

@@ -11,15 +11,15 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
-from aemf.diagnosis.residuals import FOLLOWS_INPUTS, SIGNIFICANCE, input_dependence, whiteness
 from aemf.estimation.batch.fitting.covariance import uncertainty
 from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
 from aemf.estimation.batch.fitting.noise_levels import best_levels
 from aemf.estimation.batch.solvers.regression import Regression
 from aemf.generators.filter_scheme import FilterScheme
-from aemf.generators.noise import Colour, NoiseModel
 from aemf.generators.scheme import Scheme
-from aemf.numerics.autoregression import burg
+from aemf.models.noise import Colour, NoiseModel
+from aemf.numerics.residuals import FOLLOWS_INPUTS, SIGNIFICANCE, input_dependence, whiteness
+from aemf.numerics.spectra import burg
 
 _MAX_TURNS = 12
 #: A turn that lowers −2 log L by less is the last: the levels are within a standard error.

@@ -14,7 +14,7 @@ from aemf.estimation.batch.fitting.gauss_newton import Descent
 from aemf.estimation.batch.solvers.band_part import BandPart
 from aemf.estimation.batch.solvers.filtered import FilteredPart
 from aemf.estimation.batch.solvers.noise_likelihoods import BandLikelihood, whittle_likelihood
-from aemf.generators.noise import NoiseModel
+from aemf.models.noise import NoiseModel
 from aemf.numerics.variances import Components, VarianceFit, fit_variances
 
 #: The prior's standard deviation on the logarithm of each variance, about the stated proportions:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from aemf.base.types import Array
-from aemf.diagnosis.residuals import SIGNIFICANCE
 from aemf.estimation.batch.fitting.gauss_newton import Descent
 from aemf.estimation.batch.fitting.trust_region import Coordinates
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.regression import Regression
+from aemf.numerics.residuals import SIGNIFICANCE
 
 #: A parameter is far off at this many times its healthy value, or this share of it.
 FAR_OFF = 5.0

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from aemf.base.types import TINY, Array
-from aemf.diagnosis.residuals import FOLLOWS_INPUTS, SIGNIFICANCE, input_dependence
 from aemf.estimation.batch.fitting.bursts import bursts_of, with_bursts
 from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
 from aemf.estimation.batch.solvers.band_part import Equations
@@ -19,6 +18,7 @@ from aemf.estimation.batch.solvers.nonlinear.slack import drift_gains
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.regression import Regression
 from aemf.numerics.banded import Smoother
+from aemf.numerics.residuals import FOLLOWS_INPUTS, SIGNIFICANCE, input_dependence
 
 #: A rate is sought between these multiples of one that shows, in a few samples, as the noise does.
 _SLOWEST, _FASTEST = 1e-6, 1e3

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from aemf.diagnosis.residuals import SIGNIFICANCE, equal_variances, slowness
 from aemf.estimation.batch.fitting.gauss_newton import Descent
 from aemf.estimation.batch.fitting.quality import is_hopeless, refitted
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.estimation.batch.solvers.regression import Regression
 from aemf.estimation.batch.solvers.runs import Run
+from aemf.numerics.residuals import SIGNIFICANCE, equal_variances, slowness
 
 #: Noise levels within this ratio count as equal: weighing them would gain under 2 %.
 _ALIKE = 1.2

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import ndimage, special
 
 from aemf.base.types import Array
-from aemf.diagnosis import outliers
-from aemf.diagnosis.outliers import MEDIAN_SIZE, Outlier, Repeats
+from aemf.data import outliers
+from aemf.data.outliers import MEDIAN_SIZE, Outlier, Repeats
 from aemf.estimation.batch.fitting.gauss_newton import Descent
 from aemf.estimation.batch.fitting.quality import is_poor, refitted
 from aemf.estimation.batch.solvers.objective import Objective

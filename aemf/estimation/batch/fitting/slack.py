@@ -13,7 +13,7 @@ from aemf.estimation.batch.fitting.gauss_newton import Descent, descend
 from aemf.estimation.batch.fitting.quality import has_run_off, is_near
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.generators.filter_scheme import with_filters
-from aemf.generators.noise import NoiseModel
+from aemf.models.noise import NoiseModel
 from aemf.numerics.lti import LTI, visibility
 
 #: The samples over which the loosened model is held to its equations, stage by stage.

@@ -29,8 +29,8 @@ from aemf.estimation.batch.fitting.quality import (
 from aemf.estimation.batch.fitting.trust_region import least_cost
 from aemf.estimation.batch.solvers.objective import Objective
 from aemf.generators.filter_scheme import with_filters
-from aemf.generators.unknowns import Unknowns
-from aemf.model.interface import LinearModel, Model
+from aemf.models.interface import LinearModel, Model
+from aemf.models.parameters import Unknowns
 from aemf.numerics import filtering
 
 #: An explanation is followed up if its first step promises this share of the smooth error; or

@@ -6,13 +6,13 @@ import numpy as np
 
 from aemf.base.errors import quoted
 from aemf.base.types import Array
-from aemf.diagnosis.outliers import Outlier, summary
+from aemf.data.outliers import Outlier, summary
 from aemf.estimation.batch.fitting.bursts import NOTABLE_BURST, bursts_of
 from aemf.estimation.batch.fitting.gauss_newton import Descent
 from aemf.estimation.batch.fitting.search import changed_signs
 from aemf.estimation.batch.judging.reliability import Reliability
 from aemf.estimation.batch.solvers.objective import Objective
-from aemf.estimation.signals import runs as spells_of
+from aemf.likelihood.signals import runs as spells_of
 
 #: A bias of this many standard errors is worth a note.
 _NOTABLE_BIAS = 0.3

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.types import Array
-from aemf.diagnosis.residuals import SIGNIFICANCE
 from aemf.estimation.batch.fitting.gauss_newton import Descent
 from aemf.estimation.batch.fitting.offsets import outputs_without_offsets, with_offsets_on
 from aemf.estimation.batch.fitting.quality import is_coloured
 from aemf.estimation.batch.fitting.trust_region import Coordinates
+from aemf.numerics.residuals import SIGNIFICANCE
 
 #: An offset of more standard deviations than this is not the first sample's noise.
 _MOST_NOISE = 5.0

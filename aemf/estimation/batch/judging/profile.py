@@ -8,7 +8,7 @@ import numpy as np
 from aemf.base import digits
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
-from aemf.diagnosis.spread import normal_half_width
+from aemf.baseline.spread import normal_half_width
 from aemf.estimation.batch.fitting.trust_region import Coordinates
 from aemf.estimation.batch.judging.reliability import Reliability, along_the_valley, rise_at
 from aemf.plots import estimates as plots

@@ -10,9 +10,9 @@ from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
 from aemf.estimation.batch.solvers.part import Part, Piece, Predictions
 from aemf.estimation.batch.solvers.segments import Segment, split_for_filters
-from aemf.estimation.signals import Signals
 from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.filters import Filters
+from aemf.likelihood.signals import Signals
 from aemf.numerics.filtering import run
 from aemf.numerics.lti import LTI, stein, triangle
 from aemf.numerics.unknown_state import Projection

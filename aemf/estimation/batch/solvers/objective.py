@@ -16,9 +16,9 @@ from aemf.estimation.batch.solvers.runs import Run
 from aemf.estimation.batch.solvers.smoothed import SmoothedPart
 from aemf.estimation.batch.solvers.steps import Layout, ScaledPlant
 from aemf.generators.filter_scheme import FilterScheme, with_filters
-from aemf.generators.noise import NoiseModel
 from aemf.generators.scheme import Scheme
-from aemf.model.ranges import Ranges
+from aemf.models.noise import NoiseModel
+from aemf.models.nominal import Ranges
 
 #: Up to this many lost values in a record, filters with a dense projection are faster than a band.
 _FEW_LOST = 32

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from aemf.base.types import TINY, Array
-from aemf.diagnosis.residuals import slowness, whiteness
 from aemf.estimation.batch.solvers.part import Part, Piece
-from aemf.estimation.thresholds import RESOLUTION, is_noiseless
+from aemf.likelihood.thresholds import RESOLUTION, is_noiseless
 from aemf.numerics.lti import triangle
+from aemf.numerics.residuals import slowness, whiteness
 
 #: The largest exponent of a likelihood ratio; far enough to decide, and no overflow.
 _MOST_EXPONENT = 50
@@ -128,7 +128,7 @@ class Regression:
 
     @cached_property
     def slowness(self) -> float:
-        """See `diagnosis.residuals.slowness`."""
+        """See `numerics.residuals.slowness`."""
         return slowness(self.residuals)
 
     @property

@@ -8,11 +8,10 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
-from aemf.data.record import Record, origin_of, rows_of, with_values
-from aemf.data.responses import RecordLike, as_record
+from aemf.data.record import Record, RecordLike, as_record, origin_of, rows_of, with_values
 from aemf.estimation.batch.solvers.path import Path
-from aemf.estimation.signals import Signals, runs
 from aemf.generators.scheme import Scheme
+from aemf.likelihood.signals import Signals, runs
 
 #: Uneven rows that are more than this many sample times apart have a gap between them.
 _GAP = 2.0

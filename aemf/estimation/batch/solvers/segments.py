@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.types import Array
-from aemf.estimation.signals import Signals, runs
+from aemf.likelihood.signals import Signals, runs
 
 #: With every output missing for this many samples, a new state costs less than solving for them.
 _LONG_GAP = 32

@@ -17,11 +17,10 @@ import numpy as np
 from aemf.base.types import TINY, Array
 from aemf.estimation.batch.solvers.timeline import Timeline
 from aemf.generators.filter_scheme import FilterScheme
-from aemf.generators.optimal.scaling import early_effects, noise_floor, state_scales
+from aemf.generators.scaling import early_effects, noise_floor, state_scales
 from aemf.numerics.banded import Chain, Smoothed, times
-from aemf.numerics.exponentials import Exponentials
 from aemf.numerics.lti import LTI, blocks, radius, response
-from aemf.numerics.sampling import generator
+from aemf.numerics.sampling import Exponentials, generator
 
 #: Samples over which the states' visibility is measured, to scale them.
 _HORIZON = 16

@@ -14,9 +14,8 @@ from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.estimation.batch.solvers.timeline import Timeline
 from aemf.generators.scheme import Scheme
-from aemf.model.interface import NonlinearModel
-from aemf.numerics.steps.plan import Plan, planned, stepped
-from aemf.numerics.steps.starts import Starts
+from aemf.models.interface import NonlinearModel
+from aemf.numerics.integration import Plan, Starts, planned, stepped
 
 #: The relative step of the differences.
 _DIFFERENCE = 1e-7

@@ -5,9 +5,8 @@ import numpy as np
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.estimation.batch.solvers.nonlinear.course import Along
-from aemf.model.interface import PointFunction
-from aemf.numerics.steps.plan import Plan, stepped
-from aemf.numerics.steps.starts import Starts
+from aemf.models.interface import PointFunction
+from aemf.numerics.integration import Plan, Starts, stepped
 
 #: Runs of a simulation at most, each with the substeps that the last proved to need.
 _MOST_RUNS = 3

@@ -7,10 +7,10 @@ import numpy as np
 
 from aemf.base.types import TINY, Array
 from aemf.estimation.batch.solvers.nonlinear.course import Along
-from aemf.generators.optimal.scaling import early_effects
+from aemf.generators.scaling import early_effects
 from aemf.numerics.banded import Chain, Smoothed, times
+from aemf.numerics.integration import Plan
 from aemf.numerics.lti import LTI, visibility
-from aemf.numerics.steps.plan import Plan
 
 #: Samples over which the states' visibility is measured, to scale them.
 _HORIZON = 16

@@ -1,0 +1,1 @@
+"""Healthy rigs, and their files."""

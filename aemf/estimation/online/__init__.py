@@ -1,1 +1,0 @@
-"""Estimation over a moving window: tracks, streams and the python-control block."""

@@ -1,0 +1,391 @@
+"""The estimator: a system, its generators, and the ways to run them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import control
+from numpy.typing import ArrayLike
+
+from aemf.base import checks
+from aemf.base.errors import AemfError, warn
+from aemf.base.progress import Progress, StepCounter
+from aemf.base.tables import Table, Tabular
+from aemf.base.types import Courses, Faults, PerSignal, Seed, Signatures
+from aemf.baseline.baseline import Baseline, contents_of
+from aemf.calibration import learn_baseline, problem_with
+from aemf.data.record import Record, RecordLike, as_record
+from aemf.estimation.batch.fitting.best import without_spikes
+from aemf.estimation.batch.locate import Change, Locator
+from aemf.estimation.batch.records import fit_records
+from aemf.estimation.batch.result import Estimate
+from aemf.estimation.batch.solvers.objective import Objective
+from aemf.estimation.batch.solvers.runs import Run
+from aemf.fit.verdict import checked_tolerance
+from aemf.generators.filter_scheme import FilterScheme, with_filters
+from aemf.generators.methods import METHODS, scheme_for
+from aemf.generators.public import Generators, RegressorGenerator, ResidualGenerator
+from aemf.generators.scheme import Problem, Scheme
+from aemf.likelihood.signals import Signals
+from aemf.models.boundary import Controller, sample_time
+from aemf.models.interface import model_of
+from aemf.models.noise import NoiseModel
+from aemf.models.nonlinear_system import NonlinearSystem
+from aemf.models.parameters import Unknowns
+from aemf.models.plant import plan_experiment
+from aemf.models.system import DAESystem
+from aemf.monitor.bounds import Bounds, predict_errors
+from aemf.monitor.setup import Memory, Setup
+from aemf.monitor.stream import Block, Stream
+from aemf.monitor.track import Track
+
+#: The filters forget within a window, but no faster than this many samples: the notch that hurries
+#: a slow pole would grow wide.
+_LEAST_FILTER_MEMORY = 100
+#: How long they may remember where there is no window.
+_DEFAULT_FILTER_MEMORY = 1e4
+
+
+class FaultEstimator(Tabular):
+    """Estimates a system's faults from its inputs and outputs, whatever the disturbances do.
+
+    Parameters
+    ----------
+    system : DAESystem or NonlinearSystem
+        A nonlinear one takes no `method`, `poles`, `degree`, `signatures` or `forgetting`.
+    dt : float
+        The sample time; needed for a continuous system.
+    window : int, optional
+        The samples in the moving window of `track`, `stream` and `to_iosystem`.
+    method : {"optimal", "polynomial"}
+        Whitened state-space filters on samples, or the paper's filters in the system's time base.
+    poles : array_like, optional
+        The roots of d(q), for the polynomial method.
+    signatures : mapping of fault name to list of functions of time, optional
+        Such a fault is an unknown mix of its functions. List 1 among them for a constant part.
+    input_hold : {"zoh", "foh"}
+        Whether the plant's inputs are held between samples, or follow straight lines. A record
+        that knows its own hold overrules this.
+    forgetting : float, optional
+        Instead of a window: the factor, just under 1, by which each sample's weight shrinks.
+    offsets : sequence of str
+        Signals whose log is off by an unknown constant, to estimate beside the faults.
+    degree : int, optional
+        The degree of N(q), for the polynomial method; the least that works by default.
+    fit_noise : bool
+        Let `estimate` fit the level of each noise by maximum likelihood, and look for noise that
+        the model leaves out. Tracks and streams need the levels beforehand: see `calibrate`.
+    outliers : {"skip", "keep"}
+        Whether spikes, error markers and stuck readings are found, left out and listed.
+    baseline : Baseline, optional
+        What `calibrate` learnt. Faults are then changes from the healthy rig, the filters suit its
+        noise, which is not fitted again, and errors and tests allow for its spread.
+
+    Attributes
+    ----------
+    system, dt, window, forgetting, method, fit_noise, outliers, baseline
+    names : tuple of str
+        The faults.
+    """
+
+    def __init__(
+        self,
+        system: DAESystem | NonlinearSystem,
+        *,
+        dt: float | None = None,
+        window: int | None = None,
+        method: str = "optimal",
+        poles: ArrayLike | None = None,
+        signatures: Signatures | None = None,
+        input_hold: str = "zoh",
+        forgetting: float | None = None,
+        offsets: Sequence[str] = (),
+        degree: int | None = None,
+        fit_noise: bool = False,
+        outliers: str = "skip",
+        baseline: Baseline | None = None,
+    ) -> None:
+        model = model_of(system)
+        self.system, self.names, self.dt = system, system.names, sample_time(system.dt, dt)
+        self.method = checks.choice(method, "method", METHODS)
+        if checks.choice(input_hold, "input_hold", ("zoh", "foh")) == "foh" and system.dt:
+            raise AemfError(
+                "input_hold applies to a continuous system, and this one is discrete. Give it to "
+                "system.sample instead."
+            )
+        unknowns = Unknowns.of(model.ports, signatures, offsets)
+        if any(model.delays.estimated[coefficient.fault] for coefficient in unknowns.varying):
+            raise AemfError("A delay cannot have a signature. Leave it out of signatures.")
+        self._memory = Memory.of(window, forgetting, len(unknowns))
+        self.window, self.forgetting, self.baseline = window, forgetting, baseline
+        self.fit_noise = checks.flag(fit_noise, "fit_noise")
+        self.outliers = checks.choice(outliers, "outliers", ("skip", "keep"))
+        filter_memory = _DEFAULT_FILTER_MEMORY
+        if self._memory is not None:
+            filter_memory = max(self._memory.length, _LEAST_FILTER_MEMORY)
+        #: The problem as the user stated it, whatever a baseline makes of it.
+        self._stated = problem = Problem(
+            model=model,
+            dt=self.dt,
+            input_hold=input_hold,
+            unknowns=unknowns,
+            memory=filter_memory,
+            noise=NoiseModel.stated(model.noise_sources),
+        )
+        if fit_noise and method != "optimal":
+            raise AemfError(
+                'fit_noise needs method="optimal": the paper\'s filters ignore the noise.'
+            )
+        if baseline is not None:
+            checks.instance(baseline, "baseline", Baseline, "Read a file with Baseline.load(path).")
+            require_plain(self, "A baseline")
+            problem = problem_with(problem, baseline)
+        self._scheme = scheme_for(problem, method, poles=poles, degree=degree)
+
+    @property
+    def residual_generator(self) -> ResidualGenerator:
+        """The filter from [y; u] to the residual."""
+        return self._generators.residual
+
+    @property
+    def regressor_generator(self) -> RegressorGenerator:
+        """The filter from [y; u] to the regressors."""
+        return self._generators.regressor
+
+    def estimate(
+        self, records: RecordLike | Sequence[RecordLike], *, share_offsets: bool = True
+    ) -> Estimate:
+        """The faults that best explain one record, or a list of them together.
+
+        The plant may start each record in any state. Faults of any size are found by iteration.
+        Each record may have its own sample time, gaps and level of noise.
+
+        Parameters
+        ----------
+        records : Record, or a list of them
+        share_offsets : bool
+            Whether all records have the same `offsets`, or each its own.
+
+        Raises
+        ------
+        IdentifiabilityError
+            If the model or the data cannot show a fault, or tell some apart.
+        """
+        share_offsets = checks.flag(share_offsets, "share_offsets")
+        with StepCounter("Fitting", " trials") as progress:
+            estimate = estimate_quietly(self, records, share_offsets, progress)
+        if not estimate.converged:
+            warn(estimate.notes[0])
+        return estimate
+
+    def calibrate(self, healthy_records: RecordLike | Sequence[RecordLike]) -> "FaultEstimator":
+        """A new estimator with a `baseline`, learnt from records of the rig while it was healthy.
+
+        It learns the healthy parameters, the noise and its colour, and how far estimates scatter
+        between runs and between windows. Give separate runs, five or more, on different days and
+        with the inputs that you will use.
+        """
+        require_plain(self, "calibrate")
+        skip_outliers = self.outliers == "skip"
+        return FaultEstimator(
+            self.system,
+            dt=self.dt,
+            window=self.window,
+            input_hold=self._stated.input_hold,
+            forgetting=self.forgetting,
+            offsets=self._stated.unknowns.offsets,
+            fit_noise=self.fit_noise,
+            outliers=self.outliers,
+            baseline=learn_baseline(self._stated, healthy_records, skip_outliers=skip_outliers),
+        )
+
+    def locate(
+        self,
+        record: RecordLike,
+        *,
+        false_alarm_rate: float = 0.01,
+        tolerance: PerSignal | None = None,
+    ) -> list[Change]:
+        """Each abrupt change within a record: when it happened, and what changed.
+
+        It needs no window, but the stretches on both sides of a change must each excite the
+        faults. A fault that is there from the start is no change: `Estimate.diagnose` finds that.
+
+        Parameters
+        ----------
+        record : Record
+        false_alarm_rate : float
+            The chance of finding any change in a record that has none.
+        tolerance : float, or one per fault, or some by name, optional
+            The step that does not matter.
+        """
+        require_plain(self, "locate")
+        run = Run.of(record, self._scheme, "record", own_times=False)
+        scheme = self._scheme.for_samples(run.dt, run.input_hold)
+        if self.outliers == "skip":
+            run = without_spikes(Objective(scheme, (run,)))
+        locator = Locator(
+            scheme,
+            run,
+            rate=checks.probability(false_alarm_rate, "false_alarm_rate"),
+            tolerance=checked_tolerance(tolerance, self.names),
+            baseline=self.baseline,
+        )
+        return locator.changes()
+
+    def track(self, record: RecordLike, *, relinearize_every: int | None = None) -> Track:
+        """Follow the faults through a record, by least squares over the moving window.
+
+        The optimal method moves its point of linearisation whenever first order no longer
+        suffices, so faults may be large. With `relinearize_every`, either method moves it to the
+        latest estimate after each so many samples, and at no other time (Remark 3.2).
+        """
+        if relinearize_every is not None:
+            relinearize_every = checks.count(relinearize_every, "relinearize_every (in samples)")
+            with_filters(self._scheme, "relinearize_every")
+        record = as_record(record)
+        hold = self._scheme.for_record(record).problem.input_hold
+        setup = replace(self._setup("track"), scheme=self._scheme.for_samples(self.dt, hold))
+        return Track(setup, Signals.of(record, setup.scheme), relinearize_every)
+
+    def stream(
+        self, *, false_alarm_rate: float | None = None, tolerance: PerSignal | None = None
+    ) -> Stream:
+        """A fresh running state for live samples. With `false_alarm_rate`, it raises alarms.
+
+        The arguments are those of `Track.alarms`.
+        """
+        return Stream(self._setup("stream"), false_alarm_rate, tolerance)
+
+    def to_iosystem(self, *, name: str | None = None) -> control.NonlinearIOSystem:
+        """The stream as a discrete block for `control.interconnect`.
+
+        Its inputs are [y; u]. Its outputs are the faults, each ``<fault>_stderr``, and ``valid``;
+        a fault and its error are 0 while undetermined. Start it from the zero state. An output
+        that would be named like one of the plant's signals gets the ending ``_estimate``.
+        It looks for no outliers, since a block cannot hold a sample back.
+        """
+        with_filters(self._scheme, "to_iosystem")
+        return Block(self._setup("to_iosystem")).system(name)
+
+    def simulate(
+        self,
+        inputs: ArrayLike,
+        *,
+        faults: Courses | None = None,
+        disturbances: Courses | None = None,
+        noise: bool = True,
+        rng: Seed = None,
+        initial_state: ArrayLike | None = None,
+        controller: Controller | None = None,
+    ) -> Record:
+        """`DAESystem.simulate` at this estimator's sample time and input hold.
+
+        Analog filters are integrated with the plant, and the record carries their samples.
+        """
+        experiment = plan_experiment(
+            self._scheme.model,
+            inputs,
+            dt=self.dt,
+            faults=faults,
+            disturbances=disturbances,
+            noise=noise,
+            rng=rng,
+            initial_state=initial_state,
+            input_hold=self._scheme.problem.input_hold,
+            controller=controller,
+        )
+        return self._scheme.simulate(experiment)
+
+    def bounds(
+        self,
+        inputs: ArrayLike,
+        *,
+        faults: Faults | None = None,
+        disturbances: Courses | None = None,
+        controller: Controller | None = None,
+    ) -> Bounds:
+        """The error to expect from `track` at the end of an experiment, and the paper's bounds.
+
+        The arguments describe the experiment as in `simulate`, with constant faults. Let it last
+        longer than the window, so that the plant has settled.
+        """
+        scheme = with_filters(self._scheme, "bounds")
+        experiment = plan_experiment(
+            scheme.model,
+            inputs,
+            dt=self.dt,
+            faults=checks.fault_vector(faults, self.names),
+            disturbances=disturbances,
+            noise=False,
+            input_hold=self._scheme.problem.input_hold,
+            controller=controller,
+        )
+        return predict_errors(scheme, memory_of(self, "bounds"), experiment)
+
+    @cached_property
+    def _generators(self) -> Generators:
+        return with_filters(self._scheme, "A generator").generators()
+
+    def _setup(self, purpose: str) -> Setup:
+        spread = None if self.baseline is None else contents_of(self.baseline).spread
+        memory = memory_of(self, purpose)
+        return Setup(self._scheme, memory, spread, skip_outliers=self.outliers == "skip")
+
+    def _table(self) -> Table:
+        settings = {
+            "method": f"{self.method}, analog filters" if self._scheme.analog else self.method,
+            "faults": ", ".join(self._scheme.unknowns.names),
+            "dt": self.dt,
+            "forgetting" if self.forgetting else "window": self.forgetting or self.window,
+        }
+        if isinstance(self._scheme, FilterScheme):
+            filters = self._scheme.nominal()
+            settings |= {"residuals": filters.channels, "filter order": filters.base.order}
+        else:
+            settings["nonlinear states"] = self._scheme.model.order
+        if self.baseline is not None:
+            settings["healthy records"] = self.baseline.runs
+        return Table(
+            "FaultEstimator", {"setting": list(settings), "value": list(settings.values())}
+        )
+
+
+def scheme_of(estimator: FaultEstimator) -> Scheme:
+    """The model and the filters behind an estimator, for the layers above."""
+    checks.instance(estimator, "estimator", FaultEstimator)
+    return estimator._scheme
+
+
+def require_plain(estimator: FaultEstimator, purpose: str) -> None:
+    """Refuse the paper's filters and signatures, with which `purpose` does not work."""
+    if estimator.method != "optimal":
+        raise AemfError(f'{purpose} needs method="optimal". Leave method out.')
+    if estimator._stated.unknowns.varying:
+        raise AemfError(f"{purpose} is for faults that are constant. Leave signatures out.")
+
+
+def estimate_quietly(
+    estimator: FaultEstimator,
+    records: RecordLike | Sequence[RecordLike],
+    share_offsets: bool = True,
+    progress: Progress | None = None,
+) -> Estimate:
+    """`FaultEstimator.estimate` without its warning, for callers that see to `converged`."""
+    with_noise = estimator.fit_noise and estimator.baseline is None
+    return fit_records(
+        estimator._scheme,
+        records,
+        share_offsets=share_offsets,
+        skip_outliers=estimator.outliers == "skip",
+        with_noise=with_noise,
+        baseline=estimator.baseline,
+        progress=progress,
+    )
+
+
+def memory_of(estimator: FaultEstimator, purpose: str) -> Memory:
+    """An estimator's window, which `purpose` needs."""
+    if estimator._memory is None:
+        raise AemfError(f"{purpose} needs a window. Give FaultEstimator window= or forgetting=.")
+    return estimator._memory

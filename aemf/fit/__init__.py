@@ -1,0 +1,1 @@
+"""From records to an estimate: descent, restarts, outliers, uncertainty and change times."""

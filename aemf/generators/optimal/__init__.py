@@ -1,1 +1,0 @@
-"""The optimal method: whitened state-space filters on the sampled plant."""

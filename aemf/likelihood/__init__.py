@@ -1,0 +1,1 @@
+"""A record and a guess in; residuals, their derivatives and a cost out."""

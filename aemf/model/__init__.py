@@ -1,1 +1,0 @@
-"""Plants with faults, and their simulation."""

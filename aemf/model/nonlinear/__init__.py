@@ -1,1 +1,0 @@
-"""Plants that are given as a `control.NonlinearIOSystem`."""

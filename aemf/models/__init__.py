@@ -1,0 +1,1 @@
+"""Plants, their parameters and their noise."""

@@ -1,0 +1,148 @@
+"""The sources of a plant's noise, and their levels as stated or as learnt."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from aemf.base import checks
+from aemf.base.types import Array
+from aemf.models.ports import Sizes
+from aemf.numerics.lti import LTI, blocks
+
+
+@dataclass(frozen=True)
+class Drift:
+    """An unmeasured input that is known to be smooth: a random walk from an unknown start.
+
+    Give it in `process_noise`, as ``{"slope": Drift(0.01)}``. Unlike a disturbance it uses up no
+    output, and costs less accuracy. With `fit_noise`, a rough guess of the rate is enough.
+
+    Parameters
+    ----------
+    rate : float
+        The standard deviation of its change over one second. Over t seconds it is ``rate √t``.
+    """
+
+    rate: float
+
+    def __post_init__(self) -> None:
+        checks.positive(self.rate, "Drift's rate")
+
+
+class NoiseSource(NamedTuple):
+    """One entry of w. The plant's matrices already hold its level as a factor."""
+
+    name: str
+    kind: Literal["sensor", "process", "drift"]
+    level: float  # a standard deviation, or a drift's rate
+
+
+def unlabelled_sources(noise: LTI, outputs: tuple[str, ...]) -> tuple[NoiseSource, ...]:
+    """Names for the inputs of `noise`: that of an output for its own noise, and else ``w[j]``."""
+    sources: list[NoiseSource] = []
+    for j, (on_states, on_outputs) in enumerate(zip(noise.B.T, noise.D.T)):
+        reached = np.flatnonzero(on_outputs)
+        source = NoiseSource(f"w[{j}]", "process" if on_states.any() else "sensor", 1.0)
+        if source.kind == "sensor" and len(reached) == 1:
+            output = outputs[reached[0]]
+            if all(output != other.name for other in sources):
+                source = NoiseSource(output, "sensor", float(abs(on_outputs[reached[0]])))
+        sources.append(source)
+    return tuple(sources)
+
+
+class Colour(NamedTuple):
+    """What is left of one residual's colour: ``a₀ r[k] + a₁ r[k − 1] + ...`` has unit variance."""
+
+    coefficients: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """Levels for the model's sources and for noise on its states, and a colour for the rest."""
+
+    sources: tuple[NoiseSource, ...]
+    #: Times each source's stated level. A drift at 0 is an unknown constant.
+    factors: Array
+    #: The standard deviation of white noise added to each state's equation; empty if there is none.
+    on_states: Array
+    #: The positions of the drifts that are not there at all, not even as a constant.
+    absent: frozenset[int] = frozenset()
+    #: For each residual; empty if they are white as they come.
+    colours: tuple[Colour, ...] = ()
+
+    @classmethod
+    def stated(cls, sources: tuple[NoiseSource, ...]) -> "NoiseModel":
+        return cls(sources, factors=np.ones(len(sources)), on_states=np.zeros(0))
+
+    @property
+    def drifts(self) -> list[int]:
+        """The positions of the drifts among the sources."""
+        return [j for j, source in enumerate(self.sources) if source.kind == "drift"]
+
+    @property
+    def gains(self) -> Array:
+        """On each source, and then on each state's noise."""
+        return np.r_[self.factors, self.on_states]
+
+    def with_gains(self, gains: Array) -> "NoiseModel":
+        factors, on_states = np.split(gains, [len(self.sources)])
+        return replace(self, factors=factors, on_states=on_states)
+
+    def held_for(self, samples: float) -> "NoiseModel":
+        """For a sample time so many times as long. Process noise keeps its power when slow."""
+        is_process = np.array([source.kind == "process" for source in self.sources], bool)
+        factors = np.where(is_process, self.factors / samples**0.5, self.factors)
+        return replace(self, factors=factors, on_states=self.on_states / samples**0.5)
+
+    def with_state_inputs(self, plant: LTI, *, derivative: bool = False) -> LTI:
+        """The plant, or a stack of its derivatives, with a last input for each noisy state."""
+        count = len(self.on_states)
+        to_states = np.zeros((plant.order, count)) if derivative else np.eye(plant.order, count)
+        to_outputs = np.zeros((plant.C.shape[-2], count))
+        return plant._replace(B=blocks([[plant.B, to_states]]), D=blocks([[plant.D, to_outputs]]))
+
+    def from_white(self, plant: LTI, sizes: Sizes, dt: float, *, derivative: bool = False) -> LTI:
+        """A sampled plant, or a stack of its derivatives, driven by unit white noise alone.
+
+        Each drift becomes a state, ``s⁺ = s + factor √dt w``, that feeds the drift's input.
+        """
+        first = sizes.u + sizes.d
+        present = [j for j in self.drifts if j not in self.absent]
+        gains = self.gains
+        gains[self.drifts] = 0
+        scaled = plant.after(np.diag(np.r_[np.ones(first), gains]))
+        if not present:
+            return scaled
+        fed = plant.inputs(first + np.array(present))
+        stay, steps = np.eye(len(present)), np.zeros((len(present), plant.B.shape[-1]))
+        steps[np.arange(len(present)), first + np.array(present)] = self.factors[present] * dt**0.5
+        if derivative:
+            stay, steps = np.zeros_like(stay), np.zeros_like(steps)
+        return LTI(
+            A=blocks([[plant.A, fed.B], [np.zeros((len(present), plant.order)), stay]]),
+            B=blocks([[scaled.B], [steps]]),
+            C=blocks([[plant.C, fed.D]]),
+            D=scaled.D,
+        )
+
+    def shaping(self, points: Array, dt: float) -> Array:
+        """From unit white noise to each noise input at a gain of 1, ``(points, inputs)``."""
+        shaping = np.ones((len(points), len(self.gains)), complex)
+        for drift in self.drifts:
+            shaping[:, drift] = dt**0.5 / (points - 1)
+        return shaping
+
+    def colour_filter(self) -> LTI:
+        """The filter that takes `colours` out. Its states are the residuals' last values."""
+        orders = [len(colour.coefficients) - 1 for colour in self.colours]
+        channels, states = len(orders), sum(orders)
+        A, B = np.zeros((states, states)), np.zeros((states, channels))
+        C, D = np.zeros((channels, states)), np.zeros((channels, channels))
+        for channel, (colour, stop) in enumerate(zip(self.colours, np.cumsum(orders))):
+            own = slice(stop - orders[channel], stop)
+            A[own, own] = np.eye(orders[channel], k=-1)
+            B[own, channel] = np.arange(orders[channel]) == 0
+            D[channel, channel], *C[channel, own] = colour.coefficients
+        return LTI(A, B, C, D)

@@ -1,0 +1,108 @@
+"""A user's physical parameters: their nominal values, which may change, and within what bounds."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aemf.base import checks
+from aemf.base.errors import AemfError
+from aemf.base.types import Array
+from aemf.models.delays import DelaysByName, parameter_names
+
+#: For some parameters, the least and the most physical value. None leaves that side open.
+BoundsByName = Mapping[str, tuple[float | None, float | None]]
+
+
+class Ranges(NamedTuple):
+    """An entry for each fault, in the faults' own units."""
+
+    lower: Array
+    upper: Array
+    #: The fault at which its parameter is zero, if that is to keep its sign; else NaN.
+    zero: Array
+
+    @classmethod
+    def unlimited(cls, count: int) -> "Ranges":
+        return cls(np.full(count, -np.inf), np.full(count, np.inf), np.full(count, np.nan))
+
+    @classmethod
+    def of(
+        cls, bounds: BoundsByName | None, nominal: Mapping[str, float], names: Sequence[str]
+    ) -> "Ranges":
+        """Check a user's bounds, for faults that are the relative changes of `names`."""
+        bounds = {} if bounds is None else bounds
+        checks.instance(bounds, "bounds", Mapping, "Use {parameter: (least, most)}.")
+        checks.positions(bounds, list(nominal), "bounds")
+        lower, upper, _ = cls.unlimited(len(names))
+        zero = np.full(len(names), -1.0)
+        for name, pair in bounds.items():
+            least, most = _checked_pair(pair, name, nominal[name])
+            if name in names:
+                i = names.index(name)
+                lower[i], upper[i] = sorted([least / nominal[name] - 1, most / nominal[name] - 1])
+                if least < 0 < most and np.isfinite([least, most]).any():
+                    zero[i] = np.nan  # the user expects either sign
+        return cls(lower, upper, zero)
+
+    def counted_from(self, origin: Array, unit: Array | float) -> "Ranges":
+        """For faults that are counted from `origin`, in steps of `unit`."""
+        lower, upper, zero = ((edge - origin) / unit for edge in self)
+        return Ranges(np.minimum(lower, upper), np.maximum(lower, upper), zero)
+
+    def followed_by(self, other: "Ranges") -> "Ranges":
+        return Ranges(*map(np.concatenate, zip(self, other)))
+
+    def at(self, positions: Sequence[int] | Array) -> "Ranges":
+        return Ranges(*(edge[np.array(positions, int)] for edge in self))
+
+
+def _checked_pair(pair: object, name: str, nominal: float) -> tuple[float, float]:
+    label = f"bounds[{name!r}]"
+    if not isinstance(pair, list | tuple | np.ndarray) or len(pair) != 2:
+        raise AemfError(f"{label} must be (least, most), with None for an open side; got {pair!r}.")
+    least, most = (
+        default if edge is None else float(checks.shaped(edge, label, (), finite=False))
+        for edge, default in zip(pair, (-np.inf, np.inf))
+    )
+    if not least < most:
+        raise AemfError(
+            f"{label} is {tuple(pair)}, but its first value must be below its second. To fix a "
+            "parameter, leave it out of faults."
+        )
+    if not np.all((least <= np.asarray(nominal)) & (np.asarray(nominal) <= most)):
+        raise AemfError(
+            f"nominal[{name!r}] is {nominal}, outside {label}, {tuple(pair)}. Bounds are physical "
+            "values, and must hold the nominal one."
+        )
+    return least, most
+
+
+class Parameters(NamedTuple):
+    faults: tuple[str, ...]
+    values: dict[str, Any]  # of all; a float for each fault
+    ranges: Ranges
+
+
+def checked_parameters(
+    nominal: Mapping[str, Any],
+    faults: Sequence[str] | None,
+    bounds: BoundsByName | None,
+    delays: DelaysByName | None,
+    label: str,
+) -> Parameters:
+    """`label` is what the user calls `nominal`. Without `faults`, all may change."""
+    names = checks.labels(nominal if faults is None else faults, "faults")
+    checks.positions(names, list(nominal), "faults")
+    values = copy.deepcopy(dict(nominal))
+    for name in names:
+        values[name] = float(checks.shaped(nominal[name], f"{label}[{name!r}]", ()))
+        if not values[name]:
+            raise AemfError(
+                f"{label}[{name!r}] is 0, so it has no relative change. Give it a value of "
+                "its typical size, or leave it out of faults."
+            )
+    ranges, is_delay = Ranges.of(bounds, values, names), np.isin(names, parameter_names(delays))
+    ranges.lower[is_delay], ranges.zero[is_delay] = np.maximum(ranges.lower[is_delay], -1), -1
+    return Parameters(names, values, ranges)

@@ -1,0 +1,1 @@
+"""Moving windows, and the alarms that follow from them."""

@@ -1,0 +1,241 @@
+"""Probe a window, and move the point of linearisation if first order does not suffice there."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.errors import AemfError
+from aemf.base.types import TINY, Array
+from aemf.data.record import Record
+from aemf.estimation.batch.fitting.best import objective_of
+from aemf.estimation.batch.fitting.slack import slack_start
+from aemf.models.nominal import Ranges
+from aemf.monitor.setup import Setup
+from aemf.monitor.solver import Linearisation, OneWindow, Source
+from aemf.monitor.trust import (
+    NEVER,
+    Trust,
+    first_order_suffices,
+    misfits,
+    noise_ratio,
+    relative_distance,
+    reported_variances,
+)
+
+#: Gauss–Newton steps for each amount of slack. They bound the time of one update.
+_HOMOTOPY_STEPS = 6
+
+#: The healthy filters are given up only for an estimate this many standard errors from zero.
+_CLEAR = 4
+#: They are taken up again unless the present ones leave this many noise variances less.
+_WORTH_STAYING = 6
+#: Windows for which a new point is in doubt: it may have come from one that held the change itself.
+_WINDOWS_IN_DOUBT = 2
+#: Probes in a window, at most; Gauss–Newton steps in each, and in one that starts afresh.
+_PROBES_IN_A_WINDOW, _STEPS, _FRESH_STEPS = 4, 2, 10
+#: A model that fits nowhere would be probed for ever. After this many probes in a row the wait
+#: doubles, up to this many times.
+_PATIENCE, _MOST_DOUBLINGS = 8, 4
+#: The shares of a step that are tried, and the rise in cost that one may bring: filters that are
+#: designed at different points scale the residual a little differently.
+_STEP_SHARES, _ALLOWED_RISE = (1.0, 0.5, 0.25), 1.1
+#: Data that leaves this share of the stated noise variance was simulated without any.
+_NOISE_FREE = 1e-4
+#: A restart must leave less than this share of the cost.
+_CLEARLY_BETTER = 0.5
+
+
+def fresh_start(setup: Setup, source: Source, sample: int) -> Array:
+    """The unknowns that fits with slack find in the window that ends at `sample`."""
+    scheme = setup.scheme
+    z, missing = source(sample + 1 - setup.memory.length, sample + 1)
+    values = (
+        z[:-1]
+        if missing is None
+        else np.where(missing & ~missing.all(1, keepdims=True), np.nan, z[:-1])
+    )
+    y, u = np.split(values, [scheme.sizes.y])
+    record = Record(y, u, scheme.dt, missing="bridge")
+    return slack_start(
+        objective_of(scheme, record), np.zeros(len(scheme.unknowns)), steps=_HOMOTOPY_STEPS
+    )
+
+
+class _Outcome(NamedTuple):
+    """Where some Gauss–Newton steps on one window ended."""
+
+    window: OneWindow
+    curvature: Array
+    settled: bool
+    noise_free: bool = False
+    measured: bool = False  # whether the error at the window's estimate was, or only predicted
+    stuck: bool = False
+
+
+def probe(
+    linearisation: Linearisation, trust: Trust, source: Source, sample: int, *, first: bool
+) -> tuple[Linearisation, Trust]:
+    """Check the window that ends at `sample`. Gives the same filters if first order suffices.
+
+    A window that holds a change fits badly, and need not be mended. If a misfit outlasts a window,
+    or is there in the `first`, the fit starts afresh, with slack.
+    """
+    length = linearisation.setup.memory.length
+    start = _better_start(linearisation, source, sample)
+    outcome = _descend(start, source, sample, _FRESH_STEPS if first else _STEPS)
+    usual, rescue_at = trust.usual_noise_ratio, trust.rescue_at
+    if not misfits(outcome.window.linearisation, trust, outcome.window.solutions)[0]:
+        rescue_at = NEVER
+        usual = min(usual, max(1.0, _noise_ratio(outcome.window)))
+    elif first or sample >= rescue_at != NEVER:
+        outcome, rescue_at = _rescued(outcome, source, sample), NEVER
+        usual = max(1.0, _noise_ratio(outcome.window))
+    elif rescue_at == NEVER:
+        rescue_at = sample + length
+
+    window, moved = outcome.window, outcome.window.linearisation is not linearisation
+    recheck_at = NEVER if sample >= trust.recheck_at else trust.recheck_at
+    if moved and recheck_at == NEVER:
+        # The window may have held the change, and led to a far place that fits as well as the near
+        # one: two lags that have swapped, say. No later estimate would move from there by itself.
+        recheck_at = sample + length
+    streak = trust.streak + 1 if sample < trust.next_probe + length else 1
+    doublings = min(streak // _PATIENCE, _MOST_DOUBLINGS)
+    return window.linearisation, Trust(
+        checked=window.values if outcome.measured else window.linearisation.centre,
+        curvature=outcome.curvature,
+        widening=float(window.solutions.widening[0]) if outcome.settled else 1.0,
+        usual_noise_ratio=usual,
+        noise_free=outcome.noise_free,
+        settled=outcome.settled,
+        in_doubt_until=sample + _WINDOWS_IN_DOUBT * length if moved else trust.in_doubt_until,
+        recheck_at=recheck_at,
+        rescue_at=rescue_at,
+        next_probe=sample + max(length // _PROBES_IN_A_WINDOW, 1) * 2**doublings,
+        streak=streak,
+    )
+
+
+def linearised_at(
+    setup: Setup, values: Array, sample: int, *, analog: bool = False
+) -> Linearisation:
+    """The filters at the unknowns of the window that ends at `sample`."""
+    scheme = setup.linear
+    window = range(sample + 1 - setup.memory.length, sample + 1)
+    lower, upper, _ = scheme.model.ranges
+    point = scheme.unknowns.point(values, window, scheme.dt)
+    faults = point[scheme.unknowns.offset_count :]
+    if ((faults < lower) | (faults > upper)).any():
+        raise AemfError("The estimate is beyond the parameters' bounds.")
+    return Linearisation(setup, scheme.filters(point, analog=analog), centre=values)
+
+
+def _better_start(linearisation: Linearisation, source: Source, sample: int) -> OneWindow:
+    """The present filters, or the healthy ones if they do as well: a fault may have gone."""
+    present = OneWindow.ending_at(sample, linearisation, source)
+    if not linearisation.centre.any():
+        return present
+    healthy = OneWindow.ending_at(sample, Linearisation.healthy(linearisation.setup), source)
+    allowance = _WORTH_STAYING * present.solutions.variance[0] / present.solutions.widening[0]
+    stay = present.cost(present.values) + allowance < healthy.cost(healthy.values)
+    return present if stay else healthy
+
+
+def _descend(start: OneWindow, source: Source, sample: int, steps: int) -> _Outcome:
+    outcome = _step(start, source, sample)
+    if _is_healthy(start):
+        # A weak window can wander far along a valley of the cost. Its error has been measured.
+        return outcome._replace(window=start, settled=True, measured=True)
+    for _ in range(steps - 1):
+        if outcome.settled or outcome.stuck:
+            break
+        outcome = _step(outcome.window, source, sample)
+    return outcome
+
+
+def _step(window: OneWindow, source: Source, sample: int) -> _Outcome:
+    """One Gauss–Newton step. It is taken only if it shows that first order did not suffice."""
+    linearisation, offset = window.linearisation, window.offset
+    distance = relative_distance(linearisation, offset[:, None])
+    for share in _STEP_SHARES:
+        values = linearisation.centre + share * offset
+        if _passes_a_singularity(linearisation, values, sample):
+            continue
+        trial = _trial(linearisation.setup, values, source, sample)
+        if trial is None or not trial.exact_cost <= _ALLOWED_RISE * window.exact_cost:
+            continue
+        error = np.abs(trial.values - window.values)
+        curvature = error / (distance**2 + TINY)
+        if share < 1:
+            return _Outcome(trial, curvature, settled=False)
+        noise_free = _noise_ratio(trial) < _NOISE_FREE
+        if _suffices(window, error, distance, noise_free):
+            return _Outcome(window, curvature, settled=True, noise_free=noise_free, measured=True)
+        left = relative_distance(linearisation, trial.offset[:, None])
+        settled = _suffices(trial, curvature * left**2, left, noise_free)
+        return _Outcome(trial, curvature, settled, noise_free)
+    # The model has no better filter toward the estimate, so all of its move is in doubt.
+    return _Outcome(window, np.abs(offset) / (distance**2 + TINY), settled=False, stuck=True)
+
+
+def _passes_a_singularity(linearisation: Linearisation, values: Array, sample: int) -> bool:
+    """Whether a parameter would change its sign, although the model fails where it is zero.
+
+    A gain may reverse. But a lag or a mass that has jumped over zero finds no way back by steps.
+    """
+    setup, centre = linearisation.setup, linearisation.centre
+    if setup.scheme.unknowns.varying:
+        return False
+    of_offsets = Ranges.unlimited(setup.scheme.unknowns.offset_count)
+    zeros = of_offsets.followed_by(setup.linear.model.ranges).zero
+    for position in np.flatnonzero((centre - zeros) * (values - zeros) < 0):
+        at_zero = np.where(np.arange(len(centre)) == position, zeros, centre)
+        try:
+            linearised_at(setup, at_zero, sample)
+        except ValueError:
+            return True
+    return False
+
+
+def _rescued(outcome: _Outcome, source: Source, sample: int) -> _Outcome:
+    setup = outcome.window.linearisation.setup
+    if setup.scheme.unknowns.varying:
+        return outcome
+    start = _trial(setup, fresh_start(setup, source, sample), source, sample)
+    if start is None:
+        return outcome
+    restart = _descend(start, source, sample, _FRESH_STEPS)
+    better = _noise_ratio(restart.window) < _CLEARLY_BETTER * _noise_ratio(outcome.window)
+    return restart if better else outcome
+
+
+def _trial(setup: Setup, values: Array, source: Source, sample: int) -> OneWindow | None:
+    """None where the model has no sound filter, as at a negative mass."""
+    try:
+        linearisation = linearised_at(setup, values, sample)
+        if linearisation.filters.channels != setup.linear.nominal().channels:
+            return None
+        return OneWindow.ending_at(sample, linearisation, source)
+    except ValueError:
+        return None
+
+
+def _is_healthy(window: OneWindow) -> bool:
+    """Whether these are the healthy filters, and they find no clear fault."""
+    linearisation, solutions = window.linearisation, window.solutions
+    variances = reported_variances(linearisation, solutions)[:, 0] / solutions.widening[0]
+    clear = (linearisation.errors.scales > 0) & (window.values**2 > _CLEAR**2 * variances)
+    return not linearisation.centre.any() and not clear.any()
+
+
+def _suffices(window: OneWindow, error: Array, distance: Array, noise_free: bool) -> bool:
+    linearisation, solutions = window.linearisation, window.solutions
+    return bool(
+        first_order_suffices(
+            linearisation, solutions, error[:, None], distance, noise_free=noise_free
+        )[0]
+    )
+
+
+def _noise_ratio(window: OneWindow) -> float:
+    return float(noise_ratio(window.linearisation, window.solutions)[0])

@@ -1,0 +1,191 @@
+"""Sums over the latest few samples, in spans of doubling length, and their spread in healthy runs.
+
+A change that has only just happened is diluted in a whole window, and stands out in a span about as
+long as its age. For each span and fault, the *score* ``eᵀr`` is the product of that fault's
+regressor with the residual. It is the best test of that fault alone, and needs no inverse.
+
+A window with the Gramian G has the scores ``b = Eᵀr``, once its own run's faults are taken out of
+r. Noise gives them the covariance κ G, and faults that wander with the covariance W give G W G. So
+κ and W's diagonal are variance components. No G is inverted, so windows count even where they do
+not determine every fault.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from aemf.base.types import TINY, Array
+from aemf.baseline.spread import WindowSpread
+from aemf.numerics.variances import Scatter, fit_variances
+
+#: The shortest span, in samples. Fewer cannot tell a fault from a burst of noise.
+_SHORTEST = 16
+#: The longest, as a share of the window, which tests the rest itself.
+_LONGEST_SHARE = 0.7
+#: Neighbouring differences share a sample, which leaves this share of the degrees of freedom.
+_DIFFERENCE_EFFICIENCY = 2 / 3
+#: Keeps the offsets' Gramian invertible where a span does not show them.
+_RIDGE = 1e-12
+
+#: The shortest length; each next one is twice as long.
+_SHORTEST_WINDOW = 16
+#: A length needs this many windows beyond one for each run, and is served by this many.
+_LEAST_DOF, _ENOUGH_WINDOWS = 4, 1000
+#: Windows overlap by all but this part when the largest score is looked for.
+_PARTS = 4
+#: The chance of taking the largest score of mere noise for a model's error.
+_SURPRISE = 0.01
+#: The fall of −2 log L below which windows scatter as their noise explains: a test at about 2 %.
+_WORTH_LEARNING = 7
+#: Each component starts at this share of the noise.
+_START = 0.3
+#: Added to G, relative to its mean, for directions that a window does not excite at all.
+_GRAMIAN_RIDGE = 1e-9
+
+
+class Spans(NamedTuple):
+    """At each look. Every array begins with the axes ``(looks, spans)``."""
+
+    scores: Array  # Eᵀr, (..., faults)
+    gramian: Array  # EᵀE, (..., faults, faults)
+    #: The noise variance where each regressor is large, from the residual's differences, which a
+    #: smooth fault hardly moves: White's estimator with von Neumann's squares. (..., faults)
+    local_variance: Array
+    local_dof: Array
+
+
+def span_lengths(window: int, hop: int) -> list[int]:
+    """``hop × 2ᵏ``, as far as they are useful."""
+    lengths = (hop * 2**k for k in range(window.bit_length()))
+    return [length for length in lengths if _SHORTEST <= length <= _LONGEST_SHARE * window]
+
+
+def without_offsets(gramian: Array, offsets: int) -> Array:
+    """Gramians ``(..., columns, columns)`` of the other columns, less what the first explain."""
+    if not offsets:
+        return gramian
+    own, cross = gramian[..., :offsets, :offsets], gramian[..., :offsets, offsets:]
+    explained = cross.swapaxes(-1, -2) @ np.linalg.solve(
+        own + (_RIDGE * own + TINY) * np.eye(offsets), cross
+    )
+    return gramian[..., offsets:, offsets:] - explained
+
+
+class SpanSums:
+    """Takes the regression's columns as they come, and gives the spans after every `hop` samples.
+
+    The first look comes once the longest span is full.
+    """
+
+    def __init__(self, lengths: list[int], hop: int, offsets: int) -> None:
+        self._hop, self._offsets = hop, offsets
+        self._skipped_doublings = (lengths[0] // hop).bit_length() - 1
+        self._spans, self._blocks_in_longest = len(lengths), lengths[-1] // hop
+        self._blocks: Array | None = None
+
+    def extend(self, rows: Array) -> Spans:
+        """`rows` is ``(samples, channels, columns)``, for a whole number of hops."""
+        blocks = self._block_sums(rows)
+        if self._blocks is not None:
+            blocks = np.concatenate([self._blocks, blocks])
+        looks = len(blocks) - self._blocks_in_longest + 1
+        self._blocks = blocks[looks:]
+        # Each span is two of the last length, so nothing is subtracted and a spike leaves no trace.
+        sums = np.empty((looks, self._spans, *blocks.shape[1:]))
+        for doubling in range(self._skipped_doublings + self._spans):
+            if doubling:
+                half = 2 ** (doubling - 1)
+                blocks = blocks[half:] + blocks[:-half]
+            if doubling >= self._skipped_doublings:
+                sums[:, doubling - self._skipped_doublings] = blocks[len(blocks) - looks :]
+        return self._unpacked(sums)
+
+    def _block_sums(self, rows: Array) -> Array:
+        """For each hop, the columns' Gramian, and below it two rows: ``Σ e² d²`` and ``Σ e⁴``."""
+        _, channels, width = rows.shape
+        rows = rows.reshape(-1, self._hop, channels, width)
+        half_squares = np.empty((*rows.shape[:3], 1))
+        half_squares[:, 1:] = (rows[:, 1:, :, -1:] - rows[:, :-1, :, -1:]) ** 2 / 2
+        half_squares[:, 0] = half_squares[:, 1]
+        flat = rows.reshape(len(rows), -1, width)
+        squares = flat * flat
+        sums = np.empty((len(rows), width + 2, width))
+        sums[:, :width] = flat.swapaxes(1, 2) @ flat
+        sums[:, width : width + 1] = half_squares.reshape(len(rows), 1, -1) @ squares
+        sums[:, width + 1] = (squares * squares).sum(1)
+        return sums
+
+    def _unpacked(self, sums: Array) -> Spans:
+        faults = slice(self._offsets, -1)
+        energy = sums.diagonal(axis1=-2, axis2=-1)[..., faults] + TINY
+        gramian = without_offsets(sums[..., :-2, :], self._offsets)
+        return Spans(
+            scores=gramian[..., :-1, -1],
+            gramian=gramian[..., :-1, :-1],
+            local_variance=sums[..., -2, faults] / energy,
+            local_dof=_DIFFERENCE_EFFICIENCY * energy * (energy / (sums[..., -1, faults] + TINY)),
+        )
+
+
+def learn_window_spreads(runs: list[Array], offsets: int) -> tuple[WindowSpread, ...]:
+    """Each run is ``(samples, channels, columns)``: regressors, then a residual of variance 1."""
+    step = _SHORTEST_WINDOW // _PARTS
+    parts = [_block_gramians(rows, step) for rows in runs]
+    spreads: list[WindowSpread] = []
+    while True:
+        usable = [blocks for blocks in parts if len(blocks) >= 2 * _PARTS]
+        overlapping = [without_offsets(_window_sums(blocks), offsets) for blocks in usable]
+        apart = [windows[::_PARTS] for windows in overlapping]
+        dof = sum(map(len, apart)) - len(apart)
+        if dof < _LEAST_DOF:
+            return tuple(spreads)
+        spreads.append(_fit(step * _PARTS, np.concatenate(apart), np.concatenate(overlapping), dof))
+        parts = [blocks[: len(blocks) - 1 : 2] + blocks[1::2] for blocks in usable]
+        step *= 2
+
+
+def _block_gramians(rows: Array, length: int) -> Array:
+    count, width = len(rows) // length, rows.shape[2]
+    blocks = rows[: count * length].reshape(count, length * rows.shape[1], width)
+    return blocks.swapaxes(1, 2) @ blocks
+
+
+def _window_sums(blocks: Array) -> Array:
+    count = len(blocks) - _PARTS + 1
+    return np.sum([blocks[first : first + count] for first in range(_PARTS)], axis=0)
+
+
+def _fit(length: int, apart: Array, overlapping: Array, dof: int) -> WindowSpread:
+    # Each run's own estimate has taken a window's worth of its scatter.
+    correction, apart = len(apart) / dof, apart[:: max(1, len(apart) // _ENOUGH_WINDOWS)]
+    units = np.sqrt(apart[:, :-1, :-1].mean(0).diagonal()) + TINY
+    G, b = apart[:, :-1, :-1] / units / units[:, None], apart[:, :-1, -1] / units
+    wander = np.einsum("kai,kbi->ikab", G, G)
+    scatter = Scatter(
+        observed=correction * b[:, :, None] * b[:, None, :],
+        counts=np.ones(len(G)),
+        components=np.concatenate([G[None], wander]),
+        known=G + _GRAMIAN_RIDGE * np.eye(len(units)),
+    )
+    none = np.zeros(len(units) + 1)
+    fit = fit_variances(scatter, none + _START, prior_mean=none, prior_precision=np.diag(none))
+    by_chance = scatter.deviance(none) - fit.deviance < _WORTH_LEARNING
+    weights = none if by_chance else fit.weights
+    inflation, variances = 1 + weights[0], weights[1:] / units**2
+    excess = _excess_of_largest(overlapping, inflation, variances)
+    return WindowSpread(length, float(excess * inflation), excess * variances, float(dof))
+
+
+def _excess_of_largest(gramians: Array, inflation: float, variances: Array) -> float:
+    """A model's errors come in bursts, with heavier tails than the normal distribution's.
+
+    Unless noise alone accounts for the largest healthy score, this is the factor on the variances
+    that makes it no more than an ordinary largest score.
+    """
+    G, b = gramians[:, :-1, :-1], gramians[:, :-1, -1]
+    energies = G.diagonal(axis1=1, axis2=2) + TINY
+    if (b**2 / energies).max() < special.chdtri(1, _SURPRISE / b.size):
+        return 1.0
+    largest = (b**2 / (inflation * energies + G**2 @ variances)).max()
+    return max(1.0, float(largest / special.chdtri(1, 1 / b.size)))

@@ -1,0 +1,310 @@
+"""One integration step from each of many starts at once, each with a method that suits it.
+
+The change keeps more digits than the new states would. `sizes` are those of the states.
+
+A smooth method would see the jump only at its few points, and so the step would jump as its start
+moves. Here the jump is found by bisection, and the step goes on from there. Where the rates on both
+sides point at the jump, the state slides along it, under a mix of them: Filippov's solution. That
+is how friction holds a body at rest.
+
+A `Plan` holds the choice, so that nearby starts can be stepped in just the same way: only then do
+differences between them give derivatives.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.types import TINY, Array
+
+#: From times, states, inputs and parameters to the states' rates. Lanes are the last axis.
+Rates = Callable[[Array, Array, Array, Array], Array]
+
+#: The relative change by which the rates are differentiated. It is wide: J need not be exact, but
+#: its rounding would spoil the derivatives that are taken of a whole step.
+_DIFFERENCE = 1e-4
+#: Euler's method with 1, 2, 3 and 4 steps, mixed in these weights, is of fourth order.
+_EXTRAPOLATION = (-1 / 6, 4, -27 / 2, 32 / 3)
+
+#: Halvings that locate a jump.
+_BISECTIONS = 20
+#: A change of the rates that they bring down to this share was smooth.
+_SMOOTH = 0.1
+#: One that moves the states by this share of their size in a step is rounding.
+_NEGLIGIBLE_JUMP = 1e-9
+#: A jump is sought this many steps ahead, since a path that curves can meet it sooner than a line.
+_AHEAD = 1.5
+
+#: A step's error may be this share of the mean change of that state in a step...
+_TOLERANCE = 1e-5
+#: ...or this share of the state's size, for a plant at rest.
+_ROUNDING = 1e-12
+#: Jumps are located less exactly.
+_RESOLUTION_ACROSS_JUMPS = 3e-4
+#: An error that a fast mode forgets at once counts this much.
+_PASSING = 0.01
+#: Twice the substeps leave a 16th of the error if the plant is smooth. This is counted on.
+_GAIN = 8
+#: A lane that is left with this many times the tolerance is rough.
+_ROUGH = 10
+#: The most substeps: explicit, implicit and across jumps. A step that needs more has a kink in it.
+_MOST_EXPLICIT, _MOST_IMPLICIT, _MOST_ACROSS_JUMPS = 32, 64, 4
+#: A lane is stiff if its fastest time constant goes into a step more than so many times.
+_STIFF = 8.0
+#: A difference so many times as narrow tells a jump from a steep slope.
+_NARROWER = 100.0
+
+
+class Starts(NamedTuple):
+    """The last axis of each array is that of the lanes."""
+
+    times: Array
+    durations: Array
+    states: Array
+    inputs: Array
+    slopes: Array  # of the inputs, over time
+    parameters: Array
+
+    def pick(self, lanes: Array | slice) -> "Starts":
+        return Starts(*(array[..., lanes] for array in self))
+
+    def moved(self, after: Array | float, change: Array | float) -> "Starts":
+        """To a time `after` the start, when the states have moved by `change`."""
+        inputs = self.inputs + after * self.slopes
+        return self._replace(times=self.times + after, states=self.states + change, inputs=inputs)
+
+    def rates(self, function: Rates, after: Array | float = 0, change: Array | float = 0) -> Array:
+        """Where `moved` leads."""
+        inputs = self.inputs + after * self.slopes
+        return function(self.times + after, self.states + change, inputs, self.parameters)
+
+
+def explicit(function: Rates, starts: Starts, sizes: Array) -> Array:
+    """The classical Runge–Kutta method."""
+    h, first = starts.durations, starts.rates(function)
+    second = starts.rates(function, h / 2, h / 2 * first)
+    third = starts.rates(function, h / 2, h / 2 * second)
+    fourth = starts.rates(function, h, h * third)
+    return h / 6 * (first + 2 * (second + third) + fourth)
+
+
+def implicit(function: Rates, starts: Starts, sizes: Array) -> Array:
+    """For stiff plants: the linearly implicit Euler method, extrapolated.
+
+    Each Euler step of length τ solves ``(I − τ J) Δx = τ f``, with the inputs at its end. J is
+    taken anew each time: an old one can send a fast state that moves far to another equilibrium.
+    """
+    identity, total = np.eye(len(sizes)), np.zeros(starts.states.shape)
+    for steps, weight in enumerate(_EXTRAPOLATION, start=1):
+        tau, change = starts.durations / steps, np.zeros(total.shape)
+        for step in range(1, steps + 1):
+            rates, slopes = rates_and_slopes(function, starts.moved(step * tau, change), sizes)
+            matrices = identity - tau[:, None, None] * slopes
+            change = change + np.linalg.solve(matrices, (tau * rates).T[..., None])[..., 0].T
+        total += weight * change
+    return total
+
+
+def rates_and_slopes(function: Rates, starts: Starts, sizes: Array) -> tuple[Array, Array]:
+    """f; and ``∂f/∂x`` as ``(lanes, states, states)``, which is zero where the function fails."""
+    here, steps = starts.rates(function), np.diag(_DIFFERENCE * sizes)
+    columns = [(starts.rates(function, 0, step[:, None]) - here) / step.sum() for step in steps]
+    slopes = np.reshape(columns, (len(sizes), *here.shape)).T
+    return here, np.where(np.isfinite(slopes), slopes, 0)
+
+
+class _Jumps(NamedTuple):
+    """Along straight lines, in those `lanes` that have one."""
+
+    lanes: Array
+    shares: Array  # of the line, before the jump
+    before: Array  # the rates just there
+    after: Array
+
+
+def has_jumps(function: Rates, starts: Starts, rates: Array, sizes: Array) -> bool:
+    """Whether any step would meet one. `rates` are those at the starts."""
+    return bool(len(_ahead(function, starts, rates, sizes).lanes))
+
+
+def across_jumps(function: Rates, starts: Starts, sizes: Array) -> Array:
+    """As `explicit`, which it is in the lanes that meet no jump. The others are of lower order."""
+    changes, rates = explicit(function, starts, sizes), starts.rates(function)
+    lanes, shares, before, after = _ahead(function, starts, rates, sizes)
+    starts, rates = starts.pick(lanes), rates[:, lanes]
+    reached = _AHEAD * shares * starts.durations
+    time = np.minimum(reached, starts.durations)
+    so_far = time * (rates + (before - rates) * time / (2 * reached + TINY))
+    left = starts.durations - time
+    changes[:, lanes] = so_far + left * _mixed_rates(
+        function, starts.moved(starts.durations, so_far), left, (before, after), sizes
+    )
+    return changes
+
+
+def _mixed_rates(
+    function: Rates, at_jump: Starts, left: Array, sides: tuple[Array, Array], sizes: Array
+) -> Array:
+    """For the time that is `left`: those beyond the jump, or the mix that ends on it."""
+    before, after = sides
+    ends = at_jump.moved(0, left * after)
+    there = ends.rates(function)
+    back = np.flatnonzero(_distance(there, before, sizes) < _distance(there, after, sizes))
+    line = (left * (before - after))[:, back]
+    found = _located(function, ends.pick(back), there[:, back], 0 * left[back], line, sizes)
+    shares = np.ones(len(back))  # of the rates before
+    shares[found.lanes] = found.shares
+    mean = (after + there) / 2  # Heun's method
+    mean[:, back] = after[:, back] + shares * (before - after)[:, back]
+    return mean
+
+
+def _ahead(function: Rates, starts: Starts, rates: Array, sizes: Array) -> _Jumps:
+    time = _AHEAD * starts.durations
+    return _located(function, starts, rates, time, time * rates, sizes)
+
+
+def _located(
+    function: Rates, starts: Starts, rates: Array, time: Array, change: Array, sizes: Array
+) -> _Jumps:
+    """On the lines that take `time` and make this `change`. Keep the half that changes more."""
+    lanes: Array = np.arange(len(time))
+    shares: Array = np.zeros(len(time))
+    width = 1.0
+    before, after = rates, starts.rates(function, time, change)
+    least = _SMOOTH * _distance(before, after, sizes) + _NEGLIGIBLE_JUMP / starts.durations
+    for _ in range(_BISECTIONS):
+        if not len(lanes):
+            break
+        width /= 2
+        middle = starts.rates(function, (shares + width) * time, (shares + width) * change)
+        first, second = _distance(before, middle, sizes), _distance(middle, after, sizes)
+        later = second > first
+        before, after = np.where(later, middle, before), np.where(later, after, middle)
+        shares = shares + later * width
+        kept = np.maximum(first, second) > least
+        if not kept.all():
+            starts, lanes, shares, least = starts.pick(kept), lanes[kept], shares[kept], least[kept]
+            time, change, before, after = (
+                time[kept],
+                change[:, kept],
+                before[:, kept],
+                after[:, kept],
+            )
+    return _Jumps(lanes, shares + width / 2, before, after)
+
+
+def _distance(rates: Array, others: Array, sizes: Array) -> Array:
+    return np.asarray(1 / sizes @ np.abs(rates - others))
+
+
+class Plan(NamedTuple):
+    """How each lane is stepped."""
+
+    substeps: Array
+    stiff: Array
+    #: What is left of the step's error, as a share of the states' mean change in a step.
+    errors: Array
+    #: Whether the rates jump anywhere. Then every lane that is not stiff looks out for that.
+    jumps: bool = False
+
+    @classmethod
+    def exact(cls, lanes: int) -> "Plan":
+        return cls(np.ones(lanes, int), np.zeros(lanes, bool), np.zeros(lanes))
+
+    @property
+    def rough(self) -> Array:
+        """The lanes that may have a jump or a kink in their step."""
+        return np.asarray((self.errors > _ROUGH * _TOLERANCE) | self.jumps)
+
+    @property
+    def resolution(self) -> float:
+        """Of a run of steps and of its derivatives, as a share of the signals' variation."""
+        return _RESOLUTION_ACROSS_JUMPS if self.jumps else _TOLERANCE
+
+    def pick(self, lanes: Array | slice) -> "Plan":
+        return Plan(self.substeps[lanes], self.stiff[lanes], self.errors[lanes], self.jumps)
+
+
+def planned(function: Rates, starts: Starts, sizes: Array, *, checked: bool = True) -> Plan:
+    """Enough substeps for each lane's fastest mode. `sizes` are those of the states.
+
+    If it is to be `checked`, they are then doubled until that no longer changes the step.
+    """
+    rates, slopes = rates_and_slopes(function, starts, sizes)
+    speeds = _speeds(slopes, starts, sizes)
+    if (speeds > _STIFF).any():  # a jump looks steep too, but not equally so over each difference
+        _, narrower = rates_and_slopes(function, starts, sizes / _NARROWER)
+        least, most = np.sort(np.abs([narrower, slopes]), axis=0)
+        is_jump = most > _NARROWER / 2 * least
+        slopes = np.where(is_jump, 0, slopes)
+        speeds = _speeds(slopes, starts, sizes)
+    stiff = speeds > _STIFF
+    substeps = np.where(stiff, 1, 2 ** np.ceil(np.log2(np.maximum(speeds, 1)))).astype(int)
+    jumps = has_jumps(function, starts.pick(~stiff), rates[:, ~stiff], sizes)
+    plan, open_lanes = Plan(substeps, stiff, np.zeros(len(stiff)), jumps), np.arange(len(stiff))
+    if not checked:
+        return plan
+    most = np.where(stiff, _MOST_IMPLICIT, _MOST_ACROSS_JUMPS if jumps else _MOST_EXPLICIT)
+    changes = stepped(function, starts, plan, sizes)
+    units = _typical(changes) + _ROUNDING / _TOLERANCE * sizes[:, None]
+    scaled = slopes * starts.durations[:, None, None]
+    while len(open_lanes):
+        finer = plan.pick(open_lanes)._replace(substeps=2 * substeps[open_lanes])
+        better = stepped(function, starts.pick(open_lanes), finer, sizes)
+        lasting = _lasting(better - changes[:, open_lanes], scaled[open_lanes], finer.stiff)
+        errors = (np.abs(lasting) / units).max(0, initial=0)
+        changes[:, open_lanes] = better
+        doubled = ~(errors <= _TOLERANCE)
+        substeps[open_lanes[doubled]] *= 2
+        plan.errors[open_lanes] = errors = np.where(doubled, errors / _GAIN, errors)
+        # Substeps cannot help where the function fails, but one that overshot may have led there.
+        hopeless = np.isnan(errors) & (finer.substeps > _STIFF)
+        going_on = ~(errors <= _TOLERANCE) & ~hopeless & (finer.substeps < most[open_lanes])
+        open_lanes = open_lanes[going_on]
+        if errors[going_on].sum() <= _TOLERANCE * len(stiff):  # a few kinks do not add up to much
+            break
+    return plan
+
+
+def stepped(function: Rates, starts: Starts, plan: Plan, sizes: Array) -> Array:
+    """The change of the states."""
+    changes = np.zeros(starts.states.shape)
+    substeps = starts._replace(durations=starts.durations / plan.substeps)
+    for stiff, method in ((False, across_jumps if plan.jumps else explicit), (True, implicit)):
+        counts = np.where(plan.stiff == stiff, plan.substeps, 0)
+        lanes: Array | slice = slice(None)
+        going = substeps
+        for done in range(counts.max(initial=0)):
+            if done & (done - 1) == 0 and (counts <= done).any():  # counts are powers of two
+                lanes = np.flatnonzero(counts > done)
+                going = substeps.pick(lanes)
+            here = going.moved(done * going.durations, changes[:, lanes]) if done else going
+            changes[:, lanes] += method(function, here, sizes)
+    return changes
+
+
+def _speeds(slopes: Array, starts: Starts, sizes: Array) -> Array:
+    """The largest eigenvalue in size, times the step; or a bound on that, where it is below 1."""
+    scaled = slopes * (sizes / sizes[:, None]) * starts.durations[:, None, None]
+    speeds = np.abs(scaled).sum(2).max(1, initial=0)
+    unsure = speeds > 1
+    if unsure.any():
+        speeds[unsure] = np.abs(np.linalg.eigvals(scaled[unsure])).max(1)
+    return np.asarray(speeds)
+
+
+def _lasting(errors: Array, slopes: Array, stiff: Array) -> Array:
+    """Less most of what fast modes forget at once: Shampine's ``(I − h J)⁻¹ e``, from h J."""
+    if stiff.any():
+        matrices, own = np.eye(len(errors)) - slopes[stiff], errors[:, stiff]
+        lasting = np.linalg.solve(matrices, own.T[..., None])[..., 0].T
+        errors[:, stiff] = np.maximum(np.abs(lasting), _PASSING * np.abs(own))
+    return errors
+
+
+def _typical(changes: Array) -> Array:
+    finite = np.isfinite(changes)
+    total = np.abs(changes).sum(1, where=finite, keepdims=True)
+    return np.asarray(total / np.maximum(finite.sum(1, keepdims=True), 1) + TINY)

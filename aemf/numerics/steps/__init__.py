@@ -1,1 +1,0 @@
-"""One step of ``x′ = f(t, x, v, p)`` from each of many starts, or *lanes*, at once."""
