@@ -23,10 +23,10 @@ from aemf.design.limits import (
     ZeroMean,
 )
 from aemf.design.results import Comparison, InputDesign
-from aemf.estimation.batch.judging.profile import Profile
-from aemf.estimation.batch.locate import Change
-from aemf.estimation.batch.result import Estimate
 from aemf.estimator import FaultEstimator
+from aemf.fit.estimate import Estimate
+from aemf.fit.locate import Change
+from aemf.fit.profile import Profile
 from aemf.fit.verdict import Diagnosis
 from aemf.generators.public import RegressorGenerator, ResidualGenerator
 from aemf.models.equations import Fault, actuator_gain, matrix_entry, sensor_gain

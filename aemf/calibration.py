@@ -13,17 +13,16 @@ from aemf.baseline.baseline import Baseline, contents_of
 from aemf.baseline.contents import Fingerprint, Healthy
 from aemf.baseline.spread import FEW_RUNS, Spread, p_value_of_any
 from aemf.data.record import RecordLike, origin_of
-from aemf.estimation.batch.fitting.best import Fit, best_fit, objective_of
-from aemf.estimation.batch.fitting.noise_fit import fit_colour, fit_noise
-from aemf.estimation.batch.records import estimate_of
-from aemf.estimation.batch.result import Estimate, evidence_of, objective_behind, unknowns_of
-from aemf.estimation.batch.solvers.runs import Run
+from aemf.fit.estimate import Estimate, estimate_of, evidence_of, minimum_behind, values_of
+from aemf.fit.noise import fit_colour, fit_noise
+from aemf.fit.records import search
 from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.methods import optimal_scheme
 from aemf.generators.scheme import Problem, Scheme
-from aemf.likelihood.signals import Signals
+from aemf.likelihood.choice import likelihood_of, matched
+from aemf.likelihood.run import Run
 from aemf.monitor.spans import learn_window_spreads
-from aemf.monitor.sums import FilterRun
+from aemf.monitor.sums import RunningFilters
 
 #: The chance that any of a set of healthy records is said to stand out.
 _STANDS_OUT_RATE = 0.01
@@ -57,7 +56,7 @@ def learn_baseline(
         runs = [_rows_along_the_fit(estimate, per_fault) for estimate in estimates]
     spread = replace(
         _spread_of_runs(faults, covariances, records),
-        windows=learn_window_spreads(runs, scheme.unknowns.offset_count),
+        windows=learn_window_spreads(runs, len(scheme.problem.offsets)),
     )
     noise_ratios = np.array([evidence_of(estimate).noise_ratio for estimate in estimates])
     causes = _standing_out(problem.model.ports.faults, faults, covariances, records, noise_ratios)
@@ -93,7 +92,7 @@ def learn_baseline(
             unexplained=tuple(evidence_of(estimate).unexplained for estimate in estimates),
             notes=(*_on_the_number_of_runs(len(records)), *warnings),
             operating_point=points.pop() if len(points) == 1 else None,
-            offsets=tuple(problem.unknowns.offsets),
+            offsets=tuple(problem.offsets),
         )
     )
 
@@ -102,27 +101,27 @@ def _fit_runs(
     stated: Scheme, given: RecordLike | Sequence[RecordLike], skip_outliers: bool
 ) -> tuple[Scheme, list[Run], list[Estimate]]:
     """The scheme for the noise that all records share, and each record's fit under it."""
-    together = objective_of(stated, given)
+    stated, runs = matched(stated, given)
     stated.require_identifiable()
-    fits = []
-    for index, run in enumerate(together.runs):
+    searches = []
+    for index, run in enumerate(runs):
         with _blaming(run, index):
             if run.dt != stated.dt:
                 raise AemfError(
                     f"Its sample time is dt = {run.dt:g}, and the estimator's {stated.dt:g}. A "
                     "baseline is for one sample time."
                 )
-            fits.append(best_fit(together.with_runs([run]), skip_outliers=skip_outliers))
-    runs = [fit.descent.objective.runs[0] for fit in fits]
-    by_band = any(run.is_sparse for run in runs)  # only filters learn the noise's colour
-    descents = [
-        fit.descent.continued(replace(fit.descent.objective, by_band=by_band), steps=0)
-        for fit in fits
+            searches.append(search(stated, [run], skip_outliers=skip_outliers))
+    runs = [best.likelihood.runs[0] for _, best in searches]
+    together = likelihood_of(stated, runs, for_colour=True)
+    fits = [
+        best.under(replace(together, scheme=best.likelihood.scheme, runs=best.likelihood.runs))
+        for _, best in searches
     ]
-    noise, estimates = fit_colour(fit_noise(descents)), []
-    for index, (descent, fit) in enumerate(zip(noise.descents, fits)):
+    noise, estimates = fit_colour(fit_noise(fits)), []
+    for index, (fit, (start, _)) in enumerate(zip(noise.fits, searches)):
         with _blaming(runs[index], index):
-            estimate = estimate_of(Fit(descent.continued(), fit.start), on_its_own=False)
+            estimate = estimate_of(fit.descended(), start, on_its_own=False)
             if not estimate.converged:
                 raise AemfError(estimate.notes[0])
             if estimate.undetermined:
@@ -147,46 +146,46 @@ def _blaming(run: Run, index: int) -> Iterator[None]:
         raise AemfError(message) from None
 
 
-def _on_the_grid(run: Run, scheme: Scheme) -> Signals:
+def _on_the_grid(run: Run, scheme: Scheme) -> Run:
     """A run as a track would take it."""
-    return run.usable if run.times is None else Signals.of(run.record, scheme)
+    return run if run.times is None else Run.matched(run.record, scheme)
 
 
-def _healthy_rows(
-    scheme: FilterScheme, signals: Signals, estimate: Estimate, faults: Array
-) -> Array:
-    """A run's columns as a track sees them, with the run's own unknowns taken out of the last."""
-    horizon = min(len(signals), round(scheme.problem.memory))
-    run = FilterRun(scheme.nominal(), horizon)
-    run.fit_initial_state(*signals.part(0, horizon))
-    columns = run.advance(*signals.part(0, len(signals))).columns
-    unknowns = np.r_[unknowns_of(estimate)[: len(estimate.offsets)], faults]
-    columns[-1] -= np.tensordot(unknowns, columns[:-1], 1)
+def _healthy_rows(scheme: FilterScheme, run: Run, estimate: Estimate, faults: Array) -> Array:
+    """A run's columns as a track sees them, with the run's own values taken out of the last."""
+    horizon = min(len(run), round(scheme.problem.memory))
+    filtering = RunningFilters(scheme.nominal(), horizon)
+    filtering.fit_initial_state(*run.samples(0, horizon))
+    columns = filtering.advance(*run.samples(0, len(run))).columns
+    values = np.r_[values_of(estimate)[: len(estimate.offsets)], faults]
+    columns[-1] -= np.tensordot(values, columns[:-1], 1)
     return columns.T
 
 
 def _rows_along_the_fit(estimate: Estimate, per_fault: Array) -> Array:
     """`_healthy_rows` of a nonlinear plant, whose every window has an initial state of its own."""
-    objective, values = objective_behind(estimate), unknowns_of(estimate)
-    (run,), rows = objective.runs, []
-    count = max(1, len(run) // round(objective.scheme.problem.memory))
+    (likelihood, _, _, warm), values = minimum_behind(estimate), values_of(estimate)
+    (run,), rows = likelihood.runs, []
+    count = max(1, len(run) // round(likelihood.scheme.problem.memory))
     for window in np.array_split(np.arange(len(run)), count):
-        alone = objective.with_runs([run.during(range(window[0], window[-1] + 1))])
-        rows += [piece.columns.T for piece in alone.regress(values).pieces]
-    channels = max(piece.shape[1] for piece in rows)
-    padded = [np.pad(piece, ((0, 0), (0, channels - piece.shape[1]), (0, 0))) for piece in rows]
-    units = np.r_[np.ones(objective.offset_count), per_fault, 1]
+        alone = likelihood.with_runs([run.during(range(window[0], window[-1] + 1))])
+        rows += [segment.columns.T for segment in alone.linearize(values, warm).innovations]
+    channels = max(segment.shape[1] for segment in rows)
+    padded = [
+        np.pad(segment, ((0, 0), (0, channels - segment.shape[1]), (0, 0))) for segment in rows
+    ]
+    units = np.r_[np.ones(len(estimate.offsets)), per_fault, 1]
     return np.nan_to_num(np.concatenate(padded)) * units
 
 
-def _spread_of_runs(faults: Array, covariances: Array, records: list[Signals]) -> Spread:
+def _spread_of_runs(faults: Array, covariances: Array, records: list[Run]) -> Spread:
     deviations = faults - faults.mean(0)
     return Spread(
         runs=len(faults),
         between_runs=deviations.T @ deviations / max(len(faults) - 1, 1),
         within_runs=covariances.mean(0),
         windows=(),
-        run_length=int(np.median([len(signals) for signals in records])),
+        run_length=int(np.median([len(run) for run in records])),
     )
 
 
@@ -194,7 +193,7 @@ def _standing_out(
     names: Sequence[str],
     faults: Array,
     covariances: Array,
-    records: list[Signals],
+    records: list[Run],
     noise_ratios: Array,
 ) -> dict[int, str]:
     """Test each run against a baseline of the others, as Grubbs' test does. Gives the causes."""

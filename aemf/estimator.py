@@ -9,29 +9,27 @@ from numpy.typing import ArrayLike
 
 from aemf.base import checks
 from aemf.base.errors import AemfError, warn
-from aemf.base.progress import Progress, StepCounter
+from aemf.base.progress import StepCounter
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Courses, Faults, PerSignal, Seed, Signatures
 from aemf.baseline.baseline import Baseline, contents_of
 from aemf.calibration import learn_baseline, problem_with
 from aemf.data.record import Record, RecordLike, as_record
-from aemf.estimation.batch.fitting.best import without_spikes
-from aemf.estimation.batch.locate import Change, Locator
-from aemf.estimation.batch.records import fit_records
-from aemf.estimation.batch.result import Estimate
-from aemf.estimation.batch.solvers.objective import Objective
-from aemf.estimation.batch.solvers.runs import Run
+from aemf.fit.estimate import Estimate
+from aemf.fit.locate import Change, Locator
+from aemf.fit.outliers import Screen
+from aemf.fit.records import fit_records
 from aemf.fit.verdict import checked_tolerance
 from aemf.generators.filter_scheme import FilterScheme, with_filters
 from aemf.generators.methods import METHODS, scheme_for
 from aemf.generators.public import Generators, RegressorGenerator, ResidualGenerator
 from aemf.generators.scheme import Problem, Scheme
-from aemf.likelihood.signals import Signals
+from aemf.likelihood.run import Run
 from aemf.models.boundary import Controller, sample_time
 from aemf.models.interface import model_of
 from aemf.models.noise import NoiseModel
 from aemf.models.nonlinear_system import NonlinearSystem
-from aemf.models.parameters import Unknowns
+from aemf.models.parameters import Parameters, checked_signatures
 from aemf.models.plant import plan_experiment
 from aemf.models.system import DAESystem
 from aemf.monitor.bounds import Bounds, predict_errors
@@ -113,10 +111,11 @@ class FaultEstimator(Tabular):
                 "input_hold applies to a continuous system, and this one is discrete. Give it to "
                 "system.sample instead."
             )
-        unknowns = Unknowns.of(model.ports, signatures, offsets)
-        if any(model.delays.estimated[coefficient.fault] for coefficient in unknowns.varying):
-            raise AemfError("A delay cannot have a signature. Leave it out of signatures.")
-        self._memory = Memory.of(window, forgetting, len(unknowns))
+        if not self.names:
+            raise AemfError("system has no faults to estimate. List some when you build it.")
+        varying, offsets = checked_signatures(model, signatures), checks.labels(offsets, "offsets")
+        parameters = Parameters.of(model, self.dt, offsets, varying)
+        self._memory = Memory.of(window, forgetting, len(parameters))
         self.window, self.forgetting, self.baseline = window, forgetting, baseline
         self.fit_noise = checks.flag(fit_noise, "fit_noise")
         self.outliers = checks.choice(outliers, "outliers", ("skip", "keep"))
@@ -128,7 +127,8 @@ class FaultEstimator(Tabular):
             model=model,
             dt=self.dt,
             input_hold=input_hold,
-            unknowns=unknowns,
+            offsets=offsets,
+            signatures=varying,
             memory=filter_memory,
             noise=NoiseModel.stated(model.noise_sources),
         )
@@ -172,8 +172,8 @@ class FaultEstimator(Tabular):
             If the model or the data cannot show a fault, or tell some apart.
         """
         share_offsets = checks.flag(share_offsets, "share_offsets")
-        with StepCounter("Fitting", " trials") as progress:
-            estimate = estimate_quietly(self, records, share_offsets, progress)
+        with StepCounter("Fitting", " trials"):
+            estimate = estimate_quietly(self, records, share_offsets)
         if not estimate.converged:
             warn(estimate.notes[0])
         return estimate
@@ -193,7 +193,7 @@ class FaultEstimator(Tabular):
             window=self.window,
             input_hold=self._stated.input_hold,
             forgetting=self.forgetting,
-            offsets=self._stated.unknowns.offsets,
+            offsets=self._stated.offsets,
             fit_noise=self.fit_noise,
             outliers=self.outliers,
             baseline=learn_baseline(self._stated, healthy_records, skip_outliers=skip_outliers),
@@ -222,8 +222,8 @@ class FaultEstimator(Tabular):
         require_plain(self, "locate")
         run = Run.of(record, self._scheme, "record", own_times=False)
         scheme = self._scheme.for_samples(run.dt, run.input_hold)
-        if self.outliers == "skip":
-            run = without_spikes(Objective(scheme, (run,)))
+        if self.outliers == "skip":  # no one model could clear a sensor at rest, so that stays
+            (run,) = Screen(scheme, [run]).without_suspects([run], stuck=False)
         locator = Locator(
             scheme,
             run,
@@ -246,7 +246,7 @@ class FaultEstimator(Tabular):
         record = as_record(record)
         hold = self._scheme.for_record(record).problem.input_hold
         setup = replace(self._setup("track"), scheme=self._scheme.for_samples(self.dt, hold))
-        return Track(setup, Signals.of(record, setup.scheme), relinearize_every)
+        return Track(setup, Run.matched(record, setup.scheme), relinearize_every)
 
     def stream(
         self, *, false_alarm_rate: float | None = None, tolerance: PerSignal | None = None
@@ -335,7 +335,7 @@ class FaultEstimator(Tabular):
     def _table(self) -> Table:
         settings = {
             "method": f"{self.method}, analog filters" if self._scheme.analog else self.method,
-            "faults": ", ".join(self._scheme.unknowns.names),
+            "faults": ", ".join(self._scheme.parameters.names),
             "dt": self.dt,
             "forgetting" if self.forgetting else "window": self.forgetting or self.window,
         }
@@ -361,7 +361,7 @@ def require_plain(estimator: FaultEstimator, purpose: str) -> None:
     """Refuse the paper's filters and signatures, with which `purpose` does not work."""
     if estimator.method != "optimal":
         raise AemfError(f'{purpose} needs method="optimal". Leave method out.')
-    if estimator._stated.unknowns.varying:
+    if estimator._stated.signatures:
         raise AemfError(f"{purpose} is for faults that are constant. Leave signatures out.")
 
 
@@ -369,7 +369,6 @@ def estimate_quietly(
     estimator: FaultEstimator,
     records: RecordLike | Sequence[RecordLike],
     share_offsets: bool = True,
-    progress: Progress | None = None,
 ) -> Estimate:
     """`FaultEstimator.estimate` without its warning, for callers that see to `converged`."""
     with_noise = estimator.fit_noise and estimator.baseline is None
@@ -380,7 +379,6 @@ def estimate_quietly(
         skip_outliers=estimator.outliers == "skip",
         with_noise=with_noise,
         baseline=estimator.baseline,
-        progress=progress,
     )
 
 

@@ -154,8 +154,11 @@ class Pipeline(Tabular):
                 window=self.estimator.window,
                 method="polynomial",
                 poles=poles,
-                signatures=scheme.unknowns.by_fault(),
-                offsets=scheme.unknowns.offsets,
+                signatures={
+                    fault: [x.function for x in listed]
+                    for fault, listed in scheme.problem.signatures.items()
+                },
+                offsets=scheme.problem.offsets,
             )
 
         # The sampled plant may need more poles. Those are as fast as the fastest.

@@ -16,10 +16,10 @@ from aemf.base.files import FilePath, write_text
 from aemf.base.tables import Table, table_of
 from aemf.base.types import PerSignal
 from aemf.data.record import Record, in_words, origin_of
-from aemf.estimation.batch.result import (
+from aemf.fit.estimate import (
     Estimate,
     baseline_behind,
-    objective_behind,
+    minimum_behind,
     table_with_verdict,
 )
 from aemf.fit.verdict import Diagnosis, checked_tolerance
@@ -87,7 +87,7 @@ def page(
     """The report's text. The command adds its own notes, and more of what was used."""
     diagnosis = estimate.diagnose(false_alarm_rate, tolerance)
     faults, tests = table_with_verdict(estimate, diagnosis), table_of(diagnosis)
-    records = [run.record for run in objective_behind(estimate).runs]
+    records = [run.record for run in minimum_behind(estimate).likelihood.runs]
     notes = [*faults.notes, *more_notes, *notes_of_logs(records)]
     used = {**(more_used or {}), **_what_was_used(estimate, false_alarm_rate, tolerance)}
     reference = "model" if baseline_behind(estimate) is None else "healthy rig"
@@ -162,8 +162,8 @@ def _table_of_logs(records: Sequence[Record]) -> Table:
 def _what_was_used(
     estimate: Estimate, false_alarm_rate: float, tolerance: PerSignal | None
 ) -> dict[str, str]:
-    objective, baseline = objective_behind(estimate), baseline_behind(estimate)
-    model, ports = objective.scheme.model, objective.scheme.ports
+    likelihood, baseline = minimum_behind(estimate).likelihood, baseline_behind(estimate)
+    model, ports = likelihood.scheme.model, likelihood.scheme.ports
     kind = "nonlinear" if isinstance(model, NonlinearModel) else "linear"
     used = {
         "plant": f"{kind}, in {'discrete' if ports.dt else 'continuous'} time, of order "
@@ -184,7 +184,7 @@ def _what_was_used(
     if not ports.dt:
         holds = {"zoh": "held", "foh": "straight lines"}
         used["inputs between samples"] = _listed(
-            sorted({holds[run.input_hold] for run in objective.runs})
+            sorted({holds[run.input_hold] for run in likelihood.runs})
         )
     tolerances = zip(estimate.names, checked_tolerance(tolerance, estimate.names))
     versions = [f"{name} {_version_of(name)}" for name in ("aemf", "control", "numpy", "scipy")]
@@ -217,7 +217,7 @@ def _faults_figure(estimate: Estimate) -> str:
 
 
 def _fit_figure(estimate: Estimate) -> str:
-    outputs = len(objective_behind(estimate).scheme.ports.outputs)
+    outputs = len(minimum_behind(estimate).likelihood.scheme.ports.outputs)
     return _figure(
         lambda axes: estimate.plot_fit(ax=axes),
         panels=outputs,

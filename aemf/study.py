@@ -143,7 +143,7 @@ def monte_carlo(
     runs = checks.count(runs, "runs", least=2, most=MAX_RUNS)
     if checks.choice(using, "using", ("estimate", "track")) == "track":
         memory_of(estimator, "track")
-    if scheme.unknowns.varying:
+    if scheme.parameters.varying:
         raise AemfError("A study takes constant faults. Leave signatures out of the estimator.")
     if executor is not None and not hasattr(executor, "submit"):
         raise AemfError(f"executor must be a concurrent.futures.Executor; got {executor!r}.")

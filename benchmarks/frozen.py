@@ -26,6 +26,8 @@ from tests.support.imperfect import Experiment
 FILE = Path(__file__).with_suffix(".jsonl")
 #: In the release's standard errors.
 ALLOWED_MOVE = 0.3
+#: Their capacities when new, in Ah.
+CELLS = {"B0005": 1.857, "B0006": 2.035}
 NUMBER = re.compile(r"[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 
 
@@ -62,7 +64,7 @@ def nonlinear_cases():
             yield f"{bob} nonlinear pendulum, {label}", partial(estimating, system, record)
     for i, record in enumerate(nonlinear.measured_tanks()):
         yield f"cascaded tanks {i}", partial(estimating, aemf.examples.cascaded_tanks(), record)
-    for cell, capacity in (("B0005", 1.857), ("B0006", 2.035)):
+    for cell, capacity in CELLS.items():
         frames = measured.discharges(cell)
         system = measured.battery_model(frames[0], capacity)
         for cycle in list(frames)[2::20]:
@@ -115,7 +117,10 @@ def frozen():
 
 
 def true_faults(name):
-    """None for a measured log."""
+    """NaN where it is not known, and None where none is."""
+    if battery := re.fullmatch(r"battery (\w+), cycle (\d+)", name):
+        capacity = measured.capacities()[battery[1], int(battery[2])]
+        return np.array([capacity / CELLS[battery[1]] - 1, np.nan])
     if not name.startswith("experiment"):
         return None
     known = Experiment(int(name.split()[1]))
@@ -131,12 +136,13 @@ def movement(name, then, now):
         return np.inf
     moves, truth = np.nan_to_num(np.abs(after - before) / stderr), true_faults(name)
     if truth is not None and moves.max() > ALLOWED_MOVE:
-        moves[np.abs(after - truth) < np.abs(before - truth)] = 0
+        nearer = np.abs(after - truth) < np.abs(before - truth)
+        moves[nearer | (np.isnan(truth) & nearer.any())] = 0
     return float(moves.max())
 
 
 def wording(result):
-    return [NUMBER.sub("#", note) for note in result.get("notes", [])]
+    return [NUMBER.sub("#", note).replace("# to #", "#") for note in result.get("notes", [])]
 
 
 def main():

@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the tests run side by side
     os.environ.setdefault(variable, "1")
@@ -9,6 +10,7 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 import aemf  # noqa: E402
+from aemf.numerics.least_squares import Stop, least_squares  # noqa: E402
 from tests.support.reference import DT, SMALL, cart_outputs  # noqa: E402
 
 
@@ -54,3 +56,13 @@ def log(pipeline):
         return aemf.Record(y if rng is None else y + rng.standard_normal(y.shape), u, DT)
 
     return make
+
+
+@pytest.fixture
+def never_converging(monkeypatch):
+    """Every descent ends as if it had used up its trials."""
+
+    def exhausted(*arguments):
+        return replace(least_squares(*arguments), stop=Stop.EXHAUSTED)
+
+    monkeypatch.setattr("aemf.fit.descent.least_squares", exhausted)

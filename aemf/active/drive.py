@@ -77,7 +77,7 @@ class Drive:
     def leave_room_for_offsets(self) -> None:
         """Shrink the first plan, which took the outputs' offsets for zero, by their readings."""
         scheme, rules = self._setup.scheme, self._rules
-        has_offset = np.isin(scheme.ports.outputs, scheme.unknowns.offsets)
+        has_offset = np.isin(scheme.ports.outputs, scheme.problem.offsets)
         margins, levels = self._setup.margins, np.abs(self._last_readings) * has_offset
         rms_limits = np.sqrt(margins.energy / rules.period)
         size = max(1 - float((levels / np.minimum(margins.amplitude, rms_limits)).max()), 0.0)

@@ -19,8 +19,8 @@ from aemf.design.candidates import Candidates, plant_of
 from aemf.design.criteria import WORST_FAULT
 from aemf.design.prior import Prior
 from aemf.design.usual_signals import usual_signals
-from aemf.estimation.batch.result import Estimate
 from aemf.estimator import estimate_quietly
+from aemf.fit.estimate import Estimate
 
 #: So many times fewer of the usual signals are tried for the opening than in a comparison.
 _THINNING = 2

@@ -19,8 +19,8 @@ from aemf.base.types import Array, Faults, Panels, PerSignal, Seed
 from aemf.data.record import Record
 from aemf.design.designer import repeatable
 from aemf.design.limits import Limits
-from aemf.estimation.batch.result import Estimate
 from aemf.estimator import FaultEstimator
+from aemf.fit.estimate import Estimate
 from aemf.models.boundary import Controller
 from aemf.plots import inputs as plots
 

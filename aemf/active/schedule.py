@@ -110,7 +110,7 @@ class Schedule:
             return None
         setup, periods = self._setup, look.samples / self._setup.period
         longest = setup.most_samples * setup.scheme.dt
-        is_rough = not np.all(look.estimate.stderr * setup.scheme.fault_scales < _ROUGH)
+        is_rough = not np.all(look.estimate.stderr * setup.scheme.model.fault_scales < _ROUGH)
         remaining = look.least_remaining
         if periods >= _SETTLED_AFTER and look.remaining is not None:
             remaining = max(remaining, _MARGINS_MAY_LEAVE * look.remaining)

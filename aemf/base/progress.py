@@ -2,6 +2,7 @@
 
 import time
 from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from typing import Any, Protocol
 
 _QUIET_SECONDS = 2
@@ -21,32 +22,41 @@ def progress_bar(total: int, description: str, *, shown: bool) -> AbstractContex
 
 
 class StepCounter:
-    """Counts the steps of a computation, on standard error once it has proved long.
+    """Counts each `count_step` within its `with` block, on standard error once that proves long.
 
-    Until then it costs nothing. After its `with` block it is silent for good.
+    Until then it costs nothing.
     """
 
     def __init__(self, description: str, unit: str) -> None:
-        self._description, self._unit, self._steps = description, unit, 0
-        self._shown_from = float("inf")
+        self._description, self._unit, self.steps = description, unit, 0
         self._bar: Any = None  # a `tqdm`, once it is shown
 
     def __enter__(self) -> "StepCounter":
         self._shown_from = time.monotonic() + _QUIET_SECONDS
+        self._outer = _COUNTER.set(self)
         return self
 
     def __exit__(self, *error: object) -> None:
         if self._bar is not None:
             self._bar.close()
-        self._shown_from, self._bar = float("inf"), None
+        _COUNTER.reset(self._outer)
 
     def update(self, steps: int = 1, /) -> None:
-        self._steps += steps
+        self.steps += steps
         if self._bar is not None:
             self._bar.update(steps)
         elif time.monotonic() >= self._shown_from:
             from tqdm import tqdm
 
             self._bar = tqdm(
-                desc=self._description, unit=self._unit, initial=self._steps, leave=False
+                desc=self._description, unit=self._unit, initial=self.steps, leave=False
             )
+
+
+_COUNTER: ContextVar[StepCounter | None] = ContextVar("counter", default=None)
+
+
+def count_step() -> None:
+    """Tell the counter that is open, if one is."""
+    if (counter := _COUNTER.get()) is not None:
+        counter.update()

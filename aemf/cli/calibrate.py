@@ -10,7 +10,7 @@ from aemf.cli.logs import LOG_HELP, add_log_flags
 from aemf.cli.output import by_name
 from aemf.cli.parsing import Commands
 from aemf.cli.rig import Rig, add_model_argument, add_signal_flags
-from aemf.estimation.batch.operating_point import about
+from aemf.fit.operating_point import about
 from aemf.report import notes_of_logs
 
 

@@ -22,9 +22,9 @@ from aemf.cli.rig import (
     add_test_flags,
 )
 from aemf.data.record import Record
-from aemf.estimation.batch.operating_point import estimate_about
-from aemf.estimation.batch.result import Estimate, table_with_verdict
 from aemf.estimator import scheme_of
+from aemf.fit.estimate import Estimate, table_with_verdict
+from aemf.fit.operating_point import estimate_about
 from aemf.fit.verdict import Diagnosis
 
 _FALSE_ALARM_RATE = 0.01
@@ -59,8 +59,8 @@ def run(options: argparse.Namespace) -> int:
         choice = rig.operating_point(records)
         estimate = choice.estimate
         if estimate is None:
-            with StepCounter("Fitting", " trials") as progress:
-                estimate = estimate_about(scheme, records, choice.point, progress, rig.baseline)
+            with StepCounter("Fitting", " trials"):
+                estimate = estimate_about(scheme, records, choice.point, rig.baseline)
         diagnosis = estimate.diagnose(rate, tolerance)
         save_plot(options.plot, lambda: _figure(estimate, len(rig.system.outputs)))
         if options.report is not None:

@@ -20,8 +20,8 @@ from aemf.data.live import LiveLog
 from aemf.data.logs import about_the_file
 from aemf.data.outliers import summary
 from aemf.data.record import Record
-from aemf.estimation.batch.locate import Change
-from aemf.estimation.batch.operating_point import about
+from aemf.fit.locate import Change
+from aemf.fit.operating_point import about
 from aemf.monitor.alarms import Alarm
 
 #: Changes are dated at the end, if the stream had no more samples than this. Memory stays bounded.

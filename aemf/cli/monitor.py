@@ -12,8 +12,8 @@ from aemf.cli.output import by_name, counted, warnings_into
 from aemf.cli.rig import Rig
 from aemf.data.outliers import Outlier
 from aemf.data.record import OPERATING_POINTS, Record
-from aemf.estimation.batch.locate import Change
-from aemf.estimation.batch.operating_point import starts_at_zero
+from aemf.fit.locate import Change
+from aemf.fit.operating_point import starts_at_zero
 from aemf.monitor.alarms import Alarm
 
 #: The defaults of `Track.alarms`, for one window, and of `FaultEstimator.locate`, for a whole log.

@@ -16,8 +16,8 @@ from aemf.baseline.baseline import Baseline, contents_of
 from aemf.cli.logs import LogReader
 from aemf.cli.parsing import for_each, share
 from aemf.data.record import Record, in_words
-from aemf.estimation.batch.operating_point import POINTS, Choice, choose_point
 from aemf.estimator import FaultEstimator, scheme_of
+from aemf.fit.operating_point import POINTS, Choice, choose_point
 from aemf.models.nonlinear_system import NonlinearSystem
 from aemf.models.system import DAESystem
 

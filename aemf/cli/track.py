@@ -16,7 +16,7 @@ from aemf.cli.rig import (
     add_signal_flags,
     add_test_flags,
 )
-from aemf.estimation.batch.operating_point import about
+from aemf.fit.operating_point import about
 from aemf.monitor.track import Track, last_determined
 
 

@@ -14,7 +14,7 @@ from aemf.base.checks import frozen
 from aemf.base.errors import AemfError, quoted
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import TINY, Array, Panels, PerSignal
-from aemf.numerics.lti import triangle
+from aemf.numerics.lti import r_factor
 from aemf.plots import signals as plots
 
 if TYPE_CHECKING:
@@ -240,7 +240,7 @@ class Record(Tabular):
         factor = np.zeros((0, rows))
         for start in range(0, shifts.shape[1], 8192):
             part = shifts[:, start : start + 8192].swapaxes(0, 1).reshape(-1, rows)
-            factor = triangle(np.vstack([factor, part]))
+            factor = r_factor(np.vstack([factor, part]))
         values = np.linalg.svd(factor, compute_uv=False)
         return bool(values[-1] > 1e-10 * values[0])
 

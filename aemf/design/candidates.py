@@ -12,7 +12,7 @@ from aemf.design.nonlinear import LocalProblem
 from aemf.design.prior import Prior
 from aemf.design.problems import CertifiedProblem, Problem
 from aemf.design.steady_state import Pooling, SteadyState, side_by_side, steady_state
-from aemf.design.trajectories import Trajectories
+from aemf.design.trajectories import PlannedRuns
 from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.scheme import Scheme
 from aemf.numerics.lti import LTI
@@ -22,14 +22,14 @@ _SIGMAS = 2.0
 #: On so many axes. Each nonlinear plant costs as much as a design of its own.
 _MOST_AXES, _MOST_NONLINEAR_AXES = 3, 1
 
-Plant = SteadyState | Trajectories
+Plant = SteadyState | PlannedRuns
 
 
 def plant_of(scheme: Scheme, period: int, feedback: LTI | None) -> Plant:
     """How a scheme's information depends on a periodic input."""
     if isinstance(scheme, FilterScheme):
         return steady_state(scheme, period, feedback)
-    return Trajectories(scheme, period)
+    return PlannedRuns(scheme, period)
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Candidates:
 
     @classmethod
     def single(cls, scheme: Scheme, period: int, feedback: LTI | None) -> "Candidates":
-        count = len(scheme.unknowns.coefficient_names)
+        count = len(scheme.parameters.fault_names)
         return cls(scheme, period, [plant_of(scheme, period, feedback)], np.zeros((count, count)))
 
     @classmethod
@@ -68,7 +68,7 @@ class Candidates:
         return block_diag(*((plant.matrix(inputs) + self.known) / scale for plant in self.plants))
 
     def problem(self, limits: Limits, criterion: str, weights: Array) -> Problem:
-        nonlinear = [plant for plant in self.plants if isinstance(plant, Trajectories)]
+        nonlinear = [plant for plant in self.plants if isinstance(plant, PlannedRuns)]
         if not nonlinear:
             return self.certified(limits, criterion, weights)
         return LocalProblem(nonlinear, limits, criterion, weights, self.known)
@@ -85,5 +85,5 @@ class Candidates:
         )
         each = [state.information.restricted(constraints.used, weights) for state in states]
         pooling = Pooling(len(states), self.known / np.outer(weights, weights))
-        names = self.scheme.unknowns.coefficient_names
+        names = self.scheme.parameters.fault_names
         return CertifiedProblem(criterion, side_by_side(each), pooling, constraints, names)

@@ -16,8 +16,8 @@ from aemf.design.problems import CertifiedProblem, Problem
 from aemf.design.results import Comparison, InputDesign, WithPrior
 from aemf.design.steady_state import MAX_DENSE, SteadyState
 from aemf.design.usual_signals import usual_signals
-from aemf.estimation.batch.result import Estimate
 from aemf.estimator import FaultEstimator, require_plain, scheme_of
+from aemf.fit.estimate import Estimate
 from aemf.generators.scheme import Scheme
 from aemf.models.boundary import Controller, controller_matrices
 from aemf.numerics.lti import LTI
@@ -69,9 +69,9 @@ class InputDesigner:
     ) -> None:
         scheme = scheme_of(estimator)
         self.estimator, self.period = estimator, checked_period(period, scheme)
-        self._ports, self._names = scheme.ports, scheme.unknowns.coefficient_names
+        self._ports, self._names = scheme.ports, scheme.parameters.fault_names
         feedback = feedback_of(controller, scheme)
-        if isinstance(faults, Estimate) and scheme.unknowns.varying:
+        if isinstance(faults, Estimate) and scheme.parameters.varying:
             faults = np.nan_to_num(faults.trajectory(np.arange(period) * estimator.dt).mean(1))
         if faults is not None:
             scheme = scheme.at(checks.fault_vector(faults, self._ports.faults))

@@ -16,7 +16,7 @@ from aemf.design.constraints import Constraints, output_bounds
 from aemf.design.limits import Limits, OutputLimit, as_list
 from aemf.design.problems import DESIGNING, Problem
 from aemf.design.search import Response, Stage, polish
-from aemf.design.trajectories import PERIODS, Trajectories
+from aemf.design.trajectories import PERIODS, PlannedRuns
 from aemf.design.usual_signals import usual_signals
 from aemf.models.identifiability import dependent
 from aemf.numerics.lti import root_of
@@ -54,7 +54,7 @@ class LocalProblem(Problem):
 
     def __init__(
         self,
-        plants: Sequence[Trajectories],
+        plants: Sequence[PlannedRuns],
         limits: Limits,
         criterion: str,
         weights: Array,
@@ -132,7 +132,7 @@ class LocalProblem(Problem):
         information = block_diag(*(response.information for response in each))
         return Response(information, np.hstack([response.outputs for response in each]), gradient)
 
-    def _response_of(self, plant: Trajectories, inputs: Array) -> Response:
+    def _response_of(self, plant: PlannedRuns, inputs: Array) -> Response:
         """An input under which the plant fails shows nothing, and a search turns back from it."""
         used = self.constraints.used
         try:

@@ -11,7 +11,7 @@ from aemf.base import checks
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import TINY_ROOT, Array
 from aemf.design import criteria
-from aemf.estimation.batch.result import Estimate, evidence_of, objective_behind
+from aemf.fit.estimate import Estimate, evidence_of, minimum_behind
 from aemf.generators.scheme import Scheme
 
 #: No plant is tried further than this from the estimate, relative to its parameters.
@@ -48,16 +48,16 @@ class Prior:
                 f"prior is an estimate of {quoted(estimate.names)}, but this estimator's faults "
                 f"are {quoted(scheme.ports.faults)}. Make the prior with the same estimator."
             )
-        objective, evidence = objective_behind(estimate), evidence_of(estimate)
-        if objective.scheme.model is scheme.model and objective.scheme.dt == scheme.dt:
-            scheme = scheme.with_noise(objective.scheme.noise)
+        likelihood, evidence = minimum_behind(estimate).likelihood, evidence_of(estimate)
+        if likelihood.scheme.model is scheme.model and likelihood.scheme.dt == scheme.dt:
+            scheme = scheme.with_noise(likelihood.scheme.noise)
         is_open = np.isnan(estimate.faults)
         return cls(
             scheme=scheme,
             faults=np.nan_to_num(estimate.faults),
             covariance=np.where(is_open | is_open[:, None], np.nan, evidence.covariance),
-            noise_ratio=max(evidence.noise_ratio * evidence.widening, TINY_ROOT),
-            duration=sum(len(run) * run.dt for run in objective.runs),
+            noise_ratio=max(evidence.noise_ratio * evidence.inflation, TINY_ROOT),
+            duration=sum(len(run) * run.dt for run in likelihood.runs),
         )
 
     @classmethod
@@ -112,7 +112,9 @@ class Prior:
 
     def _half_axes(self, sigmas: float) -> Array:
         zero = self.scheme.model.ranges.zero
-        sizes = np.where(np.isnan(zero), 1 / self.scheme.fault_scales, np.abs(self.faults - zero))
+        sizes = np.where(
+            np.isnan(zero), 1 / self.scheme.model.fault_scales, np.abs(self.faults - zero)
+        )
         sizes = np.maximum(sizes, _NEAREST)
         relative = np.nan_to_num(self.covariance / np.outer(sizes, sizes))
         relative += np.diag(np.isnan(self.covariance.diagonal()).astype(float))

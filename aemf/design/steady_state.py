@@ -159,11 +159,11 @@ class SteadyState(NamedTuple):
 
 def steady_state(scheme: FilterScheme, period: int, controller: LTI | None) -> SteadyState:
     """Plant and regressor generator are sampled as one series connection, loop closed."""
-    sizes, offset_count = scheme.sizes, scheme.unknowns.offset_count
+    sizes, of_faults = scheme.sizes, scheme.parameters.faults
     loop = scheme.loop(np.zeros(len(scheme.ports.faults)), controller)
     filters = scheme.nominal(scheme.analog)
     marginal = radius(loop.A) >= 1 - MARGINAL
-    if not settles(loop.inputs(slice(sizes.u))) or (marginal and scheme.unknowns.varying):
+    if not settles(loop.inputs(slice(sizes.u))) or (marginal and scheme.parameters.varying):
         remedy = (
             "The plant is unstable or has an integrator, so a periodic input has no steady state. "
             "Give a stabilising feedback as controller=."
@@ -175,7 +175,7 @@ def steady_state(scheme: FilterScheme, period: int, controller: LTI | None) -> S
         (_CLEARANCE if marginal or scheme.noise.drifts else 0.0) + 2j * np.pi * fft.rfftfreq(period)
     )
     rows, noises = scheme.signal_rows(len(loop.C)), sizes.noise_columns
-    shape = (len(points), len(scheme.unknowns), filters.channels, sizes.u)
+    shape = (len(points), len(scheme.parameters), filters.channels, sizes.u)
     if np.prod(shape, dtype=float) > MAX_SPECTRAL:
         raise AemfError(
             f"period is {period}, which for this plant is past the limit of {MAX_SPECTRAL:,} "
@@ -195,19 +195,19 @@ def steady_state(scheme: FilterScheme, period: int, controller: LTI | None) -> S
 
     # Offsets are unknown too, so constant regressors that they could imitate tell nothing.
     imitated = _offset_directions(scheme)
-    if scheme.unknowns.varying:
-        lifted = _lifted(scheme, period, controller)[offset_count:]
+    if scheme.parameters.varying:
+        lifted = _lifted(scheme, period, controller)[of_faults]
         lifted -= np.einsum("pq,iquk->ipuk", imitated, lifted.mean(2))[:, :, None]
         return SteadyState(Dense(lifted, period), outputs, noise)
     gain[0] -= imitated @ gain[0]
-    return SteadyState(Spectral(gain[:, offset_count:], period), outputs, noise)
+    return SteadyState(Spectral(gain[:, of_faults], period), outputs, noise)
 
 
 def _offset_directions(scheme: FilterScheme) -> Array:
     """The projection onto the constant residuals that offsets cause."""
     filters = scheme.nominal(scheme.analog)
     A, _, C, _ = filters.base
-    _, B, _, D = filters.terms.pick(slice(len(scheme.unknowns.offsets)))
+    _, B, _, D = filters.terms.pick(scheme.parameters.offsets)
     gains = C @ np.linalg.solve(np.eye(len(A)) - A, B[..., -1].T) + D[..., -1].T
     sizes = np.linalg.norm(C @ B[..., -1].T, axis=0) + np.linalg.norm(D[..., -1], axis=1)
     U, values, _ = np.linalg.svd(gains / np.maximum(sizes, TINY), full_matrices=False)
@@ -219,7 +219,7 @@ def _lifted(scheme: FilterScheme, period: int, controller: LTI | None) -> Array:
     """The regressors' response to an impulse at each sample of each input, repeated forever."""
     inputs, filters = scheme.sizes.u, scheme.nominal(scheme.analog)
     times = np.arange(2 * period) * scheme.dt / 2
-    for _, owner, signature in scheme.unknowns.varying:
+    for _, owner, signature in scheme.parameters.varying:
         now = signature(times)
         later = [signature(times + k * period * scheme.dt) for k in _PERIODS_LATER]
         if np.abs(later - now).max() > _SAME_SIGNATURE * np.abs(now).max():

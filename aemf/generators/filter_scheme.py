@@ -24,7 +24,7 @@ LONG_MEMORY = 1e7
 class VaryingTerm(NamedTuple):
     """A regressor term that belongs to a signature."""
 
-    unknown: int
+    parameter: int
     matrices: LTI
     modulation: Modulation | None  # None if the signals arrive modulated
 
@@ -141,12 +141,12 @@ class FilterScheme(Scheme, ABC):
 
         The terms end up in the order: offsets, faults, signatures.
         """
-        offset_count, signals = self.unknowns.offset_count, base.B.shape[1]
-        per_offset = np.eye(signals)[:, list(self.unknowns.offset_rows)]
+        offsets, signals = self.parameters.offsets, base.B.shape[1]
+        per_offset = np.eye(signals)[:, [row.index for row in self.parameters.rows[offsets]]]
         # From [signals; 1] to the signals less their offsets.
-        centred = np.hstack([np.eye(signals), -per_offset @ point[:offset_count, None]])
+        centred = np.hstack([np.eye(signals), -per_offset @ point[offsets, None]])
         stacks = [terms.after(centred), *(stack([t.matrices]).after(centred) for t in varying)]
-        if offset_count:
+        if self.problem.offsets:
             # An offset's regressor is the residual filter's response to a constant.
             through_base = base._replace(A=np.zeros_like(base.A), C=np.zeros_like(base.C))
             constant = np.eye(1, signals + 1, signals)
@@ -169,14 +169,14 @@ class FilterScheme(Scheme, ABC):
 
     def _mix(self, varying: list[VaryingTerm], point: Array) -> Array:
         """See `Filters`."""
-        unknowns, offset_count = self.unknowns, self.unknowns.offset_count
-        mix = np.zeros((len(unknowns) + 1, len(point) + len(varying) + 1))
-        mix[:offset_count, :offset_count] = np.eye(offset_count)
-        for row, (fault, signature) in enumerate(zip(unknowns.owners, unknowns.signatures)):
-            if signature is None:
-                mix[offset_count + row, offset_count + fault] = 1
+        mix = np.zeros((len(self.parameters) + 1, len(point) + len(varying) + 1))
+        for i, row in enumerate(self.parameters):
+            if row.role == "offset":
+                mix[i, i] = 1
+            elif not row.signature:
+                mix[i, len(self.problem.offsets) + row.index] = 1
         for position, term in enumerate(varying, len(point)):
-            mix[term.unknown, position] = 1
+            mix[term.parameter, position] = 1
         mix[-1, : len(point)] = point
         mix[-1, -1] = 1
         return mix

@@ -41,7 +41,7 @@ def scheme_for(
             "own. Leave them out, or change the method."
         )
     elif isinstance(problem.model, NonlinearModel):
-        if problem.unknowns.varying:
+        if problem.signatures:
             problem.model.linear("A signature")
         return Scheme(problem)
     else:

@@ -47,7 +47,7 @@ class OptimalScheme(FilterScheme):
             return self._at_or_beside(point, LONG_MEMORY)
 
     def generators(self) -> Generators:
-        filters, first_fault = self.nominal(), self.unknowns.offset_count
+        filters, first_fault = self.nominal(), len(self.problem.offsets)
         terms = filters.terms.pick(slice(first_fault, first_fault + len(self.ports.faults)))
         without_constant = slice(-1)
         A, B, C, D = replace(filters, terms=terms).joint.inputs(without_constant)
@@ -66,13 +66,14 @@ class OptimalScheme(FilterScheme):
             return self._design(point, memory)
         except StructureChange:
             # A fault opens a path that is closed just here. Right beside it, all is smooth.
-            nudge = small_generic_faults(len(self.ports.faults))
-            return self._design(point + np.r_[np.zeros(self.unknowns.offset_count), nudge], memory)
+            beside = point.copy()
+            beside[self.parameters.faults] += small_generic_faults(len(self.ports.faults))
+            return self._design(beside, memory)
 
     def _design(self, point: Array, memory: float) -> Filters:
-        faults = point[self.unknowns.offset_count :]
+        faults = point[self.parameters.faults]
         plant, slopes = self.plant_and_slopes(faults)
-        modulated = [_ModulatedSlope(*coefficient) for coefficient in self.unknowns.varying]
+        modulated = [_ModulatedSlope(*coefficient) for coefficient in self.parameters.varying]
         if not self.ports.dt:
             slopes, modulated = self._split_by_timing(slopes, modulated)
         delays, delay_slopes = self.model.delays.at(faults), self.model.delays.slopes
@@ -121,9 +122,8 @@ class OptimalScheme(FilterScheme):
         """The covariance's slopes for each unknown: zero for offsets and signatures."""
         if by_fault is None:
             return None
-        unknowns = self.unknowns
-        by_unknown = np.zeros((len(unknowns), *by_fault.shape[1:]))
-        for row, (fault, signature) in enumerate(zip(unknowns.owners, unknowns.signatures)):
-            if signature is None:
-                by_unknown[unknowns.offset_count + row] = by_fault[fault]
+        by_unknown = np.zeros((len(self.parameters), *by_fault.shape[1:]))
+        for i, row in enumerate(self.parameters):
+            if row.role == "fault" and not row.signature:
+                by_unknown[i] = by_fault[row.index]
         return by_unknown

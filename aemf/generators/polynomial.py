@@ -145,7 +145,7 @@ class PolynomialScheme(FilterScheme):
         return type(self)(self._problem_at(faults), poles=self.poles, near=self.polynomials)
 
     def _design(self, point: Array) -> Polynomials:
-        faults = point[self.unknowns.offset_count :]
+        faults = point[self.parameters.faults]
         if not faults.any():
             return self.polynomials
         model = self.model.at(faults)
@@ -156,7 +156,7 @@ class PolynomialScheme(FilterScheme):
     def _modulated(self, design: Polynomials) -> list[ModulatedRow]:
         """``N φ G`` with φ moved to the right (Section 3.3)."""
         rows, discrete = [], bool(self.ports.dt)
-        for unknown, fault, signature in self.unknowns.varying:
+        for unknown, fault, signature in self.parameters.varying:
             for k, G in enumerate(design.G[fault].commute(discrete=discrete)):
                 if discrete:
                     moved = replace(signature, shift=-k * self.dt)
@@ -309,10 +309,10 @@ class AnalogScheme(PolynomialScheme):
             drive = np.pad(spectra, ((0, 0), (0, sizes.d), (0, 0)))
         points = np.exp(1e-9 + 1j * angles)  # just clear of poles on the unit circle
         columns = self.nominal().response(points, response(plant, points) @ drive)
-        columns = columns[np.r_[np.arange(m) + len(self.unknowns.offsets), -1]].reshape(m + 1, -1)
+        columns = columns[np.r_[np.arange(m) + len(self.problem.offsets), -1]].reshape(m + 1, -1)
         columns = np.hstack([columns.real, columns.imag])
         false_faults = (
-            np.linalg.lstsq(columns[:-1].T, columns[-1], rcond=1e-7)[0] * self.fault_scales
+            np.linalg.lstsq(columns[:-1].T, columns[-1], rcond=1e-7)[0] * self.model.fault_scales
         )
         bias = np.abs(false_faults).max()
         if bias > _TOLERATED:

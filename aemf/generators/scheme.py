@@ -3,7 +3,7 @@
 A *point* holds the offsets, and then a value of each of the model's faults.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -16,9 +16,9 @@ from aemf.data.record import Record
 from aemf.models.boundary import same_time
 from aemf.models.experiment import Experiment
 from aemf.models.identifiability import Identifiability, explanation, lost_faults
-from aemf.models.interface import Model
+from aemf.models.interface import Model, NonlinearModel
 from aemf.models.noise import NoiseModel
-from aemf.models.parameters import Unknowns
+from aemf.models.parameters import Parameters, Signature
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,9 @@ class Problem:
     model: Model
     dt: float
     input_hold: str
-    unknowns: Unknowns
+    #: The labels of the signals that have an offset, and the signatures of the faults that vary.
+    offsets: tuple[str, ...]
+    signatures: Mapping[str, Sequence[Signature]]
     #: The longest time constant, in samples, that a filter should have.
     memory: float
     noise: NoiseModel
@@ -47,23 +49,24 @@ class Scheme:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.model, self.dt, self.unknowns = problem.model, problem.dt, problem.unknowns
+        self.model, self.dt = problem.model, problem.dt
         self.ports, self.sizes = problem.model.ports, problem.model.ports.sizes
         self.noise = problem.noise
         #: The point of the healthy plant.
-        self.origin = np.zeros(self.unknowns.offset_count + len(self.ports.faults))
-        self.fault_scales = self.model.fault_scales
-        #: Times an unknown, the relative change that it makes in the model; 0 for offsets.
-        self.scales = np.r_[
-            np.zeros(self.unknowns.offset_count), self.fault_scales[list(self.unknowns.owners)]
-        ]
+        self.origin = np.zeros(len(problem.offsets) + len(self.ports.faults))
+        self.nonlinear = isinstance(self.model, NonlinearModel)
         self._for_other_samples: dict[tuple[float, str], Self] = {}
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """Those of one record."""
+        return Parameters.of(self.model, self.dt, self.problem.offsets, self.problem.signatures)
 
     @cached_property
     def identifiability(self) -> Identifiability:
         """Of the faults that are constant: a signature can set its fault apart from the rest."""
-        varying = {coefficient.fault for coefficient in self.unknowns.varying}
-        return self.model.identifiability([i for i in self.unknowns.owners if i not in varying])
+        faults = self.parameters.rows[self.parameters.faults]
+        return self.model.identifiability([row.index for row in faults if not row.signature])
 
     def require_identifiable(self) -> None:
         """Refuse faults that no data could determine."""

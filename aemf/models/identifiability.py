@@ -14,7 +14,7 @@ from aemf.base.errors import quoted
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
 from aemf.models.ports import Sizes
-from aemf.numerics.lti import LTI, balancing, resolvent, transposed, triangle
+from aemf.numerics.lti import LTI, balancing, r_factor, resolvent, transposed
 
 #: A combination of faults is lost if its effect is this small beside those of its members.
 _LOST = 1e-8
@@ -110,7 +110,7 @@ def combinations(columns: Array, names: Sequence[str], tolerance: float) -> list
     norms = np.linalg.norm(columns, axis=0)
     if not len(norms):
         return []
-    _, values, Vt = np.linalg.svd(triangle(columns / norms))
+    _, values, Vt = np.linalg.svd(r_factor(columns / norms))
     null = Vt[(values > tolerance).sum() :]
     if not len(null):
         return []

@@ -71,6 +71,10 @@ class NoiseModel:
     absent: frozenset[int] = frozenset()
     #: For each residual; empty if they are white as they come.
     colours: tuple[Colour, ...] = ()
+    #: Whether the noise on a nonlinear plant's states stands for pushes that the model lacks.
+    pushed: bool = False
+    #: Whether the rates of those and of its disturbances were set below the likeliest.
+    slowed: bool = False
 
     @classmethod
     def stated(cls, sources: tuple[NoiseSource, ...]) -> "NoiseModel":

@@ -146,7 +146,7 @@ def predict_errors(
 ) -> Bounds:
     """Run the experiment without noise, then pass `noise_level` times the stated noise through."""
     scheme.require_identifiable()
-    if scheme.unknowns.varying:
+    if scheme.parameters.varying:
         raise AemfError(
             "The bounds hold for constant faults. Leave signatures out of the estimator."
         )
@@ -166,7 +166,7 @@ def predict_errors(
     spectra = _noise_spectra(scheme, experiment, fft.next_fast_len(2 * span + _PADDING))
     mean, covariance = _moments(columns, weights, gramian, noise_level * spectra)
 
-    faults = slice(scheme.unknowns.offset_count, len(scheme.unknowns))
+    faults = slice(len(scheme.problem.offsets), len(scheme.parameters))
     singular_values = np.sqrt(np.abs(np.linalg.eigvalsh(gramian[faults, faults])))[::-1]
     bounds = Bounds(
         names=scheme.ports.faults,
@@ -182,7 +182,7 @@ def predict_errors(
         moved = scheme.at(experiment.constant_faults)
         there = predict_errors(moved, memory, no_faults, noise_level=noise_level)
         return replace(bounds, bias=there.bias, covariance=there.covariance)
-    as_in_paper = not memory.forgetting and not scheme.unknowns.offsets and noise_level == 1
+    as_in_paper = not memory.forgetting and not scheme.problem.offsets and noise_level == 1
     if isinstance(scheme, PolynomialScheme) and as_in_paper:
         received = signals[len(signals) - scheme.sizes.u :]
         open_loop = replace(experiment, inputs=received, controller=None)

@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dposv
 
 from aemf.base.types import Array
 from aemf.generators.filters import Filters
-from aemf.likelihood.signals import Stretch
+from aemf.likelihood.run import Samples
 from aemf.monitor.horizon import Horizon
 from aemf.monitor.looks import Windows
 from aemf.monitor.relinearise import linearised_at, probe
@@ -53,10 +53,10 @@ class Follower:
     def __init__(self, setup: Setup, *, looks_wanted: bool, fold: bool = True) -> None:
         scheme = setup.scheme
         self._setup, self._window, self._looks_wanted = setup, setup.memory.length, looks_wanted
-        self._unknowns, self._offset_count = len(scheme.unknowns), scheme.unknowns.offset_count
-        self._fold = fold and not scheme.unknowns.varying
+        self._unknowns, self._offset_count = len(scheme.parameters), len(scheme.problem.offsets)
+        self._fold = fold and not scheme.parameters.varying
         self._long_path_every = setup.hop if looks_wanted else setup.check_every
-        if scheme.unknowns.varying:
+        if scheme.parameters.varying:
             self._long_path_every = 1
         # Work space: [I b] to solve for the inverse and the values, and [values; −1].
         self._right_sides = np.eye(self._unknowns, self._unknowns + 1, order="F")
@@ -139,7 +139,7 @@ class Follower:
             return solutions
         first = sample == self._first_full
         successor, self._trust = probe(
-            self._linearisation, self._trust, self._stretch, sample, first=first
+            self._linearisation, self._trust, self._recent, sample, first=first
         )
         if successor is not self._linearisation:
             if self._looks_wanted and self._healthy_sums is None:
@@ -154,20 +154,20 @@ class Follower:
         self._linearisation, self._moved_at = linearisation, sample
         self._errors = linearisation.errors
         self._sums = RunningSums(linearisation.filters, self._setup.memory, 0, fold=False)
-        self._widening = self._errors.least_widening
+        self._inflation = self._errors.least_inflation
         self._error = None
 
     def _started(self, filters: Filters) -> RunningSums:
         """The filters, run over the window that has just ended."""
         begin = self.samples - self._window
         sums = RunningSums(filters, self._setup.memory, begin, fold=self._fold)
-        sums.begin(*self._stretch(begin, self.samples))
+        sums.begin(*self._recent(begin, self.samples))
         return sums
 
-    def _stretch(self, start: int, stop: int) -> Stretch:
+    def _recent(self, start: int, stop: int) -> Samples:
         slots = np.arange(start, stop) % self._window
         missing = self._missing[slots].T
-        return Stretch(
+        return Samples(
             np.ascontiguousarray(self._signals[slots].T), missing if missing.any() else None
         )
 
@@ -178,19 +178,19 @@ class Follower:
         if not elapsed % self._window:
             self._combination[:n] = fitted_values(gramian[None, :-2, :-2])[0]
             residual = (self._sums.latest(self._window) @ self._combination).T
-            self._widening = errors.widening(residual[None]).item()
+            self._inflation = errors.inflation(residual[None]).item()
         G, b = gramian[:n, :n], gramian[n, :n]
         self._right_sides[:, n] = b
         factor, solved, failed = dposv(G, self._right_sides)
         inverse, values = solved[:, :n].T, solved[:, n]
-        inflation = float(inverse.diagonal().dot(G.diagonal()))
-        if failed or not 0 < inflation < COLLINEAR:
+        vif_sum = float(inverse.diagonal().dot(G.diagonal()))
+        if failed or not 0 < vif_sum < COLLINEAR:
             return None
         fault_energy = explained = float(values.dot(b))
         sums = WindowSums(gramian.item(-2, -2), gramian.item(-1, -1), elapsed)
-        noise = errors.noise(sums, gramian.item(n, n), explained, self._widening)
+        noise = errors.noise(sums, gramian.item(n, n), explained, self._inflation)
         relative_variance, noise_trace = errors.trace_weights.dot(inverse.ravel()).tolist()
-        if not errors.is_plain(sums, noise, inflation, relative_variance, noise_trace):
+        if not errors.is_plain(sums, noise, vif_sum, relative_variance, noise_trace):
             return None
         if self._offset_count:
             fault_energy = float(np.sum((np.triu(factor) @ values)[self._offset_count :] ** 2))
@@ -208,26 +208,26 @@ class Follower:
         noise, faults = plain.noise, self._unknowns - self._offset_count
         tested = tested_variance_of(noise)
         statistic = plain.fault_energy / (tested * faults)
-        numbers = [noise.variance, tested, self._widening, noise.dof, statistic]
-        variance, tested_variance, widening, dof, statistics = np.array(numbers)[:, None]
+        numbers = [noise.variance, tested, self._inflation, noise.dof, statistic]
+        variance, tested_variance, inflation, dof, statistics = np.array(numbers)[:, None]
         return Solutions(
             values=plain.values[:, None],
             inverse=plain.inverse[..., None],
             bias=plain.bias[:, None],
             variance=variance,
             tested_variance=tested_variance,
-            widening=widening,
+            inflation=inflation,
             dof=dof,
             statistic=statistics,
             determined=np.ones((self._unknowns, 1), bool),
         )
 
     def _salvaged(self) -> Solutions:
-        gramian, widening = self._sums.gramian()[None], np.array([self._widening])
+        gramian, inflation = self._sums.gramian()[None], np.array([self._inflation])
         sums = WindowSums(gramian[:, -2, -2], gramian[:, -1, -1], np.array([self._sums.elapsed]))
         centre = self._linearisation.centre
-        found = salvage(self._errors, gramian[:, :-2, :-2], sums, widening, centre)
-        return Solutions.of(found, widening)
+        found = salvage(self._errors, gramian[:, :-2, :-2], sums, inflation, centre)
+        return Solutions.of(found, inflation)
 
     # A python-control block keeps all of its state in one vector.
 
@@ -238,7 +238,7 @@ class Follower:
     def unpacked(self, state: Array) -> "Follower":
         """A copy in the state that `packed` gave. It designs its filters again if they differ."""
         edges = np.cumsum([len(part) for part in self._state_parts()[:-1]])
-        (samples, moved_at, widening), centre, error, trust, signals, sums = np.split(
+        (samples, moved_at, inflation), centre, error, trust, signals, sums = np.split(
             state.copy(), edges
         )
         other = copy.copy(self)
@@ -247,7 +247,11 @@ class Follower:
             if centre.any():
                 linearisation = linearised_at(self._setup, centre, round(moved_at))
             other._linearise(linearisation, round(moved_at))
-        other.samples, other._moved_at, other._widening = round(samples), round(moved_at), widening
+        other.samples, other._moved_at, other._inflation = (
+            round(samples),
+            round(moved_at),
+            inflation,
+        )
         other._trust = self._trust.unpacked(trust)
         other._error = error[:, None] if error.any() else None
         other._signals = signals.reshape(self._signals.shape)
@@ -256,7 +260,7 @@ class Follower:
 
     def _state_parts(self) -> list[Array]:
         return [
-            np.array([self.samples, self._moved_at, self._widening]),
+            np.array([self.samples, self._moved_at, self._inflation]),
             self._linearisation.centre,
             np.zeros(self._unknowns) if self._error is None else self._error[:, 0],
             self._trust.packed(),
@@ -303,7 +307,7 @@ class HorizonFollower:
         first = self.samples - self._window
         slots = np.arange(first, self.samples) % self._window
         missing = self._missing[slots].T
-        samples = Stretch(self._signals[slots].T.copy(), missing if missing.any() else None)
+        samples = Samples(self._signals[slots].T.copy(), missing if missing.any() else None)
         self._fit = self._horizon.fit(first, samples)
         solutions = self._fit.solutions
         with np.errstate(all="ignore"):  # what is not determined is NaN

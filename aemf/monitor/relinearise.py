@@ -6,10 +6,9 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
-from aemf.data.record import Record
-from aemf.estimation.batch.fitting.best import objective_of
-from aemf.estimation.batch.fitting.slack import slack_start
-from aemf.models.nominal import Ranges
+from aemf.fit.homotopy import stages
+from aemf.likelihood.choice import likelihood_of
+from aemf.likelihood.run import Run
 from aemf.monitor.setup import Setup
 from aemf.monitor.solver import Linearisation, OneWindow, Source
 from aemf.monitor.trust import (
@@ -21,9 +20,6 @@ from aemf.monitor.trust import (
     relative_distance,
     reported_variances,
 )
-
-#: Gauss–Newton steps for each amount of slack. They bound the time of one update.
-_HOMOTOPY_STEPS = 6
 
 #: The healthy filters are given up only for an estimate this many standard errors from zero.
 _CLEAR = 4
@@ -45,20 +41,15 @@ _NOISE_FREE = 1e-4
 _CLEARLY_BETTER = 0.5
 
 
-def fresh_start(setup: Setup, source: Source, sample: int) -> Array:
-    """The unknowns that fits with slack find in the window that ends at `sample`."""
-    scheme = setup.scheme
-    z, missing = source(sample + 1 - setup.memory.length, sample + 1)
-    values = (
-        z[:-1]
-        if missing is None
-        else np.where(missing & ~missing.all(1, keepdims=True), np.nan, z[:-1])
-    )
-    y, u = np.split(values, [scheme.sizes.y])
-    record = Record(y, u, scheme.dt, missing="bridge")
-    return slack_start(
-        objective_of(scheme, record), np.zeros(len(scheme.unknowns)), steps=_HOMOTOPY_STEPS
-    )
+def fresh_start(setup: Setup, source: Source, sample: int) -> Array | None:
+    """The values to which the homotopy leads in the window that ends at `sample`."""
+    run = Run.of_samples(setup.scheme, source(sample + 1 - setup.memory.length, sample + 1))
+    try:
+        return stages(likelihood_of(setup.scheme, [run]), near_healthy=False)[
+            -1
+        ].linearization.values
+    except ValueError:
+        return None
 
 
 class _Outcome(NamedTuple):
@@ -104,7 +95,7 @@ def probe(
     return window.linearisation, Trust(
         checked=window.values if outcome.measured else window.linearisation.centre,
         curvature=outcome.curvature,
-        widening=float(window.solutions.widening[0]) if outcome.settled else 1.0,
+        inflation=float(window.solutions.inflation[0]) if outcome.settled else 1.0,
         usual_noise_ratio=usual,
         noise_free=outcome.noise_free,
         settled=outcome.settled,
@@ -123,8 +114,8 @@ def linearised_at(
     scheme = setup.linear
     window = range(sample + 1 - setup.memory.length, sample + 1)
     lower, upper, _ = scheme.model.ranges
-    point = scheme.unknowns.point(values, window, scheme.dt)
-    faults = point[scheme.unknowns.offset_count :]
+    faults = scheme.parameters.mean_faults(values, window, scheme.dt)
+    point = np.r_[values[scheme.parameters.offsets], faults]
     if ((faults < lower) | (faults > upper)).any():
         raise AemfError("The estimate is beyond the parameters' bounds.")
     return Linearisation(setup, scheme.filters(point, analog=analog), centre=values)
@@ -136,7 +127,7 @@ def _better_start(linearisation: Linearisation, source: Source, sample: int) -> 
     if not linearisation.centre.any():
         return present
     healthy = OneWindow.ending_at(sample, Linearisation.healthy(linearisation.setup), source)
-    allowance = _WORTH_STAYING * present.solutions.variance[0] / present.solutions.widening[0]
+    allowance = _WORTH_STAYING * present.solutions.variance[0] / present.solutions.inflation[0]
     stay = present.cost(present.values) + allowance < healthy.cost(healthy.values)
     return present if stay else healthy
 
@@ -184,10 +175,9 @@ def _passes_a_singularity(linearisation: Linearisation, values: Array, sample: i
     A gain may reverse. But a lag or a mass that has jumped over zero finds no way back by steps.
     """
     setup, centre = linearisation.setup, linearisation.centre
-    if setup.scheme.unknowns.varying:
+    if setup.scheme.parameters.varying:
         return False
-    of_offsets = Ranges.unlimited(setup.scheme.unknowns.offset_count)
-    zeros = of_offsets.followed_by(setup.linear.model.ranges).zero
+    zeros = setup.scheme.parameters.domain.zeros
     for position in np.flatnonzero((centre - zeros) * (values - zeros) < 0):
         at_zero = np.where(np.arange(len(centre)) == position, zeros, centre)
         try:
@@ -199,9 +189,10 @@ def _passes_a_singularity(linearisation: Linearisation, values: Array, sample: i
 
 def _rescued(outcome: _Outcome, source: Source, sample: int) -> _Outcome:
     setup = outcome.window.linearisation.setup
-    if setup.scheme.unknowns.varying:
+    if setup.scheme.parameters.varying:
         return outcome
-    start = _trial(setup, fresh_start(setup, source, sample), source, sample)
+    values = fresh_start(setup, source, sample)
+    start = None if values is None else _trial(setup, values, source, sample)
     if start is None:
         return outcome
     restart = _descend(start, source, sample, _FRESH_STEPS)
@@ -223,7 +214,7 @@ def _trial(setup: Setup, values: Array, source: Source, sample: int) -> OneWindo
 def _is_healthy(window: OneWindow) -> bool:
     """Whether these are the healthy filters, and they find no clear fault."""
     linearisation, solutions = window.linearisation, window.solutions
-    variances = reported_variances(linearisation, solutions)[:, 0] / solutions.widening[0]
+    variances = reported_variances(linearisation, solutions)[:, 0] / solutions.inflation[0]
     clear = (linearisation.errors.scales > 0) & (window.values**2 > _CLEAR**2 * variances)
     return not linearisation.centre.any() and not clear.any()
 

@@ -9,11 +9,10 @@ import numpy as np
 
 from aemf.base.types import Array
 from aemf.data.outliers import LONGEST_SPIKE, Outlier
-from aemf.estimation.batch.solvers.nonlinear.part import guessed_plant
 from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.scheme import Scheme
-from aemf.likelihood.signals import Signals, Stretch
-from aemf.monitor.horizon import run_of
+from aemf.likelihood.run import Run, Samples
+from aemf.likelihood.shooting import guessed_tangent
 from aemf.monitor.watch import (
     LEARNT_EVERY,
     LEARNT_FROM,
@@ -41,7 +40,7 @@ class Sensors(NamedTuple):
     lookback: int
 
     @classmethod
-    def of(cls, scheme: Scheme, first_window: Stretch) -> "Sensors":
+    def of(cls, scheme: Scheme, first_window: Samples) -> "Sensors":
         """A nonlinear plant's gains are those along its first window."""
         if isinstance(scheme, FilterScheme):
             plant = scheme.undelayed_plant()
@@ -49,8 +48,8 @@ class Sensors(NamedTuple):
             A, B, C, D = plant.inputs(scheme.sizes.known_columns)
         else:
             noise_std = scheme.sensor_noise_std
-            with np.errstate(all="ignore"):  # a function that fails gives NaN, which is seen to
-                A, B, C, D = guessed_plant(scheme, run_of(scheme, first_window))
+            tangent = guessed_tangent(scheme, Run.of_samples(scheme, first_window), by_inputs=True)
+            A, B, C, D = tangent.from_inputs()
         gains = np.abs(D) + np.abs(free_response(A, C, LONGEST_SPIKE // 2) @ B).sum(0)
         return cls(noise_std, _STRONGEST_FAULT * gains, _lookback(scheme))
 
@@ -75,36 +74,34 @@ def _lookback(scheme: Scheme) -> int:
 
 
 class Screened(NamedTuple):
-    signals: Signals  # with what was left out marked as missing
+    run: Run  # with what was left out marked as missing
     outliers: tuple[Outlier, ...]
     #: For each sample at which a stream would be holding some back, the last that it has handed on.
     handed_on: dict[int, int]
 
 
-def screened(scheme: Scheme, signals: Signals, window: int) -> Screened:
+def screened(scheme: Scheme, run: Run, window: int) -> Screened:
     """Leave out what a stream would."""
-    if signals.analog:
-        return Screened(signals, (), {})
-    sensors = Sensors.of(scheme, signals.part(0, window))
+    if run.analog:
+        return Screened(run, (), {})
+    sensors = Sensors.of(scheme, run.samples(0, window))
     handed_on: dict[int, int] = {}
-    watches = [_watched(sensors, signals, j, window, handed_on) for j in range(scheme.sizes.y)]
-    return Screened(_marked_missing(signals, watches), listed(scheme, watches), handed_on)
+    watches = [_watched(sensors, run, j, window, handed_on) for j in range(scheme.sizes.y)]
+    return Screened(_marked_missing(run, watches), listed(scheme, watches), handed_on)
 
 
-def _marked_missing(signals: Signals, watches: list[Watch]) -> Signals:
+def _marked_missing(run: Run, watches: list[Watch]) -> Run:
     """With a stand-in for each reading that was left out."""
     if not any(watch.verdicts for watch in watches):
-        return signals
-    rows, missing = list(signals.rows), np.zeros((len(signals.rows), len(signals)), bool)
-    if signals.missing is not None:
-        missing |= signals.missing
+        return run
+    rows, missing = list(run.logged), run.lost.copy()
     for j, watch in enumerate(watches):
         if watch.verdicts:
             samples = [verdict.sample for verdict in watch.verdicts]
             rows[j] = rows[j].copy()
             rows[j][samples] = [verdict.stand_in for verdict in watch.verdicts]
             missing[j, samples] = True
-    return replace(signals, rows=rows, missing=missing)
+    return replace(run, logged=rows, lost=missing)
 
 
 def listed(scheme: Scheme, watches: list[Watch]) -> tuple[Outlier, ...]:
@@ -118,12 +115,12 @@ def listed(scheme: Scheme, watches: list[Watch]) -> tuple[Outlier, ...]:
 
 
 def _watched(
-    sensors: Sensors, signals: Signals, output: int, window: int, handed_on: dict[int, int]
+    sensors: Sensors, run: Run, output: int, window: int, handed_on: dict[int, int]
 ) -> Watch:
     """The watch is woken only at the readings that are not ordinary. It adds to `handed_on`."""
-    samples, readings = np.arange(len(signals)), signals.outputs[output]
-    if signals.missing is not None:
-        samples, readings = (x[~signals.missing[output]] for x in (samples, readings))
+    samples, readings = np.arange(len(run)), run.outputs[output]
+    if run.missing is not None:
+        samples, readings = (x[~run.missing[output]] for x in (samples, readings))
     watch = sensors.first_watch(output, readings[: np.searchsorted(samples, window)])
     first = Habits(np.array([watch.jump]), np.array([watch.repeats]))
     whole = readings[: len(readings) // LEARNT_EVERY * LEARNT_EVERY].reshape(-1, LEARNT_EVERY)
@@ -142,12 +139,12 @@ def _watched(
     while i < len(readings):
         watch.jump, watch.repeats = jumps[i // LEARNT_EVERY], repeats[i // LEARNT_EVERY]
         sample = int(samples[i])
-        recent = [row[max(sample + 1 - sensors.lookback, 0) : sample + 1] for row in signals.inputs]
+        recent = [row[max(sample + 1 - sensors.lookback, 0) : sample + 1] for row in run.inputs]
         reach = sensors.reach(output, np.array(recent)) if recent else 0.0
         watch.take(sample, float(readings[i]), reach)
         i += 1
         if (doubt := watch.oldest_doubt) is not None:
-            next_reading = int(samples[i]) if i < len(samples) else len(signals)
+            next_reading = int(samples[i]) if i < len(samples) else len(run)
             for held in range(sample, min(next_reading, doubt + LONGEST_DOUBT + 1)):
                 handed_on[held] = min(doubt - 1, handed_on.get(held, held))
         if len(watch.markers) > markers:
@@ -238,7 +235,7 @@ class StreamScreen:
 
     def _start_watching(self) -> None:
         z = np.array(self._waiting).T
-        self._sensors = Sensors.of(self._scheme, Stretch(np.nan_to_num(z), np.isnan(z[:-1])))
+        self._sensors = Sensors.of(self._scheme, Samples(np.nan_to_num(z), np.isnan(z[:-1])))
         outputs = z[: self._sizes.y]
         self.watches = [
             self._sensors.first_watch(j, y[~np.isnan(y)]) for j, y in enumerate(outputs)

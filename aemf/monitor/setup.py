@@ -97,7 +97,7 @@ class Setup:
         return self.scheme.sizes.y if self.nonlinear else self.linear.nominal().channels
 
     @property
-    def least_widening(self) -> float:
+    def least_inflation(self) -> float:
         """The peak of the residual's spectrum over its mean, where the model is right."""
         return 1.0 if self.nonlinear else self.linear.nominal().noise.spectral_peak
 
@@ -121,7 +121,7 @@ class Setup:
     @cached_property
     def span_lengths(self) -> list[int]:
         """Scores need a white residual, and have no place for signatures."""
-        if self.scheme.unknowns.varying or not (self.nonlinear or self.linear.nominal().white):
+        if self.scheme.parameters.varying or not (self.nonlinear or self.linear.nominal().white):
             return []
         return span_lengths(self.memory.length, self.hop)
 
@@ -137,7 +137,7 @@ class Setup:
         """Fresh sums, if there are any spans."""
         if not self.span_lengths:
             return None
-        return SpanSums(self.span_lengths, self.hop, self.scheme.unknowns.offset_count)
+        return SpanSums(self.span_lengths, self.hop, len(self.scheme.problem.offsets))
 
     def look_tests(self, false_alarm_rate: float, tolerance: PerSignal | None) -> LookTests:
         """Fresh tests, from a user's arguments."""

@@ -9,10 +9,10 @@ import numpy as np
 
 from aemf.base.types import Array
 from aemf.generators.filters import Filters
-from aemf.likelihood.signals import Stretch
+from aemf.likelihood.run import Samples
 from aemf.monitor.looks import Windows
 from aemf.monitor.setup import Setup
-from aemf.monitor.sums import FilterRun
+from aemf.monitor.sums import RunningFilters
 from aemf.monitor.window import (
     ErrorModel,
     Residuals,
@@ -30,7 +30,7 @@ _CHUNK_ENTRIES = 2**17
 _LEAST_CHUNK = 1024
 
 #: Gives the samples from one to before another.
-Source = Callable[[int, int], Stretch]
+Source = Callable[[int, int], Samples]
 
 #: A predicted error of first order this large, as a relative change, leaves no estimate at all.
 _OUT_OF_RANGE = 5.0
@@ -47,7 +47,7 @@ class Linearisation:
 
     @classmethod
     def healthy(cls, setup: Setup, *, analog: bool = False) -> "Linearisation":
-        return cls(setup, setup.linear.nominal(analog), np.zeros(len(setup.scheme.unknowns)))
+        return cls(setup, setup.linear.nominal(analog), np.zeros(len(setup.scheme.parameters)))
 
     @cached_property
     def errors(self) -> ErrorModel:
@@ -73,15 +73,15 @@ class Solutions(NamedTuple):
     bias: Array  # from noise in the regressors
     variance: Array  # times `inverse`, the covariance
     tested_variance: Array
-    widening: Array  # the share of those two that allows for colour
+    inflation: Array  # the share of those two that allows for colour
     dof: Array
     statistic: Array  # F, for all faults being zero; NaN unless all are determined
     determined: Array  # (unknowns, time)
 
     @classmethod
-    def of(cls, salvaged: Salvaged, widening: Array) -> "Solutions":
+    def of(cls, salvaged: Salvaged, inflation: Array) -> "Solutions":
         arrays = {name: array.T for name, array in salvaged._asdict().items()}
-        return cls(**arrays, widening=widening)
+        return cls(**arrays, inflation=inflation)
 
     @classmethod
     def none(cls, unknowns: int) -> "Solutions":
@@ -93,7 +93,7 @@ class Solutions(NamedTuple):
             bias=vector,
             variance=number,
             tested_variance=number,
-            widening=np.ones(1),
+            inflation=np.ones(1),
             dof=np.ones(1),
             statistic=number,
             determined=np.zeros((unknowns, 1), bool),
@@ -115,7 +115,7 @@ def chunks(linearisation: Linearisation, source: Source, samples: range) -> Iter
     filters, memory = linearisation.filters, linearisation.setup.memory
     window, width = memory.length, len(filters.mix)
     begin, pairs = samples.start - window + 1, width * (width + 1) // 2
-    run = FilterRun(filters, window, begin)
+    run = RunningFilters(filters, window, begin)
     run.fit_initial_state(*source(begin, begin + window))
     summed = (
         moving.FadingSums(memory.forgetting) if memory.forgetting else moving.WindowSums(window)
@@ -142,13 +142,13 @@ def chunks(linearisation: Linearisation, source: Source, samples: range) -> Iter
 
 
 class ChunkSolver:
-    """Solves one linearisation's chunks in order. It carries the last widening to the next."""
+    """Solves one linearisation's chunks in order. It carries the last inflation to the next."""
 
     def __init__(self, linearisation: Linearisation) -> None:
         self._errors, self._centre = linearisation.errors, linearisation.centre
         self._window = linearisation.setup.memory.length
-        self._offset_count = linearisation.setup.scheme.unknowns.offset_count
-        self._last_widening = self._errors.least_widening
+        self._faults = linearisation.setup.scheme.parameters.faults
+        self._last_widening = self._errors.least_inflation
 
     def solve(self, chunk: Chunk) -> Solutions:
         with np.errstate(all="ignore"):  # dependent regressors give NaN, and are then salvaged
@@ -159,17 +159,17 @@ class ChunkSolver:
         return solutions
 
     def _plain_solutions(self, chunk: Chunk) -> Solutions:
-        errors, gramian, widening = self._errors, chunk.gramian, self._widening(chunk)
+        errors, gramian, inflation = self._errors, chunk.gramian, self._inflation(chunk)
         values, inverse, scores = moving.solve(gramian)
         fault_energy = explained = moving.inner(scores, scores)
-        fault_scores = scores[self._offset_count :]
-        if self._offset_count:
+        fault_scores = scores[self._faults]
+        if self._faults.start:
             fault_energy = moving.inner(fault_scores, fault_scores)
-        noise = errors.noise(chunk.sums, gramian[-1, -1], explained, widening)
+        noise = errors.noise(chunk.sums, gramian[-1, -1], explained, inflation)
         tested_variance = tested_variance_of(noise).copy()
-        inflation = np.einsum("iit,iit->t", inverse, gramian[:-1, :-1])
-        relative_variance, noise_trace = errors.trace_weights @ inverse.reshape(-1, len(widening))
-        plain = errors.is_plain(chunk.sums, noise, inflation, relative_variance, noise_trace)
+        vif_sum = np.einsum("iit,iit->t", inverse, gramian[:-1, :-1])
+        relative_variance, noise_trace = errors.trace_weights @ inverse.reshape(-1, len(inflation))
+        plain = errors.is_plain(chunk.sums, noise, vif_sum, relative_variance, noise_trace)
         if errors.noise_gramian.any():
             mean_score = errors.noise_gramian[:, :-1] @ values - errors.noise_gramian[:, -1:]
             bias = moving.times(inverse, mean_score)
@@ -182,7 +182,7 @@ class ChunkSolver:
             bias=bias,
             variance=noise.variance,
             tested_variance=tested_variance,
-            widening=widening,
+            inflation=inflation,
             dof=noise.dof,
             statistic=fault_energy / (tested_variance * len(fault_scores)),
             determined=np.repeat(plain[None], len(values), axis=0),
@@ -191,12 +191,12 @@ class ChunkSolver:
     def _salvage(self, chunk: Chunk, solutions: Solutions, failed: Array) -> None:
         """Write the `failed` windows anew."""
         sums = WindowSums(*(array[failed] for array in chunk.sums))
-        gramians, widening = chunk.gramian[..., failed].T, solutions.widening[failed]
-        found = salvage(self._errors, gramians, sums, widening, self._centre)
+        gramians, inflation = chunk.gramian[..., failed].T, solutions.inflation[failed]
+        found = salvage(self._errors, gramians, sums, inflation, self._centre)
         for name, array in found._asdict().items():
             getattr(solutions, name)[..., failed] = array.T
 
-    def _widening(self, chunk: Chunk) -> Array:
+    def _inflation(self, chunk: Chunk) -> Array:
         """At each sample, the factor that the last whole window gave."""
         length, (width, channels, _) = len(chunk.samples), chunk.columns.shape
         window_ends = np.arange(-chunk.sums.elapsed[0] % self._window, length, self._window)
@@ -204,7 +204,7 @@ class ChunkSolver:
         whole = whole.reshape(width, channels, len(window_ends), self._window)
         values = fitted_values(chunk.gramian[..., window_ends].T)
         residuals = (whole[-1] - (whole[:-1] * values.T[:, None, :, None]).sum(0)).swapaxes(0, 1)
-        factors = np.r_[self._last_widening, self._errors.widening(residuals)]
+        factors = np.r_[self._last_widening, self._errors.inflation(residuals)]
         self._last_widening = factors[-1]
         return np.repeat(factors, np.diff(np.r_[0, window_ends, length]))
 
@@ -257,21 +257,21 @@ def report(
     setup: Setup, samples: Array | range, solutions: Solutions, error: Array | None
 ) -> Report:
     """`error` is that of the linearisation, for each unknown and window."""
-    unknowns, determined = setup.scheme.unknowns, solutions.determined
+    parameters, determined = setup.scheme.parameters, solutions.determined
     if error is not None:
-        determined = determined & (error * setup.scheme.scales[:, None] < _OUT_OF_RANGE)
+        determined = determined & (error * parameters.domain.scales[:, None] < _OUT_OF_RANGE)
     valid = np.asarray(determined.all(0))
-    if unknowns.varying:
-        shapes = unknowns.shapes(np.asarray(samples) * setup.scheme.dt)
+    if parameters.varying:
+        shapes = parameters.shapes(np.asarray(samples) * setup.scheme.dt)
         faults = (shapes * solutions.values).sum(1)
         unit_variances = np.einsum("ijt,jkt,ikt->it", shapes, solutions.inverse, shapes)
         variances = solutions.variance * unit_variances + (shapes * solutions.bias).sum(1) ** 2
         if error is not None:
             variances += (np.abs(shapes) * error).sum(1) ** 2
-        owners = np.r_[np.full(unknowns.offset_count, -1), unknowns.owners]
+        owners = np.array([row.index if row.role == "fault" else -1 for row in parameters])
         determined = np.array([determined[owners == i].all(0) for i in range(len(faults))])
     else:
-        rows = slice(unknowns.offset_count, None)
+        rows = parameters.faults
         faults, variances = solutions.values[rows], solutions.variances[rows]
         if error is not None:
             variances += error[rows] ** 2

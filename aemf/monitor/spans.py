@@ -17,7 +17,7 @@ from scipy import special
 
 from aemf.base.types import TINY, Array
 from aemf.baseline.spread import WindowSpread
-from aemf.numerics.variances import Scatter, fit_variances
+from aemf.likelihood.variances import LogNormalPrior, Scatter, fit_variances
 
 #: The shortest span, in samples. Fewer cannot tell a fault from a burst of noise.
 _SHORTEST = 16
@@ -169,7 +169,7 @@ def _fit(length: int, apart: Array, overlapping: Array, dof: int) -> WindowSprea
         known=G + _GRAMIAN_RIDGE * np.eye(len(units)),
     )
     none = np.zeros(len(units) + 1)
-    fit = fit_variances(scatter, none + _START, prior_mean=none, prior_precision=np.diag(none))
+    fit = fit_variances(scatter, none + _START, LogNormalPrior(none, np.diag(none)))
     by_chance = scatter.deviance(none) - fit.deviance < _WORTH_LEARNING
     weights = none if by_chance else fit.weights
     inflation, variances = 1 + weights[0], weights[1:] / units**2

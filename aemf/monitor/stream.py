@@ -68,7 +68,7 @@ class Stream:
         self._tests = None
         if false_alarm_rate is not None:
             self._tests = setup.look_tests(false_alarm_rate, tolerance)
-        self.names = setup.scheme.unknowns.faults
+        self.names = setup.scheme.ports.faults
         self.reset()
 
     @property

@@ -30,7 +30,7 @@ class Rows(NamedTuple):
     dof: Array  # of each sample: its channels, less what the state and lost values use up
 
 
-class FilterRun:
+class RunningFilters:
     """Runs the filters from sample `start` on, free of the plant's unknown initial state."""
 
     def __init__(self, filters: Filters, horizon: int, start: int = 0) -> None:
@@ -104,7 +104,7 @@ class RunningSums:
     def __init__(self, filters: Filters, memory: Memory, start: int, *, fold: bool) -> None:
         """With `fold`, the filters become one dense matrix once their transient is over."""
         self._filters, self._memory, self.elapsed = filters, memory, 0
-        self._run = FilterRun(filters, memory.length, start)
+        self._run = RunningFilters(filters, memory.length, start)
         width = len(filters.mix) + 2
         self.rows: Array = np.zeros((memory.length, filters.channels, width))
         # As in `numerics.moving.WindowSums`: the head of this block and the tails of the last.
@@ -205,12 +205,12 @@ class RunningSums:
 
 
 class _FoldedRun:
-    """A `FilterRun` whose transient is over, as one matrix on ``[errors of state; state; z]``.
+    """A `RunningFilters` whose transient is over, as one matrix on ``[errors of state; state; z]``.
 
     The product holds the next errors and state, then z times its gains, then the sample's rows.
     """
 
-    def __init__(self, run: FilterRun) -> None:
+    def __init__(self, run: RunningFilters) -> None:
         filters = run.filters
         channels, columns = filters.channels, len(filters.mix)
         A, B, C, D = filters.joint
@@ -236,11 +236,11 @@ class _FoldedRun:
         self._vector, rows = product[:size], product[size:].reshape(self._shape)
         weighted = self._vector[-signals:]
         rows[0, -2] = size_of_signals = weighted.dot(weighted) ** 0.5
-        if not size_of_signals:  # as in `FilterRun.advance`
+        if not size_of_signals:  # as in `RunningFilters.advance`
             rows[0, -1] = 0
         return rows
 
-    def unfold(self, run: FilterRun) -> None:
+    def unfold(self, run: RunningFilters) -> None:
         """Hand the states back to the run that this was made from."""
         mean, state = run.transient.mean, run.state
         run.transient.mean = self._vector[: mean.size].reshape(mean.shape[::-1]).T.copy()

@@ -7,13 +7,13 @@ import numpy as np
 
 from aemf.base.errors import AemfError, warn
 from aemf.base.types import Array
-from aemf.likelihood.signals import Signals, runs
+from aemf.likelihood.run import Run, intervals
 from aemf.monitor.horizon import Horizon
 from aemf.monitor.relinearise import linearised_at, probe
 from aemf.monitor.setup import Setup
 from aemf.monitor.solver import Chunk, ChunkSolver, Linearisation, Solutions, chunks
 from aemf.monitor.spans import Spans
-from aemf.monitor.sums import FilterRun
+from aemf.monitor.sums import RunningFilters
 from aemf.monitor.trust import Trust, supervise
 
 #: Looks whose spans are held at once.
@@ -25,20 +25,20 @@ LONGEST_BRIDGE = 3
 
 
 def replay_spans(
-    setup: Setup, signals: Signals, spoilt: Array | None
+    setup: Setup, run: Run, spoilt: Array | None
 ) -> Iterator[tuple[range, Spans | None]]:
     """For some looks at a time, in order: their samples, and their spans if there are any."""
     window, sums = setup.memory.length, setup.span_sums()
-    looks = range(window - 1, len(signals), setup.hop)
+    looks = range(window - 1, len(run), setup.hop)
     if sums is None:
         yield looks, None
         return
-    run = FilterRun(setup.linear.nominal(), window)
-    run.fit_initial_state(*signals.part(0, window))
-    run.advance(*signals.part(0, window - setup.span_lengths[-1]))  # before the first span
+    filtering = RunningFilters(setup.linear.nominal(), window)
+    filtering.fit_initial_state(*run.samples(0, window))
+    filtering.advance(*run.samples(0, window - setup.span_lengths[-1]))  # before the first span
     for first in range(0, len(looks), _LOOKS_AT_ONCE):
         some = looks[first : first + _LOOKS_AT_ONCE]
-        rows = run.advance(*signals.part(run.elapsed, some[-1] + 1)).columns.T
+        rows = filtering.advance(*run.samples(filtering.elapsed, some[-1] + 1)).columns.T
         spans = sums.extend(np.ascontiguousarray(rows))
         if spoilt is not None:
             spans.scores[spoilt[np.array(some)]] = np.nan
@@ -69,23 +69,23 @@ class Sweep:
     Without, it moves when a probe finds that it must, if the method allows.
     """
 
-    def __init__(self, setup: Setup, signals: Signals, relinearize_every: int | None) -> None:
-        self._setup, self._signals, self._every = setup, signals, relinearize_every
-        self._spoilt = _spoilt_by_gaps(setup, signals)
+    def __init__(self, setup: Setup, run: Run, relinearize_every: int | None) -> None:
+        self._setup, self._run, self._every = setup, run, relinearize_every
+        self._spoilt = _spoilt_by_gaps(setup, run)
         self.automatic = relinearize_every is None and setup.scheme.optimal
         self.stages: list[Stage] = []
-        self._trust = Trust.initial(len(setup.scheme.unknowns))
+        self._trust = Trust.initial(len(setup.scheme.parameters))
         self._held_error: Array | None = None  # from the last check
 
     def __iter__(self) -> Iterator[Piece]:
-        linearisation = Linearisation.healthy(self._setup, analog=self._signals.analog)
-        start, length = self._setup.memory.length - 1, len(self._signals)
+        linearisation = Linearisation.healthy(self._setup, analog=self._run.analog)
+        start, length = self._setup.memory.length - 1, len(self._run)
         while start < length:
             stop, successor = length, linearisation
             if self._every is not None:
                 stop = min(length, (start // self._every + 1) * self._every)
             solver = ChunkSolver(linearisation)
-            for chunk in chunks(linearisation, self._signals.part, range(start, stop)):
+            for chunk in chunks(linearisation, self._run.samples, range(start, stop)):
                 solutions = self._solved(solver, chunk)
                 for piece, successor in self._pieces(linearisation, chunk, solutions):
                     if piece.samples:
@@ -104,18 +104,18 @@ class Sweep:
 
     def richness(self) -> Array:
         """See `Track.richness`."""
-        setup, signals = self._setup, self._signals
-        result, faults = np.zeros(len(signals)), slice(setup.scheme.unknowns.offset_count, -1)
+        setup, run = self._setup, self._run
+        result, faults = np.zeros(len(run)), slice(len(setup.scheme.problem.offsets), -1)
         for samples, point, centre in self.stages:
-            filters = setup.linear.filters(point, analog=signals.analog)
-            for chunk in chunks(Linearisation(setup, filters, centre), signals.part, samples):
+            filters = setup.linear.filters(point, analog=run.analog)
+            for chunk in chunks(Linearisation(setup, filters, centre), run.samples, samples):
                 least = np.linalg.eigvalsh(chunk.gramian[faults, faults].T)[:, 0]
                 result[chunk.samples.start : chunk.samples.stop] = np.sqrt(np.maximum(least, 0))
         return result
 
     def spans(self) -> Iterator[tuple[range, Spans | None]]:
         """See `replay_spans`."""
-        return replay_spans(self._setup, self._signals, self._spoilt)
+        return replay_spans(self._setup, self._run, self._spoilt)
 
     def _solved(self, solver: ChunkSolver, chunk: Chunk) -> Solutions:
         solutions = solver.solve(chunk)
@@ -151,7 +151,7 @@ class Sweep:
     def _probe(self, linearisation: Linearisation, sample: int) -> Linearisation:
         first = sample == self._setup.memory.length - 1
         successor, self._trust = probe(
-            linearisation, self._trust, self._signals.part, sample, first=first
+            linearisation, self._trust, self._run.samples, sample, first=first
         )
         return successor
 
@@ -161,7 +161,7 @@ class Sweep:
         if errors is None and before is None:
             return None
         positions = np.arange(count)[checks]
-        held = np.zeros((len(self._setup.scheme.unknowns), len(positions) + 1))
+        held = np.zeros((len(self._setup.scheme.parameters), len(positions) + 1))
         if before is not None:
             held[:, 0] = before
         if errors is not None:
@@ -176,7 +176,7 @@ class Sweep:
         """The filters at the estimate just before `sample`, if there is one."""
         if not solutions.determined[:, -1].all():
             return linearisation
-        values, analog = solutions.values[:, -1], self._signals.analog
+        values, analog = solutions.values[:, -1], self._run.analog
         try:
             return linearised_at(self._setup, values, sample - 1, analog=analog)
         except AemfError as error:
@@ -185,13 +185,13 @@ class Sweep:
             return linearisation
 
 
-def _spoilt_by_gaps(setup: Setup, signals: Signals) -> Array | None:
+def _spoilt_by_gaps(setup: Setup, run: Run) -> Array | None:
     """Which windows hold a gap that is too long to bridge."""
-    if signals.missing is None:
+    if run.missing is None:
         return None
-    spoilt = np.zeros(len(signals), bool)
-    unbridged = setup.linear.nominal().filling.unbridged(signals.missing)
-    for start, stop in runs(unbridged, least=LONGEST_BRIDGE + 1):
+    spoilt = np.zeros(len(run), bool)
+    unbridged = setup.linear.nominal().filling.unbridged(run.missing)
+    for start, stop in intervals(unbridged, least=LONGEST_BRIDGE + 1):
         spoilt[start : stop + setup.memory.remembered] = True
     return spoilt
 
@@ -201,20 +201,20 @@ class HorizonSweep:
 
     automatic = True
 
-    def __init__(self, setup: Setup, signals: Signals) -> None:
-        self._setup, self._signals = setup, signals
-        self._looks = range(setup.memory.length - 1, len(signals), setup.hop)
+    def __init__(self, setup: Setup, run: Run) -> None:
+        self._setup, self._run = setup, run
+        self._looks = range(setup.memory.length - 1, len(run), setup.hop)
         self.stages: list[Stage] = []
-        self._richness = np.zeros(len(signals))
+        self._richness = np.zeros(len(run))
         self._new_columns: list[Array] = []  # at each look
 
     def __iter__(self) -> Iterator[Piece]:
         setup, horizon = self._setup, Horizon(self._setup)
-        faults, new = slice(setup.scheme.unknowns.offset_count, None), setup.longest_span
+        faults, new = setup.scheme.parameters.faults, setup.longest_span
         for look in self._looks:
             first = look + 1 - setup.memory.length
-            solutions, gramian, columns = horizon.fit(first, self._signals.part(first, look + 1))
-            samples = range(look, min(look + setup.hop, len(self._signals)))
+            solutions, gramian, columns = horizon.fit(first, self._run.samples(first, look + 1))
+            samples = range(look, min(look + setup.hop, len(self._run)))
             least = np.linalg.eigvalsh(gramian[faults, faults])[0]
             self._richness[samples] = np.sqrt(max(least, 0))
             self._new_columns.append(columns[len(columns) - new :].copy())

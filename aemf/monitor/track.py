@@ -13,7 +13,7 @@ from aemf.base.types import Array, Courses, Faults, Panels, PerSignal
 from aemf.baseline.spread import normal_half_width, p_value_of_any
 from aemf.data.outliers import summary
 from aemf.data.record import Record
-from aemf.likelihood.signals import Signals
+from aemf.likelihood.run import Run
 from aemf.models.experiment import Schedule
 from aemf.models.identifiability import explanation
 from aemf.monitor.alarms import Alarm
@@ -57,33 +57,31 @@ class Track(Tabular):
         When each took effect.
     """
 
-    def __init__(self, setup: Setup, signals: Signals, relinearize_every: int | None) -> None:
-        if len(signals) < setup.memory.length:
+    def __init__(self, setup: Setup, run: Run, relinearize_every: int | None) -> None:
+        if len(run) < setup.memory.length:
             raise AemfError(
-                f"The record has {len(signals)} samples, fewer than the window of "
+                f"The record has {len(run)} samples, fewer than the window of "
                 f"{setup.memory.length}. Use a shorter window or a longer record, or call estimate."
             )
-        scheme, found = setup.scheme, Screened(signals, (), {})
+        scheme, found = setup.scheme, Screened(run, (), {})
         if setup.skip_outliers:
-            found = screened(scheme, signals, setup.memory.length)
-        signals, self.outliers = found.signals, found.outliers
-        self._setup, self._signals = setup, signals
+            found = screened(scheme, run, setup.memory.length)
+        run, self.outliers = found.run, found.outliers
+        self._setup, self._run = setup, run
         self._sweep = sweep = (
-            HorizonSweep(setup, signals)
-            if setup.nonlinear
-            else Sweep(setup, signals, relinearize_every)
+            HorizonSweep(setup, run) if setup.nonlinear else Sweep(setup, run, relinearize_every)
         )
-        self.names = scheme.unknowns.faults
+        self.names = scheme.ports.faults
         self.faults, self.stderr = self._blank(len(self.names)), self._blank(len(self.names))
-        self._offsets, self._statistic = self._blank(scheme.unknowns.offset_count), self._blank()
+        self._offsets, self._statistic = self._blank(len(scheme.problem.offsets)), self._blank()
         self._own_variances = None if setup.spread is None else self._blank(len(self.names))
-        self.valid, self.coloured = np.zeros((2, len(signals)), bool)
+        self.valid, self.coloured = np.zeros((2, len(run)), bool)
         self._ends_beyond_first_order = False
         with np.errstate(all="ignore"):  # what is not determined is NaN
             looks = [self._store(piece) for piece in sweep]
         self._windows = Windows(*map(np.concatenate, zip(*looks)))
         self._wait_as_a_stream_does(found.handed_on)
-        self.offsets = dict(zip(scheme.unknowns.offsets, self._offsets))
+        self.offsets = dict(zip(scheme.problem.offsets, self._offsets))
         moves = [stage for stage in sweep.stages[:1] if stage.centre.any()]
         moves += sweep.stages[1:]
         points = [scheme.origin, *(stage.point for stage in moves)]
@@ -98,7 +96,7 @@ class Track(Tabular):
     @property
     def record(self) -> Record:
         """The record that was tracked."""
-        return self._signals.record
+        return self._run.record
 
     @property
     def time(self) -> Array:
@@ -120,9 +118,9 @@ class Track(Tabular):
         It is that of an F-test; with a baseline, that of the fault which stands out most.
         """
         scheme, spread, window = self._setup.scheme, self._setup.spread, self._setup.memory.length
-        dof = max(1.0, window * self._setup.channels - len(scheme.unknowns))
+        dof = max(1.0, window * self._setup.channels - len(scheme.parameters))
         if spread is None or self._own_variances is None:
-            tested = len(scheme.unknowns) - scheme.unknowns.offset_count
+            tested = len(scheme.parameters.rows[scheme.parameters.faults])
             return special.fdtrc(tested, dof, self._statistic)
         learnt = spread.of_window(window)
         variances = spread.along_faults(self._own_variances.T, learnt)
@@ -208,7 +206,7 @@ class Track(Tabular):
         return plots.convergence(np.hstack([self.iterates, last]), truth, ax)
 
     def _blank(self, *rows: int) -> Array:
-        array = np.empty((*rows, len(self._signals)))
+        array = np.empty((*rows, len(self._run)))
         array[..., : self._setup.memory.length] = np.nan  # the rest is written once, later
         return array
 
@@ -227,7 +225,7 @@ class Track(Tabular):
         if piece.error is not None:
             self._statistic[times][~found.valid] = np.nan
         self.valid[times] = found.valid
-        widened = solutions.widening > setup.least_widening
+        widened = solutions.inflation > setup.least_inflation
         if widened.any():
             self.coloured[times] = widened & solutions.determined.any(0)
         self._ends_beyond_first_order = piece.error is not None and bool(piece.error[:, -1].any())
@@ -246,14 +244,14 @@ class Track(Tabular):
 
     def _needs_relinearising(self, sample: int) -> bool:
         """Whether one more Gauss–Newton step would move this window's faults notably."""
-        if self._setup.scheme.unknowns.varying or not self.valid[sample]:
+        if self._setup.scheme.parameters.varying or not self.valid[sample]:
             return False
         values = np.r_[self._offsets[:, sample], self.faults[:, sample]]
         try:
-            there = linearised_at(self._setup, values, sample, analog=self._signals.analog)
+            there = linearised_at(self._setup, values, sample, analog=self._run.analog)
         except AemfError:
             return True  # the model has no sound filter there
-        step = OneWindow.ending_at(sample, there, self._signals.part).values - values
+        step = OneWindow.ending_at(sample, there, self._run.samples).values - values
         return bool(
             (np.abs(step[len(self.offsets) :]) > _NOTABLE_ERROR * self.stderr[:, sample]).any()
         )

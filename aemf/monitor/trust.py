@@ -39,7 +39,7 @@ class Trust(NamedTuple):
 
     checked: Array  # the unknowns at which it measured the error, or else the centre
     curvature: Array  # each unknown's error of first order, over the squared distance
-    widening: float  # the allowance for colour there
+    inflation: float  # the allowance for colour there
     usual_noise_ratio: float  # the residual's variance where the model fits, over the stated
     noise_free: bool  # whether the data had next to none of the stated noise
     settled: bool  # whether first order did suffice in the end
@@ -54,7 +54,7 @@ class Trust(NamedTuple):
         return cls(
             checked=np.zeros(unknowns),
             curvature=np.zeros(unknowns),
-            widening=1.0,
+            inflation=1.0,
             usual_noise_ratio=1.0,
             noise_free=False,
             settled=True,
@@ -71,11 +71,11 @@ class Trust(NamedTuple):
     def unpacked(self, vector: Array) -> "Trust":
         """The trust that `packed` gave, for as many unknowns as this one has."""
         checked, curvature, numbers = np.split(vector, len(self.checked) * np.array([1, 2]))
-        widening, usual, noise_free, settled, *samples = numbers.tolist()
+        inflation, usual, noise_free, settled, *samples = numbers.tolist()
         return Trust(
             checked,
             curvature,
-            widening,
+            inflation,
             usual,
             bool(noise_free),
             bool(settled),
@@ -98,8 +98,8 @@ def supervise(
     variances = reported_variances(linearisation, solutions)
     offset = np.where(determined, values - linearisation.centre[:, None], 0.0)
     # A fault that first order cannot follow colours the residual, and so widens the errors. That
-    # widening must not hide it: only the colour that a probe has seen counts here.
-    unit = variances * np.minimum(trust.widening / solutions.widening, 1)
+    # inflation must not hide it: only the colour that a probe has seen counts here.
+    unit = variances * np.minimum(trust.inflation / solutions.inflation, 1)
     scales = linearisation.errors.scales[:, None]
     is_fault, in_doubt = (scales > 0) & determined, samples < trust.in_doubt_until
 
@@ -149,7 +149,7 @@ def first_order_suffices(
 
 def noise_ratio(linearisation: Linearisation, solutions: Solutions) -> Array:
     """Each window's residual variance, over the stated one."""
-    return solutions.variance / (solutions.widening * linearisation.errors.stated_variance)
+    return solutions.variance / (solutions.inflation * linearisation.errors.stated_variance)
 
 
 def misfits(linearisation: Linearisation, trust: Trust, solutions: Solutions) -> Array:
@@ -168,5 +168,5 @@ def reported_variances(linearisation: Linearisation, solutions: Solutions) -> Ar
     setup = linearisation.setup
     if setup.spread is None:
         return solutions.variances
-    offsets, faults = np.split(solutions.variances, [setup.scheme.unknowns.offset_count])
+    offsets, faults = np.split(solutions.variances, [len(setup.scheme.problem.offsets)])
     return np.vstack([offsets, setup.with_spread(faults.T).T])

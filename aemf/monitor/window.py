@@ -16,7 +16,7 @@ from scipy import special
 
 from aemf.base.types import TINY, Array
 from aemf.generators.filters import Filters
-from aemf.likelihood.thresholds import HOPELESS, MOST_NOISE_RATIO, RESOLUTION, is_noiseless
+from aemf.likelihood.linearization import HOPELESS, MOST_NOISE_RATIO, RESOLUTION, is_noiseless
 from aemf.models.identifiability import lost_faults
 from aemf.monitor.setup import Setup
 from aemf.monitor.spans import without_offsets
@@ -122,19 +122,21 @@ class ErrorModel:
 
     def __init__(self, setup: Setup, residuals: Residuals, centre: Array) -> None:
         scheme, memory = setup.scheme, setup.memory
-        unknowns = self._unknowns = len(scheme.unknowns)
-        self._memory, self.scales = memory, scheme.scales
+        unknowns = self._unknowns = len(scheme.parameters)
+        self._memory, self.scales = memory, scheme.parameters.domain.scales
         #: Times an unknown, a change relative to the value that its parameter has grown to.
-        self.local_scales = scheme.scales / np.clip(1 + centre * scheme.scales, 1, _MOST_GROWTH)
-        self.offset_count = scheme.unknowns.offset_count
+        self.local_scales = scheme.parameters.domain.scales / np.clip(
+            1 + centre * scheme.parameters.domain.scales, 1, _MOST_GROWTH
+        )
+        self.offset_count = len(scheme.problem.offsets)
         lost = lost_faults(scheme.identifiability)
-        self.identifiable = np.array([name not in lost for name in scheme.unknowns.names])
+        self.identifiable = np.array([name not in lost for name in scheme.parameters.names])
         self._all_identifiable = not lost
         full_dof = memory.length * residuals.channels - residuals.order - unknowns
         self.least_dof = float(np.clip(full_dof / 2, 1, _ENOUGH_DOF))
         self._stated_per_dof = residuals.mean_square / residuals.channels
         self.stated_variance = residuals.stated_variance
-        self.least_widening = residuals.spectral_peak
+        self.least_inflation = residuals.spectral_peak
         # A baseline has learnt the noise and its colour from far more than one window.
         self._calibrated = setup.spread is not None
         # The paper's method is followed however noisy its regressors; only its errors widen.
@@ -150,9 +152,9 @@ class ErrorModel:
         self._batch_length = max(1, memory.length // _BATCHES)
         batches = memory.length // self._batch_length * residuals.channels
         by_chance = special.chdtri(batches, _COLOUR_SIGNIFICANCE) / batches
-        self._colour_threshold = float(by_chance) * self.least_widening
+        self._colour_threshold = float(by_chance) * self.least_inflation
 
-    def widening(self, residuals: Array) -> Array:
+    def inflation(self, residuals: Array) -> Array:
         """The factor on the variance, from the residuals ``(windows, channels, time)`` of fits.
 
         It is the residual's power at low frequencies over that of white noise, by the method of
@@ -161,20 +163,20 @@ class ErrorModel:
         """
         windows, channels, length = residuals.shape
         if self._calibrated:
-            return np.full(windows, self.least_widening)
+            return np.full(windows, self.least_inflation)
         batches = length // self._batch_length
         used = residuals[..., : batches * self._batch_length]
         batch_sums = used.reshape(windows, channels, batches, self._batch_length).sum(3)
         energy = np.maximum(np.einsum("wpt,wpt->w", used, used), TINY)
         ratio = (batch_sums**2).sum((1, 2)) / energy
-        return np.where(ratio > self._colour_threshold, ratio, self.least_widening)
+        return np.where(ratio > self._colour_threshold, ratio, self.least_inflation)
 
     def noise(
         self,
         sums: WindowSums,
         target_energy: PerWindow,
         explained_energy: PerWindow,
-        widening: PerWindow,
+        inflation: PerWindow,
     ) -> Noise:
         """The noise variance is ``‖r − E f‖² / dof``."""
         signal_energy, dof, elapsed = sums
@@ -186,8 +188,8 @@ class ErrorModel:
         noise_ratio = residual_energy / (larger(dof, 0.5) * self._stated_per_dof)
         if self._calibrated:
             noise_ratio = larger(noise_ratio, 1.0)
-        variance = noise_ratio * widening * (self.stated_variance * variance_factor)
-        judged = variance / smaller(widening, _WIDENING_FORGIVEN)
+        variance = noise_ratio * inflation * (self.stated_variance * variance_factor)
+        judged = variance / smaller(inflation, _WIDENING_FORGIVEN)
         noiseless = is_noiseless(noise_ratio, residual_energy, signal_energy)
         if noiseless is not False and np.any(noiseless):  # np.any alone would slow a stream
             # A quantised sensor at rest gives a line that any decaying regressors fit exactly.
@@ -200,18 +202,18 @@ class ErrorModel:
         self,
         sums: WindowSums,
         noise: Noise,
-        inflation: PerWindow,
+        vif_sum: PerWindow,
         relative_variance: PerWindow,
         noise_trace: PerWindow,
     ) -> PerWindow:
         """Whether plain least squares determines every unknown. If not, see `salvage`.
 
-        `inflation` is the sum of the variance inflation factors, ``Σ Gᵢᵢ (G⁻¹)ᵢᵢ``;
+        `vif_sum` is the sum of the variance inflation factors, ``Σ Gᵢᵢ (G⁻¹)ᵢᵢ``;
         `relative_variance` is ``Σ scaleᵢ² (G⁻¹)ᵢᵢ``; and `noise_trace` is ``tr(G⁻¹ N)``, with N
         from `noise_gramian`.
         """
         # Each of these reaches 1 where a regressor is a mix of the others, rounding, or too weak.
-        collinearity = inflation / COLLINEAR
+        collinearity = vif_sum / COLLINEAR
         rounding = _ROUNDING * sums.signal_energy
         weakness = relative_variance * (rounding + noise.judged_variance / self.most_variance)
         above_noise = noise.regressor_weight * noise_trace < self.most_noise_share
@@ -247,13 +249,13 @@ class Salvaged(NamedTuple):
 
 
 def salvage(
-    errors: ErrorModel, gramians: Array, sums: WindowSums, widening: Array, centre: Array
+    errors: ErrorModel, gramians: Array, sums: WindowSums, inflation: Array, centre: Array
 ) -> Salvaged:
     """`gramians` is ``(time, columns, columns)``, and `centre` the unknowns at the point."""
     G, b, squared_scales = gramians[:, :-1, :-1], gramians[:, :-1, -1], errors.local_scales**2
     rounding = (RESOLUTION**2 * sums.signal_energy + TINY)[:, None] * squared_scales
     inverse = ridge_inverse(G, rounding)
-    noise = errors.noise(sums, gramians[:, -1, -1], (_times(inverse, b) * b).sum(1), widening)
+    noise = errors.noise(sums, gramians[:, -1, -1], (_times(inverse, b) * b).sum(1), inflation)
 
     unit_variances = inverse.diagonal(axis1=1, axis2=2)
     regressor_noise = ((inverse @ errors.noise_gramian[:, :-1]) * inverse).sum(2)

@@ -82,7 +82,7 @@ class Smoother:
     """A chain, factorised. With `from_rest`, its first state is zero."""
 
     def __init__(self, chain: Chain, *, from_rest: bool = False) -> None:
-        self._chain = chain
+        self.chain = chain
         first_state = _CERTAIN if from_rest else _FIRST_STATE
         self._band = _Band(chain, first_state=first_state, free=_FREE)
         self._band.factorise()
@@ -100,7 +100,7 @@ class Smoother:
         return Smoothed(
             states=solution[..., band.state],
             free=solution[..., band.free],
-            noise=-times(transposed(self._chain.on_noise), multipliers),
+            noise=-times(transposed(self.chain.on_noise), multipliers),
             weighted_errors=-solution[..., band.output],
             costates=solution[..., band.link],
         )

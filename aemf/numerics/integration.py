@@ -7,7 +7,7 @@ moves. Here the jump is found by bisection, and the step goes on from there. Whe
 sides point at the jump, the state slides along it, under a mix of them: Filippov's solution. That
 is how friction holds a body at rest.
 
-A `Plan` holds the choice, so that nearby starts can be stepped in just the same way: only then do
+A `StepPlan` holds the choice, so that nearby starts can be stepped in just the same way: only then do
 differences between them give derivatives.
 """
 
@@ -199,7 +199,7 @@ def _distance(rates: Array, others: Array, sizes: Array) -> Array:
     return np.asarray(1 / sizes @ np.abs(rates - others))
 
 
-class Plan(NamedTuple):
+class StepPlan(NamedTuple):
     """How each lane is stepped."""
 
     substeps: Array
@@ -210,7 +210,7 @@ class Plan(NamedTuple):
     jumps: bool = False
 
     @classmethod
-    def exact(cls, lanes: int) -> "Plan":
+    def exact(cls, lanes: int) -> "StepPlan":
         return cls(np.ones(lanes, int), np.zeros(lanes, bool), np.zeros(lanes))
 
     @property
@@ -223,11 +223,11 @@ class Plan(NamedTuple):
         """Of a run of steps and of its derivatives, as a share of the signals' variation."""
         return _RESOLUTION_ACROSS_JUMPS if self.jumps else _TOLERANCE
 
-    def pick(self, lanes: Array | slice) -> "Plan":
-        return Plan(self.substeps[lanes], self.stiff[lanes], self.errors[lanes], self.jumps)
+    def pick(self, lanes: Array | slice) -> "StepPlan":
+        return StepPlan(self.substeps[lanes], self.stiff[lanes], self.errors[lanes], self.jumps)
 
 
-def planned(function: Rates, starts: Starts, sizes: Array, *, checked: bool = True) -> Plan:
+def planned(function: Rates, starts: Starts, sizes: Array, *, checked: bool = True) -> StepPlan:
     """Enough substeps for each lane's fastest mode. `sizes` are those of the states.
 
     If it is to be `checked`, they are then doubled until that no longer changes the step.
@@ -243,7 +243,7 @@ def planned(function: Rates, starts: Starts, sizes: Array, *, checked: bool = Tr
     stiff = speeds > _STIFF
     substeps = np.where(stiff, 1, 2 ** np.ceil(np.log2(np.maximum(speeds, 1)))).astype(int)
     jumps = has_jumps(function, starts.pick(~stiff), rates[:, ~stiff], sizes)
-    plan, open_lanes = Plan(substeps, stiff, np.zeros(len(stiff)), jumps), np.arange(len(stiff))
+    plan, open_lanes = StepPlan(substeps, stiff, np.zeros(len(stiff)), jumps), np.arange(len(stiff))
     if not checked:
         return plan
     most = np.where(stiff, _MOST_IMPLICIT, _MOST_ACROSS_JUMPS if jumps else _MOST_EXPLICIT)
@@ -268,7 +268,7 @@ def planned(function: Rates, starts: Starts, sizes: Array, *, checked: bool = Tr
     return plan
 
 
-def stepped(function: Rates, starts: Starts, plan: Plan, sizes: Array) -> Array:
+def stepped(function: Rates, starts: Starts, plan: StepPlan, sizes: Array) -> Array:
     """The change of the states."""
     changes = np.zeros(starts.states.shape)
     substeps = starts._replace(durations=starts.durations / plan.substeps)

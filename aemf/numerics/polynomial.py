@@ -11,7 +11,7 @@ from aemf.base.checks import count, frozen, real_array
 from aemf.base.errors import AemfError
 from aemf.base.tables import Table
 from aemf.base.types import Array
-from aemf.numerics.lti import triangle
+from aemf.numerics.lti import r_factor
 
 PolynomialLike: TypeAlias = Union["PolynomialMatrix", ArrayLike]
 _Index: TypeAlias = int | slice | list[int] | Array
@@ -197,7 +197,7 @@ def left_null_space(H: PolynomialMatrix, degree: int) -> Array:
     basis = np.where(np.abs(basis) > 1e-14, basis, 0) * rows
     if not len(basis):
         return basis
-    return np.linalg.solve(triangle(basis.T).T, basis)  # keeps exact zeros
+    return np.linalg.solve(r_factor(basis.T).T, basis)  # keeps exact zeros
 
 
 def solve_left(H: PolynomialMatrix, target: PolynomialMatrix, most: int) -> PolynomialMatrix | None:

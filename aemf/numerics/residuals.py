@@ -44,7 +44,7 @@ class Evidence(NamedTuple):
     noise_ratio: float  # the residual's variance over that for which the filters were designed
     unexplained: float  # see `Diagnosis`
     covariance: Array  # of the faults, from this data alone
-    widening: float  # the typical variance of a fault, over what white noise would give
+    inflation: float  # the typical variance of a fault, over what white noise would give
 
     @property
     def samples(self) -> int:

@@ -11,7 +11,7 @@ from scipy.special import chdtri
 
 from aemf.base.types import TINY_ROOT, Array
 from aemf.numerics.filtering import free_response
-from aemf.numerics.lti import LTI, triangle
+from aemf.numerics.lti import LTI, r_factor
 
 #: A state that shows less than this, beside the most visible one, is not scaled up any further.
 _FAINTEST_STATE = 1e-6
@@ -121,7 +121,7 @@ class Transient:
         self._block_response = np.zeros((self.block, p, n))
         self._block_response[: len(free)] = free[: self.block]
         #: The triangular root of the observability Gramian over the horizon.
-        self._observability = triangle(free.reshape(len(free) * p, n))
+        self._observability = r_factor(free.reshape(len(free) * p, n))
         self._input_scale = _inverse_norms(np.vstack([system.D, self._observability @ system.B]))
         self._powers = [np.eye(n)]
         for _ in range(self.block):
@@ -155,7 +155,7 @@ class Transient:
             on_state = [self._powers[length - 1 - k] @ self._system.B[:, row] for row, k in lost]
             effect = np.vstack([on_outputs, np.array(on_state).T])
             array[:, n : n + len(lost)] = effect * _DIFFUSE * self._input_scale[lost[:, 0]]
-        lower = triangle(array.T).T
+        lower = r_factor(array.T).T
         lower = lower * np.where(np.diag(lower) < 0, -1, 1)
         innovation = _by_time(columns) - free @ self.mean
         # Not SciPy's triangular solver: waking its own pool of threads costs milliseconds.

@@ -16,7 +16,7 @@ _MOST_GAPS = 0.2
 _MOST_POINTS = 200_000
 
 
-class Fit(NamedTuple):
+class Outputs(NamedTuple):
     """The outputs of one record, each ``(outputs, time)``. A reading that is missing is NaN."""
 
     time: Array
@@ -48,7 +48,7 @@ def record(
     return panels
 
 
-def fit(names: Sequence[str], records: Sequence[Fit], ax: Panels | None) -> Array:
+def fit(names: Sequence[str], records: Sequence[Outputs], ax: Panels | None) -> Array:
     """Each output beside both models', with the records end to end."""
     panels = style.axes(ax, len(names), height=2.6 if len(names) == 1 else 2.0, shared=True)
     ends = np.cumsum([0, *(part.time[-1] for part in records)])

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import aemf
 from aemf.design import criteria
-from aemf.design.trajectories import Trajectories
+from aemf.design.trajectories import PlannedRuns
 from aemf.estimator import scheme_of
 from tests.support.nonlinear import SWING_DT, steps, swing_angles, swing_model
 
@@ -39,7 +39,7 @@ def test_the_planned_errors_are_the_bound_for_two_periods():
 )
 def test_the_gradient_matches_differences(model, options, rng):
     scheme = scheme_of(aemf.FaultEstimator(swing_model(**model), dt=SWING_DT, **options))
-    plant, u = Trajectories(scheme, PERIOD), steps(0, 1, PERIOD, 10)
+    plant, u = PlannedRuns(scheme, PERIOD), steps(0, 1, PERIOD, 10)
     weights, direction = 0.1 * rng.standard_normal((1, 2 * PERIOD)), steps(1, 1, PERIOD, 5)
 
     def value(u):

@@ -61,6 +61,12 @@ def discharges(cell):
     return dict(list(pd.read_csv(shared("logs", "battery", f"{cell}.csv")).groupby("cycle")))
 
 
+def capacities():
+    """As measured in Ah, by cell and cycle."""
+    table = pd.read_csv(shared("logs", "battery", "capacity.csv"))
+    return table.set_index(["cell", "cycle"]).capacity
+
+
 def discharge_log(frame):
     return _quietly_read(frame, outputs="V", inputs="I")
 

@@ -1,1 +1,0 @@
-"""Fault estimates from records and streams, their diagnosis and their bounds."""

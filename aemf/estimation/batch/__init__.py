@@ -1,1 +1,0 @@
-"""Estimation from whole records, by iteration."""

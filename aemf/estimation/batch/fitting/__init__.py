@@ -1,1 +1,0 @@
-"""Find the best fit: the faults, the noise, and the readings that count. `best` leads."""

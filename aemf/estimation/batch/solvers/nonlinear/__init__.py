@@ -1,1 +1,0 @@
-"""The banded solver for a nonlinear plant, linearised along its trajectory."""

@@ -1,0 +1,349 @@
+"""When each change in a record happened, and what changed: binary segmentation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from aemf.base import digits
+from aemf.base.errors import warn
+from aemf.base.tables import Table, Tabular
+from aemf.base.types import Array
+from aemf.baseline.baseline import Baseline, contents_of
+from aemf.fit.change_times import Dating, best_split, date_by_bisection, date_change
+from aemf.fit.descent import BRIEF, PRECISE, Fit
+from aemf.fit.disturbances import with_rates_settled
+from aemf.fit.estimate import (
+    Estimate,
+    against_baseline,
+    estimate_of,
+    evidence_of,
+    minimum_behind,
+    values_of,
+)
+from aemf.fit.homotopy import stages
+from aemf.fit.records import start_of
+from aemf.fit.restarts import restarted
+from aemf.fit.verdict import FaultTests, student_tests
+from aemf.generators.filter_scheme import FilterScheme
+from aemf.generators.scheme import Scheme
+from aemf.likelihood.choice import likelihood_of
+from aemf.likelihood.interface import HORIZONS, Likelihood
+from aemf.likelihood.linearization import Linearization
+from aemf.likelihood.run import Run
+from aemf.likelihood.warm_start import joined
+from aemf.numerics.spectra import burg
+
+#: The scan tries many times and parts. They count as about this many independent tests.
+_TESTS_IN_A_SCAN = 300
+#: A split that gains this many noise variances is worth a warning if it cannot be confirmed.
+_BEYOND_DOUBT = 50
+#: A segment needs this many values for each parameter and state, and this many samples at least.
+_VALUES_PER_PARAMETER, _LEAST_SAMPLES = 5, 20
+#: Rounds of fitting the segments and dating the change between them; it settles in two or three.
+_DATING_ROUNDS = 4
+#: A segment that has not converged in so many trials does not show some parameter.
+_FIT = replace(PRECISE, most_trials=15)
+#: The highest order of the model of a coloured residual.
+_MOST_COLOUR_ORDER = 20
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Change(Tabular):
+    """One change that `FaultEstimator.locate` found.
+
+    Attributes
+    ----------
+    time : float
+        The likeliest time of the change, from the record's start.
+    interval : (float, float)
+        The earliest and latest time, with 95 % confidence.
+    changed : tuple of str
+        The faults that differ from before; empty if the data cannot say which.
+    estimate : Estimate
+        From the change to the next one, or to the record's end.
+    before : Estimate
+        From the last change, or from the record's start.
+    """
+
+    time: float
+    interval: tuple[float, float]
+    changed: tuple[str, ...]
+    estimate: Estimate
+    before: Estimate
+
+    def _table(self) -> Table:
+        names, (earliest, latest) = self.estimate.names, self.interval
+        before, after = self.before, self.estimate
+        data = {
+            "fault": names,
+            "changed": [name in self.changed for name in names],
+            "before": before.faults,
+            "after": after.faults,
+            "stderr after": after.stderr,
+        }
+        columns = data | {
+            "before": digits.percents(before.faults, before.stderr),
+            "after": digits.percents(after.faults, after.stderr),
+            "stderr after": digits.percent_sizes(after.stderr),
+        }
+        title = f"A change at t = {self.time:g} (from {earliest:g} to {latest:g}, at 95 %)"
+        return Table(title, columns, data=data)
+
+
+class _Scan(NamedTuple):
+    guess: int
+    part: range  # the samples that were compared
+    gain: float  # in noise variances
+
+
+class _Break(NamedTuple):
+    dating: Dating
+    before: Estimate
+    after: Estimate
+    tests: FaultTests
+    one_model_fits: bool
+
+
+class Locator:
+    """Splits a record where that explains it significantly better, and then each part again."""
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        run: Run,
+        *,
+        rate: float,
+        tolerance: Array,
+        baseline: Baseline | None,
+    ) -> None:
+        self._scheme, self._run, self._baseline = scheme, run, baseline
+        self._rate, self._tolerance = rate, tolerance
+        order, channels = scheme.model.order + len(scheme.noise.drifts), scheme.sizes.y
+        if isinstance(scheme, FilterScheme):
+            filters = scheme.nominal(run.analog)
+            order, channels = filters.base.order, filters.channels
+        values = _VALUES_PER_PARAMETER * (len(scheme.parameters) + order)
+        self._margin = max(_LEAST_SAMPLES, values // channels)
+        self._estimates: dict[range, Estimate | None] = {}
+
+    def changes(self) -> list[Change]:
+        """In the order of time."""
+        self._scheme.require_identifiable()
+        whole = range(len(self._run))
+        start_of(self._likelihood(whole))  # or refuse
+        breaks, dt = self._confirmed(self._proposals(whole)), self._scheme.dt
+        return [
+            Change(
+                time=found.dating.sample * dt,
+                interval=(found.dating.earliest * dt, found.dating.latest * dt),
+                changed=found.tests.changed(found.after.names, self._rate),
+                estimate=found.after,
+                before=found.before,
+            )
+            for found in breaks
+        ]
+
+    def _proposals(self, segment: range, *, look_deeper: bool = True) -> list[int]:
+        """Samples in the segment at which the faults may have changed.
+
+        A fault that comes and goes can hide from one split: a side that still holds a change has
+        wide errors. So if the sides differ but not significantly, each is searched once more.
+        """
+        doubtful = None
+        for scan in self._scans(segment):
+            found = self._break(scan.part, scan.guess) or self._break(segment, scan.guess)
+            significant = found is not None and self._is_significant(found)
+            if found is not None and not found.one_model_fits and (significant or look_deeper):
+                sample = found.dating.sample
+                earlier = self._proposals(range(segment.start, sample), look_deeper=significant)
+                later = self._proposals(range(sample, segment.stop), look_deeper=significant)
+                if significant or earlier or later:
+                    return [*earlier, sample, *later]
+            if not self._tolerance.any() and self._is_beyond_doubt(scan, tested=found is not None):
+                doubtful = scan.guess * self._scheme.dt
+        if doubtful is not None:
+            warn(
+                f"The faults seem to change near t = {doubtful:g}, but that is not listed: the "
+                "record before or after it is too short or too quiet to fit. List fewer faults, or "
+                "see Track.alarms."
+            )
+        return []
+
+    def _scans(self, segment: range) -> Iterator[_Scan]:
+        """The best split about the faults that fit the whole segment.
+
+        A large change can drive those far from both of its sides. So with a baseline, which is
+        near one of them, the best split about the healthy rig follows.
+        """
+        if len(segment) < 2 * self._margin:
+            return
+        scanned = self._scanned(self._likelihood(segment))
+        for linearization in scanned:
+            fitted, rows = scanned[0], [np.arange(*x) for x in linearization.runs[0].segments]
+            samples = segment.start + np.concatenate(rows)
+            columns = np.concatenate([x.columns for x in linearization.innovations], axis=2)
+            split = best_split(np.nan_to_num(columns), self._margin)
+            gain = 0.0 if split is None or fitted.noiseless else split.gain / fitted.variance
+            # Noise alone gains about one variance for each parameter; most segments end here.
+            if split is not None and gain > 2 * np.log(_TESTS_IN_A_SCAN):
+                part = range(samples[split.part.start], samples[split.part.stop - 1] + 1)
+                yield _Scan(int(samples[split.sample]), part, gain)
+
+    def _scanned(self, likelihood: Likelihood) -> list[Linearization]:
+        """The best fit first. No one trajectory of a nonlinear plant leads across a change."""
+        try:
+            if self._scheme.nonlinear:
+                return [stages(likelihood, HORIZONS[:-1], near_healthy=True)[-1].linearization]
+            healthy = likelihood.linearize(np.zeros(len(likelihood.parameters)))
+        except ValueError:
+            return []
+        fitted = Fit.starting_at(likelihood, healthy).descended(BRIEF).linearization
+        return [fitted] if self._baseline is None else [fitted, healthy]
+
+    def _is_beyond_doubt(self, scan: _Scan, *, tested: bool) -> bool:
+        if self._baseline is not None:
+            spread = contents_of(self._baseline).spread
+            return scan.gain > _BEYOND_DOUBT * spread.of_window(len(scan.part)).inflation
+        # A test allows for the residual's colour, and the gain does not.
+        return not tested and scan.gain > _BEYOND_DOUBT
+
+    def _confirmed(self, samples: list[int]) -> list[_Break]:
+        """Date and test each between its neighbours. Drop the weakest until all hold."""
+        while True:
+            edges, breaks = [0, *samples, len(self._run)], []
+            for i in range(1, len(edges) - 1):
+                breaks.append(self._break(range(edges[i - 1], edges[i + 1]), edges[i]))
+                if breaks[-1] is not None:
+                    edges[i] = breaks[-1].dating.sample
+            samples = edges[1:-1]
+            if all(found is not None and self._is_significant(found) for found in breaks):
+                return [found for found in breaks if found is not None]
+            del samples[int(np.argmax([b.tests.together if b else np.inf for b in breaks]))]
+
+    def _break(self, segment: range, guess: int) -> _Break | None:
+        """The one change in a segment; None unless both sides can be fitted."""
+        found = None
+        for _ in range(_DATING_ROUNDS):
+            if min(guess - segment.start, segment.stop - guess) < self._margin:
+                break
+            before = self._estimate(range(segment.start, guess))
+            after = self._estimate(range(guess, segment.stop))
+            if before is None or after is None:
+                break
+            dating = self._dating(segment, guess, before, after)
+            found = _Break(
+                dating,
+                before,
+                after,
+                self._tests(before, after),
+                self._one_model_fits(segment, before, after),
+            )
+            if dating.sample == guess:
+                break
+            guess = dating.sample
+        return found
+
+    def _is_significant(self, found: _Break) -> bool:
+        return found.tests.together < self._rate / _TESTS_IN_A_SCAN and not found.one_model_fits
+
+    def _one_model_fits(self, segment: range, before: Estimate, after: Estimate) -> bool:
+        """Whether one set of faults serves the whole segment.
+
+        A short side's errors can be far too small, since they are of first order. The likelihood
+        ratio has no such weakness.
+        """
+        longer = max(before, after, key=lambda estimate: evidence_of(estimate).samples)
+        likelihood = minimum_behind(longer).likelihood.with_runs([self._run.during(segment)])
+        warm = joined(minimum_behind(before).warm[0], minimum_behind(after).warm[0])
+        start = likelihood.try_linearize(values_of(longer), [warm])
+        if start is None:
+            return False
+        whole = (
+            Fit.starting_at(likelihood, start)
+            .descended(replace(BRIEF, most_trials=4))
+            .linearization
+        )
+        sides = evidence_of(before), evidence_of(after)
+        apart = sum(float(np.nansum(residual**2)) for side in sides for residual in side.residuals)
+        freed = whole.dof - sides[0].dof - sides[1].dof
+        by_chance = special.chdtri(max(freed, 1), self._rate / _TESTS_IN_A_SCAN)
+        if self._baseline is not None:
+            by_chance *= contents_of(self._baseline).spread.of_window(len(segment)).inflation
+        return whole.cost - apart < by_chance * apart / (sides[0].dof + sides[1].dof)
+
+    def _tests(self, before: Estimate, after: Estimate) -> FaultTests:
+        """Of the difference. Both sides are of one run, so the spread between runs cancels."""
+        sides = evidence_of(before), evidence_of(after)
+        covariance, dof = sides[0].covariance + sides[1].covariance, sides[0].dof + sides[1].dof
+        if self._baseline is not None:
+            for side in sides:
+                window = contents_of(self._baseline).spread.of_window(side.samples)
+                covariance += (window.inflation - 1) * side.covariance + np.diag(window.variances)
+        return student_tests(
+            np.nan_to_num(after.faults - before.faults), covariance, dof, self._tolerance
+        )
+
+    def _estimate(self, segment: range) -> Estimate | None:
+        if segment not in self._estimates:
+            try:
+                with np.errstate(all="ignore"):
+                    self._estimates[segment] = self._fit(segment)
+            except ValueError:  # a refusal, or a fit that ended on singular regressors
+                self._estimates[segment] = None
+        return self._estimates[segment]
+
+    def _fit(self, segment: range) -> Estimate | None:
+        start = start_of(self._likelihood(segment))
+        estimate = estimate_of(
+            restarted(with_rates_settled(start, _FIT), start), start, on_its_own=False
+        )
+        if not estimate.converged:
+            return None
+        return estimate if self._baseline is None else against_baseline(estimate, self._baseline)
+
+    def _dating(self, segment: range, guess: int, before: Estimate, after: Estimate) -> Dating:
+        scheme, run, inflation = self._scheme, self._run, _inflation(before, after)
+        if not isinstance(scheme, FilterScheme):
+            earlier, later = (
+                minimum_behind(x)._replace(values=values_of(x)) for x in (before, after)
+            )
+            return date_by_bisection(
+                run,
+                segment,
+                guess,
+                before=earlier,
+                after=later,
+                margin=self._margin,
+                inflation=inflation,
+            )
+        first, second = (
+            scheme.for_whole_records(values_of(x), run.analog) for x in (before, after)
+        )
+        return date_change(
+            run,
+            segment,
+            guess,
+            before=first,
+            after=second,
+            margin=self._margin,
+            inflation=inflation,
+        )
+
+    def _likelihood(self, segment: range) -> Likelihood:
+        return likelihood_of(self._scheme, [self._run.during(segment)])
+
+
+def _inflation(before: Estimate, after: Estimate) -> float:
+    """The residuals' power at low frequencies over their variance, if they are coloured."""
+    if not (before.coloured or after.coloured):
+        return 1.0
+    rows = [
+        row for e in (before, after) for residual in evidence_of(e).residuals for row in residual
+    ]
+    known = [row[~np.isnan(row)] for row in rows if not np.isnan(row).all()]
+    polynomial, innovation_variance = burg(known, _MOST_COLOUR_ORDER)
+    variance = np.mean(np.concatenate(known) ** 2)
+    return max(1.0, float(innovation_variance / polynomial.sum() ** 2 / variance))

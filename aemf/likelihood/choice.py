@@ -1,0 +1,60 @@
+"""Choose how the likelihood of some runs is worked out. Nothing else asks which way that was."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from aemf.data.record import RecordLike
+from aemf.generators.filter_scheme import with_filters
+from aemf.generators.scheme import Scheme
+from aemf.likelihood.interface import Likelihood
+from aemf.likelihood.run import Run, runs_of
+from aemf.likelihood.shooting import ShootingLikelihood
+from aemf.likelihood.smoother import Layout, SmootherLikelihood
+from aemf.likelihood.steady_state import SteadyStateLikelihood
+
+#: Up to this many unknown values in a run, filters with a dense projection are faster than a band.
+_FEW_MISSING = 32
+#: A band costs the cube of the states at every sample, and beyond this many is the slower way.
+_MOST_BAND_STATES = 32
+#: Filters hold a state for each sample of a delay, and beyond this many they are the slower way.
+_MOST_DELAY_STATES = 40
+
+
+def matched(scheme: Scheme, given: RecordLike | Sequence[RecordLike]) -> tuple[Scheme, list[Run]]:
+    """One record or a list of them, at their own times if a band can serve; and their scheme."""
+    runs = runs_of(given, scheme, own_times=not scheme.ports.dt)
+    if scheme.noise.colours and any(run.is_sparse for run in runs):
+        # A baseline's colour is that of neighbouring samples, and would keep the band out.
+        scheme = scheme.with_noise(replace(scheme.noise, colours=()))
+    if any(run.times is not None for run in runs) and not _band_can_serve(scheme):
+        runs = runs_of(given, scheme, own_times=False)
+    return scheme, runs
+
+
+def likelihood_of(
+    scheme: Scheme, runs: Sequence[Run], *, share_offsets: bool = True, for_colour: bool = False
+) -> Likelihood:
+    """The fastest that serves. With `for_colour`, one that `takes_colour` if any is sound."""
+    if scheme.nonlinear:
+        return ShootingLikelihood(scheme, tuple(runs), share_offsets)
+    suits_a_band = any(run.is_sparse for run in runs)
+    if not for_colour:
+        suits_a_band = any(x.times is not None or x.missing_count > _FEW_MISSING for x in runs)
+        suits_a_band |= scheme.model.delays.seconds.sum() > _MOST_DELAY_STATES * scheme.dt
+    if suits_a_band and _band_can_serve(scheme):
+        return SmootherLikelihood(scheme, tuple(runs), share_offsets)
+    return SteadyStateLikelihood(scheme, tuple(runs), share_offsets)
+
+
+def _band_can_serve(scheme: Scheme) -> bool:
+    """The paper's filters, signatures and a baseline's colour exist as filters alone.
+
+    Filters also remove a distant disturbance exactly, where a band loses it in rounding.
+    """
+    if scheme.nonlinear:
+        return True
+    states = scheme.model.order + 2 * scheme.sizes.d + len(scheme.noise.drifts)
+    plain = scheme.optimal and not scheme.problem.signatures and not scheme.noise.colours
+    if not plain or states > _MOST_BAND_STATES:
+        return False
+    return not scheme.sizes.d or Layout.of(with_filters(scheme)).shows_disturbances_promptly()

@@ -1,0 +1,226 @@
+"""A nonlinear plant's equations along a timeline, for multiple shooting.
+
+Each node has a state of its own. The *defects* are by how much a step from there misses the next
+node's state, and the outputs their readings::
+
+    φ(x[k], v[k], θ) − x[k + 1]          h(x[k], v[k], θ) − y[k]
+
+Everything at a node is one column of *slots*, ``[x; v; slopes of v; faults]``, where v is
+``[u; d; process noise]``. The log fills some. A *trajectory* is added to the first three groups, and
+holds the rest: the states, the drifts, the noise, and how far lost inputs were from the log's.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from aemf.base.errors import AemfError
+from aemf.base.types import Array
+from aemf.generators.scheme import Scheme
+from aemf.likelihood.timeline import Timeline
+from aemf.models.interface import NonlinearModel
+from aemf.numerics.integration import Starts, StepPlan, planned, stepped
+
+#: The relative step of the differences.
+_DIFFERENCE = 1e-7
+#: Across a kink or a jump, a step must be wide enough to see its mean effect.
+_ROUGH_DIFFERENCE = 1e-3
+#: A signal of this share of the largest is rounding.
+_ZERO = 1e-12
+#: Points in one call. More would not stay in the processor's cache.
+_POINTS = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class Slots:
+    """Where each kind of signal stands in a column."""
+
+    scheme: Scheme
+
+    @cached_property
+    def model(self) -> NonlinearModel:
+        assert isinstance(self.scheme.model, NonlinearModel)
+        return self.scheme.model
+
+    @property
+    def order(self) -> int:
+        return self.model.order
+
+    @cached_property
+    def width(self) -> int:
+        """The entries of v."""
+        return self.scheme.sizes.u + len(self.scheme.noise.sources) - self.scheme.sizes.y
+
+    @property
+    def rows(self) -> int:
+        """Of a trajectory."""
+        return self.order + 2 * self.width
+
+    @cached_property
+    def known(self) -> Array:
+        return self.order + np.arange(self.scheme.sizes.u)
+
+    @cached_property
+    def drifts(self) -> Array:
+        noise, first = self.scheme.noise, self.order + self.scheme.sizes.u
+        return np.array([first + j for j in noise.drifts if j not in noise.absent], int)
+
+    @cached_property
+    def states(self) -> Array:
+        return np.r_[: self.order, self.drifts]
+
+    @cached_property
+    def noises(self) -> Array:
+        """For each source but the sensors: white noise is a value, and a drift's is its slope."""
+        slots = np.arange(self.order + self.scheme.sizes.u, self.order + self.width)
+        slots[self.scheme.noise.drifts] += self.width
+        return slots
+
+    @cached_property
+    def faults(self) -> Array:
+        return self.rows + np.arange(len(self.scheme.ports.faults))
+
+
+class Equations:
+    """At some faults and offsets. Arrays have a column for each node.
+
+    There is an equation for each of the `Slots.states`, and one for each output.
+    """
+
+    def __init__(
+        self,
+        slots: Slots,
+        timeline: Timeline,
+        faults: Array,
+        offsets: Array,
+        bursts: Array | None = None,
+    ) -> None:
+        self.slots, self.timeline, self.faults, self.offsets = slots, timeline, faults, offsets
+        #: See `Run.bursts`.
+        self.bursts = np.ones(len(timeline.times)) if bursts is None else bursts
+        self.dt, outputs = slots.scheme.dt, slots.scheme.sizes.y
+        self.readings = (timeline.readings - offsets[:outputs]).T
+        self.logged = np.zeros((slots.rows + len(faults), len(timeline.times)))
+        self.logged[slots.known] = (timeline.inputs - offsets[outputs:]).T
+        self.logged[slots.known + slots.width] = timeline.input_slopes.T / self.dt
+        self.logged[slots.faults] = faults[:, None]
+
+    def with_faults(self, faults: Array) -> "Equations":
+        return Equations(self.slots, self.timeline, faults, self.offsets, self.bursts)
+
+    def allowed(self, trajectory: Array) -> Array:
+        """Another fit's trajectory, less what it had of inputs that are known here or absent."""
+        slots, trajectory = self.slots, trajectory.copy()
+        trajectory[slots.known] *= self.timeline.unknown.T
+        trajectory[slots.noises[list(slots.scheme.noise.absent)] - slots.width] = 0
+        return trajectory
+
+    def columns(self, trajectory: Array) -> Array:
+        """The slots."""
+        columns = self.logged.copy()
+        columns[: len(trajectory)] += trajectory
+        return columns
+
+    def plan(self, trajectory: Array, *, checked: bool = True) -> StepPlan:
+        """How to step from each node."""
+        if self.slots.scheme.ports.dt:
+            return StepPlan.exact(trajectory.shape[1])
+        columns = self.columns(trajectory)
+        starts, sizes = self.starts(columns), self.sizes(columns)[: self.slots.order]
+        return planned(self.slots.model.update, starts, sizes, checked=checked)
+
+    def defects(self, trajectory: Array, plan: StepPlan) -> Array:
+        """Those of the states, and below them those of the outputs."""
+        columns = self.columns(trajectory)
+        return self._defects(
+            trajectory, self._values(columns, slice(None), plan, self.sizes(columns))
+        )
+
+    def linearized(self, trajectory: Array, plan: StepPlan, by: Array) -> tuple[Array, Array]:
+        """`defects`, and the Jacobian ``(nodes, equations, slots)`` of φ and h `by` some slots."""
+        columns, slots = self.columns(trajectory), self.slots
+        sizes, count = self.sizes(columns), trajectory.shape[1]
+        steps = (np.abs(columns[by]) + sizes[by, None]) * np.where(
+            plan.rough, _ROUGH_DIFFERENCE, _DIFFERENCE
+        )
+        values = np.empty((len(slots.states) + len(self.readings), len(by) + 1, count))
+        for nodes in np.array_split(np.arange(count), -(-count * (len(by) + 1) // _POINTS)):
+            some = slice(nodes[0], nodes[-1] + 1)
+            moved = np.repeat(columns[:, None, some], len(by) + 1, axis=1)
+            moved[by, np.arange(len(by)) + 1] += steps[:, some]
+            points = np.tile(nodes, len(by) + 1)
+            found = self._values(moved.reshape(len(moved), -1), points, plan.pick(points), sizes)
+            values[:, :, some] = found.reshape(len(found), len(by) + 1, -1)
+        jacobian = ((values[:, 1:] - values[:, :1]) / steps).transpose(2, 0, 1)
+        jacobian[~np.isfinite(jacobian)] = 0  # at the edge of a function's range, a side is lacking
+        jacobian[:, : len(slots.states)] += slots.states[:, None] == by
+        return self._defects(trajectory, values[:, 0]), jacobian
+
+    def sizes(self, columns: Array) -> Array:
+        """What is typical of each slot. One that is zero throughout, but for rounding, gets 1."""
+        sizes, slots = np.abs(columns).mean(1), self.slots
+        signals, inputs = sizes[: slots.order + slots.width], sizes[slots.order :][: slots.width]
+        signals[signals <= _ZERO * signals.max(initial=0)] = 1
+        unmeasured = inputs[len(slots.known) :]
+        unmeasured[unmeasured < 1] = 1  # they may be fitted as all but zero
+        sizes[slots.order + slots.width : slots.rows] = inputs / self.dt
+        sizes[slots.faults] = np.abs(1 + self.faults) + _ZERO
+        return sizes
+
+    def rates(self, columns: Array) -> Array:
+        """Of the plant's states."""
+        starts = self.starts(columns)
+        return self.slots.model.update(
+            starts.times, starts.states, starts.inputs, starts.parameters
+        )
+
+    def outputs(self, columns: Array, nodes: Array | slice = slice(None)) -> Array:
+        starts = self.starts(columns, nodes)
+        return self.slots.model.output(
+            starts.times, starts.states, starts.inputs, starts.parameters
+        )
+
+    def failure(self, trajectory: Array, node: int) -> AemfError:
+        """What went wrong in the step from a node."""
+        start = self.starts(self.columns(trajectory)[:, [node]], np.array([node]))
+        update, output = self.slots.model.functions_at(self.faults)
+
+        def rates(times: Array, states: Array, inputs: Array, _: Array) -> Array:
+            return update(times[0], states[:, 0], inputs[:, 0])[:, None]
+
+        try:
+            output(start.times[0], start.states[:, 0], start.inputs[:, 0])
+            rates(start.times, start.states, start.inputs, start.parameters)
+            if not self.slots.scheme.ports.dt:
+                planned(rates, start, np.abs(start.states[:, 0]) + _DIFFERENCE)
+        except AemfError as error:
+            return error
+        return AemfError(
+            f"The plant cannot be integrated from t = {start.times[0]:g}, with the state "
+            f"{start.states[:, 0]}. Check its equations, or give initial_state."
+        )
+
+    def starts(self, columns: Array, nodes: Array | slice = slice(None)) -> Starts:
+        """The slots of these nodes, as the integrator takes them."""
+        n, m, timeline = self.slots.order, self.slots.width, self.timeline
+        groups = columns[:n], columns[n : n + m], columns[n + m : n + 2 * m], columns[n + 2 * m :]
+        return Starts(timeline.times[nodes] * self.dt, timeline.durations[nodes] * self.dt, *groups)
+
+    def _values(self, columns: Array, nodes: Array | slice, plan: StepPlan, sizes: Array) -> Array:
+        """The changes of the states over a step, and the outputs."""
+        slots, starts = self.slots, self.starts(columns, nodes)
+        point = starts.times, starts.states, starts.inputs, starts.parameters
+        if slots.scheme.ports.dt:
+            changes = slots.model.update(*point) - starts.states
+        else:
+            changes = stepped(slots.model.update, starts, plan, sizes[: slots.order])
+        of_drifts = columns[slots.drifts + slots.width] * starts.durations
+        return np.concatenate([changes, of_drifts, slots.model.output(*point)])
+
+    def _defects(self, trajectory: Array, values: Array) -> Array:
+        defects, states = values.copy(), trajectory[self.slots.states]
+        defects[: len(states), :-1] -= states[:, 1:] - states[:, :-1]
+        defects[: len(states), -1] = 0  # the last step leads nowhere
+        defects[len(states) :] -= self.readings
+        return defects
