@@ -16,9 +16,8 @@ from aemf.data.record import RecordLike, origin_of
 from aemf.fit.estimate import Estimate, estimate_of, evidence_of, minimum_behind, values_of
 from aemf.fit.noise import fit_colour, fit_noise
 from aemf.fit.records import search
-from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.methods import optimal_scheme
-from aemf.generators.scheme import Problem, Scheme
+from aemf.generators.scheme import FilterScheme, Problem, Scheme
 from aemf.likelihood.choice import likelihood_of, matched
 from aemf.likelihood.run import Run
 from aemf.monitor.spans import learn_window_spreads

@@ -11,7 +11,7 @@ from aemf.base import checks
 from aemf.base.errors import AemfError, warn
 from aemf.base.progress import StepCounter
 from aemf.base.tables import Table, Tabular
-from aemf.base.types import Courses, Faults, PerSignal, Seed, Signatures
+from aemf.base.types import Faults, PerSignal, Seed, Signatures, TimeSignals
 from aemf.baseline.baseline import Baseline, contents_of
 from aemf.calibration import learn_baseline, problem_with
 from aemf.data.record import Record, RecordLike, as_record
@@ -20,10 +20,9 @@ from aemf.fit.locate import Change, Locator
 from aemf.fit.outliers import Screen
 from aemf.fit.records import fit_records
 from aemf.fit.verdict import checked_tolerance
-from aemf.generators.filter_scheme import FilterScheme, with_filters
 from aemf.generators.methods import METHODS, scheme_for
 from aemf.generators.public import Generators, RegressorGenerator, ResidualGenerator
-from aemf.generators.scheme import Problem, Scheme
+from aemf.generators.scheme import FilterScheme, Problem, Scheme, with_filters
 from aemf.likelihood.run import Run
 from aemf.models.boundary import Controller, sample_time
 from aemf.models.interface import model_of
@@ -84,6 +83,22 @@ class FaultEstimator(Tabular):
     system, dt, window, forgetting, method, fit_noise, outliers, baseline
     names : tuple of str
         The faults.
+
+    References
+    ----------
+    G. de A. Gleizer, P. Mohajerin Esfahani and T. Keviczky, *Active estimation of multiplicative
+    faults in dynamical systems*, 2025, Section 3: the polynomial method.
+
+    E. Frisk and M. Nyberg, *A minimal polynomial basis solution to residual generation for fault
+    diagnosis in linear systems*, Automatica, 2001: the removal of disturbances.
+
+    Examples
+    --------
+    >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1)
+    >>> power = np.tile(np.repeat([60, 0], 150), 6)
+    >>> record = estimator.simulate(power, faults={"Ua": 0.3}, rng=0)
+    >>> print(f"{estimator.estimate(record)['Ua']:+.2f}")
+    +0.30
     """
 
     def __init__(
@@ -166,10 +181,30 @@ class FaultEstimator(Tabular):
         share_offsets : bool
             Whether all records have the same `offsets`, or each its own.
 
+        Returns
+        -------
+        Estimate
+            The maximum likelihood estimate, its covariance, and notes on the fit.
+
         Raises
         ------
         IdentifiabilityError
             If the model or the data cannot show a fault, or tell some apart.
+
+        References
+        ----------
+        L. Ljung, *System Identification: Theory for the User*, 1999, Chapters 7 and 9.
+
+        H. G. Bock, *Recent advances in parameter identification techniques for ODE*, 1983: multiple
+        shooting, for nonlinear plants.
+
+        Examples
+        --------
+        >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1)
+        >>> power = np.tile(np.repeat([60, 0], 150), 6)
+        >>> records = [estimator.simulate(power, faults={"Ua": 0.3}, rng=i) for i in range(2)]
+        >>> estimator.estimate(records).diagnose().changed
+        ('Ua',)
         """
         share_offsets = checks.flag(share_offsets, "share_offsets")
         with StepCounter("Fitting", " trials"):
@@ -184,6 +219,21 @@ class FaultEstimator(Tabular):
         It learns the healthy parameters, the noise and its colour, and how far estimates scatter
         between runs and between windows. Give separate runs, five or more, on different days and
         with the inputs that you will use.
+
+        Returns
+        -------
+        FaultEstimator
+            Its faults are changes from the healthy rig. This estimator stays as it is.
+
+        Examples
+        --------
+        >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1)
+        >>> power = np.tile(np.repeat([60, 0], 150), 6)
+        >>> rig = {"Ua": 0.1}  # the healthy rig differs from its model
+        >>> healthy = [estimator.simulate(power, faults=rig, rng=i) for i in range(5)]
+        >>> today = estimator.simulate(power, faults=rig, rng=5)
+        >>> estimator.calibrate(healthy).estimate(today).diagnose().detected
+        False
         """
         require_plain(self, "calibrate")
         skip_outliers = self.outliers == "skip"
@@ -218,6 +268,25 @@ class FaultEstimator(Tabular):
             The chance of finding any change in a record that has none.
         tolerance : float, or one per fault, or some by name, optional
             The step that does not matter.
+
+        Returns
+        -------
+        list of Change
+            In the order of time; empty if nothing changed.
+
+        References
+        ----------
+        M. Basseville and I. Nikiforov, *Detection of Abrupt Changes*, 1993: the generalised
+        likelihood ratio.
+
+        Examples
+        --------
+        >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1)
+        >>> power = np.tile(np.repeat([60, 0], 150), 6)
+        >>> step = {"CpH": np.repeat([0, 0.3], 900)}
+        >>> changes = estimator.locate(estimator.simulate(power, faults=step, rng=0))
+        >>> len(changes)
+        1
         """
         require_plain(self, "locate")
         run = Run.of(record, self._scheme, "record", own_times=False)
@@ -239,6 +308,23 @@ class FaultEstimator(Tabular):
         The optimal method moves its point of linearisation whenever first order no longer
         suffices, so faults may be large. With `relinearize_every`, either method moves it to the
         latest estimate after each so many samples, and at no other time (Remark 3.2).
+
+        Returns
+        -------
+        Track
+            The faults and their standard errors at every sample.
+
+        References
+        ----------
+        Gleizer, Mohajerin Esfahani and Keviczky (2025), Section 3.
+
+        Examples
+        --------
+        >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1, window=600)
+        >>> power = np.tile(np.repeat([60, 0], 150), 6)
+        >>> track = estimator.track(estimator.simulate(power, faults={"Ua": 0.3}, rng=0))
+        >>> print(f"{track['Ua'][-1]:+.2f}")
+        +0.30
         """
         if relinearize_every is not None:
             relinearize_every = checks.count(relinearize_every, "relinearize_every (in samples)")
@@ -254,6 +340,22 @@ class FaultEstimator(Tabular):
         """A fresh running state for live samples. With `false_alarm_rate`, it raises alarms.
 
         The arguments are those of `Track.alarms`.
+
+        Returns
+        -------
+        Stream
+            Give each sample to its `update`.
+
+        Examples
+        --------
+        >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1, window=600)
+        >>> power = np.tile(np.repeat([60, 0], 150), 6)
+        >>> record = estimator.simulate(power, faults={"Ua": 0.3}, rng=0)
+        >>> stream = estimator.stream(false_alarm_rate=1e-6)
+        >>> for y, u in zip(record.outputs.T, record.inputs.T):
+        ...     update = stream.update(y, u)
+        >>> len(stream.alarms)
+        1
         """
         return Stream(self._setup("stream"), false_alarm_rate, tolerance)
 
@@ -264,6 +366,17 @@ class FaultEstimator(Tabular):
         a fault and its error are 0 while undetermined. Start it from the zero state. An output
         that would be named like one of the plant's signals gets the ending ``_estimate``.
         It looks for no outliers, since a block cannot hold a sample back.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            With the estimator's sample time.
+
+        Examples
+        --------
+        >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1, window=600)
+        >>> estimator.to_iosystem().output_labels[:4]
+        ['Ua', 'CpH', 'CpS', 'Ua_stderr']
         """
         with_filters(self._scheme, "to_iosystem")
         return Block(self._setup("to_iosystem")).system(name)
@@ -272,8 +385,8 @@ class FaultEstimator(Tabular):
         self,
         inputs: ArrayLike,
         *,
-        faults: Courses | None = None,
-        disturbances: Courses | None = None,
+        faults: TimeSignals | None = None,
+        disturbances: TimeSignals | None = None,
         noise: bool = True,
         rng: Seed = None,
         initial_state: ArrayLike | None = None,
@@ -282,6 +395,11 @@ class FaultEstimator(Tabular):
         """`DAESystem.simulate` at this estimator's sample time and input hold.
 
         Analog filters are integrated with the plant, and the record carries their samples.
+
+        Returns
+        -------
+        Record
+            The logged outputs and inputs.
         """
         experiment = plan_experiment(
             self._scheme.model,
@@ -302,13 +420,29 @@ class FaultEstimator(Tabular):
         inputs: ArrayLike,
         *,
         faults: Faults | None = None,
-        disturbances: Courses | None = None,
+        disturbances: TimeSignals | None = None,
         controller: Controller | None = None,
     ) -> Bounds:
         """The error to expect from `track` at the end of an experiment, and the paper's bounds.
 
         The arguments describe the experiment as in `simulate`, with constant faults. Let it last
         longer than the window, so that the plant has settled.
+
+        Returns
+        -------
+        Bounds
+            The bias and the covariance of the last window's estimate.
+
+        References
+        ----------
+        Gleizer, Mohajerin Esfahani and Keviczky (2025), Theorem 3.2.
+
+        Examples
+        --------
+        >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1, window=600)
+        >>> power = np.tile(np.repeat([60, 0], 150), 6)
+        >>> print(f"{estimator.bounds(power).stderr.max():.1%}")
+        0.4%
         """
         scheme = with_filters(self._scheme, "bounds")
         experiment = plan_experiment(

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from aemf.base import checks, digits
 from aemf.base.errors import AemfError
 from aemf.base.tables import Table, Tabular, table_of
-from aemf.base.types import Courses, Faults, PerSignal, Seed, Signatures
+from aemf.base.types import Faults, PerSignal, Seed, Signatures, TimeSignals
 from aemf.design.designer import InputDesigner
 from aemf.design.limits import Limits
 from aemf.design.results import InputDesign
@@ -75,6 +75,19 @@ class Pipeline(Tabular):
 
         The arguments are those of `FaultEstimator`, `InputDesigner` and `InputDesigner.design`,
         whose `method` is `design_method` here.
+
+        Returns
+        -------
+        Pipeline
+            The estimator and its input.
+
+        Examples
+        --------
+        >>> heater, limit = aemf.examples.tclab(), aemf.AmplitudeLimit(0, 100)
+        >>> pipeline = aemf.Pipeline.fit(heater, dt=5, window=240, period=60, limits=limit, rng=0)
+        >>> track = pipeline.simulate(faults={"Ua": 0.3}, rng=0)
+        >>> print(f"{track['Ua'][-1]:+.2f}")
+        +0.30
         """
         estimator = FaultEstimator(
             system,
@@ -99,8 +112,8 @@ class Pipeline(Tabular):
         samples: int | None = None,
         *,
         inputs: ArrayLike | None = None,
-        faults: Courses | None = None,
-        disturbances: Courses | None = None,
+        faults: TimeSignals | None = None,
+        disturbances: TimeSignals | None = None,
         noise: bool = True,
         rng: Seed = None,
         relinearize_every: int | None = None,
@@ -110,6 +123,11 @@ class Pipeline(Tabular):
         It runs for `samples`, three windows by default, or under `inputs` of your own. The other
         arguments are those of `DAESystem.simulate` and `FaultEstimator.track`. The log is the
         result's ``.record``.
+
+        Returns
+        -------
+        Track
+            The faults and their standard errors at every sample.
         """
         record = self.estimator.simulate(
             self._inputs(samples, inputs),
@@ -125,7 +143,7 @@ class Pipeline(Tabular):
         self,
         faults: Faults | None = None,
         *,
-        disturbances: Courses | None = None,
+        disturbances: TimeSignals | None = None,
         samples: int | None = None,
     ) -> Bounds:
         """The errors to expect at the end of `simulate`; see `FaultEstimator.bounds`."""

@@ -68,6 +68,12 @@ def write_report(
     false_alarm_rate, tolerance
         As in `Estimate.diagnose`.
     title : str
+
+    Examples
+    --------
+    >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1)
+    >>> record = estimator.simulate(np.tile(np.repeat([60, 0], 150), 6), rng=0)
+    >>> aemf.write_report(estimator.estimate(record), "heater.html")
     """
     checks.instance(estimate, "estimate", Estimate, "Get one from FaultEstimator.estimate.")
     if not isinstance(title, str):

@@ -15,12 +15,12 @@ from aemf.base.errors import AemfError, IdentifiabilityError, warn
 from aemf.base.functions import Portable
 from aemf.base.progress import progress_bar
 from aemf.base.tables import Table, Tabular
-from aemf.base.types import Array, Courses, Faults, Seed
+from aemf.base.types import Array, Faults, Seed, TimeSignals
 from aemf.estimator import FaultEstimator, estimate_quietly, memory_of, scheme_of
-from aemf.generators.filter_scheme import FilterScheme
+from aemf.generators.scheme import FilterScheme
 from aemf.models.boundary import Controller
-from aemf.models.experiment import Experiment, Schedule
 from aemf.models.plant import plan_experiment
+from aemf.models.simulation import Experiment, Schedule
 from aemf.monitor.bounds import predict_errors
 from aemf.monitor.setup import Memory
 
@@ -111,7 +111,7 @@ def monte_carlo(
     noise_levels: Sequence[float] = (1.0,),
     runs: int = 200,
     using: str = "estimate",
-    disturbances: Courses | None = None,
+    disturbances: TimeSignals | None = None,
     controller: Controller | None = None,
     rng: Seed = None,
     executor: Executor | None = None,
@@ -138,6 +138,19 @@ def monte_carlo(
         Such as a process pool, or a Dask client's ``get_executor()``.
     progress : bool
         Show a bar if the study takes more than two seconds.
+
+    Returns
+    -------
+    Study
+        The bias, the variance and the coverage in each case.
+
+    Examples
+    --------
+    >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1)
+    >>> power = np.tile(np.repeat([60, 0], 150), 6)
+    >>> study = aemf.monte_carlo(estimator, power, runs=10, rng=0, progress=False)
+    >>> study.coverage.shape
+    (1, 3)
     """
     scheme = scheme_of(estimator)
     runs = checks.count(runs, "runs", least=2, most=MAX_RUNS)
@@ -188,7 +201,7 @@ def monte_carlo(
     return study
 
 
-class _Outcome(NamedTuple):
+class _RunResults(NamedTuple):
     """Of some runs, ``(runs, faults)``."""
 
     errors: Array
@@ -197,11 +210,11 @@ class _Outcome(NamedTuple):
 
 class _Job(NamedTuple):
     case: int
-    run: Callable[[range], _Outcome]
+    run: Callable[[range], _RunResults]
     runs: range
 
 
-def _finished(jobs: list[_Job], executor: Executor | None) -> Iterator[tuple[_Job, _Outcome]]:
+def _finished(jobs: list[_Job], executor: Executor | None) -> Iterator[tuple[_Job, _RunResults]]:
     if executor is None:
         return ((job, job.run(job.runs)) for job in jobs)
     futures = {executor.submit(job.run, job.runs): job for job in jobs}
@@ -218,7 +231,7 @@ class _Case:
     using: str
     seed: tuple[int, int]
 
-    def __call__(self, runs: range) -> _Outcome:
+    def __call__(self, runs: range) -> _RunResults:
         scheme, experiment = scheme_of(self.estimator), self.experiment
         faults, stderr = np.full((2, len(runs), len(self.estimator.names)), np.nan)
         for i, run in enumerate(runs):
@@ -234,7 +247,7 @@ class _Case:
                 continue
             if estimate.converged and not estimate.undetermined:
                 faults[i], stderr[i] = estimate.faults, estimate.stderr
-        return _Outcome(faults - experiment.constant_faults, stderr)
+        return _RunResults(faults - experiment.constant_faults, stderr)
 
     def predicted_variance(self, scheme: FilterScheme) -> Array:
         """Of each fault; infinite if the experiment does not excite them all."""

@@ -8,6 +8,8 @@ from pathlib import Path
 import aemf
 
 PAGE = Path(__file__).with_name("api.md")
+PREFACE = """Built from the docstrings by `python docs/build_api.py`. The examples follow
+`import aemf, control` and `import numpy as np`."""
 
 
 def signature(function):
@@ -18,15 +20,24 @@ def signature(function):
 
 
 def markdown(docstring):
-    """Numpydoc's sections as lists."""
+    """Numpydoc's sections, as lists and blocks of code."""
     text, *sections = re.split(r"\n\n(\w+)\n-+\n", docstring)
     for title, body in zip(sections[::2], sections[1::2]):
-        text += f"\n\n*{title}*\n"
-        for head, *rest in (entry.split("\n") for entry in re.split(r"\n(?=\S)", body)):
-            name, _, kind = head.partition(" : ")
-            text += f"\n- `{name}`" + f" ({kind})" * bool(kind)
-            text += ": " * bool(rest) + " ".join(line.strip() for line in rest)
+        text += f"\n\n*{title}*\n\n"
+        if title == "Examples":
+            text += f"~~~pycon\n{body}\n~~~"
+        elif title == "References":
+            text += "\n".join("- " + source.replace("\n", " ") for source in body.split("\n\n"))
+        else:
+            text += "\n".join(map(list_item, re.split(r"\n(?=\S)", body)))
     return text.replace("``", "`")
+
+
+def list_item(entry):
+    head, *rest = entry.split("\n")
+    name, _, kind = head.partition(" : ")
+    described = ": " * bool(rest) + " ".join(line.strip() for line in rest)
+    return f"- `{name}`" + f" ({kind})" * bool(kind) + described
 
 
 def entry(name, value):
@@ -47,7 +58,7 @@ def page():
     public = {name: getattr(aemf, name) for name in aemf.__all__ if name != "examples"}
     public |= {f"examples.{name}": getattr(aemf.examples, name) for name in aemf.examples.__all__}
     links = ", ".join(f"[{name}](#{name.lower().replace('.', '')})" for name in public)
-    top = ["# API reference", "Built from the docstrings by `python docs/build_api.py`.", links]
+    top = ["# API reference", PREFACE, links]
     return "\n\n".join(top + [text for item in public.items() for text in entry(*item)]) + "\n"
 
 

@@ -1,11 +1,18 @@
 import ast
+import doctest
+import importlib
 import json
+import pkgutil
 import re
 import runpy
 from decimal import Decimal
 from pathlib import Path
 
+import control
+import numpy as np
 import pytest
+
+import aemf
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = runpy.run_path(str(ROOT / "docs" / "build_examples.py"))
@@ -83,3 +90,18 @@ def test_a_notebook_can_be_read_without_running_it(path):
     outputs = [output for cell in cells for output in cell["outputs"]]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not any(o["output_type"] == "error" or o.get("name") == "stderr" for o in outputs)
+
+
+def docstrings_with_examples():
+    finder, found = doctest.DocTestFinder(), []
+    for module in pkgutil.walk_packages(aemf.__path__, "aemf."):
+        if module.name != "aemf.__main__":
+            found += finder.find(importlib.import_module(module.name), globs={})
+    return [docstring for docstring in found if docstring.examples]
+
+
+@pytest.mark.parametrize("docstring", docstrings_with_examples(), ids=lambda d: d.name)
+def test_a_docstring_prints_what_it_shows(docstring, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    docstring.globs = {"aemf": aemf, "control": control, "np": np}
+    assert doctest.DocTestRunner().run(docstring).failed == 0

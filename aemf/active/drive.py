@@ -4,14 +4,14 @@ import numpy as np
 
 from aemf.active.handover import Plan
 from aemf.active.log import Log
-from aemf.active.setup import Setup
+from aemf.active.setup import ActiveSetup
 from aemf.base.types import Array
 
 
 class Drive:
     """Follows a plan within the amplitude and slew limits, with any controller's output added."""
 
-    def __init__(self, setup: Setup, plan: Plan) -> None:
+    def __init__(self, setup: ActiveSetup, plan: Plan) -> None:
         self._setup, self._rules, self.plan = setup, setup.rules, plan
         sizes, margins = setup.scheme.sizes, setup.margins
         self.log = Log(sizes.y, sizes.u)

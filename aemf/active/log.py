@@ -12,7 +12,7 @@ from aemf.models.ports import Ports
 _FIRST_CAPACITY = 4096
 
 
-class Samples(NamedTuple):
+class ActiveSignals(NamedTuple):
     """Each is ``(signals, time)``."""
 
     outputs: Array  # NaN where a reading was lost
@@ -45,11 +45,15 @@ class Log:
 
     def __init__(self, outputs: int, inputs: int) -> None:
         self.length = 0
-        self._rows = Samples(*(np.empty((_FIRST_CAPACITY, n)) for n in (outputs, inputs, inputs)))
+        self._rows = ActiveSignals(
+            *(np.empty((_FIRST_CAPACITY, n)) for n in (outputs, inputs, inputs))
+        )
 
     def append(self, outputs: Array, inputs: Array, excitation: Array) -> None:
         if self.length == len(self._rows.outputs):
-            self._rows = Samples(*(np.vstack([rows, np.empty(rows.shape)]) for rows in self._rows))
+            self._rows = ActiveSignals(
+                *(np.vstack([rows, np.empty(rows.shape)]) for rows in self._rows)
+            )
         for rows, values in zip(self._rows, (outputs, inputs, excitation)):
             rows[self.length] = values
         self.length += 1
@@ -59,5 +63,5 @@ class Log:
         self._rows.inputs[self.length - 1] = inputs
         self._rows.excitation[self.length - 1] = excitation
 
-    def samples(self) -> Samples:
-        return Samples(*(rows[: self.length].T for rows in self._rows))
+    def samples(self) -> ActiveSignals:
+        return ActiveSignals(*(rows[: self.length].T for rows in self._rows))

@@ -13,13 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.active.handover import InputRules, Plan, energy_of_periods
-from aemf.active.log import Samples
+from aemf.active.log import ActiveSignals
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.design import limits as lim
-from aemf.design.prior import Prior
-from aemf.generators.filter_scheme import FilterScheme
-from aemf.generators.scheme import Scheme
+from aemf.design.candidates import Prior
+from aemf.generators.scheme import FilterScheme, Scheme
 from aemf.models.plant import plan_experiment
 from aemf.numerics.lti import LTI, MARGINAL, radius
 
@@ -110,7 +109,7 @@ class Forecast:
         margins: Margins,
         prior: Prior,
         past: Array,
-        samples: Samples | None,
+        samples: ActiveSignals | None,
         headroom: float,
     ) -> None:
         self._margins, self._prior, self._headroom = margins, prior, headroom
@@ -185,7 +184,7 @@ class Forecast:
         )
         return np.vstack([of_amplitudes, of_energies]) / self._headroom
 
-    def _straying_of(self, samples: Samples | None) -> Straying:
+    def _straying_of(self, samples: ActiveSignals | None) -> Straying:
         """Before the test, the stated noise stands in for the readings."""
         margins, faults = self._margins, self._prior.faults
         if samples is None:

@@ -1,4 +1,4 @@
-"""The active test that users hold: it ties the samples to the looks."""
+"""The active test that users hold: it ties the samples to the analyses."""
 
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 
 from aemf.active.drive import Drive
 from aemf.active.handover import Plan
-from aemf.active.looks import Look, Request, described, look, opening
-from aemf.active.schedule import Schedule
-from aemf.active.setup import Setup
+from aemf.active.interim import FitRequest, Interim, Timetable, analyse, described, opening
+from aemf.active.setup import ActiveSetup
 from aemf.base import checks, digits
 from aemf.base.errors import AemfError, quoted, warn
 from aemf.base.tables import Table, Tabular, table_of
@@ -87,6 +86,12 @@ class ActiveTest(Tabular):
         Whether it ended at the precision. If not, `notes` and a warning say why.
     estimate : Estimate or None
         From the latest fit that succeeded.
+
+    References
+    ----------
+    L. Gerencsér, H. Hjalmarsson and J. Mårtensson, *Identification of ARX systems with non-
+    stationary inputs: asymptotic analysis with application to adaptive input design*, Automatica,
+    2009.
     """
 
     def __init__(
@@ -106,7 +111,7 @@ class ActiveTest(Tabular):
                 "executor must have submit(), as concurrent.futures.ThreadPoolExecutor(1) has; "
                 f"got {type(executor).__name__}."
             )
-        self._setup = Setup.of(
+        self._setup = ActiveSetup.of(
             estimator,
             limits,
             period=period,
@@ -116,20 +121,20 @@ class ActiveTest(Tabular):
         )
         self._rng, self._executor = repeatable(rng), executor
         self._drive = Drive(self._setup, opening(self._setup, self._rng))
-        self._schedule = Schedule(self._setup, on_an_executor=executor is not None)
+        self._schedule = Timetable(self._setup, on_an_executor=executor is not None)
         self.done, self.reached = False, False
         self.estimate: Estimate | None = None
         self._ending: str | None = None
         self._pause: _Pause | None = None
-        # The look that is under way, and the plan that waits for its period to begin.
-        self._future: Future[Look] | None = None
+        # The analysis that is under way, and the plan that waits for its period to begin.
+        self._future: Future[Interim] | None = None
         self._requested_at = 0
         self._next_plan: Plan | None = None
-        self._last_look = Look(samples=0)
-        self._progress: list[plots.Progress] = []
+        self._last_interim = Interim(samples=0)
+        self._progress: list[plots.Milestone] = []
         self._changes: list[int] = []
         self._breaches: list[_Breach] = []
-        self._failures: list[Look] = []
+        self._failures: list[Interim] = []
 
     def step(self, y: ArrayLike) -> Array:
         """Take the outputs that were measured just now, and give the inputs, shape (inputs,).
@@ -143,7 +148,7 @@ class ActiveTest(Tabular):
         if self._ending is None:
             self._guard_the_outputs()
         if self._ending is None:
-            self._see_to_the_looks()
+            self._see_to_the_analyses()
         if self._next_plan is not None and drive.now % self._setup.period == 0:
             self._change_plan(self._next_plan)
         inputs = drive.act()
@@ -201,7 +206,7 @@ class ActiveTest(Tabular):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy has no executor, and makes again a look that was under way."""
+        """A copy has no executor, and makes again an analysis that was under way."""
         return self.__dict__ | {"_executor": None, "_future": None}
 
     def _readings(self, y: Any) -> Array:
@@ -246,24 +251,24 @@ class ActiveTest(Tabular):
                 "disturbance is not as stated. Mend that, or narrow the input limits."
             )
 
-    def _see_to_the_looks(self) -> None:
+    def _see_to_the_analyses(self) -> None:
         now = self._drive.now
-        if self._future is None and now >= self._schedule.next_look:
+        if self._future is None and now >= self._schedule.next_analysis:
             self._requested_at, self._future = now, self._started(self._request())
         if self._future is not None and self._future.done():
             future, self._future = self._future, None
             try:
                 found = future.result()
             except Exception as error:  # the executor's own failure
-                found = Look(self._requested_at + 1, failure=described(error))
+                found = Interim(self._requested_at + 1, failure=described(error))
             self._take_in(found)
         elif self._future is not None and (reason := self._schedule.reason_to_stop_waiting(now)):
             self._give_up(reason)
 
-    def _request(self) -> Request:
+    def _request(self) -> FitRequest:
         drive = self._drive
         change_at = self._schedule.change_at(drive.now, drive.plan)
-        return Request(
+        return FitRequest(
             samples=drive.log.samples(),
             plan=drive.plan,
             change_at=change_at if self._pause is None and self._next_plan is None else None,
@@ -271,26 +276,26 @@ class ActiveTest(Tabular):
             seed=int(self._rng.integers(2**63)),
         )
 
-    def _started(self, request: Request) -> "Future[Look]":
-        future: Future[Look] = Future()
+    def _started(self, request: FitRequest) -> "Future[Interim]":
+        future: Future[Interim] = Future()
         if self._executor is None:
-            future.set_result(look(self._setup, request))
+            future.set_result(analyse(self._setup, request))
             return future
         try:
-            return self._executor.submit(look, self._setup, request)
+            return self._executor.submit(analyse, self._setup, request)
         except Exception as error:  # as of an executor that was shut down
             future.set_exception(error)
             return future
 
-    def _take_in(self, found: Look) -> None:
-        self._last_look = found
+    def _take_in(self, found: Interim) -> None:
+        self._last_interim = found
         if found.failure is not None:
             self._failures.append(found)
         if found.estimate is not None:
             self.estimate = estimate = found.estimate
             time = found.samples * self._setup.scheme.dt
             self._progress.append(
-                plots.Progress(time, estimate.faults, estimate.stderr, estimate.interval())
+                plots.Milestone(time, estimate.faults, estimate.stderr, estimate.interval())
             )
         if found.reached:
             self.reached = True
@@ -324,7 +329,7 @@ class ActiveTest(Tabular):
             self._future.cancel()
 
     def _outlook(self) -> str:
-        found, dt = self._last_look, self._setup.scheme.dt
+        found, dt = self._last_interim, self._setup.scheme.dt
         running = f"Running, at t = {self._drive.log.length * dt:g}"
         if found.remaining is None or np.isinf(found.remaining):
             return running + "."

@@ -14,8 +14,7 @@ from aemf.design import limits as lim
 from aemf.design.constraints import Constraints
 from aemf.design.designer import checked_period, feedback_of
 from aemf.estimator import FaultEstimator, require_plain, scheme_of
-from aemf.generators.filter_scheme import FilterScheme
-from aemf.generators.scheme import Scheme
+from aemf.generators.scheme import FilterScheme, Scheme
 from aemf.models.boundary import Controller
 from aemf.numerics.lti import LTI
 
@@ -26,7 +25,7 @@ _LEAST_WEIGHT = 1e-3
 
 
 @dataclass(frozen=True)
-class Setup:
+class ActiveSetup:
     estimator: FaultEstimator
     scheme: Scheme
     feedback: LTI | None
@@ -49,7 +48,7 @@ class Setup:
         precision: PerSignal,
         controller: Controller | None,
         max_duration: float | None,
-    ) -> "Setup":
+    ) -> "ActiveSetup":
         scheme = scheme_of(estimator)
         require_plain(estimator, "An active test")
         scheme = scheme.for_samples(scheme.dt, "zoh")

@@ -35,9 +35,9 @@ Faults: TypeAlias = PerSignal | NamedFaults
 #: It is tried on an array of times first, and called with one time after another if that fails.
 FunctionOfTime: TypeAlias = Callable[[Any], Any]
 #: One signal over a run: a constant, a value for each sample, or a function of time.
-Course: TypeAlias = ArrayLike | FunctionOfTime
+TimeSignal: TypeAlias = ArrayLike | FunctionOfTime
 #: Faults or disturbances over a run: all in one, or each on its own, in order or by name.
-Courses: TypeAlias = Course | Sequence[Course] | Mapping[str, Course] | NamedFaults
+TimeSignals: TypeAlias = TimeSignal | Sequence[TimeSignal] | Mapping[str, TimeSignal] | NamedFaults
 #: For each fault that varies, the functions of time and the constants that it is a mix of.
 Signatures: TypeAlias = Mapping[str, Sequence[FunctionOfTime | float]]
 #: Where to draw: one matplotlib axes, or several.

@@ -36,6 +36,15 @@ class Baseline(Tabular):
     noise : dict of label to float
         Its levels of noise, named as in `Estimate`.
     notes : tuple of str
+
+    Examples
+    --------
+    >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1)
+    >>> power = np.tile(np.repeat([60, 0], 150), 6)
+    >>> healthy = [estimator.simulate(power, rng=i) for i in range(5)]
+    >>> estimator.calibrate(healthy).baseline.save("rig.json")
+    >>> baseline = aemf.Baseline.load("rig.json")
+    >>> monitor = aemf.FaultEstimator(aemf.examples.tclab(), dt=1, window=600, baseline=baseline)
     """
 
     def __init__(self, healthy: Healthy) -> None:

@@ -30,7 +30,7 @@ from aemf.base.types import TINY, Array
 _SCORES = np.linspace(0.0, 12.0, 97)[1:]
 #: Hotelling's region is used if, at this rate, it is no more than so many times as wide as the
 #: interval of one fault.
-_USUAL_RATE, _MOST_WIDENING = 0.01, 1.35
+_USUAL_RATE, _MOST_INFLATION = 0.01, 1.35
 #: With fewer runs, Student's t is so wide that only a gross change is detected...
 FEW_RUNS = 5
 #: ...and it already allows for runs that agree by chance. S may then count for this little of C̄;
@@ -172,7 +172,7 @@ class Spread:
             faults, runs - faults, 1 - _USUAL_RATE
         )
         of_one_fault = squared_quantile(runs - 1, rate_for_each(_USUAL_RATE, faults))
-        return bool(squared_radius <= _MOST_WIDENING**2 * of_one_fault)
+        return bool(squared_radius <= _MOST_INFLATION**2 * of_one_fault)
 
     def hotelling_p_value(self, faults: Array, own: Array, window: WindowSpread) -> float:
         """Of Hotelling's prediction region, for an estimate with the covariance `own`."""

@@ -33,8 +33,8 @@ def run(options: argparse.Namespace) -> int:
     teller = _Teller(sys.stdout, as_json=options.json)
     with output.kept_out_of_json(options):
         rig = Rig(options)
-        source = _Source(rig.reader(), options)
-        watch = _Watch(rig, source, options.window, teller)
+        source = _Pipe(rig.reader(), options)
+        watch = _LiveMonitor(rig, source, options.window, teller)
         try:
             with output.warnings_into(rig.notes):
                 for block in source.blocks():
@@ -46,7 +46,7 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-class _Source:
+class _Pipe:
     """Standard input as blocks of ``(signals, samples)``. It waits for the first window."""
 
     def __init__(self, reader: LogReader, options: argparse.Namespace) -> None:
@@ -130,10 +130,10 @@ class _Teller:
         print(text, file=self._file, flush=True)
 
 
-class _Watch:
+class _LiveMonitor:
     """A `Stream`, and what is kept for the findings."""
 
-    def __init__(self, rig: Rig, source: _Source, window: int, teller: _Teller) -> None:
+    def __init__(self, rig: Rig, source: _Pipe, window: int, teller: _Teller) -> None:
         self._rig, self._source, self._teller = rig, source, teller
         start = source.start()
         self._monitor = monitor = Monitor(rig, start, window)

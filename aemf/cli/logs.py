@@ -16,9 +16,8 @@ from aemf.base.errors import AemfError, quoted
 from aemf.data.contents import column_names
 from aemf.data.files.kinds import opened
 from aemf.data.logs import NoTime, about_the_file, read_log
-from aemf.data.names import Key, MissingColumn, NoNumbers, plain_name
 from aemf.data.record import Record, from_file_named
-from aemf.data.table import MAX_BYTES, Request
+from aemf.data.table import MAX_BYTES, Key, MissingColumn, NoNumbers, Request, plain_name
 from aemf.data.time.grid import steps_differ
 from aemf.data.time.units import UNITS, time_column
 from aemf.models.boundary import same_time

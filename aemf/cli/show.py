@@ -11,8 +11,8 @@ from aemf.cli.logs import LOG_HELP, add_format_flags, as_a_file, name_of, reader
 from aemf.cli.parsing import Commands
 from aemf.data.contents import Summary, summaries
 from aemf.data.logs import NoTime
-from aemf.data.names import Key
 from aemf.data.record import Record
+from aemf.data.table import Key
 from aemf.data.time.units import time_column
 
 
@@ -24,7 +24,7 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
     return parser
 
 
-class _Contents(NamedTuple):
+class _Listing(NamedTuple):
     columns: list[Summary]
     #: Of one signal, for its time; None if that is unknown.
     record: Record | None
@@ -45,19 +45,19 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _contents(path: str, options: argparse.Namespace) -> _Contents:
+def _contents(path: str, options: argparse.Namespace) -> _Listing:
     request = request_of(options, [])
     columns = summaries(path, request._replace(time=None))
     try:
         record = _timed(path, options, columns, request.time)
     except NoTime:
         note = "No column is named like a time. Other commands will need --time or --dt."
-        return _Contents(columns, None, [note])
+        return _Listing(columns, None, [note])
     except AemfError as error:
         if request.time is not None:
             raise
-        return _Contents(columns, None, [f"The sample time is unknown: {error}"])
-    return _Contents(columns, record, list(record.notes))
+        return _Listing(columns, None, [f"The sample time is unknown: {error}"])
+    return _Listing(columns, record, list(record.notes))
 
 
 def _timed(

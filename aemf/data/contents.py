@@ -10,8 +10,7 @@ from aemf.base.errors import AemfError
 from aemf.data.cells import Column, is_value, is_written_time, numbers
 from aemf.data.files.kinds import from_file, is_text, opened
 from aemf.data.logs import about_the_file
-from aemf.data.names import Key
-from aemf.data.table import Request, Table
+from aemf.data.table import Key, LogColumns, Request
 
 #: Columns beyond so many are named, and not read.
 _MOST_READ = 100
@@ -100,7 +99,7 @@ def _summary(named: Summary, column: Column, decimal: str | None, usual: str | N
     return found._replace(least=float(finite.min()), most=float(finite.max()), remark=remark)
 
 
-def _read(path: str, request: Request) -> Table:
+def _read(path: str, request: Request) -> LogColumns:
     try:
         with opened(path) as file:
             return from_file(file, path, request, [])

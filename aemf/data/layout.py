@@ -8,7 +8,7 @@ from typing import Any
 
 from aemf.base.errors import AemfError, quoted
 from aemf.data.cells import BLANKS, COMMENT, Column, is_value
-from aemf.data.names import Key, MissingColumn, NoNumbers, locate, matches, plain_name
+from aemf.data.table import Key, MissingColumn, NoNumbers, locate, matches, plain_name
 
 Row = tuple[int, list]  # its line in the file, and its cells
 

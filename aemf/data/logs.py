@@ -14,9 +14,8 @@ from aemf.base.types import Array
 from aemf.data.cells import Column, numbers
 from aemf.data.files.frames import from_frame, path_of
 from aemf.data.files.kinds import from_file, opened
-from aemf.data.names import Key, MissingColumn
 from aemf.data.record import Record, from_file_named, with_rows
-from aemf.data.table import Request, Table
+from aemf.data.table import Key, LogColumns, MissingColumn, Request
 from aemf.data.time import clock, grid
 from aemf.data.time.units import UNITS
 
@@ -72,6 +71,19 @@ def read_log(
         Of a workbook in which several sheets have the columns.
     missing : {"refuse", "bridge"}
         What an empty or NaN cell means: a mistake, or a lost sample.
+
+    Returns
+    -------
+    Record
+        On an even grid of time, with the columns' names as labels.
+
+    Examples
+    --------
+    >>> with open("log.csv", "w") as file:
+    ...     print("t;T;Q", "0;20,5;0", "2;20,5;50", "4;21,0;50", sep="\\n", file=file)
+    >>> record = aemf.read_log("log.csv", outputs=["T"], inputs=["Q"], time="t")
+    >>> record.dt, record.outputs
+    (2.0, array([[20.5, 20.5, 21. ]]))
     """
     dt = None if dt is None else checks.positive(dt, "dt")
     checks.choice(missing, "missing", ("refuse", "bridge"))
@@ -134,7 +146,7 @@ def about_the_file(error: AemfError, name: str) -> AemfError:
 
 
 def _gridded(
-    table: Table,
+    table: LogColumns,
     request: Request,
     outputs: int,
     dt: float | None,

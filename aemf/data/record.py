@@ -78,19 +78,23 @@ class Analog(NamedTuple):
     signals: Array
 
 
-class Rows(NamedTuple):
+class UnevenRows(NamedTuple):
     """Samples at uneven times, as they were logged. A blank is NaN."""
 
     times: Array
     outputs: Array
     inputs: Array
 
-    def within(self, samples: range, dt: float) -> "Rows | None":
+    def within(self, samples: range, dt: float) -> "UnevenRows | None":
         """Those nearest to these points of the grid, with time counted from the first of them."""
         edges = (np.array([samples.start, samples.stop]) - 0.5) * dt
         kept = slice(*np.searchsorted(self.times, edges))
         times = self.times[kept] - samples.start * dt
-        return Rows(times, self.outputs[:, kept], self.inputs[:, kept]) if len(times) > 1 else None
+        return (
+            UnevenRows(times, self.outputs[:, kept], self.inputs[:, kept])
+            if len(times) > 1
+            else None
+        )
 
 
 class Record(Tabular):
@@ -120,6 +124,12 @@ class Record(Tabular):
         Which values were bridged; None if none was.
     notes : tuple of str
         What `read_log` skipped, converted or bridged.
+
+    Examples
+    --------
+    >>> record = aemf.Record([20.0, 20.5, 21.5], [0, 50, 50], dt=1)
+    >>> record.relative_to(outputs="first").outputs
+    array([[0. , 0.5, 1.5]])
     """
 
     def __init__(
@@ -161,7 +171,7 @@ class Record(Tabular):
         self.outputs, self.inputs = frozen(y), frozen(u)
         self.notes: tuple[str, ...] = ()
         self._analog: Analog | None = None
-        self._rows: Rows | None = None
+        self._rows: UnevenRows | None = None
 
     @property
     def time(self) -> Array:
@@ -190,6 +200,11 @@ class Record(Tabular):
         """The samples from time `start` to before `stop`. Its time starts at 0 again.
 
         Times are in the unit of `dt`, from the record's start. None leaves that end as it is.
+
+        Returns
+        -------
+        Record
+            A new one; this one stays as it is.
         """
         begin, end = (
             default if time is None else float(checks.shaped(time, name, (), finite=False))
@@ -213,6 +228,11 @@ class Record(Tabular):
         Each of `outputs` and `inputs` is one number, one per signal, a mapping by label, or
         ``"first"`` or ``"mean"`` for each signal's own first or mean value. A first output is
         noisy, which `FaultEstimator.estimate` allows for in its errors.
+
+        Returns
+        -------
+        Record
+            A new one; this one stays as it is.
         """
         names = self._names(len(self.outputs), len(self.inputs))
         moved = copy.copy(self)
@@ -221,7 +241,9 @@ class Record(Tabular):
         moved.outputs, moved.inputs = frozen(self.outputs - y0), frozen(self.inputs - u0)
         moved._analog = None
         if self._rows is not None:
-            moved._rows = Rows(self._rows.times, self._rows.outputs - y0, self._rows.inputs - u0)
+            moved._rows = UnevenRows(
+                self._rows.times, self._rows.outputs - y0, self._rows.inputs - u0
+            )
         levels = Levels(_described(outputs, y0), _described(inputs, u0))
         moved._origin = self._origin.after_subtracting(levels)
         return moved
@@ -293,14 +315,14 @@ def analog_of(record: Record) -> Analog | None:
     return record._analog
 
 
-def with_rows(record: Record, rows: Rows) -> Record:
+def with_rows(record: Record, rows: UnevenRows) -> Record:
     """The record, carrying the uneven rows that it was put on a grid from."""
     carrier = copy.copy(record)
     carrier._rows = rows
     return carrier
 
 
-def rows_of(record: Record) -> Rows | None:
+def rows_of(record: Record) -> UnevenRows | None:
     """What `with_rows` put there."""
     return record._rows
 

@@ -9,13 +9,12 @@ from aemf.base import checks
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array, Faults, PerSignal, Seed
 from aemf.design import criteria, published
-from aemf.design.candidates import Candidates
+from aemf.design.candidates import Candidates, Prior
+from aemf.design.constraints import usual_signals
 from aemf.design.limits import Limits
-from aemf.design.prior import Prior
-from aemf.design.problems import CertifiedProblem, Problem
+from aemf.design.problems import CertifiedProblem, DesignProblem
 from aemf.design.results import Comparison, InputDesign, WithPrior
 from aemf.design.steady_state import MAX_DENSE, SteadyState
-from aemf.design.usual_signals import usual_signals
 from aemf.estimator import FaultEstimator, require_plain, scheme_of
 from aemf.fit.estimate import Estimate
 from aemf.generators.scheme import Scheme
@@ -55,6 +54,20 @@ class InputDesigner:
     Attributes
     ----------
     estimator, period
+
+    References
+    ----------
+    G. de A. Gleizer, P. Mohajerin Esfahani and T. Keviczky, *Active estimation of multiplicative
+    faults in dynamical systems*, 2025, Section 4.
+
+    Examples
+    --------
+    >>> designer = aemf.InputDesigner(aemf.FaultEstimator(aemf.examples.tclab(), dt=5), period=60)
+    >>> design = designer.design(aemf.AmplitudeLimit(0, 100), rng=0)
+    >>> design.signal(120).shape
+    (1, 120)
+    >>> bool(design.value <= design.upper_bound)
+    True
     """
 
     def __init__(
@@ -121,6 +134,11 @@ class InputDesigner:
             The step τ of Algorithm 1; scaled to the problem by default.
         progress : bool
             Show a bar if the run takes more than two seconds.
+
+        Returns
+        -------
+        InputDesign
+            One period of the input, its value, and the upper bound.
         """
         subgradient = checks.choice(method, "method", ("auto", "subgradient")) == "subgradient"
         if subgradient and criterion != "E":
@@ -148,6 +166,11 @@ class InputDesigner:
 
         Each is tuned over its frequency or bandwidth, and scaled to the same limits. `inputs` maps
         names to periods of your own, shape (inputs, period), which are scaled likewise.
+
+        Returns
+        -------
+        Comparison
+            An `InputDesign` for each input, by its name.
         """
         problem, random = self._problem(limits, criterion, weights), repeatable(rng)
         found = {"designed": problem.by_search(random, progress=True)}
@@ -248,7 +271,7 @@ class InputDesigner:
         assert isinstance(plant, SteadyState)
         return plant
 
-    def _problem(self, limits: Limits, criterion: str, weights: PerSignal | None) -> Problem:
+    def _problem(self, limits: Limits, criterion: str, weights: PerSignal | None) -> DesignProblem:
         checks.choice(criterion, "criterion", criteria.CRITERIA)
         return self._candidates.problem(limits, criterion, self._weights(weights))
 
@@ -259,7 +282,7 @@ class InputDesigner:
         self._model.linear(purpose)
         return self._candidates.certified(limits, criterion, self._weights(weights))
 
-    def _result(self, problem: Problem, inputs: Array) -> InputDesign:
+    def _result(self, problem: DesignProblem, inputs: Array) -> InputDesign:
         return self._described(
             problem.constraints.expand(inputs),
             value=problem.score(inputs),

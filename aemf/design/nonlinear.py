@@ -12,12 +12,11 @@ from aemf.base.errors import AemfError, IdentifiabilityError, quoted
 from aemf.base.progress import progress_bar
 from aemf.base.types import Array
 from aemf.design import criteria
-from aemf.design.constraints import Constraints, output_bounds
+from aemf.design.constraints import Constraints, output_bounds, usual_signals
 from aemf.design.limits import Limits, OutputLimit, as_list
-from aemf.design.problems import DESIGNING, Problem
-from aemf.design.search import Response, Stage, polish
+from aemf.design.problems import DESIGNING, DesignProblem
+from aemf.design.search import PolishingStage, Response, polish
 from aemf.design.trajectories import PERIODS, PlannedRuns
-from aemf.design.usual_signals import usual_signals
 from aemf.models.identifiability import dependent
 from aemf.numerics.lti import root_of
 
@@ -25,9 +24,9 @@ from aemf.numerics.lti import root_of
 _THINNING = 3
 #: Each of so many starts gets the first stages, and the best of them the others.
 _STARTS = 3
-_FIRST_STAGES = (Stage(sharpness=8, stiffness=25, iterations=15, evaluations=20),)
+_FIRST_STAGES = (PolishingStage(sharpness=8, stiffness=25, iterations=15, evaluations=20),)
 _LAST_STAGES = tuple(
-    Stage(sharpness=24, stiffness=stiffness, iterations=25, evaluations=35)
+    PolishingStage(sharpness=24, stiffness=stiffness, iterations=25, evaluations=35)
     for stiffness in (25, 150, 1000)
 )
 #: The outputs' limits are checked for this many periods.
@@ -45,7 +44,7 @@ class _Scored(NamedTuple):
     inputs: Array
 
 
-class LocalProblem(Problem):
+class LocalProblem(DesignProblem):
     """Its `constraints` are those on the inputs alone.
 
     The input must suit all `plants`, the likeliest of which comes first. `known` adds to each
@@ -101,7 +100,7 @@ class LocalProblem(Problem):
             self._require_excitation(found[0])
             bar.update()
 
-            def improve(start: Array, stages: Sequence[Stage]) -> None:
+            def improve(start: Array, stages: Sequence[PolishingStage]) -> None:
                 for inputs in polish(
                     self._respond,
                     self.constraints,

@@ -20,7 +20,7 @@ DESIGNING = "Designing the input"
 _DEPENDENT = 1e-7
 
 
-class Problem(ABC):
+class DesignProblem(ABC):
     """Its inputs are one period of those that are in use, and its faults are weighted."""
 
     criterion: str
@@ -41,7 +41,7 @@ class Problem(ABC):
         """Of some that meet the `constraints`. It meets all limits."""
 
 
-class CertifiedProblem(Problem):
+class CertifiedProblem(DesignProblem):
     def __init__(
         self,
         criterion: str,

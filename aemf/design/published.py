@@ -59,7 +59,7 @@ def subgradient_ascent(
     shape = (len(constraints.scale), constraints.period)
     inputs = constraints.stretched(rng.standard_normal(shape) * constraints.scale[:, None])
     energy = constraints.period * np.sum(constraints.scale**2 + constraints.centre**2)
-    tau, project = step or _STEP_SHARE * energy / bound, _Projection(constraints)
+    tau, project = step or _STEP_SHARE * energy / bound, _LimitProjection(constraints)
     best, top, mean = inputs, -np.inf, 0.0
     for k in range(MAX_ITERATIONS):
         value, gradient = objective_and_subgradient(information, inputs)
@@ -76,7 +76,7 @@ def subgradient_ascent(
     return constraints.feasible(best)
 
 
-class _Projection:
+class _LimitProjection:
     """Onto energy and amplitude limits together, by Dykstra's alternating projections."""
 
     def __init__(self, constraints: Constraints) -> None:

@@ -13,7 +13,7 @@ from aemf.base import checks, digits
 from aemf.base.errors import AemfError
 from aemf.base.tables import Table, Tabular, csv_text
 from aemf.base.types import Array, Panels, PerSignal
-from aemf.design.prior import Prior
+from aemf.design.candidates import Prior
 from aemf.plots import inputs as plots
 
 if TYPE_CHECKING:

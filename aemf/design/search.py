@@ -35,7 +35,7 @@ _SIGNIFICANT, _ROUNDING = 1e-4, 1e-9
 _HAS_MEAN = 1e-3
 
 
-class Stage(NamedTuple):
+class PolishingStage(NamedTuple):
     #: The order of the power mean that stands in for the least eigenvalue.
     sharpness: float
     #: The augmented Lagrangian's penalty, if any limit is a box.
@@ -45,7 +45,7 @@ class Stage(NamedTuple):
 
 
 STAGES = tuple(
-    Stage(sharpness, stiffness=4.0 * 2.5 ** min(i, 7), iterations=80)
+    PolishingStage(sharpness, stiffness=4.0 * 2.5 ** min(i, 7), iterations=80)
     for i, sharpness in enumerate((8, 24, 64, 200, 600, 2000, 6000, 20_000, 100_000))
 )
 #: The penalty for energies alone is mild.
@@ -77,7 +77,7 @@ def polish(
     start: Array,
     *,
     on_outputs: Sequence[Bound] = (),
-    stages: Sequence[Stage] = STAGES,
+    stages: Sequence[PolishingStage] = STAGES,
 ) -> Iterator[Array]:
     """Inputs from ever sharper and stricter stages. They meet all limits but those `on_outputs`."""
     scale, period = constraints.scale[:, None], constraints.period

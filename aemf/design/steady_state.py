@@ -11,7 +11,7 @@ from scipy import fft
 from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
 from aemf.design.constraints import filtered
-from aemf.generators.filter_scheme import FilterScheme
+from aemf.generators.scheme import FilterScheme
 from aemf.models.plant import plan_experiment
 from aemf.models.simulation import periodic_response
 from aemf.numerics.lti import LTI, MARGINAL, is_definite, radius, response, settles

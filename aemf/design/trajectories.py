@@ -16,8 +16,7 @@ from aemf.base.types import TINY, Array
 from aemf.data.record import Record
 from aemf.design import criteria
 from aemf.generators.scheme import Scheme
-from aemf.likelihood.equations import Equations, Slots
-from aemf.likelihood.marching import simulated_trajectory
+from aemf.likelihood.equations import ShootingEquations, Slots, simulated_trajectory
 from aemf.likelihood.run import Run
 from aemf.likelihood.tangent import Tangent
 from aemf.likelihood.timeline import Segment, timeline_of
@@ -72,7 +71,9 @@ class PlannedRuns:
             inputs=values.T, input_slopes=changes.T, unknown=np.zeros_like(timeline.unknown)
         )
         offsets = np.zeros(scheme.sizes.y + scheme.sizes.u)
-        equations = Equations(self._slots, timeline, np.zeros(len(scheme.ports.faults)), offsets)
+        equations = ShootingEquations(
+            self._slots, timeline, np.zeros(len(scheme.ports.faults)), offsets
+        )
         with np.errstate(all="ignore"):  # a function that fails gives NaN, which is seen to
             return PlannedRun(Tangent(equations, *simulated_trajectory(equations), by_inputs=True))
 
@@ -121,7 +122,7 @@ class PlannedRuns:
 
 
 class PlannedRun:
-    """The plant's trajectory without noise, and the regression that an estimate would make there."""
+    """The plant's trajectory without noise, and the regression that a fit would make there."""
 
     def __init__(self, tangent: Tangent) -> None:
         self.tangent, equations = tangent, tangent.equations
@@ -172,7 +173,7 @@ class PlannedRun:
         return np.r_[-np.linalg.lstsq(offsets.T, faults.T, rcond=None)[0], np.eye(len(faults))]
 
     def _in_direction(self, direction: Array, moved: Array) -> tuple[Array, Array]:
-        """For a change of the parameters: the equations' multipliers, and their Jacobian's change."""
+        """For a change of the parameters: the equations' multipliers, and the Jacobian's change."""
         tangent, equations, slots = (
             self.tangent,
             self.tangent.equations,

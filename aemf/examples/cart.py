@@ -28,6 +28,11 @@ def pendulum_cart(*, noise_std: PerSignal = 1.0, coupled_slope: bool = False) ->
     noise_std : float, or one per output
     coupled_slope : bool
         Flip the slope's sign in the pendulum's equation, so that it reaches both outputs strongly.
+
+    Returns
+    -------
+    DAESystem
+        The plant with its three faults.
     """
     cart, inertia, length, g = _CART, _INERTIA, _LENGTH, _GRAVITY
     mass, friction = _NOMINAL["mass"], _NOMINAL["friction"]
@@ -64,6 +69,11 @@ def nonlinear_cart(*, noise_std: PerSignal = 1.0) -> NonlinearSystem:
     Parameters
     ----------
     noise_std : float, or one per output
+
+    Returns
+    -------
+    NonlinearSystem
+        The plant with its three faults.
     """
     plant = control.nlsys(
         _rates,

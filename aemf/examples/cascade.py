@@ -30,6 +30,11 @@ def cascaded_tanks(
         Among ``k1`` to ``k5``, ``y0`` and ``brim``. Only a record in which both tanks overflow
         tells all of them apart.
     noise_std : float
+
+    Returns
+    -------
+    NonlinearSystem
+        The plant with these faults and this noise.
     """
     plant = control.nlsys(
         _rates, _level, inputs=["pump"], outputs=["level"], states=["x1", "x2"], params=_NOMINAL

@@ -29,6 +29,11 @@ def tclab(
     faults : sequence of str
         The parameters to estimate. Only three of the four can be told apart.
     noise_std : float
+
+    Returns
+    -------
+    DAESystem
+        The plant with these faults and this noise.
     """
     nominal = {"Ua": Ua, "Ub": Ub, "CpH": CpH, "CpS": CpS}
     return DAESystem.from_parameters(_heater, nominal, faults=faults, noise_std=noise_std)

@@ -22,6 +22,11 @@ def dc_motor(
         (0.05 N m/A), inertia ``J`` (5e-5 kg m²) and friction ``b`` (1e-5 N m s). The load torque
         can imitate the last two.
     noise_std : float, or one per output
+
+    Returns
+    -------
+    DAESystem
+        The plant with these faults and this noise.
     """
     nominal = {"R": 2.0, "L": 0.01, "K": 0.05, "J": 5e-5, "b": 1e-5}
     return DAESystem.from_parameters(

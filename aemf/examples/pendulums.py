@@ -31,6 +31,11 @@ def pendulum(
     noise_std : float
     pushes : bool
         Add the disturbance ``push``: a torque that nobody measures.
+
+    Returns
+    -------
+    NonlinearSystem
+        The plant with these faults and this noise.
     """
     disturbances = ["push"] if checks.flag(pushes, "pushes") else []
     plant = control.nlsys(

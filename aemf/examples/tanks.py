@@ -33,6 +33,11 @@ def quadruple_tank(
     faults : sequence of str
         Among the outlet areas ``a1`` to ``a4`` (cm²) and the pump gains ``k1``, ``k2`` (cm³/V s).
     noise_std : float, or one per output
+
+    Returns
+    -------
+    DAESystem
+        The plant with these faults and this noise.
     """
     return DAESystem.from_parameters(_linearised, _NOMINAL, faults=faults, noise_std=noise_std)
 
@@ -48,6 +53,11 @@ def nonlinear_quadruple_tank(
     ----------
     faults, noise_std
         As in `quadruple_tank`.
+
+    Returns
+    -------
+    NonlinearSystem
+        The plant with these faults and this noise.
     """
     plant, levels, _ = _at_rest(_NOMINAL)
     return NonlinearSystem(plant, faults=faults, noise_std=noise_std, initial_state=levels)

@@ -21,8 +21,8 @@ from aemf.fit.profile import Profile, profile_of
 from aemf.fit.remedies import remedies
 from aemf.fit.uncertainty import origin_error, uncertainty
 from aemf.fit.verdict import Diagnosis, checked_tolerance, diagnose
-from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.methods import optimal_scheme
+from aemf.generators.scheme import FilterScheme
 from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.interface import Likelihood
 from aemf.likelihood.run import Run
@@ -156,6 +156,25 @@ class Estimate(Tabular):
 
         Its interval holds where the usual one does not: far from the estimate, near a bound, or for
         a fault that is undetermined. It costs about as much as ten estimates.
+
+        Returns
+        -------
+        Profile
+            The deviance along the fault, which gives intervals.
+
+        References
+        ----------
+        A. Raue and others, *Structural and practical identifiability analysis of partially observed
+        dynamical models by exploiting the profile likelihood*, Bioinformatics, 2009.
+
+        Examples
+        --------
+        >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1)
+        >>> power = np.tile(np.repeat([60, 0], 150), 6)
+        >>> estimate = estimator.estimate(estimator.simulate(power, rng=0))
+        >>> low, high = estimate.profile("CpS").interval()
+        >>> bool(low < 0 < high)
+        True
         """
         (index,) = checks.positions([name], self.names, "profile")
         fit = self._minimum.fit()
@@ -173,6 +192,19 @@ class Estimate(Tabular):
         false_alarm_rate : float
         tolerance : float, or one per fault, or some by name, optional
             The change that does not matter. The test is then of "more than this".
+
+        Returns
+        -------
+        Diagnosis
+            Whether anything changed, which faults did, and whether they explain the data.
+
+        Examples
+        --------
+        >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1)
+        >>> power = np.tile(np.repeat([60, 0], 150), 6)
+        >>> record = estimator.simulate(power, faults={"CpH": 0.2}, rng=0)
+        >>> estimator.estimate(record).diagnose().changed
+        ('CpH',)
         """
         diagnosis = diagnose(
             self.names,

@@ -27,14 +27,13 @@ from aemf.fit.homotopy import stages
 from aemf.fit.records import start_of
 from aemf.fit.restarts import restarted
 from aemf.fit.verdict import FaultTests, student_tests
-from aemf.generators.filter_scheme import FilterScheme
-from aemf.generators.scheme import Scheme
+from aemf.generators.scheme import FilterScheme, Scheme
 from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.interface import HORIZONS, Likelihood
 from aemf.likelihood.linearization import Linearization
 from aemf.likelihood.run import Run
 from aemf.likelihood.warm_start import joined
-from aemf.numerics.spectra import burg
+from aemf.numerics.residuals import burg
 
 #: The scan tries many times and parts. They count as about this many independent tests.
 _TESTS_IN_A_SCAN = 300

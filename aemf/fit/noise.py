@@ -13,14 +13,12 @@ from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
 from aemf.fit.descent import BRIEF, DECISIVE, Fit
 from aemf.fit.uncertainty import uncertainty
-from aemf.generators.filter_scheme import FilterScheme
-from aemf.generators.scheme import Scheme
+from aemf.generators.scheme import FilterScheme, Scheme
 from aemf.likelihood.linearization import Innovations
 from aemf.likelihood.variances import LogNormalPrior, VarianceComponents, VarianceFit, fit_variances
 from aemf.models.noise import Colour, NoiseModel
 from aemf.numerics.least_squares import Options
-from aemf.numerics.residuals import FOLLOWS_INPUTS, SIGNIFICANCE, input_dependence, whiteness
-from aemf.numerics.spectra import burg
+from aemf.numerics.residuals import FOLLOWS_INPUTS, SIGNIFICANCE, burg, input_dependence, whiteness
 
 _MOST_TURNS = 12
 #: A turn that lowers −2 log L by less is the last: the levels are within a standard error.
@@ -139,10 +137,10 @@ def _is_model_error(richer: NoiseFit, plainer: NoiseFit) -> bool:
     return dependence.share > FOLLOWS_INPUTS and _moves_the_faults(richer, plainer)
 
 
-def _colour(pieces: list[Array]) -> Colour:
-    samples = sum(map(len, pieces))
+def _colour(segments: list[Array]) -> Colour:
+    samples = sum(map(len, segments))
     # Schwarz's criterion: each coefficient adds a state to the filters, so be sparing.
-    polynomial, variance = burg(pieces, _MOST_COLOUR_ORDER, penalty=float(np.log(samples)))
+    polynomial, variance = burg(segments, _MOST_COLOUR_ORDER, penalty=float(np.log(samples)))
     return Colour(tuple((polynomial / np.sqrt(variance)).tolist()))
 
 
@@ -190,7 +188,7 @@ def _refitted(found: NoiseFit, noise: NoiseModel, options: Options = BRIEF) -> N
     return found._replace(fits=fits)
 
 
-class _Levels(NamedTuple):
+class _FittedLevels(NamedTuple):
     """A noise model that was fitted."""
 
     noise: NoiseModel
@@ -199,7 +197,7 @@ class _Levels(NamedTuple):
     improvement: float
 
 
-def _best_levels(fits: list[Fit]) -> _Levels:
+def _best_levels(fits: list[Fit]) -> _FittedLevels:
     """For fits under one noise model, each at its own values."""
     noise, components = fits[0].likelihood.scheme.noise, _components(fits)
     present = noise.gains**2 * components.best_common_factor(noise.gains**2)
@@ -231,7 +229,7 @@ def _best_levels(fits: list[Fit]) -> _Levels:
     relative_stderr[used] = np.sqrt(best.log_covariance.diagonal()) / 2
     relative_stderr[~reaches] = np.inf
     improvement = components.deviance(present) - best.deviance
-    return _Levels(noise.with_gains(gains), relative_stderr, improvement)
+    return _FittedLevels(noise.with_gains(gains), relative_stderr, improvement)
 
 
 def _components(fits: list[Fit]) -> VarianceComponents:

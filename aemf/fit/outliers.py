@@ -26,7 +26,7 @@ _BEFORE = 4
 #: A fine sensor that stands still is right only if the model is this near, in standard deviations.
 _AT_REST = 0.3
 #: The share of the threshold that a residual must reach before its readings are looked at.
-_WORTH_A_LOOK = 0.9
+_WORTH_JUDGING = 0.9
 #: The share of it by which a marker's readings must typically miss the model, to stay left out.
 _FAR_FOR_A_MARKER = 0.5
 
@@ -202,6 +202,6 @@ def _has_peaks(solved: RunLinearization) -> bool:
                 limit = (
                     outliers.threshold(len(series)) * outliers.typical_size(series) / MEDIAN_SIZE
                 )
-                if len(series) and max(series.max(), -series.min()) > _WORTH_A_LOOK * limit:
+                if len(series) and max(series.max(), -series.min()) > _WORTH_JUDGING * limit:
                     return True
     return False

@@ -70,7 +70,7 @@ def fit_records(
 def search(
     scheme: Scheme, runs: Sequence[Run], *, share_offsets: bool = True, skip_outliers: bool = True
 ) -> Search:
-    """Steps 1 to 4. The best fit's likelihood says which readings count in the end, and how much."""
+    """Steps 1 to 4. The best fit's likelihood says which readings count, and how much."""
     runs = [holding_lost_inputs(run) for run in runs]
     revisions: list[Callable[[Fit], Fit]] = [with_lost_inputs_tested, with_runs_weighted]
     if skip_outliers and not runs[0].analog:

@@ -14,7 +14,7 @@ from scipy import signal
 from aemf.base.errors import quoted
 from aemf.base.types import TINY, Array
 from aemf.fit.descent import BRIEF, DECISIVE, LARGE_SHARE, Fit
-from aemf.generators.filter_scheme import with_filters
+from aemf.generators.scheme import with_filters
 from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.interface import Likelihood
 from aemf.models.interface import LinearModel, Model
@@ -31,7 +31,7 @@ _FIRST_DELAY = 0.4
 _SMOOTH = 0.6
 #: Rows that suffice to tell that the other hold fits worse, and the cost from which it does.
 _ENOUGH_ROWS, _WORSE = 4096, 1.5
-#: Standard errors that make a fault worth a second look, and a shift of one worth telling.
+#: Standard errors that make a fault worth a second fit, and a shift of one worth telling.
 _DETECTED, _SHIFTED = 3.0, 2.0
 #: A parameter that is off by this factor raises doubt about the unit of time.
 _SUSPICIOUS_FACTOR = 8.0

@@ -5,6 +5,7 @@ To see which are tried and why, set the logger ``aemf`` to the level DEBUG.
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _log = logging.getLogger(__name__)
 
 #: A restart wins if, after a brief descent, it leaves this share of the cost.
 _CLEARLY_BETTER = 0.98
+_BRIEFLY = replace(BRIEF, least_share=1 - _CLEARLY_BETTER)
 #: How far off a guess may be, as a factor.
 _OTHER_SIDE = 20.0
 
@@ -53,7 +55,7 @@ def _tried(restart: Restart, best: Fit, start: Fit) -> Fit | None:
     fit = restart.begin(best, start)
     if fit is None:
         return None
-    fit = fit.descended(BRIEF, keep_signs=restart.keep_signs)
+    fit = fit.descended(_BRIEFLY, keep_signs=restart.keep_signs)
     if not _is_better(fit, best):
         return None
     return fit.descended(PRECISE, keep_signs=restart.keep_signs)

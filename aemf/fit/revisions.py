@@ -13,7 +13,7 @@ from aemf.numerics.residuals import SIGNIFICANCE, equal_variances, slowness
 
 #: Weights within this share of the last ones are settled.
 _SETTLED = 0.05
-#: A poor fit that leaves this share of the outputs is hopeless.
+#: A poor fit that leaves this share of every run's outputs says nothing of their noise.
 _MOST_UNEXPLAINED = 0.5
 #: A run with fewer degrees of freedom does not show its own noise.
 _ENOUGH_DOF = 20
@@ -45,10 +45,11 @@ def with_lost_inputs_tested(fit: Fit) -> Fit:
 def with_runs_weighted(fit: Fit) -> Fit:
     """Weigh each run by its own noise, if Bartlett's test finds that they differ."""
     last, runs = fit.linearization, fit.likelihood.runs
-    is_hopeless = last.unexplained > _MOST_UNEXPLAINED and fit.is_poor  # it says nothing of noise
-    if len(runs) == 1 or last.noiseless or is_hopeless:
+    if len(runs) == 1 or last.noiseless:
         return fit
-    costs = np.array([np.sum(run.factor[:, -1] ** 2) for run in last.runs])
+    if all(run.cost > _MOST_UNEXPLAINED**2 * run.variation for run in last.runs) and fit.is_poor:
+        return fit
+    costs = np.array([run.cost for run in last.runs])
     # A model's error is no noise, and must not decide which run counts.
     costs /= [slowness([segment.columns[-1] for segment in run.innovations]) for run in last.runs]
     dof = np.array([max(run.dof, 1) for run in last.runs])

@@ -16,8 +16,7 @@ from aemf.fit.descent import Fit
 from aemf.fit.excitation import MOST_NOISE_SHARE
 from aemf.likelihood.linearization import MOST_NOISE_RATIO, RESOLUTION, Linearization
 from aemf.numerics.lti import r_factor
-from aemf.numerics.residuals import SIGNIFICANCE, by_channel, evenness
-from aemf.numerics.spectra import burg
+from aemf.numerics.residuals import SIGNIFICANCE, burg, by_channel, evenness
 
 #: The highest order of the model of a coloured residual.
 _MOST_COLOUR_ORDER = 60

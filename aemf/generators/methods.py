@@ -4,11 +4,10 @@ from numpy.typing import ArrayLike
 
 from aemf.base import checks
 from aemf.base.errors import AemfError
-from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.optimal import OptimalScheme
 from aemf.generators.polynomial import AnalogScheme, PolynomialScheme
 from aemf.generators.polynomial_design import MAX_DEGREE
-from aemf.generators.scheme import Problem, Scheme
+from aemf.generators.scheme import FilterScheme, Problem, Scheme
 from aemf.models.interface import NonlinearModel
 
 METHODS = ("optimal", "polynomial")

@@ -7,11 +7,10 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
-from aemf.generators.filter_scheme import LONG_MEMORY, FilterScheme, VaryingTerm
 from aemf.generators.filters import Filters
 from aemf.generators.optimal_design import StructureChange, design_optimal
 from aemf.generators.public import Generators, labelled_generators
-from aemf.generators.scheme import Problem
+from aemf.generators.scheme import LONG_MEMORY, FilterScheme, Problem, VaryingTerm
 from aemf.models.families import small_generic_faults
 from aemf.models.parameters import Signature
 from aemf.numerics.lti import LTI, concatenated

@@ -15,7 +15,7 @@ from aemf.generators.check import FilterErrors, check_filter
 from aemf.generators.filters import ResidualNoise
 from aemf.generators.scaling import noise_floor, state_scales
 from aemf.models.ports import Sizes
-from aemf.numerics.kalman import Innovations, innovations
+from aemf.numerics.kalman import WhiteningFilter, innovations
 from aemf.numerics.lti import (
     LTI,
     STEP,
@@ -43,7 +43,7 @@ class Whitened(NamedTuple):
     """The residual filter as a complex stack, and what goes with it."""
 
     stack: LTI
-    covariance_slopes: Array  # see `Innovations`
+    covariance_slopes: Array  # see `WhiteningFilter`
     #: The filter from the known signals before any pole was hurried: its output is exactly white.
     unhurried: LTI
 
@@ -72,7 +72,7 @@ def regressor_terms(stack: LTI) -> LTI:
     return LTI(*(-matrix.imag / STEP for matrix in stack))
 
 
-def _kalman_filter(equations: LTI, noise: LTI) -> Innovations:
+def _kalman_filter(equations: LTI, noise: LTI) -> WhiteningFilter:
     try:
         found = innovations(equations, noise, slowest_pole=1.0)
         if radius(found.filter.A[0].real) < 1 - _MARGINAL:

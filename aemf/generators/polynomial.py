@@ -17,7 +17,6 @@ from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.data.record import Analog, Record, analog_of, with_analog
 from aemf.generators.check import check_filter
-from aemf.generators.filter_scheme import FilterScheme, VaryingTerm
 from aemf.generators.filters import Filters, ResidualNoise
 from aemf.generators.polynomial_design import (
     USE_OPTIMAL,
@@ -26,11 +25,10 @@ from aemf.generators.polynomial_design import (
     design_polynomials,
 )
 from aemf.generators.public import Fraction, Generators, labelled_generators
-from aemf.generators.scheme import Problem
-from aemf.models.experiment import Experiment, Schedule
+from aemf.generators.scheme import FilterScheme, Problem, VaryingTerm
 from aemf.models.interface import LinearModel
 from aemf.models.parameters import Signature
-from aemf.models.simulation import Plants, simulate
+from aemf.models.simulation import Experiment, Plants, Schedule, simulate
 from aemf.numerics.lti import (
     LTI,
     balancing,

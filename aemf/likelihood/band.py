@@ -220,7 +220,7 @@ class BandRun(RunLinearization):
         return moves
 
     def _finish(self) -> None:
-        """The likelihood is that of least squares on ``r exp(log det / 2)``: take its regressors."""
+        """The likelihood is least squares on ``r exp(log det / 2)``: take that one's regressors."""
         self.log_det_gradient /= max(self.dof, 1)
         self.factor[:, :-1] -= np.outer(self.factor[:, -1], self.log_det_gradient / 2)
         self.factor = r_factor(self.factor)

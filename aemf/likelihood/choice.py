@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from aemf.data.record import RecordLike
-from aemf.generators.filter_scheme import with_filters
-from aemf.generators.scheme import Scheme
+from aemf.generators.scheme import Scheme, with_filters
 from aemf.likelihood.interface import Likelihood
 from aemf.likelihood.run import Run, runs_of
 from aemf.likelihood.shooting import ShootingLikelihood
-from aemf.likelihood.smoother import Layout, SmootherLikelihood
+from aemf.likelihood.smoother import SlotLayout, SmootherLikelihood
 from aemf.likelihood.steady_state import SteadyStateLikelihood
 
 #: Up to this many unknown values in a run, filters with a dense projection are faster than a band.
@@ -57,4 +56,4 @@ def _band_can_serve(scheme: Scheme) -> bool:
     plain = scheme.optimal and not scheme.problem.signatures and not scheme.noise.colours
     if not plain or states > _MOST_BAND_STATES:
         return False
-    return not scheme.sizes.d or Layout.of(with_filters(scheme)).shows_disturbances_promptly()
+    return not scheme.sizes.d or SlotLayout.of(with_filters(scheme)).shows_disturbances_promptly()

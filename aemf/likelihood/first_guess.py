@@ -13,7 +13,7 @@ from scipy.ndimage import uniform_filter1d
 
 from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
-from aemf.likelihood.equations import Equations
+from aemf.likelihood.equations import ShootingEquations
 from aemf.numerics.least_squares import solve_equations
 
 #: Gauss–Newton steps at most.
@@ -30,8 +30,8 @@ _RIDGE = 1e-9
 _RATE_WEIGHT, _RATE_RIDGE = 0.03, 1e-7
 
 
-def first_guess(equations: Equations) -> tuple[Array, Array]:
-    """The trajectory; and a constant one, for the nodes at which the plant's function fails on it."""
+def first_guess(equations: ShootingEquations) -> tuple[Array, Array]:
+    """The trajectory; and a constant one, for nodes at which the plant's function fails on it."""
     timeline, n = equations.timeline, equations.slots.order
     readings = np.array(
         [
@@ -59,7 +59,7 @@ def first_guess(equations: Equations) -> tuple[Array, Array]:
     return trajectory, constant
 
 
-def _unwrapped(equations: Equations, trajectory: Array) -> Array:
+def _unwrapped(equations: ShootingEquations, trajectory: Array) -> Array:
     """An angle that is read through its sine and cosine was matched to within whole turns."""
     columns, trajectory = equations.columns(trajectory), trajectory.copy()
     outputs = equations.outputs(columns)
@@ -69,7 +69,7 @@ def _unwrapped(equations: Equations, trajectory: Array) -> Array:
     return trajectory
 
 
-def _shows_all_states(equations: Equations, trajectory: Array) -> bool:
+def _shows_all_states(equations: ShootingEquations, trajectory: Array) -> bool:
     """Whether the readings of one moment do, halfway through."""
     columns, n = equations.columns(trajectory), equations.slots.order
     middle = np.full(n + 1, columns.shape[1] // 2)
@@ -80,7 +80,7 @@ def _shows_all_states(equations: Equations, trajectory: Array) -> bool:
     return bool(np.linalg.matrix_rank(jacobian, _ROUGHLY) == n)
 
 
-def _with_rates(equations: Equations, columns: Array) -> Array:
+def _with_rates(equations: ShootingEquations, columns: Array) -> Array:
     """The outputs, and below them their rates."""
     n, later, outputs = equations.slots.order, columns.copy(), equations.outputs(columns)
     if equations.slots.scheme.ports.dt:
@@ -91,7 +91,7 @@ def _with_rates(equations: Equations, columns: Array) -> Array:
     return np.r_[outputs, (equations.outputs(later) - outputs) / moment]
 
 
-def _usual_state(equations: Equations, readings: Array) -> Array:
+def _usual_state(equations: ShootingEquations, readings: Array) -> Array:
     slots, time = equations.slots, equations.timeline.times[0] * equations.dt
     inputs = equations.logged[slots.order : slots.order + slots.width].mean(1)
     update, output = slots.model.functions_at(equations.faults)
@@ -115,7 +115,7 @@ def _usual_state(equations: Equations, readings: Array) -> Array:
 
 
 def _matching(
-    equations: Equations,
+    equations: ShootingEquations,
     trajectory: Array,
     function: Callable[[Array], Array],
     readings: Array,

@@ -13,8 +13,7 @@ import numpy as np
 
 from aemf.base import progress
 from aemf.base.types import TINY, Array
-from aemf.generators.filter_scheme import with_filters
-from aemf.generators.scheme import Scheme
+from aemf.generators.scheme import Scheme, with_filters
 from aemf.likelihood.linearization import Linearization, RunLinearization
 from aemf.likelihood.run import Run
 from aemf.likelihood.variances import VarianceComponents

@@ -113,6 +113,15 @@ class RunLinearization(ABC):
     def predictions(self) -> Predictions:
         """What the model makes of the outputs."""
 
+    @property
+    def cost(self) -> float:
+        return float(self.factor[:, -1] @ self.factor[:, -1])
+
+    @property
+    def variation(self) -> float:
+        """The outputs' sum of squares about their means, in the residual's units."""
+        return float(self.run.variation @ self.output_gains**2)
+
     def noise_gramian(self) -> Array | None:
         """What the stated sensor noise adds to each regressor's product with each column."""
         return None
@@ -184,6 +193,11 @@ class Linearization:
         """The variance of one noisy residual."""
         return self.noise_ratio * self.runs[0].stated_variance
 
+    @property
+    def cost_unit(self) -> float:
+        """A move of one standard error changes the cost by this, if the residual is white."""
+        return self.variance
+
     def cost_beside(self, other: "Linearization") -> float:
         """The cost, with the determinant's change from `other` in it, so that the two compare.
 
@@ -205,10 +219,9 @@ class Linearization:
         return other.cost - self.cost_beside(other) if other.feasible else np.inf
 
     def is_negligible(self, fall: float, tolerance: float) -> bool:
-        """A fall of one variance is a move of one standard error, if the residual is white.
+        """A slow residual inflates the errors' variances, by about its `slowness`.
 
-        A slow residual inflates the errors' variances, by about its `slowness`. That is at most the
-        degrees of freedom, which spares working it out far from a minimum.
+        That is at most the degrees of freedom, which spares working it out far from a minimum.
         """
         limit = tolerance * self.variance
         return fall <= limit or (fall <= limit * self.dof and fall <= limit * self.slowness)
@@ -260,9 +273,7 @@ class Linearization:
 
     @cached_property
     def variation(self) -> float:
-        """The outputs' sum of squares about their means, in the residual's units."""
-        each = [run.run.variation @ run.output_gains**2 for run in self.runs]
-        return float(self.weights**2 @ each) + TINY
+        return float(self.weights**2 @ [run.variation for run in self.runs]) + TINY
 
     @property
     def unexplained(self) -> float:

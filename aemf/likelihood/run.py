@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
-from aemf.data.names import plain_name
 from aemf.data.record import Record, RecordLike, as_record, origin_of, rows_of, with_values
+from aemf.data.table import plain_name
 from aemf.generators.scheme import Scheme
 from aemf.models.boundary import same_time, signal_names
 
@@ -37,7 +37,7 @@ class Run:
     record: Record
     dt: float
     input_hold: str
-    #: ``[y; u]`` in the model's order, or the samples of analog filters; and which of them it lacks.
+    #: ``[y; u]`` in the model's order, or the samples of analog filters; and which are lost.
     logged: list[Array]
     lost: Array
     inputs: list[Array]

@@ -19,11 +19,10 @@ import numpy as np
 from aemf.base.types import TINY, Array
 from aemf.generators.scheme import Scheme
 from aemf.likelihood.band import BandLikelihood, BandRun, of_sensors
-from aemf.likelihood.equations import Equations, Slots
+from aemf.likelihood.equations import ShootingEquations, Slots, extended, marched
 from aemf.likelihood.first_guess import first_guess
 from aemf.likelihood.interface import HORIZONS, relaxed_noise
 from aemf.likelihood.linearization import Linearization
-from aemf.likelihood.marching import extended, marched
 from aemf.likelihood.run import Run
 from aemf.likelihood.tangent import Tangent, Units
 from aemf.likelihood.timeline import Segment, between_gaps, split_for_a_band, timeline_of
@@ -78,11 +77,11 @@ class ShootingLikelihood(BandLikelihood):
         return run.model(run.segments[0]).in_noise_units
 
     def healthy_outputs(self, fitted: Linearization) -> list[Array]:
-        """The healthy plant may stay nowhere near the record, so it starts as the fitted one did."""
+        """The healthy plant may stay nowhere near the record: it starts as the fitted one did."""
         return [run.healthy_outputs() for run in shooting_runs(fitted)]
 
 
-class _Solution(NamedTuple):
+class _Shot(NamedTuple):
     """The last tangent, and the trajectory that its step led to."""
 
     tangent: Tangent
@@ -143,13 +142,13 @@ class ShootingRun(BandRun):
         plan = equations.plan(trajectory)
         return Tangent(equations, trajectory, plan, self._units, by_faults=False)
 
-    def _equations(self, segment: Segment) -> Equations:
+    def _equations(self, segment: Segment) -> ShootingEquations:
         timeline, bursts = timeline_of(self.run, segment, self._delays), self.run.bursts
         bursts = None if bursts is None else timeline.at_nodes(bursts[segment.rows])
-        return Equations(self._slots, timeline, self._faults, self._offsets, bursts)
+        return ShootingEquations(self._slots, timeline, self._faults, self._offsets, bursts)
 
     def _guesses(
-        self, equations: Equations, warm: tuple[Trajectory, ...], coarse: bool
+        self, equations: ShootingEquations, warm: tuple[Trajectory, ...], coarse: bool
     ) -> tuple[Array, Array]:
         """A trajectory to start from, and a safer one for the nodes where the plant fails on it."""
         times, delay = equations.timeline.times, self._delays.max()
@@ -164,7 +163,7 @@ class ShootingRun(BandRun):
             guess = extended(equations, guess, known)
         return guess, equations.allowed(earlier.predicted(times, {}))
 
-    def _add_solution(self, found: _Solution, at_rest: bool) -> None:
+    def _add_solution(self, found: _Shot, at_rest: bool) -> None:
         tangent, timeline, chain = found.tangent, found.tangent.timeline, found.smoother.chain
         moves = tangent.moves(self._add(tangent, found.smoother, found.noise, at_rest))
         sensitivities = dict(zip(self._values, zip(self._values.values(), moves)))
@@ -189,7 +188,7 @@ def guessed_tangent(scheme: Scheme, run: Run, *, by_inputs: bool = False) -> Tan
     """Along the first guess of a run's trajectory. It gives the sizes of the plant's gains."""
     delays, faults = scheme.model.delays.seconds / scheme.dt, np.zeros(len(scheme.ports.faults))
     timeline = timeline_of(run, Segment(0, min(len(run), BandLikelihood.long_run)), delays)
-    equations = Equations(Slots(scheme), timeline, faults, np.zeros(len(delays)))
+    equations = ShootingEquations(Slots(scheme), timeline, faults, np.zeros(len(delays)))
     with np.errstate(all="ignore"):  # a function that fails gives NaN, which is seen to
         return _tangent_at(equations, *first_guess(equations), by_inputs=by_inputs)
 
@@ -203,12 +202,12 @@ def _segments(run: Run, block: int) -> list[Segment]:
     return [segment for each in whole for segment in split_for_a_band(each, block=block)]
 
 
-def _by_homotopy(equations: Equations) -> Array:
+def _by_homotopy(equations: ShootingEquations) -> Array:
     """From the readings alone, to a trajectory that all but obeys the equations."""
     tangent, scheme = _tangent_at(equations, *first_guess(equations)), equations.slots.scheme
     for horizon in HORIZONS[:-1] if scheme.model.order else ():
         slots = Slots(scheme.with_noise(relaxed_noise(scheme, tangent.in_noise_units, horizon)))
-        relaxed = Equations(
+        relaxed = ShootingEquations(
             slots, equations.timeline, equations.faults, equations.offsets, equations.bursts
         )
         tangent = _solve(relaxed, tangent.trajectory, tangent.trajectory, _COARSE).tangent
@@ -216,12 +215,12 @@ def _by_homotopy(equations: Equations) -> Array:
 
 
 def _solve(
-    equations: Equations,
+    equations: ShootingEquations,
     trajectory: Array,
     fallback: Array,
     accuracy: Accuracy,
     units: Units | None = None,
-) -> _Solution:
+) -> _Shot:
     """From a guess. Where the plant's function fails on that, go towards `fallback`."""
     for _ in range(accuracy.steps):
         tangent = _tangent_at(equations, trajectory, fallback, units, checked=accuracy is _FINE)
@@ -229,7 +228,7 @@ def _solve(
         first = smoother.solve(tangent.right_side)
         step, found = (
             tangent.step(trajectory, first),
-            _Solution(tangent, smoother, trajectory, first.noise, False),
+            _Shot(tangent, smoother, trajectory, first.noise, False),
         )
         sizes = equations.sizes(equations.columns(np.abs(trajectory) + np.abs(step)))
         length = _length(step, sizes[: equations.slots.order])
@@ -255,7 +254,7 @@ def _solve(
 
 
 def _tangent_at(
-    equations: Equations,
+    equations: ShootingEquations,
     trajectory: Array,
     fallback: Array,
     units: Units | None = None,

@@ -16,9 +16,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from aemf.base.types import TINY, Array
-from aemf.generators.filter_scheme import FilterScheme, with_filters
 from aemf.generators.scaling import early_effects, noise_floor, state_scales
-from aemf.generators.scheme import Scheme
+from aemf.generators.scheme import FilterScheme, Scheme, with_filters
 from aemf.likelihood.band import (
     SCALING_HORIZON,
     BandLikelihood,
@@ -58,9 +57,9 @@ class SmootherLikelihood(BandLikelihood):
         return found
 
     @cached_property
-    def _layouts(self) -> dict[Scheme, "Layout"]:
+    def _layouts(self) -> dict[Scheme, "SlotLayout"]:
         return {
-            scheme: Layout.of(with_filters(scheme))
+            scheme: SlotLayout.of(with_filters(scheme))
             for scheme in set(map(self.scheme_of, self.runs))
         }
 
@@ -118,7 +117,7 @@ class SmoothedRun(BandRun):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class SlotLayout:
     """The slots and the units of a scheme's chain. They stay the same at every value of the faults.
 
     In these units the noise on each output is 1, and a unit of any state or signal shows as much.
@@ -133,7 +132,7 @@ class Layout:
     covariance_moves: bool
 
     @classmethod
-    def of(cls, scheme: FilterScheme) -> "Layout":
+    def of(cls, scheme: FilterScheme) -> "SlotLayout":
         sizes, noise = scheme.sizes, scheme.noise
         plant, slopes = scheme.plant_and_slopes(np.zeros(len(scheme.ports.faults)))
         undelayed = np.zeros(sizes.y + sizes.u)
@@ -221,13 +220,13 @@ class Layout:
 class ScaledPlant(NamedTuple):
     """At one value of the faults."""
 
-    layout: Layout
+    layout: SlotLayout
     plant: LTI
     slopes: LTI  # its derivative by each fault
     delays: Array  # in samples
 
     @classmethod
-    def of(cls, layout: Layout, faults: Array) -> "ScaledPlant":
+    def of(cls, layout: SlotLayout, faults: Array) -> "ScaledPlant":
         scheme = layout.scheme
         plant, slopes = scheme.plant_and_slopes(faults)
         delays = scheme.model.delays.at(faults) / scheme.dt

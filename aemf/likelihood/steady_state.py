@@ -14,8 +14,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from aemf.base.types import TINY, Array
-from aemf.generators.filter_scheme import FilterScheme, with_filters
 from aemf.generators.filters import Filters
+from aemf.generators.scheme import FilterScheme, with_filters
 from aemf.likelihood.interface import Likelihood
 from aemf.likelihood.linearization import Innovations, Predictions, RunLinearization
 from aemf.likelihood.run import Run
@@ -24,7 +24,7 @@ from aemf.likelihood.variances import Scatter
 from aemf.likelihood.warm_start import WarmStart
 from aemf.numerics import filtering
 from aemf.numerics.lti import LTI, response, stein, transposed
-from aemf.numerics.spectra import periodogram
+from aemf.numerics.residuals import periodogram
 from aemf.numerics.unknown_state import Projection
 
 #: Samples over which the regressors' response to noise is summed, at most.

@@ -1,4 +1,4 @@
-"""The tangent-linear model of a nonlinear plant: its equations' Jacobians equations one trajectory."""
+"""The tangent-linear model of a nonlinear plant: its equations' Jacobians along a trajectory."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from aemf.base.types import TINY, Array
 from aemf.generators.scaling import early_effects
 from aemf.likelihood.band import SCALING_HORIZON, TimeVaryingModel
-from aemf.likelihood.equations import Equations
+from aemf.likelihood.equations import ShootingEquations
 from aemf.likelihood.interface import NOISE_IF_EXACT, noise_that_shows
 from aemf.numerics.banded import Chain, Smoothed, Smoother, times
 from aemf.numerics.integration import StepPlan
@@ -39,7 +39,7 @@ class Tangent(TimeVaryingModel):
 
     def __init__(
         self,
-        equations: Equations,
+        equations: ShootingEquations,
         trajectory: Array,
         plan: StepPlan,
         units: Units | None = None,
@@ -93,7 +93,7 @@ class Tangent(TimeVaryingModel):
         return self.typical._replace(C=self.typical.C / noise_std[:, None])
 
     def drift_gains(self) -> Array:
-        """The rates at which the drifts show, within a few samples, as much as the sensors' noise."""
+        """The rates at which the drifts show as much as the sensors' noise within a few samples."""
         each_sample = noise_that_shows(self.in_noise_units, SCALING_HORIZON)
         rates = each_sample[self.scheme.model.order :] / np.sqrt(self.scheme.dt)
         return np.where(rates > 0, rates, 1.0)

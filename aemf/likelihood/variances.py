@@ -107,6 +107,7 @@ class _Scoring:
     components: VarianceComponents
     prior: LogNormalPrior
     values: Array
+    cost_unit: float = 1.0
 
     @cached_property
     def deviance(self) -> float:

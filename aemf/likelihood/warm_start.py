@@ -56,7 +56,7 @@ WarmStart = Sequence[tuple[Trajectory, ...]]
 def joined(
     earlier: tuple[Trajectory, ...], later: tuple[Trajectory, ...]
 ) -> tuple[Trajectory, ...]:
-    """The trajectories of two parts of a run that meet, with one that leads across from each to the other."""
+    """The trajectories of two parts of a run that meet, and one that leads across between them."""
     if not earlier or not later:
         return ()
     first, second = earlier[-1], later[0]

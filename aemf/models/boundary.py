@@ -14,7 +14,7 @@ from aemf.base.types import Array, PerSignal
 from aemf.models.noise import Drift, NoiseSource
 from aemf.models.ports import Ports, Sizes
 from aemf.numerics.lti import LTI, static
-from aemf.numerics.transfer import Group, Polynomials, companion_form, shared_denominators
+from aemf.numerics.realisation import Group, Polynomials, companion_form, shared_denominators
 
 #: Feedback as users give it, a system or a matrix of gains, or as it is kept.
 Controller: TypeAlias = control.StateSpace | control.TransferFunction | ArrayLike | LTI

@@ -38,6 +38,16 @@ def actuator_gain(plant: control.StateSpace, input: str | int) -> dict[str, Arra
     """The fault for `DAESystem.from_state_space` that multiplies an input by ``1 + f``.
 
     `plant` is the `control.StateSpace`, and `input` a label or an index from 0.
+
+    Returns
+    -------
+    dict
+        The changes of the plant's matrices for f = 1.
+
+    Examples
+    --------
+    >>> aemf.actuator_gain(control.ss(-1, 2, 1, 0), 0)["B"]
+    array([[2.]])
     """
     checks.instance(plant, "plant", control.StateSpace)
     mask = np.arange(plant.ninputs) == _index(input, plant.input_labels, "input")
@@ -48,6 +58,16 @@ def sensor_gain(plant: control.StateSpace, output: str | int) -> dict[str, Array
     """The fault for `DAESystem.from_state_space` that multiplies an output by ``1 + f``.
 
     `plant` is the `control.StateSpace`, and `output` a label or an index from 0.
+
+    Returns
+    -------
+    dict
+        The changes of the plant's matrices for f = 1.
+
+    Examples
+    --------
+    >>> aemf.sensor_gain(control.ss(-1, 1, 3, 0), 0)["C"]
+    array([[3.]])
     """
     checks.instance(plant, "plant", control.StateSpace)
     mask = np.arange(plant.noutputs)[:, None] == _index(output, plant.output_labels, "output")
@@ -66,6 +86,16 @@ def matrix_entry(
 
     `matrix` is "A", "B", "C" or "D"; `row` and `column` are labels or indices from 0. `scale` is
     the entry itself by default, so that f is its relative change.
+
+    Returns
+    -------
+    dict
+        The change of that matrix for f = 1.
+
+    Examples
+    --------
+    >>> aemf.matrix_entry(control.ss(-4, 1, 1, 0), "A", 0, 0)["A"]
+    array([[-4.]])
     """
     checks.instance(plant, "plant", control.StateSpace)
     checks.choice(matrix, "matrix", ("A", "B", "C", "D"))

@@ -18,13 +18,11 @@ import numpy as np
 from aemf.base.errors import AemfError
 from aemf.base.tables import Tabular
 from aemf.base.types import Array
-from aemf.models.delays import Delays
-from aemf.models.experiment import Experiment
 from aemf.models.identifiability import Identifiability
 from aemf.models.noise import NoiseSource
 from aemf.models.nominal import Ranges
-from aemf.models.ports import Ports
-from aemf.models.simulation import Plants
+from aemf.models.ports import Delays, Ports
+from aemf.models.simulation import Experiment, Plants
 from aemf.numerics.lti import LTI
 
 #: The scale of a fault that moves only entries that are zero, and so has no natural size.
@@ -187,10 +185,10 @@ class LinearModel(Model):
 
 
 class NonlinearModel(Model):
-    """A model that has only functions. They take many points, or *lanes*, on their last axis.
+    """A model that has only functions. They take many points on their last axis.
 
-    Their inputs are v = [u; d; process noise], in physical units, and the faults of each lane. They
-    give NaN where they fail. Each disturbance is also the first of the `noise_sources`: a drift.
+    Their inputs are v = [u; d; process noise], in physical units, and the faults of each point.
+    They give NaN where they fail. The disturbances' drifts come first among the `noise_sources`.
     """
 
     @abstractmethod

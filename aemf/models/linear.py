@@ -8,15 +8,14 @@ from typing import Self
 import numpy as np
 
 from aemf.base.types import Array
-from aemf.models.delays import Delays
-from aemf.models.experiment import Experiment, Schedule
 from aemf.models.families import Extended, Family, Sampled
 from aemf.models.identifiability import Identifiability, analyse
 from aemf.models.interface import LinearModel
 from aemf.models.noise import NoiseSource, unlabelled_sources
+from aemf.models.ports import Delays
 from aemf.models.sampler import Sampler
 from aemf.models.shifted import ShiftedModel
-from aemf.models.simulation import Plants, simulate
+from aemf.models.simulation import Experiment, Plants, Schedule, simulate
 from aemf.numerics.lti import LTI
 
 #: Delays that are faults are analysed on samples, with this many in the longest.

@@ -9,7 +9,7 @@ import numpy as np
 from aemf.base import checks
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
-from aemf.models.delays import DelaysByName, parameter_names
+from aemf.models.ports import DelaysByName, parameter_names
 
 #: For some parameters, the least and the most physical value. None leaves that side open.
 BoundsByName = Mapping[str, tuple[float | None, float | None]]
@@ -79,7 +79,7 @@ def _checked_pair(pair: object, name: str, nominal: float) -> tuple[float, float
     return least, most
 
 
-class Parameters(NamedTuple):
+class NominalValues(NamedTuple):
     faults: tuple[str, ...]
     values: dict[str, Any]  # of all; a float for each fault
     ranges: Ranges
@@ -91,7 +91,7 @@ def checked_parameters(
     bounds: BoundsByName | None,
     delays: DelaysByName | None,
     label: str,
-) -> Parameters:
+) -> NominalValues:
     """`label` is what the user calls `nominal`. Without `faults`, all may change."""
     names = checks.labels(nominal if faults is None else faults, "faults")
     checks.positions(names, list(nominal), "faults")
@@ -105,4 +105,4 @@ def checked_parameters(
             )
     ranges, is_delay = Ranges.of(bounds, values, names), np.isin(names, parameter_names(delays))
     ranges.lower[is_delay], ranges.zero[is_delay] = np.maximum(ranges.lower[is_delay], -1), -1
-    return Parameters(names, values, ranges)
+    return NominalValues(names, values, ranges)

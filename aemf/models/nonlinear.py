@@ -17,12 +17,12 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
-from aemf.models.experiment import Experiment
 from aemf.models.identifiability import Identifiability
 from aemf.models.interface import NonlinearModel, PointFunction, PointFunctions
 from aemf.models.noise import NoiseSource
 from aemf.models.nonlinear_simulation import simulate
 from aemf.models.shifted import ShiftedModel
+from aemf.models.simulation import Experiment
 from aemf.numerics.batches.checked import CheckedFunction, Points
 
 
@@ -34,7 +34,7 @@ class Function(Protocol):
         """Whether batches need no loop."""
 
     def __call__(self, points: Points) -> Array:
-        """``(values, lanes)``, with NaN in the lanes where it fails."""
+        """``(values, points)``, with NaN in the points where it fails."""
 
     def at_one(self, time: float, state: Array, inputs: Array, parameters: dict[str, Any]) -> Array:
         """It raises whatever the user's function does."""

@@ -13,8 +13,8 @@ from scipy.integrate import odeint
 
 from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
-from aemf.models.experiment import Experiment, Schedule
 from aemf.models.interface import NonlinearModel, PointFunctions
+from aemf.models.simulation import Experiment, Schedule
 
 #: LSODA's relative tolerance, and its absolute one as a share of each state's size so far.
 _RELATIVE, _ABSOLUTE = 1e-9, 1e-11

@@ -13,11 +13,11 @@ from aemf.base import checks
 from aemf.base.errors import AemfError
 from aemf.base.types import Array, PerSignal
 from aemf.models import boundary
-from aemf.models.delays import Delays, DelaysByName
 from aemf.models.noise import Drift, NoiseSource
 from aemf.models.nominal import BoundsByName, checked_parameters
 from aemf.models.nonlinear import FunctionModel, PlantFunctions, parameters_of
 from aemf.models.plant import Plant
+from aemf.models.ports import Delays, DelaysByName
 from aemf.models.system import DAESystem
 from aemf.numerics.lti import LTI
 
@@ -112,6 +112,16 @@ class NonlinearSystem(Plant):
     names : tuple of str
         The faults, in the order of every fault vector.
     outputs, inputs, disturbances, dt
+
+    Examples
+    --------
+    >>> def level_rate(t, x, u, params):
+    ...     return u[0] - params["outlet"] * np.sqrt(np.abs(x))
+    >>> tank = control.nlsys(level_rate, states=1, inputs=1, params={"outlet": 0.5})
+    >>> system = aemf.NonlinearSystem(tank, noise_std=0.01, initial_state=[1])
+    >>> record = system.simulate(np.repeat([1, 0.3], 100), dt=0.2, faults=[-0.2], rng=0)
+    >>> aemf.FaultEstimator(system, dt=0.2).estimate(record).faults.round(2)
+    array([-0.2])
     """
 
     _model: FunctionModel
@@ -173,6 +183,11 @@ class NonlinearSystem(Plant):
             Zero by default, as the disturbances always are.
         t : float
             The time, if the plant depends on it.
+
+        Returns
+        -------
+        DAESystem
+            With the same signals and noise.
         """
         model, ports = self._model, self._model.ports
         if x0 is None:

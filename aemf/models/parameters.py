@@ -180,9 +180,6 @@ class Parameters:
         rows = (replace(row, held=True) if i in chosen else row for i, row in enumerate(self))
         return replace(self, rows=tuple(rows))
 
-    def with_only_offsets_free(self) -> "Parameters":
-        return self.holding(range(len(self))[self.faults])
-
     def with_prior(self, weight: float) -> "Parameters":
         return replace(self, prior_weight=weight)
 

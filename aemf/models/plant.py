@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from aemf.base import checks
 from aemf.base.errors import AemfError
 from aemf.base.tables import Table
-from aemf.base.types import Courses, Faults, Seed
+from aemf.base.types import Faults, Seed, TimeSignals
 from aemf.data.record import Record
 from aemf.models import boundary
-from aemf.models.experiment import Experiment, Schedule
 from aemf.models.interface import Model, System
+from aemf.models.simulation import Experiment, Schedule
 
 
 def plan_experiment(
@@ -20,8 +20,8 @@ def plan_experiment(
     inputs: ArrayLike,
     *,
     dt: float | None,
-    faults: Courses | None = None,
-    disturbances: Courses | None = None,
+    faults: TimeSignals | None = None,
+    disturbances: TimeSignals | None = None,
     noise: bool = True,
     rng: Seed = None,
     initial_state: ArrayLike | None = None,
@@ -76,8 +76,8 @@ class Plant(System):
         inputs: ArrayLike,
         *,
         dt: float | None = None,
-        faults: Courses | None = None,
-        disturbances: Courses | None = None,
+        faults: TimeSignals | None = None,
+        disturbances: TimeSignals | None = None,
         noise: bool = True,
         rng: Seed = None,
         initial_state: ArrayLike | None = None,
@@ -103,6 +103,17 @@ class Plant(System):
         controller : control.StateSpace or array_like, optional
             Negative feedback from the sampled outputs, added to `inputs`. The record holds the
             sum: what the plant received.
+
+        Returns
+        -------
+        Record
+            The logged outputs and inputs.
+
+        Examples
+        --------
+        >>> record = aemf.examples.tclab().simulate(np.full(3000, 50), dt=1, noise=False)
+        >>> record.outputs[:, -1].round(1)
+        array([38.4])
         """
         experiment = plan_experiment(
             self._model,

@@ -8,9 +8,14 @@ import numpy as np
 from aemf.base.types import Array
 from aemf.models.noise import NoiseSource
 from aemf.models.ports import Ports
-from aemf.numerics.delays import DelayedSamples, Registers, sample_delayed
 from aemf.numerics.lti import LTI, STEP, stack, unpack
-from aemf.numerics.sampling import sample, sample_with_slopes
+from aemf.numerics.sampling import (
+    DelayedSamples,
+    Registers,
+    sample,
+    sample_delayed,
+    sample_with_slopes,
+)
 
 
 @dataclass(frozen=True)

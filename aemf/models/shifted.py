@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 
 from aemf.base.types import Array
-from aemf.models.delays import Delays
 from aemf.models.interface import Model, PhysicalValues
 from aemf.models.noise import NoiseSource
 from aemf.models.nominal import Ranges
+from aemf.models.ports import Delays
 
 #: The name of a fault that is added to try an explanation.
 _TRIAL = "(trial)"

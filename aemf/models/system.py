@@ -11,15 +11,14 @@ from aemf.base import checks
 from aemf.base.errors import AemfError
 from aemf.base.types import PerSignal
 from aemf.models import boundary, families
-from aemf.models.delays import Delays, DelaysByName, parameter_names
 from aemf.models.equations import Equations, Fault, affine_equations, unpacked
+from aemf.models.families import Build, Builder, Parametric, WiredBuilder
 from aemf.models.identifiability import Identifiability
 from aemf.models.linear import FamilyModel
 from aemf.models.noise import Drift
 from aemf.models.nominal import BoundsByName, checked_parameters
-from aemf.models.parametric import Build, Builder, Parametric, WiredBuilder
 from aemf.models.plant import Plant
-from aemf.models.ports import Ports
+from aemf.models.ports import Delays, DelaysByName, Ports, parameter_names
 from aemf.numerics.polynomial import PolynomialLike, PolynomialMatrix
 
 MAX_STATES = 1000
@@ -49,6 +48,20 @@ class DAESystem(Plant):
     names : tuple of str
         The faults, in the order of every fault vector.
     outputs, inputs, disturbances, dt
+
+    References
+    ----------
+    G. de A. Gleizer, P. Mohajerin Esfahani and T. Keviczky, *Active estimation of multiplicative
+    faults in dynamical systems*, 2025, Section 2.
+
+    Examples
+    --------
+    >>> H = aemf.PolynomialMatrix([[[-1], [1]], [[-1], [0]]])  # x′ = −x + u, and y = x
+    >>> L = [[0, 1], [-1, 0]]
+    >>> gain = aemf.Fault(L=[[0, 1], [0, 0]])
+    >>> system = aemf.DAESystem(H, L, faults={"gain": gain}, outputs=["y"], inputs=["u"])
+    >>> bool(system.identifiability())
+    True
     """
 
     _model: FamilyModel
@@ -107,6 +120,19 @@ class DAESystem(Plant):
             sample, or a `Drift`.
         delays : mapping of input or output label to float, optional
             The seconds by which an input acts late, or an output is read late.
+
+        Returns
+        -------
+        DAESystem
+            With the faults in the order given.
+
+        Examples
+        --------
+        >>> plant = control.ss(-1, 1, 1, 0)
+        >>> faults = {"pole": aemf.matrix_entry(plant, "A", 0, 0)}
+        >>> faults["drive"] = aemf.actuator_gain(plant, 0)
+        >>> list(aemf.DAESystem.from_state_space(plant, faults).faults)
+        ['pole', 'drive']
         """
         checks.instance(faults, "faults", Mapping, 'Use {name: {"A": dA, ...}}.')
         wiring = _wiring(plant, disturbances, noise_std, process_noise)
@@ -164,6 +190,19 @@ class DAESystem(Plant):
         delays : mapping of input or output label to float or str, optional
             The seconds by which an input acts late, or an output is read late; or the name of the
             parameter in `nominal` that holds them. `build` is not passed that parameter.
+
+        Returns
+        -------
+        DAESystem
+            With a fault for each parameter that may change.
+
+        Examples
+        --------
+        >>> def lag(gain, tau):
+        ...     return control.tf(gain, [tau, 1])
+        >>> system = aemf.DAESystem.from_parameters(lag, {"gain": 2, "tau": 5}, noise_std=0.1)
+        >>> list(system.faults)
+        ['gain', 'tau']
         """
         checks.instance(nominal, "nominal", Mapping, "Use {parameter: value}.")
         names, values, ranges = checked_parameters(nominal, faults, bounds, delays, "nominal")
@@ -219,6 +258,11 @@ class DAESystem(Plant):
 
         Inputs are held ("zoh") or joined by straight lines ("foh"). Disturbances are joined by
         straight lines, and noise is held. Delays become states, after the plant's own.
+
+        Returns
+        -------
+        DAESystem
+            In discrete time, with the same faults.
         """
         dt = boundary.sample_time(self.dt, checks.positive(dt, "dt"))
         checks.choice(input_hold, "input_hold", ("zoh", "foh"))
@@ -230,7 +274,18 @@ class DAESystem(Plant):
         return self._around(self._model.sampled(dt, input_hold))
 
     def identifiability(self) -> Identifiability:
-        """Which faults no data can show or tell apart, why, and which sensor would help."""
+        """Which faults no data can show or tell apart, why, and which sensor would help.
+
+        Returns
+        -------
+        Identifiability
+            True if every fault can be estimated. Print it for the reasons.
+
+        Examples
+        --------
+        >>> bool(aemf.examples.tclab(faults=["Ua", "Ub", "CpH", "CpS"]).identifiability())
+        False
+        """
         return self._model.identifiability(range(len(self.names)))
 
     def _equations(self) -> Equations:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from aemf.base.types import Array
-from aemf.monitor.looks import Findings
+from aemf.monitor.looks import LookResults
 
 
 @dataclass(frozen=True)
 class Alarm:
-    """One spell during which the plant differed from its model.
+    """One episode during which the plant differed from its model.
 
     Attributes
     ----------
@@ -20,7 +20,7 @@ class Alarm:
     end : float or None
         When every test was back at an ordinary value; None if that has not happened.
     faults : tuple of str
-        Those that stood out for most of the spell; empty while the data cannot say.
+        Those that stood out for most of the episode; empty while the data cannot say.
     """
 
     onset: float
@@ -28,7 +28,7 @@ class Alarm:
     faults: tuple[str, ...]
 
 
-class _Spell:
+class _Episode:
     """An alarm that is up, and the votes for the faults that it names.
 
     A window that holds the change itself fits no constant faults, and spreads the blame. So the
@@ -45,7 +45,7 @@ class _Spell:
         #: Since when each fault has stood out without a break, and whether that was ever for long.
         self._unbroken_since, self._lasting = np.full(faults, np.inf), np.zeros(faults, bool)
 
-    def clearing_look(self, times: Array, findings: Findings, start: int) -> int | None:
+    def clearing_look(self, times: Array, findings: LookResults, start: int) -> int | None:
         """The first quiet look, from `start`, that could have shown the fault that raised it.
 
         A window that does not excite that fault is quiet whatever has become of it.
@@ -92,45 +92,45 @@ class AlarmLog:
 
     def __init__(self, names: Sequence[str], memory: float) -> None:
         self._names, self._memory = names, memory
-        self._spell: _Spell | None = None
+        self._episode: _Episode | None = None
         self._closed: list[Alarm] = []
 
     @property
     def raised(self) -> bool:
         """Whether an alarm is up."""
-        return self._spell is not None
+        return self._episode is not None
 
     @property
     def alarms(self) -> list[Alarm]:
         """Every alarm so far."""
-        if self._spell is None:
+        if self._episode is None:
             return list(self._closed)
-        return [*self._closed, self._alarm(self._spell, end=None)]
+        return [*self._closed, self._alarm(self._episode, end=None)]
 
-    def extend(self, times: Array, findings: Findings) -> None:
+    def extend(self, times: Array, findings: LookResults) -> None:
         """Take in more looks."""
         (exceeded,) = findings.exceeded.nonzero()
         position: int | None = 0
         while position is not None:
-            if self._spell is None:
+            if self._episode is None:
                 position = _first_from(exceeded, position)
                 if position is None:
                     return
                 onset, leader = float(times[position]), int(findings.leader[position])
-                self._spell = _Spell(onset, leader, len(self._names), self._memory)
-            cleared = self._spell.clearing_look(times, findings, position)
+                self._episode = _Episode(onset, leader, len(self._names), self._memory)
+            cleared = self._episode.clearing_look(times, findings, position)
             stop = len(times) if cleared is None else cleared
             voters = exceeded[exceeded.searchsorted(position) : exceeded.searchsorted(stop)]
             stands_out = findings.distances[voters] > findings.margins[voters]
-            self._spell.vote(times[voters], stands_out, findings.leader[voters])
+            self._episode.vote(times[voters], stands_out, findings.leader[voters])
             if cleared is not None:
-                self._closed.append(self._alarm(self._spell, end=float(times[cleared])))
-                self._spell = None
+                self._closed.append(self._alarm(self._episode, end=float(times[cleared])))
+                self._episode = None
             position = cleared
 
-    def _alarm(self, spell: _Spell, end: float | None) -> Alarm:
-        faults = tuple(name for name, named in zip(self._names, spell.named()) if named)
-        return Alarm(spell.onset, end, faults)
+    def _alarm(self, episode: _Episode, end: float | None) -> Alarm:
+        faults = tuple(name for name, named in zip(self._names, episode.named()) if named)
+        return Alarm(episode.onset, end, faults)
 
 
 def _first_from(samples: Array, position: int) -> int | None:

@@ -11,13 +11,12 @@ from aemf.base import digits
 from aemf.base.errors import AemfError, IdentifiabilityError
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
-from aemf.generators.filter_scheme import FilterScheme
 from aemf.generators.polynomial import PolynomialScheme
-from aemf.models.experiment import Experiment, Schedule
+from aemf.generators.scheme import FilterScheme
 from aemf.models.families import solved_for
-from aemf.models.simulation import simulate
+from aemf.models.simulation import Experiment, Schedule, simulate
+from aemf.monitor.relinearise import NEGLIGIBLE_ERROR
 from aemf.monitor.setup import Memory
-from aemf.monitor.trust import NEGLIGIBLE_ERROR
 from aemf.numerics.lti import LTI, blocks, is_definite, response, settles
 from aemf.numerics.norms import h2_norm, hinf_frobenius_norm, peak_to_peak_norm
 from aemf.numerics.polynomial import PolynomialMatrix, joined, product

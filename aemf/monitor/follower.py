@@ -11,15 +11,14 @@ from aemf.generators.filters import Filters
 from aemf.likelihood.run import Samples
 from aemf.monitor.horizon import Horizon
 from aemf.monitor.looks import Windows
-from aemf.monitor.relinearise import linearised_at, probe
+from aemf.monitor.relinearise import Trust, linearised_at, probe, supervise
 from aemf.monitor.setup import Setup
 from aemf.monitor.solver import Linearisation, Solutions, report, windows_to_test
 from aemf.monitor.sums import RunningSums
-from aemf.monitor.trust import Trust, supervise
 from aemf.monitor.window import (
     COLLINEAR,
     Noise,
-    WindowSums,
+    WindowTotals,
     fitted_values,
     salvage,
     tested_variance_of,
@@ -187,7 +186,7 @@ class Follower:
         if failed or not 0 < vif_sum < COLLINEAR:
             return None
         fault_energy = explained = float(values.dot(b))
-        sums = WindowSums(gramian.item(-2, -2), gramian.item(-1, -1), elapsed)
+        sums = WindowTotals(gramian.item(-2, -2), gramian.item(-1, -1), elapsed)
         noise = errors.noise(sums, gramian.item(n, n), explained, self._inflation)
         relative_variance, noise_trace = errors.trace_weights.dot(inverse.ravel()).tolist()
         if not errors.is_plain(sums, noise, vif_sum, relative_variance, noise_trace):
@@ -224,7 +223,7 @@ class Follower:
 
     def _salvaged(self) -> Solutions:
         gramian, inflation = self._sums.gramian()[None], np.array([self._inflation])
-        sums = WindowSums(gramian[:, -2, -2], gramian[:, -1, -1], np.array([self._sums.elapsed]))
+        sums = WindowTotals(gramian[:, -2, -2], gramian[:, -1, -1], np.array([self._sums.elapsed]))
         centre = self._linearisation.centre
         found = salvage(self._errors, gramian[:, :-2, :-2], sums, inflation, centre)
         return Solutions.of(found, inflation)

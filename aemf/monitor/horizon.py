@@ -20,14 +20,14 @@ from aemf.likelihood.linearization import Linearization
 from aemf.likelihood.run import Run, Samples
 from aemf.monitor.setup import Setup
 from aemf.monitor.solver import Solutions
-from aemf.monitor.window import ErrorModel, Residuals, WindowSums, salvage
+from aemf.monitor.window import ErrorModel, Residuals, WindowTotals, salvage
 from aemf.numerics.least_squares import Options
 
 #: A step is taken on trust if it gains up to this many noise variances for each unknown.
 _TRUSTED_GAIN = 2.0
 #: Trials in one window at most, which bounds the time of an update; and after a fresh start.
 _TRIALS, _FIRST_TRIALS = 3, 12
-#: A window that leaves this many times what the last rates of the disturbances did calls for new ones.
+#: The disturbances' rates are fitted anew if a window leaves this many times what they last did.
 _OTHER_RATES = 1.5
 
 
@@ -85,11 +85,13 @@ class Horizon:
         if start is None or start.linearization.dof < 1:
             return None
         # Moving a parameter by a factor of e costs one variance. That keeps the point of
-        # linearisation sound while the plant rests, and takes no solved in the estimate.
+        # linearisation sound while the plant rests, and takes no part in the estimate.
         parameters = likelihood.parameters.with_prior(
             self._inflation * start.linearization.variance
         )
-        options = Options(tolerance=_TRUSTED_GAIN * len(parameters), most_trials=trials)
+        options = Options(
+            tolerance=_TRUSTED_GAIN * len(parameters) * self._inflation, most_trials=trials
+        )
         return replace(start, parameters=parameters).descended(options)
 
     def _is_lost(self, fit: Fit | None) -> bool:
@@ -151,7 +153,7 @@ class Horizon:
         columns = self._columns(linearization)
         step = np.linalg.lstsq(solved.factor[:-1, :-1], solved.factor[:-1, -1], rcond=None)[0]
         inflation = errors.inflation((columns @ np.r_[-step, 1]).T[None])
-        sums = WindowSums(*np.array([[solved.signal_energy], [solved.dof], [self._window]]))
+        sums = WindowTotals(*np.array([[solved.signal_energy], [solved.dof], [self._window]]))
         found = salvage(errors, gramian[None], sums, inflation, values)
         self._inflation = inflation.item()
         return WindowFit(Solutions.of(found, inflation), gramian[:-1, :-1], columns @ from_zero)

@@ -1,13 +1,14 @@
 """The tests behind an alarm. They are made every few samples, at a *look*.
 
+A look tests the window, and shorter *spans* at its end, which see a new fault sooner. The window's
+test has half of the false-alarm rate, and those of the spans the rest.
+
 Spans always come from the healthy plant's filters, which are exact for the hypothesis under test.
 Under noise alone, a fault's score ``eᵀr`` has the variance ``σ² eᵀe``. σ² is taken from an earlier
 window, which a new fault has not inflated, unless the span itself is clearly noisier.
 
 A baseline's spread between runs makes that test blunt. So with one, each span is also compared with
 an earlier span: both are of the same run, and that spread cancels.
-
-The window's test has half of the false-alarm rate, and the tests of the shorter spans the rest.
 """
 
 from typing import NamedTuple
@@ -233,7 +234,7 @@ class SpanTests:
         return change, ((G @ covariance[:, None]) * G).sum(3)
 
 
-class Findings(NamedTuple):
+class LookResults(NamedTuple):
     """What the tests found at each look."""
 
     exceeded: Array  # whether any test passed its threshold
@@ -276,7 +277,7 @@ class LookTests:
         if self._span_tests is not None:
             self._span_tests.restart()
 
-    def __call__(self, windows: Windows, spans: Spans | None) -> Findings:
+    def __call__(self, windows: Windows, spans: Spans | None) -> LookResults:
         """What is not determined is NaN and fails every comparison, so ignore NumPy's warnings."""
         distances = np.abs(windows.faults)
         if self._has_tolerance:
@@ -289,7 +290,7 @@ class LookTests:
             margins, highest = self._window_test(windows._replace(dof=dof), distances, noise_factor)
             highest = np.fmax(highest[:_NAME], np.fmax.reduce(ratios, axis=2))
             by_fault = np.fmax(distances / margins[_RAISE], ratios[_RAISE])
-        return Findings(
+        return LookResults(
             exceeded=highest[_RAISE] > 1,
             quiet=(highest[_CLEAR] < 1) & windows.first_order_holds,
             distances=distances,

@@ -9,8 +9,7 @@ import numpy as np
 
 from aemf.base.types import Array
 from aemf.data.outliers import LONGEST_SPIKE, Outlier
-from aemf.generators.filter_scheme import FilterScheme
-from aemf.generators.scheme import Scheme
+from aemf.generators.scheme import FilterScheme, Scheme
 from aemf.likelihood.run import Run, Samples
 from aemf.likelihood.shooting import guessed_tangent
 from aemf.monitor.watch import (
@@ -18,9 +17,9 @@ from aemf.monitor.watch import (
     LEARNT_FROM,
     LEAST_READINGS,
     LONGEST_DOUBT,
-    Habits,
+    NoiseStatistics,
     Watch,
-    habits,
+    statistics,
 )
 from aemf.numerics.filtering import free_response
 
@@ -63,7 +62,7 @@ class Sensors(NamedTuple):
         """From the readings of the first window. No estimate comes before that is full."""
         watch = Watch(readings)
         if len(readings) >= LEAST_READINGS:
-            _adopt(watch, habits(readings[None, :LEARNT_FROM], self.noise_std[output]))
+            _adopt(watch, statistics(readings[None, :LEARNT_FROM], self.noise_std[output]))
         return watch
 
 
@@ -122,9 +121,9 @@ def _watched(
     if run.missing is not None:
         samples, readings = (x[~run.missing[output]] for x in (samples, readings))
     watch = sensors.first_watch(output, readings[: np.searchsorted(samples, window)])
-    first = Habits(np.array([watch.jump]), np.array([watch.repeats]))
+    first = NoiseStatistics(np.array([watch.jump]), np.array([watch.repeats]))
     whole = readings[: len(readings) // LEARNT_EVERY * LEARNT_EVERY].reshape(-1, LEARNT_EVERY)
-    later = habits(whole[:, -LEARNT_FROM:], sensors.noise_std[output])
+    later = statistics(whole[:, -LEARNT_FROM:], sensors.noise_std[output])
     jumps, repeats = map(np.concatenate, zip(first, later))
     repeats = repeats[
         np.maximum.accumulate(np.where(np.isnan(repeats), 0, np.arange(len(repeats))))
@@ -160,8 +159,8 @@ def _watched(
     return watch
 
 
-def _adopt(watch: Watch, learnt: Habits) -> None:
-    """The habits of a single row of readings."""
+def _adopt(watch: Watch, learnt: NoiseStatistics) -> None:
+    """The statistics of a single row of readings."""
     watch.jump = learnt.jump.item()
     if not np.isnan(learnt.repeats.item()):
         watch.repeats = learnt.repeats.item()
@@ -186,7 +185,7 @@ class StreamScreen:
         self._waiting: deque[list[float]] = deque()
         self._handed_on = 0  # the sample of the first that is waiting
         self._stand_ins = [0.0] * scheme.sizes.y
-        #: Of each output, since its habits were last learnt.
+        #: Of each output, since its statistics were last learnt.
         self._readings: list[list[float]] = [[] for _ in self._stand_ins]
         self._verdicts_seen = [0] * scheme.sizes.y
         self._recent: deque[list[float]] = deque(maxlen=_lookback(scheme))
@@ -260,7 +259,7 @@ class StreamScreen:
     def _learn(self, output: int) -> None:
         assert self._sensors is not None
         latest = np.array([self._readings[output][-LEARNT_FROM:]])
-        _adopt(self.watches[output], habits(latest, self._sensors.noise_std[output]))
+        _adopt(self.watches[output], statistics(latest, self._sensors.noise_std[output]))
         self._readings[output].clear()
 
     def _hand_on(self) -> list[Sample]:

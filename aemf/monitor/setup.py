@@ -10,8 +10,7 @@ from aemf.base.errors import AemfError
 from aemf.base.types import Array, PerSignal
 from aemf.baseline.spread import Spread
 from aemf.fit.verdict import checked_tolerance
-from aemf.generators.filter_scheme import FilterScheme, with_filters
-from aemf.generators.scheme import Scheme
+from aemf.generators.scheme import FilterScheme, Scheme, with_filters
 from aemf.monitor.alarms import AlarmLog
 from aemf.monitor.looks import LookTests
 from aemf.monitor.spans import SpanSums, span_lengths

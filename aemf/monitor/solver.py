@@ -17,7 +17,7 @@ from aemf.monitor.window import (
     ErrorModel,
     Residuals,
     Salvaged,
-    WindowSums,
+    WindowTotals,
     fitted_values,
     salvage,
     tested_variance_of,
@@ -60,7 +60,7 @@ class Chunk(NamedTuple):
 
     samples: range
     gramian: Array  # of the regression's columns, (columns, columns, time)
-    sums: WindowSums
+    sums: WindowTotals
     #: ``(columns, channels, time)``. In the first chunk they begin a window before `samples`.
     columns: Array
 
@@ -135,7 +135,7 @@ def chunks(linearisation: Linearisation, source: Source, samples: range) -> Iter
         yield Chunk(
             samples=full,
             gramian=moving.symmetric(sums[:pairs], width),
-            sums=WindowSums(signal_energy=sums[pairs], dof=sums[pairs + 1], elapsed=elapsed),
+            sums=WindowTotals(signal_energy=sums[pairs], dof=sums[pairs + 1], elapsed=elapsed),
             columns=rows.columns,
         )
         start, length = stop, min(4 * length, longest)
@@ -148,7 +148,7 @@ class ChunkSolver:
         self._errors, self._centre = linearisation.errors, linearisation.centre
         self._window = linearisation.setup.memory.length
         self._faults = linearisation.setup.scheme.parameters.faults
-        self._last_widening = self._errors.least_inflation
+        self._last_inflation = self._errors.least_inflation
 
     def solve(self, chunk: Chunk) -> Solutions:
         with np.errstate(all="ignore"):  # dependent regressors give NaN, and are then salvaged
@@ -190,7 +190,7 @@ class ChunkSolver:
 
     def _salvage(self, chunk: Chunk, solutions: Solutions, failed: Array) -> None:
         """Write the `failed` windows anew."""
-        sums = WindowSums(*(array[failed] for array in chunk.sums))
+        sums = WindowTotals(*(array[failed] for array in chunk.sums))
         gramians, inflation = chunk.gramian[..., failed].T, solutions.inflation[failed]
         found = salvage(self._errors, gramians, sums, inflation, self._centre)
         for name, array in found._asdict().items():
@@ -204,8 +204,8 @@ class ChunkSolver:
         whole = whole.reshape(width, channels, len(window_ends), self._window)
         values = fitted_values(chunk.gramian[..., window_ends].T)
         residuals = (whole[-1] - (whole[:-1] * values.T[:, None, :, None]).sum(0)).swapaxes(0, 1)
-        factors = np.r_[self._last_widening, self._errors.inflation(residuals)]
-        self._last_widening = factors[-1]
+        factors = np.r_[self._last_inflation, self._errors.inflation(residuals)]
+        self._last_inflation = factors[-1]
         return np.repeat(factors, np.diff(np.r_[0, window_ends, length]))
 
 

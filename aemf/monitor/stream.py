@@ -105,6 +105,11 @@ class Stream:
         """Take one sample of the outputs and of the inputs, in the model's order or by name.
 
         An output that is NaN, or that a mapping leaves out, has no reading this time.
+
+        Returns
+        -------
+        Update
+            The present estimate, and any alarm.
         """
         z, time = self._signals(y, u), self._samples * self._setup.scheme.dt
         self._samples += 1
@@ -195,7 +200,7 @@ def _checked(value: Any, name: str, labels: tuple[str, ...], *, may_lack: bool) 
     return np.where(absent, np.nan, readings)
 
 
-class _Step(NamedTuple):
+class _BlockStep(NamedTuple):
     state_and_signals: Array
     next_state: Array
     outputs: Array
@@ -215,7 +220,7 @@ class Block:
         #: The last follower. Only its filters are used again, if the state names the same point.
         self._follower = Follower(setup, looks_wanted=False, fold=False)
         self._first_state = self._follower.packed()
-        self._last: _Step | None = None
+        self._last: _BlockStep | None = None
         if len(self._first_state) > MAX_BLOCK_STATES:
             raise AemfError(
                 f"The block would have {len(self._first_state):,} states, past the limit of "
@@ -249,7 +254,7 @@ class Block:
         """Faults, standard errors and validity; 0 if undetermined, since NaN breaks loops."""
         return self._step(state, signals).outputs.copy()
 
-    def _step(self, state: Array, signals: Array) -> _Step:
+    def _step(self, state: Array, signals: Array) -> _BlockStep:
         """python-control asks for each sample repeatedly, so the last answer is kept."""
         state, signals, last = np.ravel(state), np.ravel(signals), self._last
         asked = np.concatenate([state, signals])
@@ -259,5 +264,5 @@ class Block:
             self._follower = self._follower.unpacked(state if state.any() else self._first_state)
             faults, stderr, valid, _ = self._follower.take(np.r_[signals, 1.0])
             outputs = np.nan_to_num(np.r_[faults, stderr, valid])
-            self._last = last = _Step(asked, self._follower.packed(), outputs)
+            self._last = last = _BlockStep(asked, self._follower.packed(), outputs)
         return last

@@ -22,7 +22,7 @@ _FLUSH_EVERY, _DIED_OUT = 1024, 1e-100
 _LOSSLESS_SAMPLES = 4
 
 
-class Rows(NamedTuple):
+class RegressionRows(NamedTuple):
     """What some samples add to the regression."""
 
     columns: Array  # the regressors and then the target, (unknowns + 1, channels, time)
@@ -48,7 +48,7 @@ class RunningFilters:
         if projection.stands_out(residual):  # a state fitted to noise would pass for excitation
             self.state[-1] = projection.explain(residual, z).initial_state
 
-    def advance(self, z: Array, missing: Array | None = None) -> Rows:
+    def advance(self, z: Array, missing: Array | None = None) -> RegressionRows:
         """The rows of the next samples."""
         dof = self._degrees_of_freedom(z.shape[1], missing)
         if missing is not None:
@@ -57,7 +57,7 @@ class RunningFilters:
         self._remove_transients(columns, missing)
         signal_energy = self.filters.signal_gains**2 @ (z * z)
         dof[signal_energy == 0] = 0  # a log that is exactly zero, at rest, tells nothing of noise
-        return Rows(columns, signal_energy, dof)
+        return RegressionRows(columns, signal_energy, dof)
 
     def _degrees_of_freedom(self, length: int, missing: Array | None) -> Array:
         order, channels = self.filters.base.order, self.filters.channels

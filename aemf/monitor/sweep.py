@@ -9,12 +9,11 @@ from aemf.base.errors import AemfError, warn
 from aemf.base.types import Array
 from aemf.likelihood.run import Run, intervals
 from aemf.monitor.horizon import Horizon
-from aemf.monitor.relinearise import linearised_at, probe
+from aemf.monitor.relinearise import Trust, linearised_at, probe, supervise
 from aemf.monitor.setup import Setup
 from aemf.monitor.solver import Chunk, ChunkSolver, Linearisation, Solutions, chunks
 from aemf.monitor.spans import Spans
 from aemf.monitor.sums import RunningFilters
-from aemf.monitor.trust import Trust, supervise
 
 #: Looks whose spans are held at once.
 _LOOKS_AT_ONCE = 2048
@@ -53,7 +52,7 @@ class Stage(NamedTuple):
     centre: Array
 
 
-class Piece(NamedTuple):
+class SolvedWindows(NamedTuple):
     """Some windows in a row, solved."""
 
     samples: range
@@ -77,7 +76,7 @@ class Sweep:
         self._trust = Trust.initial(len(setup.scheme.parameters))
         self._held_error: Array | None = None  # from the last check
 
-    def __iter__(self) -> Iterator[Piece]:
+    def __iter__(self) -> Iterator[SolvedWindows]:
         linearisation = Linearisation.healthy(self._setup, analog=self._run.analog)
         start, length = self._setup.memory.length - 1, len(self._run)
         while start < length:
@@ -87,11 +86,11 @@ class Sweep:
             solver = ChunkSolver(linearisation)
             for chunk in chunks(linearisation, self._run.samples, range(start, stop)):
                 solutions = self._solved(solver, chunk)
-                for piece, successor in self._pieces(linearisation, chunk, solutions):
-                    if piece.samples:
-                        yield piece
+                for solved, successor in self._solved_windows(linearisation, chunk, solutions):
+                    if solved.samples:
+                        yield solved
                     if successor is not linearisation:
-                        stop = piece.samples.stop
+                        stop = solved.samples.stop
                 if successor is not linearisation:
                     break
             if start < stop:
@@ -125,26 +124,26 @@ class Sweep:
             solutions.statistic[spoilt] = solutions.tested_variance[spoilt] = np.nan
         return solutions
 
-    def _pieces(
+    def _solved_windows(
         self, linearisation: Linearisation, chunk: Chunk, solutions: Solutions
-    ) -> Iterator[tuple[Piece, Linearisation]]:
-        """The chunk, cut at each probe, and the filters that serve after each piece."""
+    ) -> Iterator[tuple[SolvedWindows, Linearisation]]:
+        """The chunk, cut at each probe, and the filters that serve after each part."""
         samples, hop, check_every = chunk.samples, self._setup.hop, self._setup.check_every
         first_look = self._setup.memory.length - 1
         while samples:
             looks = slice((first_look - samples.start) % hop, None, hop)
             if not self.automatic:
-                yield Piece(samples, solutions, None, looks), linearisation
+                yield SolvedWindows(samples, solutions, None, looks), linearisation
                 return
             checks = slice((first_look - samples.start) % check_every, None, check_every)
             checked = np.array(samples[checks], int)
             errors, due = supervise(linearisation, self._trust, checked, solutions.at(checks))
             count = int(checked[due.argmax()]) - samples.start if due.any() else len(samples)
             error = self._held(errors, checks, count)
-            piece = Piece(samples[:count], solutions.at(slice(count)), error, looks)
+            solved = SolvedWindows(samples[:count], solutions.at(slice(count)), error, looks)
             samples, solutions = samples[count:], solutions.at(slice(count, None))
             successor = self._probe(linearisation, samples.start) if samples else linearisation
-            yield piece, successor
+            yield solved, successor
             if successor is not linearisation:
                 return
 
@@ -208,7 +207,7 @@ class HorizonSweep:
         self._richness = np.zeros(len(run))
         self._new_columns: list[Array] = []  # at each look
 
-    def __iter__(self) -> Iterator[Piece]:
+    def __iter__(self) -> Iterator[SolvedWindows]:
         setup, horizon = self._setup, Horizon(self._setup)
         faults, new = setup.scheme.parameters.faults, setup.longest_span
         for look in self._looks:
@@ -222,7 +221,7 @@ class HorizonSweep:
             if solutions.determined.all():
                 self.stages.append(Stage(samples, solutions.values[:, 0], solutions.values[:, 0]))
             held = solutions.at(np.zeros(len(samples), int))
-            yield Piece(samples, held, error=None, looks=slice(1))
+            yield SolvedWindows(samples, held, error=None, looks=slice(1))
 
     def richness(self) -> Array:
         """See `Track.richness`."""

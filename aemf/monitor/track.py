@@ -9,20 +9,20 @@ from scipy import special
 from aemf.base import checks, digits
 from aemf.base.errors import AemfError, quoted
 from aemf.base.tables import Table, Tabular
-from aemf.base.types import Array, Courses, Faults, Panels, PerSignal
+from aemf.base.types import Array, Faults, Panels, PerSignal, TimeSignals
 from aemf.baseline.spread import normal_half_width, p_value_of_any
 from aemf.data.outliers import summary
 from aemf.data.record import Record
 from aemf.likelihood.run import Run
-from aemf.models.experiment import Schedule
 from aemf.models.identifiability import explanation
+from aemf.models.simulation import Schedule
 from aemf.monitor.alarms import Alarm
 from aemf.monitor.looks import Windows
 from aemf.monitor.relinearise import linearised_at
 from aemf.monitor.screening import Screened, screened
 from aemf.monitor.setup import Setup
 from aemf.monitor.solver import OneWindow, Report, report, windows_to_test
-from aemf.monitor.sweep import HorizonSweep, Piece, Sweep
+from aemf.monitor.sweep import HorizonSweep, SolvedWindows, Sweep
 from aemf.plots import estimates as plots
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ class Track(Tabular):
         self.valid, self.coloured = np.zeros((2, len(run)), bool)
         self._ends_beyond_first_order = False
         with np.errstate(all="ignore"):  # what is not determined is NaN
-            looks = [self._store(piece) for piece in sweep]
+            looks = [self._store(solved) for solved in sweep]
         self._windows = Windows(*map(np.concatenate, zip(*looks)))
         self._wait_as_a_stream_does(found.handed_on)
         self.offsets = dict(zip(scheme.problem.offsets, self._offsets))
@@ -132,7 +132,7 @@ class Track(Tabular):
     def alarms(
         self, false_alarm_rate: float = 1e-4, tolerance: PerSignal | None = None
     ) -> list[Alarm]:
-        """The spells in which the plant differed from its model, or from its baseline.
+        """The episodes in which the plant differed from its model, or from its baseline.
 
         Parameters
         ----------
@@ -141,6 +141,18 @@ class Track(Tabular):
             exceeds its threshold.
         tolerance : float, or one per fault, or some by name, optional
             The change that does not matter.
+
+        Returns
+        -------
+        list of Alarm
+            In the order of time; empty if there was none.
+
+        Examples
+        --------
+        >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1, window=600)
+        >>> power = np.tile(np.repeat([60, 0], 150), 6)
+        >>> estimator.track(estimator.simulate(power, rng=0)).alarms()
+        []
         """
         tests, log = self._setup.look_tests(false_alarm_rate, tolerance), self._setup.alarm_log()
         done = 0
@@ -164,7 +176,7 @@ class Track(Tabular):
     def plot(
         self,
         *,
-        truth: Courses | None = None,
+        truth: TimeSignals | None = None,
         confidence: float = 0.95,
         false_alarm_rate: float | None = None,
         tolerance: PerSignal | None = None,
@@ -210,11 +222,11 @@ class Track(Tabular):
         array[..., : self._setup.memory.length] = np.nan  # the rest is written once, later
         return array
 
-    def _store(self, piece: Piece) -> Windows:
+    def _store(self, solved: SolvedWindows) -> Windows:
         """Write some windows into the arrays. Gives those that end at a look."""
-        setup, solutions = self._setup, piece.solutions
-        times, offsets = slice(piece.samples.start, piece.samples.stop), len(self._offsets)
-        found = report(setup, piece.samples, solutions, piece.error)
+        setup, solutions = self._setup, solved.solutions
+        times, offsets = slice(solved.samples.start, solved.samples.stop), len(self._offsets)
+        found = report(setup, solved.samples, solutions, solved.error)
         self.faults[:, times] = found.faults
         np.sqrt(setup.with_spread(found.own_variances.T).T, out=self.stderr[:, times])
         if self._own_variances is not None:
@@ -222,16 +234,16 @@ class Track(Tabular):
         known_offsets = solutions.determined[:offsets]
         self._offsets[:, times] = np.where(known_offsets, solutions.values[:offsets], np.nan)
         self._statistic[times] = solutions.statistic
-        if piece.error is not None:
+        if solved.error is not None:
             self._statistic[times][~found.valid] = np.nan
         self.valid[times] = found.valid
         widened = solutions.inflation > setup.least_inflation
         if widened.any():
             self.coloured[times] = widened & solutions.determined.any(0)
-        self._ends_beyond_first_order = piece.error is not None and bool(piece.error[:, -1].any())
-        at_looks = Report(*(array[..., piece.looks] for array in found))
-        error = None if piece.error is None else piece.error[:, piece.looks]
-        windows = windows_to_test(solutions.at(piece.looks), at_looks, error)
+        self._ends_beyond_first_order = solved.error is not None and bool(solved.error[:, -1].any())
+        at_looks = Report(*(array[..., solved.looks] for array in found))
+        error = None if solved.error is None else solved.error[:, solved.looks]
+        windows = windows_to_test(solutions.at(solved.looks), at_looks, error)
         return Windows(*map(np.array, windows))  # copies, which let the chunk go
 
     def _wait_as_a_stream_does(self, handed_on: dict[int, int]) -> None:

@@ -13,9 +13,9 @@ import numpy as np
 from aemf.base.types import Array
 from aemf.data.outliers import LONGEST_SPIKE, MEDIAN_CHANGE, is_slow
 
-#: A sensor's habits are learnt from this many readings, and again after each so many.
+#: A sensor's statistics are learnt from this many readings, and again after each so many.
 LEARNT_FROM, LEARNT_EVERY = 128, 256
-#: Fewer readings show no habits, and fewer changes among them nothing new.
+#: Fewer readings show no statistics, and fewer changes among them nothing new.
 LEAST_READINGS, _LEAST_CHANGES = 12, 4
 #: A doubt is given up after this many samples, however slow the sensor.
 LONGEST_DOUBT = 64
@@ -27,14 +27,14 @@ _JUMP = 9.0
 _LARGE_STEPS = 5
 #: A known marker needs only this share of a jump. A value is known as one from so many spikes on.
 _MARKER_SHARE, _MARKER_SPIKES = 0.4, 2
-#: After a real jump, the next must be this many times as large, until the habits have caught up.
+#: After a real jump, the next must be this many times as large, until the statistics catch up.
 _AFTER_A_JUMP = 2.0
 #: A sensor is fine and noisy if this share of its readings change, this share of the changes turn
 #: back, and one is below this share of the stated noise. It repeats itself this often at most.
 _CHANGING, _TURNING, _SMALL_CHANGE, _MOST_REPEATS = 0.9, 0.2, 0.5, 3
 
 
-class Habits(NamedTuple):
+class NoiseStatistics(NamedTuple):
     """Numbers, or an array of each."""
 
     jump: Array  # the change beyond which a reading is in doubt
@@ -56,7 +56,7 @@ class _Reading(NamedTuple):
     reach: float  # how far the inputs could have moved it
 
 
-def habits(readings: Array, noise_std: float) -> Habits:
+def statistics(readings: Array, noise_std: float) -> NoiseStatistics:
     """From each row of readings. `noise_std` is the stated one, which may be far off."""
     changes = np.diff(readings)
     sizes, count = np.abs(changes), np.count_nonzero(changes, axis=1)
@@ -75,11 +75,11 @@ def habits(readings: Array, noise_std: float) -> Habits:
         (moments,) = np.nonzero(sizes[i])
         if is_slow(np.diff(moments), sizes[i, moments]):
             repeats[i] = 0
-    return Habits(_JUMP * noise, np.where(count < _LEAST_CHANGES, np.nan, repeats))
+    return NoiseStatistics(_JUMP * noise, np.where(count < _LEAST_CHANGES, np.nan, repeats))
 
 
 class Watch:
-    """Set `jump` and `repeats` from the sensor's `habits` before each reading that they apply to.
+    """Set `jump` and `repeats` from the sensor's `statistics` before the readings they apply to.
 
     Attributes
     ----------

@@ -28,8 +28,8 @@ PerWindow: TypeAlias = Any
 COLLINEAR = 1e12
 #: With this standard error, a 95 % interval is ±100 %: it does not even give a parameter's sign.
 _UNDETERMINED = 0.5
-#: So much of the allowance for colour is not held against a fault: it is a cautious allowance.
-_WIDENING_FORGIVEN = 4.0
+#: Variance inflation that is ignored when judging determinacy, since it errs on the safe side.
+_MOST_IGNORED_INFLATION = 4.0
 #: A parameter that has grown may have a wider interval, up to this many times.
 _MOST_GROWTH = 2.0
 #: The share of the signals' energy that is rounding.
@@ -56,7 +56,7 @@ _PRIOR_WIDTH = 2.0
 _NEARLY_COLLINEAR = 1e-2
 
 
-class WindowSums(NamedTuple):
+class WindowTotals(NamedTuple):
     """What a window holds beside its Gramian."""
 
     signal_energy: PerWindow
@@ -173,7 +173,7 @@ class ErrorModel:
 
     def noise(
         self,
-        sums: WindowSums,
+        sums: WindowTotals,
         target_energy: PerWindow,
         explained_energy: PerWindow,
         inflation: PerWindow,
@@ -189,7 +189,7 @@ class ErrorModel:
         if self._calibrated:
             noise_ratio = larger(noise_ratio, 1.0)
         variance = noise_ratio * inflation * (self.stated_variance * variance_factor)
-        judged = variance / smaller(inflation, _WIDENING_FORGIVEN)
+        judged = variance / smaller(inflation, _MOST_IGNORED_INFLATION)
         noiseless = is_noiseless(noise_ratio, residual_energy, signal_energy)
         if noiseless is not False and np.any(noiseless):  # np.any alone would slow a stream
             # A quantised sensor at rest gives a line that any decaying regressors fit exactly.
@@ -200,7 +200,7 @@ class ErrorModel:
 
     def is_plain(
         self,
-        sums: WindowSums,
+        sums: WindowTotals,
         noise: Noise,
         vif_sum: PerWindow,
         relative_variance: PerWindow,
@@ -249,7 +249,7 @@ class Salvaged(NamedTuple):
 
 
 def salvage(
-    errors: ErrorModel, gramians: Array, sums: WindowSums, inflation: Array, centre: Array
+    errors: ErrorModel, gramians: Array, sums: WindowTotals, inflation: Array, centre: Array
 ) -> Salvaged:
     """`gramians` is ``(time, columns, columns)``, and `centre` the unknowns at the point."""
     G, b, squared_scales = gramians[:, :-1, :-1], gramians[:, :-1, -1], errors.local_scales**2

@@ -1,4 +1,4 @@
-"""Discrete-time filtering in blocks, so that BLAS does the work of the loop over samples."""
+"""``x⁺ = A x + B u``, ``y = C x + D u``, in blocks, so that BLAS does the loop over samples."""
 
 import numpy as np
 

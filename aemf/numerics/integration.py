@@ -1,14 +1,17 @@
-"""One integration step from each of many starts at once, each with a method that suits it.
+"""One step of ``x′ = f(t, x, v, p)`` from each of many starts, or *points*, at once.
 
-The change keeps more digits than the new states would. `sizes` are those of the states.
+Each point gets the method that suits it: Runge–Kutta, an implicit one if it is stiff, or one for
+rates that jump. Each gives the change of the states, which keeps more digits than the new states
+would. `sizes` are those of the states.
 
-A smooth method would see the jump only at its few points, and so the step would jump as its start
-moves. Here the jump is found by bisection, and the step goes on from there. Where the rates on both
-sides point at the jump, the state slides along it, under a mix of them: Filippov's solution. That
-is how friction holds a body at rest.
+Dry friction's rates jump where the speed passes through zero. A smooth method would see that only
+at its few stages, and so the step would jump as its start moves. Here the jump is found by
+bisection, and the step goes on from there. Where the rates on both sides point at the jump, the
+state slides along it, under a mix of them: Filippov's solution. That is how friction holds a body
+at rest.
 
-A `StepPlan` holds the choice, so that nearby starts can be stepped in just the same way: only then do
-differences between them give derivatives.
+A `StepPlan` holds the choice, so that nearby starts can be stepped in just the same way: only then
+do differences between them give derivatives.
 """
 
 from collections.abc import Callable
@@ -18,7 +21,7 @@ import numpy as np
 
 from aemf.base.types import TINY, Array
 
-#: From times, states, inputs and parameters to the states' rates. Lanes are the last axis.
+#: From times, states, inputs and parameters to the states' rates. Points are the last axis.
 Rates = Callable[[Array, Array, Array, Array], Array]
 
 #: The relative change by which the rates are differentiated. It is wide: J need not be exact, but
@@ -46,18 +49,18 @@ _RESOLUTION_ACROSS_JUMPS = 3e-4
 _PASSING = 0.01
 #: Twice the substeps leave a 16th of the error if the plant is smooth. This is counted on.
 _GAIN = 8
-#: A lane that is left with this many times the tolerance is rough.
+#: A point that is left with this many times the tolerance is rough.
 _ROUGH = 10
 #: The most substeps: explicit, implicit and across jumps. A step that needs more has a kink in it.
 _MOST_EXPLICIT, _MOST_IMPLICIT, _MOST_ACROSS_JUMPS = 32, 64, 4
-#: A lane is stiff if its fastest time constant goes into a step more than so many times.
+#: A point is stiff if its fastest time constant goes into a step more than so many times.
 _STIFF = 8.0
 #: A difference so many times as narrow tells a jump from a steep slope.
 _NARROWER = 100.0
 
 
 class Starts(NamedTuple):
-    """The last axis of each array is that of the lanes."""
+    """The last axis of each array is that of the points."""
 
     times: Array
     durations: Array
@@ -66,8 +69,8 @@ class Starts(NamedTuple):
     slopes: Array  # of the inputs, over time
     parameters: Array
 
-    def pick(self, lanes: Array | slice) -> "Starts":
-        return Starts(*(array[..., lanes] for array in self))
+    def pick(self, points: Array | slice) -> "Starts":
+        return Starts(*(array[..., points] for array in self))
 
     def moved(self, after: Array | float, change: Array | float) -> "Starts":
         """To a time `after` the start, when the states have moved by `change`."""
@@ -107,7 +110,7 @@ def implicit(function: Rates, starts: Starts, sizes: Array) -> Array:
 
 
 def rates_and_slopes(function: Rates, starts: Starts, sizes: Array) -> tuple[Array, Array]:
-    """f; and ``∂f/∂x`` as ``(lanes, states, states)``, which is zero where the function fails."""
+    """f; and ``∂f/∂x`` as ``(points, states, states)``, which is zero where the function fails."""
     here, steps = starts.rates(function), np.diag(_DIFFERENCE * sizes)
     columns = [(starts.rates(function, 0, step[:, None]) - here) / step.sum() for step in steps]
     slopes = np.reshape(columns, (len(sizes), *here.shape)).T
@@ -115,9 +118,9 @@ def rates_and_slopes(function: Rates, starts: Starts, sizes: Array) -> tuple[Arr
 
 
 class _Jumps(NamedTuple):
-    """Along straight lines, in those `lanes` that have one."""
+    """Along straight lines, in those `points` that have one."""
 
-    lanes: Array
+    points: Array
     shares: Array  # of the line, before the jump
     before: Array  # the rates just there
     after: Array
@@ -125,19 +128,19 @@ class _Jumps(NamedTuple):
 
 def has_jumps(function: Rates, starts: Starts, rates: Array, sizes: Array) -> bool:
     """Whether any step would meet one. `rates` are those at the starts."""
-    return bool(len(_ahead(function, starts, rates, sizes).lanes))
+    return bool(len(_ahead(function, starts, rates, sizes).points))
 
 
 def across_jumps(function: Rates, starts: Starts, sizes: Array) -> Array:
-    """As `explicit`, which it is in the lanes that meet no jump. The others are of lower order."""
+    """As `explicit`, which it is in the points that meet no jump. The others are of lower order."""
     changes, rates = explicit(function, starts, sizes), starts.rates(function)
-    lanes, shares, before, after = _ahead(function, starts, rates, sizes)
-    starts, rates = starts.pick(lanes), rates[:, lanes]
+    points, shares, before, after = _ahead(function, starts, rates, sizes)
+    starts, rates = starts.pick(points), rates[:, points]
     reached = _AHEAD * shares * starts.durations
     time = np.minimum(reached, starts.durations)
     so_far = time * (rates + (before - rates) * time / (2 * reached + TINY))
     left = starts.durations - time
-    changes[:, lanes] = so_far + left * _mixed_rates(
+    changes[:, points] = so_far + left * _mixed_rates(
         function, starts.moved(starts.durations, so_far), left, (before, after), sizes
     )
     return changes
@@ -154,7 +157,7 @@ def _mixed_rates(
     line = (left * (before - after))[:, back]
     found = _located(function, ends.pick(back), there[:, back], 0 * left[back], line, sizes)
     shares = np.ones(len(back))  # of the rates before
-    shares[found.lanes] = found.shares
+    shares[found.points] = found.shares
     mean = (after + there) / 2  # Heun's method
     mean[:, back] = after[:, back] + shares * (before - after)[:, back]
     return mean
@@ -169,13 +172,13 @@ def _located(
     function: Rates, starts: Starts, rates: Array, time: Array, change: Array, sizes: Array
 ) -> _Jumps:
     """On the lines that take `time` and make this `change`. Keep the half that changes more."""
-    lanes: Array = np.arange(len(time))
+    points: Array = np.arange(len(time))
     shares: Array = np.zeros(len(time))
     width = 1.0
     before, after = rates, starts.rates(function, time, change)
     least = _SMOOTH * _distance(before, after, sizes) + _NEGLIGIBLE_JUMP / starts.durations
     for _ in range(_BISECTIONS):
-        if not len(lanes):
+        if not len(points):
             break
         width /= 2
         middle = starts.rates(function, (shares + width) * time, (shares + width) * change)
@@ -185,14 +188,19 @@ def _located(
         shares = shares + later * width
         kept = np.maximum(first, second) > least
         if not kept.all():
-            starts, lanes, shares, least = starts.pick(kept), lanes[kept], shares[kept], least[kept]
+            starts, points, shares, least = (
+                starts.pick(kept),
+                points[kept],
+                shares[kept],
+                least[kept],
+            )
             time, change, before, after = (
                 time[kept],
                 change[:, kept],
                 before[:, kept],
                 after[:, kept],
             )
-    return _Jumps(lanes, shares + width / 2, before, after)
+    return _Jumps(points, shares + width / 2, before, after)
 
 
 def _distance(rates: Array, others: Array, sizes: Array) -> Array:
@@ -200,22 +208,22 @@ def _distance(rates: Array, others: Array, sizes: Array) -> Array:
 
 
 class StepPlan(NamedTuple):
-    """How each lane is stepped."""
+    """How each point is stepped."""
 
     substeps: Array
     stiff: Array
     #: What is left of the step's error, as a share of the states' mean change in a step.
     errors: Array
-    #: Whether the rates jump anywhere. Then every lane that is not stiff looks out for that.
+    #: Whether the rates jump anywhere. Then every point that is not stiff looks out for that.
     jumps: bool = False
 
     @classmethod
-    def exact(cls, lanes: int) -> "StepPlan":
-        return cls(np.ones(lanes, int), np.zeros(lanes, bool), np.zeros(lanes))
+    def exact(cls, points: int) -> "StepPlan":
+        return cls(np.ones(points, int), np.zeros(points, bool), np.zeros(points))
 
     @property
     def rough(self) -> Array:
-        """The lanes that may have a jump or a kink in their step."""
+        """The points that may have a jump or a kink in their step."""
         return np.asarray((self.errors > _ROUGH * _TOLERANCE) | self.jumps)
 
     @property
@@ -223,12 +231,12 @@ class StepPlan(NamedTuple):
         """Of a run of steps and of its derivatives, as a share of the signals' variation."""
         return _RESOLUTION_ACROSS_JUMPS if self.jumps else _TOLERANCE
 
-    def pick(self, lanes: Array | slice) -> "StepPlan":
-        return StepPlan(self.substeps[lanes], self.stiff[lanes], self.errors[lanes], self.jumps)
+    def pick(self, points: Array | slice) -> "StepPlan":
+        return StepPlan(self.substeps[points], self.stiff[points], self.errors[points], self.jumps)
 
 
 def planned(function: Rates, starts: Starts, sizes: Array, *, checked: bool = True) -> StepPlan:
-    """Enough substeps for each lane's fastest mode. `sizes` are those of the states.
+    """Enough substeps for each point's fastest mode. `sizes` are those of the states.
 
     If it is to be `checked`, they are then doubled until that no longer changes the step.
     """
@@ -243,26 +251,29 @@ def planned(function: Rates, starts: Starts, sizes: Array, *, checked: bool = Tr
     stiff = speeds > _STIFF
     substeps = np.where(stiff, 1, 2 ** np.ceil(np.log2(np.maximum(speeds, 1)))).astype(int)
     jumps = has_jumps(function, starts.pick(~stiff), rates[:, ~stiff], sizes)
-    plan, open_lanes = StepPlan(substeps, stiff, np.zeros(len(stiff)), jumps), np.arange(len(stiff))
+    plan, open_points = (
+        StepPlan(substeps, stiff, np.zeros(len(stiff)), jumps),
+        np.arange(len(stiff)),
+    )
     if not checked:
         return plan
     most = np.where(stiff, _MOST_IMPLICIT, _MOST_ACROSS_JUMPS if jumps else _MOST_EXPLICIT)
     changes = stepped(function, starts, plan, sizes)
     units = _typical(changes) + _ROUNDING / _TOLERANCE * sizes[:, None]
     scaled = slopes * starts.durations[:, None, None]
-    while len(open_lanes):
-        finer = plan.pick(open_lanes)._replace(substeps=2 * substeps[open_lanes])
-        better = stepped(function, starts.pick(open_lanes), finer, sizes)
-        lasting = _lasting(better - changes[:, open_lanes], scaled[open_lanes], finer.stiff)
+    while len(open_points):
+        finer = plan.pick(open_points)._replace(substeps=2 * substeps[open_points])
+        better = stepped(function, starts.pick(open_points), finer, sizes)
+        lasting = _lasting(better - changes[:, open_points], scaled[open_points], finer.stiff)
         errors = (np.abs(lasting) / units).max(0, initial=0)
-        changes[:, open_lanes] = better
+        changes[:, open_points] = better
         doubled = ~(errors <= _TOLERANCE)
-        substeps[open_lanes[doubled]] *= 2
-        plan.errors[open_lanes] = errors = np.where(doubled, errors / _GAIN, errors)
+        substeps[open_points[doubled]] *= 2
+        plan.errors[open_points] = errors = np.where(doubled, errors / _GAIN, errors)
         # Substeps cannot help where the function fails, but one that overshot may have led there.
         hopeless = np.isnan(errors) & (finer.substeps > _STIFF)
-        going_on = ~(errors <= _TOLERANCE) & ~hopeless & (finer.substeps < most[open_lanes])
-        open_lanes = open_lanes[going_on]
+        going_on = ~(errors <= _TOLERANCE) & ~hopeless & (finer.substeps < most[open_points])
+        open_points = open_points[going_on]
         if errors[going_on].sum() <= _TOLERANCE * len(stiff):  # a few kinks do not add up to much
             break
     return plan
@@ -274,14 +285,14 @@ def stepped(function: Rates, starts: Starts, plan: StepPlan, sizes: Array) -> Ar
     substeps = starts._replace(durations=starts.durations / plan.substeps)
     for stiff, method in ((False, across_jumps if plan.jumps else explicit), (True, implicit)):
         counts = np.where(plan.stiff == stiff, plan.substeps, 0)
-        lanes: Array | slice = slice(None)
+        points: Array | slice = slice(None)
         going = substeps
         for done in range(counts.max(initial=0)):
             if done & (done - 1) == 0 and (counts <= done).any():  # counts are powers of two
-                lanes = np.flatnonzero(counts > done)
-                going = substeps.pick(lanes)
-            here = going.moved(done * going.durations, changes[:, lanes]) if done else going
-            changes[:, lanes] += method(function, here, sizes)
+                points = np.flatnonzero(counts > done)
+                going = substeps.pick(points)
+            here = going.moved(done * going.durations, changes[:, points]) if done else going
+            changes[:, points] += method(function, here, sizes)
     return changes
 
 

@@ -20,7 +20,7 @@ _LEAST_STATE_ERROR = 1e-3
 _NO_NOISE = 1e-9
 
 
-class Innovations(NamedTuple):
+class WhiteningFilter(NamedTuple):
     """A whitening filter, as a complex stack."""
 
     filter: LTI
@@ -28,7 +28,7 @@ class Innovations(NamedTuple):
     covariance_slopes: Array
 
 
-def innovations(system: LTI, noise: LTI, *, slowest_pole: float) -> Innovations:
+def innovations(system: LTI, noise: LTI, *, slowest_pole: float) -> WhiteningFilter:
     """The filter that turns known signals v into white innovations of unit variance.
 
     The model is ``x⁺ = A x + B v + G w`` and ``0 = C x + D v + H w``, with G and H in
@@ -53,7 +53,7 @@ def innovations(system: LTI, noise: LTI, *, slowest_pole: float) -> Innovations:
         C=whitening @ C,
         D=whitening @ system.D,
     )
-    return Innovations(whitening_filter, covariance_slopes)
+    return WhiteningFilter(whitening_filter, covariance_slopes)
 
 
 def _gain_and_covariance(A: Array, C: Array, G: Array, H: Array, P: Array) -> tuple[Array, Array]:

@@ -34,9 +34,10 @@ _DIFFERENCE = 1e-6
 class Options:
     """When to stop, and how the trust region changes. Sizes are relative changes of the values."""
 
-    #: A step whose predicted fall of the cost is negligible at this tolerance is the last.
+    #: A step whose predicted fall of the cost is under this many `cost_unit`s is the last.
     tolerance: float = 1e-5
-    #: This one will do once a step has failed, or the falls shrink less than `fast` times a step.
+    #: So is one that `is_negligible` at this tolerance, once a step has failed, or has left more
+    #: than the inverse of `fast` of the last fall.
     acceptable: float = 1e-2
     fast: float = 30.0
     #: So is one whose fall is this share of the cost that it leaves.
@@ -102,11 +103,14 @@ class LocalModel(Protocol):
     @property
     def cost(self) -> float: ...
 
+    @property
+    def cost_unit(self) -> float: ...
+
     def fall_from(self, other: Self) -> float:
         """The cost there, less the cost here."""
 
     def is_negligible(self, fall: float, tolerance: float) -> bool:
-        """Whether a fall of the cost is not worth a step."""
+        """Whether it is under so many units; or more, where the local model is in doubt."""
 
 
 Local = TypeVar("Local", bound=LocalModel)
@@ -151,12 +155,9 @@ def least_squares(
     while True:
         full = best_step(current, domain, max(radius, options.first_radius))
         is_slow = failures > 0 or full.limited or full.fall * options.fast > last_fall
-        tolerance = max(options.tolerance, options.acceptable) if is_slow else options.tolerance
-        left = current.cost + domain.prior_cost(current.values) - full.fall
-        is_small = 0 < full.size < options.least_step or full.fall <= options.least_share * abs(
-            left
-        )
-        if is_small or current.is_negligible(full.fall, tolerance):
+        if _is_small(full, current, domain, options) or (
+            is_slow and current.is_negligible(full.fall, options.acceptable)
+        ):
             return Solution(current, path, Stop.CONVERGED, trials)
         if failures == options.most_failures or trials == options.most_trials:
             return Solution(current, path, Stop.STALLED if failures else Stop.EXHAUSTED, trials)
@@ -176,6 +177,12 @@ def least_squares(
             radius = step.size / 2
         current, failures, last_fall = trial, 0, full.fall
         path.append(current.values)
+
+
+def _is_small(step: Step, current: LocalModel, domain: Domain, options: Options) -> bool:
+    left = current.cost + domain.prior_cost(current.values) - step.fall
+    least_fall = max(options.tolerance * current.cost_unit, options.least_share * abs(left))
+    return step.fall <= least_fall or 0 < step.size < options.least_step
 
 
 def _is_nearer(
@@ -289,6 +296,10 @@ class _Residual:
     @property
     def cost(self) -> float:
         return float(self.residual @ self.residual)
+
+    @property
+    def cost_unit(self) -> float:
+        return self.cost
 
     def fall_from(self, other: "_Residual") -> float:
         return other.cost - self.cost

@@ -1,4 +1,7 @@
-"""Least squares over a moving window, for all samples at once. Time is the last axis."""
+"""Least squares over a moving window, for all samples at once. Time is the last axis.
+
+At each sample k, ``δ[k] = (Σ EᵀE)⁻¹ Σ Eᵀr``, with the sums over the window that ends at k.
+"""
 
 from typing import NamedTuple
 
@@ -64,7 +67,7 @@ def symmetric(triangle: Array, size: int) -> Array:
     return triangle[high * (high + 1) // 2 + np.minimum(i, j)]
 
 
-class Solutions(NamedTuple):
+class MovingSolution(NamedTuple):
     """Least squares at each sample. Nothing is finite where the regressors are dependent."""
 
     values: Array  # (n, time)
@@ -72,7 +75,7 @@ class Solutions(NamedTuple):
     scores: Array  # the root of the energy that each regressor explains beyond those before it
 
 
-def solve(gramians: Array) -> Solutions:
+def solve(gramians: Array) -> MovingSolution:
     """Least squares for the last column of Gramians ``(n + 1, n + 1, time)``, by Cholesky."""
     n = len(gramians) - 1
     root = np.zeros(gramians[:n, :n].shape)  # the inverse of the lower factor
@@ -86,7 +89,7 @@ def solve(gramians: Array) -> Solutions:
         inverse[i, : i + 1] = np.einsum("kt,kjt->jt", root[i:, i], root[i:, : i + 1])
         inverse[:i, i] = inverse[i, :i]
     scores = times(root, gramians[n, :n])
-    return Solutions(times(root.swapaxes(0, 1), scores), inverse, scores)
+    return MovingSolution(times(root.swapaxes(0, 1), scores), inverse, scores)
 
 
 def times(matrices: Array, vectors: Array) -> Array:

@@ -35,6 +35,12 @@ class PolynomialMatrix:
     Attributes
     ----------
     coefficients : ndarray, shape (degree + 1, rows, columns)
+
+    Examples
+    --------
+    >>> P = aemf.PolynomialMatrix([[[1, 0]], [[2, 1]]])  # [1 + 2q, q]
+    >>> P(3)
+    array([[7., 3.]])
     """
 
     __array_ufunc__ = None  # so that `array @ P` reaches __rmatmul__

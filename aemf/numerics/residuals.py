@@ -1,6 +1,6 @@
-"""Tests of whether a residual is mere noise.
+"""A residual as a time series: tests of whether it is mere noise, and models of its spectrum.
 
-Residuals come as a list of pieces ``(channels, time)``. Each channel is treated on its own, after
+Residuals come as a list of segments ``(channels, time)``. Each channel is treated on its own, after
 a rotation to principal axes. Where a channel has no value it is NaN, and its other values are taken
 as if they followed one another.
 """
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import fft, special
 from scipy.signal import lfilter
 
 from aemf.base.types import TINY, Array
@@ -25,17 +25,27 @@ _LAGS = 20
 _SAMPLES_PER_TERM = 5
 #: A channel with this share of the largest energy holds no noise, and such a regressor nothing new.
 _NEGLIGIBLE = 1e-8
-#: The test for following the inputs looks at this many pieces and samples, with so many regressors.
-_MOST_PIECES, _MOST_SAMPLES, _MOST_REGRESSORS = 64, 2**16, 200
+#: The test for following the inputs takes at most so many segments, samples and regressors.
+_MOST_SEGMENTS, _MOST_SAMPLES, _MOST_REGRESSORS = 64, 2**16, 200
 #: It tries each input at these delays, and smoothed by lags with these poles.
 _DELAYS, _SMOOTHING_POLES = range(4), (0.8, 0.95, 0.99, 0.998)
+
+#: Samples enough to fit any colour.
+_ENOUGH_SAMPLES = 2**17
+#: Each coefficient needs this many samples in each segment.
+_SAMPLES_PER_COEFFICIENT = 10
+#: A prediction error this small beside the last order's is rounding.
+_EXACT = 1e-10
+
+#: Bands spaced evenly in the logarithm of the frequency, and as many spaced evenly in it.
+_BANDS = 96
 
 
 class Evidence(NamedTuple):
     """What a fit leaves for a later diagnosis."""
 
     residuals: list[Array]
-    inputs: list[Array]  # in the same pieces
+    inputs: list[Array]  # in the same segments
     feedthrough: bool  # whether inputs reach the outputs within the same sample
     spectral_peak: float  # of the residual where the model is right: 1 if that is white
     whiteness: float  # a p-value
@@ -48,44 +58,44 @@ class Evidence(NamedTuple):
 
     @property
     def samples(self) -> int:
-        return sum(piece.shape[1] for piece in self.residuals)
+        return sum(segment.shape[1] for segment in self.residuals)
 
 
-def by_channel(pieces: list[Array]) -> list[list[Array]]:
-    """For each channel that holds noise, its part of each piece, without the NaN.
+def by_channel(segments: list[Array]) -> list[list[Array]]:
+    """For each channel that holds noise, its part of each segment, without the NaN.
 
-    A piece may be ``(columns, channels, time)``, with the residual last: all are treated as it is.
+    A segment may be ``(columns, channels, time)``, with the residual last: all are treated alike.
     """
-    residuals = [piece.reshape(-1, *piece.shape[-2:])[-1] for piece in pieces]
+    residuals = [segment.reshape(-1, *segment.shape[-2:])[-1] for segment in segments]
     if not _has_gaps(residuals):
-        energy, axes = np.linalg.eigh(sum(piece @ piece.T for piece in residuals))
+        energy, axes = np.linalg.eigh(sum(segment @ segment.T for segment in residuals))
         noisy = axes.T[energy > _NEGLIGIBLE * energy[-1]]
-        return [[axis @ piece for piece in pieces] for axis in noisy]
-    energy = np.sum([np.nansum(piece**2, axis=1) for piece in residuals], axis=0)
+        return [[axis @ segment for segment in segments] for axis in noisy]
+    energy = np.sum([np.nansum(segment**2, axis=1) for segment in residuals], axis=0)
     channels = []
     for j in np.flatnonzero(energy > _NEGLIGIBLE * np.max(energy)):
-        parts = [piece[..., j, ~np.isnan(r[j])] for piece, r in zip(pieces, residuals)]
+        parts = [segment[..., j, ~np.isnan(r[j])] for segment, r in zip(segments, residuals)]
         channels.append([part for part in parts if part.shape[-1]])
     return channels
 
 
-def autocorrelation(pieces: list[Array], lags: int) -> Array:
+def autocorrelation(segments: list[Array], lags: int) -> Array:
     """Of one channel, from lag 1 on."""
     sums = np.zeros(lags + 1)
-    for piece in pieces:
-        for lag in range(min(lags + 1, len(piece))):
-            sums[lag] += piece[lag:] @ piece[: len(piece) - lag]
+    for segment in segments:
+        for lag in range(min(lags + 1, len(segment))):
+            sums[lag] += segment[lag:] @ segment[: len(segment) - lag]
     return sums[1:] / max(sums[0], TINY)
 
 
 def whiteness(residuals: list[Array]) -> float:
     """The p-value of the Ljung–Box test over all channels."""
     statistic, terms = 0.0, 0
-    for pieces in by_channel(residuals):
-        samples = sum(map(len, pieces))
-        lags = min(_LAGS, samples // (_SAMPLES_PER_TERM * len(pieces)))
-        pairs = samples - len(pieces) * np.arange(1, lags + 1)
-        statistic += samples * (samples + 2) * (autocorrelation(pieces, lags) ** 2 / pairs).sum()
+    for segments in by_channel(residuals):
+        samples = sum(map(len, segments))
+        lags = min(_LAGS, samples // (_SAMPLES_PER_TERM * len(segments)))
+        pairs = samples - len(segments) * np.arange(1, lags + 1)
+        statistic += samples * (samples + 2) * (autocorrelation(segments, lags) ** 2 / pairs).sum()
         terms += lags
     return float(special.chdtrc(terms, statistic)) if terms else 1.0
 
@@ -96,18 +106,18 @@ def slowness(residuals: list[Array]) -> float:
     It is 1 for white noise, and large where a model's smooth error stands above the noise. It is
     2 / d for Durbin and Watson's statistic d, but never below 1.
     """
-    pieces = [piece for channel in by_channel(residuals) for piece in channel]
-    changes = sum(float(np.sum(np.diff(piece) ** 2)) for piece in pieces)
-    return max(1.0, 2 * sum(float(piece @ piece) for piece in pieces) / max(changes, TINY))
+    segments = [segment for channel in by_channel(residuals) for segment in channel]
+    changes = sum(float(np.sum(np.diff(segment) ** 2)) for segment in segments)
+    return max(1.0, 2 * sum(float(segment @ segment) for segment in segments) / max(changes, TINY))
 
 
 def evenness(residuals: list[Array]) -> float:
     """The p-value for the channels being uncorrelated and equally noisy (Mauchly's test)."""
     if _has_gaps(residuals):
-        channels = [np.concatenate(pieces) for pieces in by_channel(residuals)]
+        channels = [np.concatenate(segments) for segments in by_channel(residuals)]
         return equal_variances([row @ row for row in channels], [len(row) for row in channels])
-    energy = np.linalg.eigvalsh(sum(piece @ piece.T for piece in residuals))
-    count, samples = len(energy), sum(piece.shape[1] for piece in residuals)
+    energy = np.linalg.eigvalsh(sum(segment @ segment.T for segment in residuals))
+    count, samples = len(energy), sum(segment.shape[1] for segment in residuals)
     if count == 1 or not energy[-1] > 0:
         return 1.0
     statistic = -samples * np.log(np.maximum(energy / energy.mean(), TINY)).sum()
@@ -125,7 +135,7 @@ def equal_variances(sums_of_squares: ArrayLike, dof: ArrayLike) -> float:
 
 
 def _has_gaps(residuals: list[Array]) -> bool:
-    return any(np.isnan(piece).any() for piece in residuals)
+    return any(np.isnan(segment).any() for segment in residuals)
 
 
 class InputDependence(NamedTuple):
@@ -139,7 +149,7 @@ def input_dependence(
     residuals: list[Array], inputs: list[Array], *, feedthrough: bool, spectral_peak: float = 1.0
 ) -> InputDependence:
     """Regress the residual on filtered inputs. The arguments are as in `Evidence`."""
-    residual, none = np.hstack(residuals[:_MOST_PIECES])[:, :_MOST_SAMPLES], InputDependence(1, 0)
+    residual, none = np.hstack(residuals[:_MOST_SEGMENTS])[:, :_MOST_SAMPLES], InputDependence(1, 0)
     count = len(inputs[0])
     needed = _SAMPLES_PER_TERM * len(_DELAYS) * count
     rows = [row for row in residual if (~np.isnan(row)).sum() >= needed and np.nansum(row**2)]
@@ -165,17 +175,17 @@ def input_dependence(
     return InputDependence(float(p_value), float(max(shares)))
 
 
-def _filtered_inputs(pieces: list[Array], values: int, feedthrough: bool) -> Array:
+def _filtered_inputs(segments: list[Array], values: int, feedthrough: bool) -> Array:
     """The delayed and the smoothed inputs as columns: as many as so many values can bear."""
     # In closed loop the present input holds the present noise, so it is left out if it can be.
     least_delay = 0 if feedthrough else 1
     filters = [([0.0] * (least_delay + delay) + [1.0], [1.0]) for delay in _DELAYS]
     filters += [([0.0] * least_delay + [1 - pole], [1.0, -pole]) for pole in _SMOOTHING_POLES]
-    inputs = len(pieces[0])
+    inputs = len(segments[0])
     affordable = min(values // (_SAMPLES_PER_TERM * inputs), max(2, _MOST_REGRESSORS // inputs))
     filtered = [
-        np.vstack([lfilter(b, a, piece[:, :_MOST_SAMPLES]) for b, a in filters[:affordable]])
-        for piece in pieces[:_MOST_PIECES]
+        np.vstack([lfilter(b, a, segment[:, :_MOST_SAMPLES]) for b, a in filters[:affordable]])
+        for segment in segments[:_MOST_SEGMENTS]
     ]
     return np.hstack(filtered).T
 
@@ -184,3 +194,70 @@ def _orthonormal(columns: Array) -> Array:
     columns = columns / np.maximum(np.linalg.norm(columns, axis=0), TINY)
     U, singular_values, _ = np.linalg.svd(columns, full_matrices=False)
     return U[:, singular_values > _NEGLIGIBLE]
+
+
+class Autoregression(NamedTuple):
+    """``a₀ x[k] + a₁ x[k − 1] + ... = e[k]`` with ``a₀ = 1``, and the variance of the white e."""
+
+    polynomial: Array
+    variance: float
+
+
+def burg(segments: list[Array], most_order: int, *, penalty: float = 2.0) -> Autoregression:
+    """Fit by Burg's method, and choose the order by a `penalty` on each coefficient.
+
+    The default makes that Akaike's criterion.
+    """
+    variance = float(sum(segment @ segment for segment in segments) / sum(map(len, segments)))
+    kept = segments[: np.searchsorted(np.cumsum([*map(len, segments)]), _ENOUGH_SAMPLES) + 1]
+    samples = sum(map(len, kept))
+    most_order = min(most_order, samples // (_SAMPLES_PER_COEFFICIENT * len(kept)))
+    forward, backward, polynomial = kept, kept, np.ones(1)  # the errors of prediction, both ways
+    best, best_criterion = Autoregression(polynomial, variance), np.log(variance)
+    for order in range(1, most_order + 1):
+        pairs = [(f[1:], b[:-1]) for f, b in zip(forward, backward)]
+        energy = sum(f @ f + b @ b for f, b in pairs)
+        reflection = -2 * sum(f @ b for f, b in pairs) / max(energy, TINY)
+        if 1 - reflection**2 < _EXACT:
+            break
+        forward = [f + reflection * b for f, b in pairs]
+        backward = [b + reflection * f for f, b in pairs]
+        polynomial = np.r_[polynomial, 0] + reflection * np.r_[0, polynomial[::-1]]  # Levinson
+        variance *= 1 - reflection**2
+        criterion = np.log(variance) + penalty * order / samples
+        if criterion < best_criterion:
+            best, best_criterion = Autoregression(polynomial, variance), criterion
+    return best
+
+
+class Periodogram(NamedTuple):
+    """Unit white noise has the identity as its mean `power`."""
+
+    angles: Array  # each band's mean frequency, in radians per sample
+    power: Array  # (bands, channels, channels)
+    counts: Array  # the real numbers behind each band, for each channel
+
+
+def periodogram(segments: list[Array]) -> Periodogram:
+    """Of segments ``(channels, time)``, half a step off the usual frequencies: never at 0."""
+    channels, longest = len(segments[0]), max(segment.shape[1] for segment in segments)
+    edges = np.union1d(np.geomspace(np.pi / longest, np.pi, _BANDS), np.linspace(0, np.pi, _BANDS))
+    counts, angle_sums = np.zeros((2, len(edges)))
+    power = np.zeros((len(edges), channels, channels), complex)
+    for segment in segments:
+        length = segment.shape[1]
+        half_step = np.exp(-1j * np.pi * np.arange(length) / length)
+        spectrum = fft.fft(segment * half_step)[:, : length // 2] / np.sqrt(length)
+        angles = 2 * np.pi * (np.arange(length // 2) + 0.5) / length
+        bands = np.searchsorted(edges, angles)
+        for band, first, count in zip(*np.unique(bands, return_index=True, return_counts=True)):
+            lines = spectrum[:, first : first + count]
+            power[band] += lines @ lines.conj().T
+            angle_sums[band] += angles[first : first + count].sum()
+            counts[band] += count
+    used = counts > 0
+    return Periodogram(
+        angles=angle_sums[used] / counts[used],
+        power=power[used] / counts[used, None, None],
+        counts=2 * counts[used],
+    )

@@ -17,7 +17,7 @@ _LOGARITHMIC_FROM = 20
 _CENTRED: dict[str, Any] = {"ha": "center", "va": "center", "backgroundcolor": "white"}
 
 
-class Spell(Protocol):
+class DrawnAlarm(Protocol):
     """An alarm, as far as it is drawn."""
 
     @property
@@ -70,7 +70,7 @@ def bands(
     half_width: Array,
     confidence: float,
     truth: Array | None,
-    alarms: Sequence[Spell],
+    alarms: Sequence[DrawnAlarm],
     ax: Panels | None,
 ) -> Panels:
     """Faults over time, each on its own axes or all on one."""

@@ -63,7 +63,7 @@ def comparison(names: Sequence[str], shares: Array, whole: str, ax: "Axes | None
     return ax
 
 
-class Progress(NamedTuple):
+class Milestone(NamedTuple):
     """One estimate on the way."""
 
     time: float
@@ -74,7 +74,7 @@ class Progress(NamedTuple):
 
 def test(
     inputs: Array,
-    progress: Sequence[Progress],
+    progress: Sequence[Milestone],
     *,
     input_labels: Sequence[str],
     names: Sequence[str],
@@ -104,7 +104,7 @@ def test(
 
 
 def _estimates(
-    ax: "Axes", progress: Sequence[Progress], names: Sequence[str], truth: Array | None
+    ax: "Axes", progress: Sequence[Milestone], names: Sequence[str], truth: Array | None
 ) -> None:
     times = [each.time for each in progress]
     for i, name in enumerate(names):
@@ -120,7 +120,7 @@ def _estimates(
     style.in_percent(ax.yaxis)
 
 
-def _errors(ax: "Axes", progress: Sequence[Progress], precision: Array) -> None:
+def _errors(ax: "Axes", progress: Sequence[Milestone], precision: Array) -> None:
     times, one_goal = [each.time for each in progress], len(set(precision)) == 1
     for i, goal in enumerate(precision):
         colour = style.colour(i)

@@ -9,7 +9,7 @@ import pytest
 import tclab
 
 import aemf
-from aemf.active import looks
+from aemf.active import interim
 from tests.support import rigs
 from tests.support.active import Rig, board_model, lag_rig, plants, run, spring
 
@@ -148,7 +148,7 @@ def test_lost_readings_failed_fits_and_mistakes_lose_nothing(lag, monkeypatch):
         def estimate(*_):
             raise error
 
-        monkeypatch.setattr(looks, "estimate_quietly", estimate)
+        monkeypatch.setattr(interim, "estimate_quietly", estimate)
 
     fail(RuntimeError("no licence"))
     u = run(test, rig, 2 * PERIOD - 1).record.inputs

@@ -6,8 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 import aemf
 from aemf.active.handover import InputRules
-from aemf.design.constraints import Constraints
-from aemf.design.usual_signals import usual_signals
+from aemf.design.constraints import Constraints, usual_signals
 from aemf.models.interface import model_of
 
 PERIOD, DT = 40, 0.05

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from aemf.data.text import blocks, compiled, reading
+from aemf.data.text import blocks, reading
 from tests.support.forms import FORMS, saved
 from tests.support.mutations import damaged, originals, outcome
 
@@ -92,13 +92,13 @@ def test_a_clean_body_goes_through_the_compiled_parser(path, line):
     glue, parsed = next(mark for mark in ";\t, " if mark in line), []
     lines = [line.format(k if ":" not in line else k // 10, k) for k in range(600)]
     path.write_text("\n".join([glue.join("tyu"), *lines, ""]))
-    plain = compiled.Parser.columns
+    plain = blocks.BlockParser.columns
 
     def counted(parser, block):
         parsed.append(plain(parser, block))
         return parsed[-1]
 
-    with mock.patch.object(compiled.Parser, "columns", counted):
+    with mock.patch.object(blocks.BlockParser, "columns", counted):
         assert len(in_blocks(path, **COLUMNS)[1][0]) == 600
     assert parsed and all(columns is not None for columns in parsed)
 

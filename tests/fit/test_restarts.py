@@ -1,5 +1,7 @@
 """Poor guesses, signs, bounds and faults that hide others."""
 
+from unittest import mock
+
 import control
 import numpy as np
 import pytest
@@ -8,8 +10,10 @@ from scipy import signal
 
 import aemf
 from aemf import DAESystem, FaultEstimator, Record
+from aemf.fit import records as fitting
 from tests.support import rigs
 from tests.support.bounds import assert_at_the_bound, output_error_bound
+from tests.support.imperfect import Experiment
 from tests.support.rigs import LAG_DT, TRUE_LAG, lag_from
 
 
@@ -183,3 +187,19 @@ def test_a_profile_is_the_likelihood_ratio(rng):
         sharp.profile("K").interval(), sharp.interval()[:, 0], atol=0.02 * sharp.stderr[0]
     )
     assert not sharp.profile("K").misleading
+
+
+def test_a_good_fit_is_one_descent_on_one_choice_of_likelihood(rng, caplog):
+    with (
+        caplog.at_level("DEBUG", "aemf"),
+        mock.patch.object(fitting, "likelihood_of", wraps=fitting.likelihood_of) as choice,
+    ):
+        FaultEstimator(rigs.spring_model(), dt=0.02).estimate(rigs.spring_record(rng, 1000, {}))
+    assert choice.call_count == 1
+    assert len(caplog.messages) == 1 and "the next step is negligible" in caplog.text
+
+
+def test_a_parameter_that_has_run_off_is_tried_from_the_other_side(caplog):
+    with caplog.at_level("DEBUG", "aemf"):
+        outcome, _ = Experiment(263).outcome()
+    assert outcome == "right" and "A restart from the other side wins" in caplog.text

@@ -11,8 +11,16 @@ from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
 from aemf.data.cells import Column
 from aemf.data.files.frames import values_of
-from aemf.data.names import Key, MissingColumn, locate, matching_paths
-from aemf.data.table import Request, Table, needs_extra, require_size
+from aemf.data.table import (
+    Key,
+    LogColumns,
+    MissingColumn,
+    Request,
+    locate,
+    matching_paths,
+    needs_extra,
+    require_size,
+)
 
 #: The kinds of NumPy array that a column can be.
 _READABLE = "biufUMm"
@@ -163,7 +171,7 @@ def _of_a_table(path: str, frame: Any) -> Iterator[Leaf]:
         yield Leaf(f"{path}.{name}", values, clock=clock)
 
 
-def from_leaves(leaves: list[Leaf], request: Request) -> Table:
+def from_leaves(leaves: list[Leaf], request: Request) -> LogColumns:
     """Vectors by name; a matrix's columns as ``name(:,1)``, or by position if it is alone."""
     if len(leaves) > _MOST_LEAVES:
         raise AemfError(
@@ -172,7 +180,7 @@ def from_leaves(leaves: list[Leaf], request: Request) -> Table:
     leaves = _with_tout(leaves)
     if request.names_only:
         paths = [path for leaf in leaves for path in leaf.columns]
-        return Table([], names=paths, has_positions=False)
+        return LogColumns([], names=paths, has_positions=False)
     chosen = [_chosen(key, leaves) for key in request.keys]
     clocks = [leaf.clock for leaf in chosen[: len(request.signals)] if leaf.clock is not None]
     for clock in clocks[1:]:
@@ -188,7 +196,7 @@ def from_leaves(leaves: list[Leaf], request: Request) -> Table:
         lengths = ", ".join(f"{column.name!r} {len(column.cells)}" for column in columns)
         raise AemfError(f"the vectors differ in length: {lengths}. Save them equally long.")
     require_size(8 * len(columns) * len(columns[0].cells), "the size of these columns")
-    return Table(columns)
+    return LogColumns(columns)
 
 
 def _with_tout(leaves: list[Leaf]) -> list[Leaf]:

@@ -8,11 +8,18 @@ from typing import IO, Any
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
 from aemf.data.cells import Column
-from aemf.data.names import Key, locate, matching_paths
-from aemf.data.table import Request, Table, needs_extra, require_size
+from aemf.data.table import (
+    Key,
+    LogColumns,
+    Request,
+    locate,
+    matching_paths,
+    needs_extra,
+    require_size,
+)
 
 
-def from_frame(frame: Any, request: Request) -> Table:
+def from_frame(frame: Any, request: Request) -> LogColumns:
     levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
     levels = [
         level for level in levels if level.name is None or level.name not in list(frame.columns)
@@ -22,7 +29,7 @@ def from_frame(frame: Any, request: Request) -> Table:
     places = [place_of(key, labels, width) for key in request.keys]
     if request.needs_own_time:
         places += [width + i for i, level in enumerate(levels) if level.dtype.kind in "Mm"][:1]
-    return Table(
+    return LogColumns(
         [
             column_of(labels[i], frame.iloc[:, i] if i < width else levels[i - width].to_series())
             for i in places
@@ -76,7 +83,7 @@ def _parts(label: Any) -> list[str]:
     return [str(part) for part in label if str(part) and not str(part).startswith("Unnamed: ")]
 
 
-def from_parquet(file: IO[bytes], request: Request) -> Table:
+def from_parquet(file: IO[bytes], request: Request) -> LogColumns:
     try:
         from pyarrow import parquet, types
     except ImportError:
@@ -89,7 +96,7 @@ def from_parquet(file: IO[bytes], request: Request) -> Table:
     ]
     labels = [_label(name) for name in schema.names]
     if request.names_only:
-        return Table([], names=[path_of(label) for label in labels], has_positions=False)
+        return LogColumns([], names=[path_of(label) for label in labels], has_positions=False)
     places = [place_of(key, labels, len(labels) - len(index)) for key in request.keys]
     if request.needs_own_time:
         clocks = [name for name in index if types.is_temporal(schema.field(name).type)]
@@ -108,7 +115,9 @@ def from_parquet(file: IO[bytes], request: Request) -> Table:
     require_size(sum(sizes), "the unpacked size of these columns")
     texts = [name for name in names if types.is_string(schema.field(name).type)]
     table = parquet.ParquetFile(file, read_dictionary=texts).read(names, use_threads=False)
-    return Table([column_of(labels[i], table.column(schema.names[i]).to_pandas()) for i in places])
+    return LogColumns(
+        [column_of(labels[i], table.column(schema.names[i]).to_pandas()) for i in places]
+    )
 
 
 def _label(name: str) -> Any:

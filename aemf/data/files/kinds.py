@@ -15,7 +15,7 @@ from aemf.data.files.arrays import Leaf, from_leaves, leaves_of
 from aemf.data.files.frames import from_parquet
 from aemf.data.files.matlab import from_matlab
 from aemf.data.files.workbook import from_workbook
-from aemf.data.table import MAX_BYTES, Request, Table, require_size, too_large
+from aemf.data.table import MAX_BYTES, LogColumns, Request, require_size, too_large
 from aemf.data.text.reading import from_text
 
 _REFUSED = (b"\x89HDF", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x80\x04", b"\x80\x05")
@@ -52,7 +52,7 @@ def _is_mat(start: bytes, path: str) -> bool:
     return start.startswith(_MAT) or (path.lower().endswith(".mat") and looks_binary)
 
 
-def from_file(file: IO[bytes], path: str, request: Request, notes: list[str]) -> Table:
+def from_file(file: IO[bytes], path: str, request: Request, notes: list[str]) -> LogColumns:
     start = file.read(128)
     file.seek(0)
     if start.startswith(_REFUSED):
@@ -82,7 +82,7 @@ def from_file(file: IO[bytes], path: str, request: Request, notes: list[str]) ->
         ) from None
 
 
-def _from_archive(file: IO[bytes], request: Request, notes: list[str]) -> Table:
+def _from_archive(file: IO[bytes], request: Request, notes: list[str]) -> LogColumns:
     with zipfile.ZipFile(file) as archive:
         members = archive.infolist()
         if "xl/workbook.xml" in archive.namelist():

@@ -20,7 +20,7 @@ from typing import IO, NamedTuple
 
 from aemf.base.errors import AemfError
 from aemf.data.files.arrays import OBJECT, Leaf, from_leaves, leaves_of
-from aemf.data.table import MAX_BYTES, Request, Table, needs_extra, too_large
+from aemf.data.table import MAX_BYTES, LogColumns, Request, needs_extra, too_large
 
 HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -55,7 +55,7 @@ class Variable(NamedTuple):
         return bytes(self.stored)
 
 
-class Contents(NamedTuple):
+class ElementContents(NamedTuple):
     size: int  # in memory
     has_objects: bool
 
@@ -84,14 +84,14 @@ def checked_variables(data: bytes) -> Iterator[Variable]:
         start += 8 + size
 
 
-def contents(matrix: memoryview, order: str, depth: int = 0) -> Contents:
+def contents(matrix: memoryview, order: str, depth: int = 0) -> ElementContents:
     """Of an element without its tag. Raises `ValueError` unless its parts are what it states.
 
     Plain parts come first: flags, dimensions, name and so on. Then come the arrays that it holds.
     """
     parts = list(_elements(matrix, order))
     if not parts:
-        return Contents(_OVERHEAD, False)
+        return ElementContents(_OVERHEAD, False)
     plain = [data for kind, data in parts if kind in _PLAIN]
     flags = _flags(plain[0], order)
     kind, numbers = flags & 0xFF, 2 if flags & _COMPLEX else 1
@@ -106,7 +106,7 @@ def contents(matrix: memoryview, order: str, depth: int = 0) -> Contents:
         raise ValueError("an array's parts are not those that it states")
     inner = [contents(child, order, depth + 1) for _, child in children]
     own = len(matrix) if kind == _SPARSE else 8 * numbers * math.prod(max(n, 1) for n in shape)
-    return Contents(
+    return ElementContents(
         size=_OVERHEAD + own + sum(each.size for each in inner),
         has_objects=kind == _OPAQUE or any(each.has_objects for each in inner),
     )
@@ -139,7 +139,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         yield kind, data[first : first + size]
 
 
-def from_matlab(file: IO[bytes], path: str, request: Request) -> Table:
+def from_matlab(file: IO[bytes], path: str, request: Request) -> LogColumns:
     """Variables that the keys name are read alone. Otherwise all are, as far as they can be."""
     from scipy.io import loadmat
 

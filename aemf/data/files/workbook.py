@@ -11,8 +11,7 @@ import numpy as np
 from aemf.base.errors import AemfError, quoted
 from aemf.data.cells import Column
 from aemf.data.layout import Body, Layout, Row, columns_of, layout_of
-from aemf.data.names import MissingColumn
-from aemf.data.table import Request, Table, require_size
+from aemf.data.table import LogColumns, MissingColumn, Request, require_size
 
 #: Of a sheet in Excel.
 _MOST_ROWS = 2**20
@@ -21,7 +20,7 @@ _MILLISECONDS_IN_A_DAY = 86_400_000
 
 def from_workbook(
     file: IO[bytes], archive: zipfile.ZipFile, request: Request, notes: list[str]
-) -> Table:
+) -> LogColumns:
     import openpyxl
 
     book, sheet = openpyxl.load_workbook(file, read_only=True, data_only=True), request.sheet
@@ -43,7 +42,7 @@ def from_workbook(
     if len(book.sheetnames) > 1:
         notes.append(f"Read the sheet {title!r}.")
     if request.names_only:
-        return Table([], names=layout.names_of_the_data)
+        return LogColumns([], names=layout.names_of_the_data)
     body = Body(layout)
     columns = columns_of(layout, body.take(rows[layout.start :]))
     body.finish(notes)
@@ -54,7 +53,7 @@ def from_workbook(
         stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
         for column, place in zip(columns, layout.picked):
             _require_computed(column, [cells[place] for _, cells in written], stale=bool(stale))
-    return Table([_with_whole_days(column, book.epoch) for column in columns])
+    return LogColumns([_with_whole_days(column, book.epoch) for column in columns])
 
 
 def _rows(page: Any) -> list[Row]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import IO
 
 from aemf.base.errors import AemfError
-from aemf.data.names import plain_name
+from aemf.data.table import plain_name
 
 Line = tuple[int, str]  # its number, from 1, and its text
 

@@ -7,8 +7,8 @@ from typing import IO
 from aemf.base.errors import AemfError
 from aemf.data.cells import COMMENT
 from aemf.data.layout import Body, columns_of
-from aemf.data.table import Request, Table
-from aemf.data.text.blocks import Source, read_in_blocks
+from aemf.data.table import LogColumns, Request
+from aemf.data.text.blocks import TextFile, read_in_blocks
 from aemf.data.text.dialect import QUOTED_LINES
 from aemf.data.text.encoding import Line, as_plain_text, lines_of
 from aemf.data.text.sheet import ROWS_FOR_THE_MARK, Sheet
@@ -64,7 +64,7 @@ def _as_comment(line: str) -> str:
     )
 
 
-def from_text(file: IO[bytes], request: Request, notes: list[str]) -> Table:
+def from_text(file: IO[bytes], request: Request, notes: list[str]) -> LogColumns:
     names = [key for key in request.keys if isinstance(key, str)]
     file, encoding = as_plain_text(file, request.encoding, names, notes)
     size = file.seek(0, io.SEEK_END)
@@ -85,17 +85,17 @@ def from_text(file: IO[bytes], request: Request, notes: list[str]) -> Table:
             continue
         if sheet.rows[sheet.layout.start][0] < len(head) / 2 or count == _HEADS[-1]:
             if request.names_only:
-                return Table([], names=sheet.layout.names_of_the_data)
-            return read_in_blocks(Source(file, encoding, tail_start), sheet, notes)
+                return LogColumns([], names=sheet.layout.names_of_the_data)
+            return read_in_blocks(TextFile(file, encoding, tail_start), sheet, notes)
     file.seek(0)
     return _whole(lines_of(file.read(), encoding), request, notes)
 
 
-def _whole(lines: list[Line], request: Request, notes: list[str]) -> Table:
+def _whole(lines: list[Line], request: Request, notes: list[str]) -> LogColumns:
     is_matrix = holds_matrix(lines)
     sheet = Sheet.of(unwrapped(lines) if is_matrix else lines, request)
     if request.names_only:
-        return Table([], names=sheet.layout.names_of_the_data)
+        return LogColumns([], names=sheet.layout.names_of_the_data)
     rows, body = sheet.rows[sheet.layout.start :], Body(sheet.layout)
     if lines[-1][1].strip() and not is_matrix:
         rows = sheet.without_a_cut_end(rows, notes)

@@ -7,11 +7,9 @@ from functools import cached_property
 from aemf.base.errors import AemfError, warn
 from aemf.data.cells import Column, decimal_marks, is_value
 from aemf.data.layout import Body, Layout, Row, is_footer, layout_of
-from aemf.data.names import matches, plain_name
-from aemf.data.table import Request, Table
-from aemf.data.text.dialect import Dialect
+from aemf.data.table import LogColumns, Request, matches, plain_name
+from aemf.data.text.dialect import Dialect, is_cut_short
 from aemf.data.text.encoding import Line
-from aemf.data.text.serial import is_cut_short
 from aemf.data.time.units import stated_unit
 
 _SETTING = re.compile(
@@ -131,7 +129,7 @@ class Sheet:
 
     def table(
         self, columns: list[Column], body: Body, usual_mark: str | None, notes: list[str]
-    ) -> Table:
+    ) -> LogColumns:
         """With what the instrument states about the time."""
         has_time = len(columns) > len(self.request.signals)
         if self.dialect.labview:
@@ -143,7 +141,7 @@ class Sheet:
             scale = step if names & set(_COUNTERS) else None
         if has_time:
             columns[-1] = replace(columns[-1], seconds_per_unit=scale)
-        return Table(columns, step, usual_mark)
+        return LogColumns(columns, step, usual_mark)
 
     def _labview_step(self, body: Body, has_time: bool, notes: list[str]) -> float | None:
         if self.request.time is not None:

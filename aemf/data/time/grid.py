@@ -7,7 +7,7 @@ import numpy as np
 from aemf.base.errors import AemfError, warn
 from aemf.base.types import Array
 from aemf.data.cells import Column
-from aemf.data.record import Rows
+from aemf.data.record import UnevenRows
 from aemf.data.table import MAX_BYTES
 
 #: Rows more steps apart than this have a large gap: over three lost samples, whatever the jitter.
@@ -32,10 +32,10 @@ class Gridded(NamedTuple):
     dt: float
     lost: Array | None = None
     #: The rows themselves, if they tell more than the grid does.
-    rows: Rows | None = None
+    rows: UnevenRows | None = None
 
 
-class Step(NamedTuple):
+class SampleTime(NamedTuple):
     """The sample time that some stamps show."""
 
     dt: float
@@ -73,7 +73,7 @@ def steps_differ(of_stamps: float, of_grid: float) -> bool:
 
 def step_of(
     times: Array, column: Column, notes: list[str], *, dt: float | None, stated_dt: float | None
-) -> Step:
+) -> SampleTime:
     """The step of the grid; see `uniform`."""
     slope, scatter, rounded = _spacing(times, column)
     if dt is not None and steps_differ(slope, dt):
@@ -89,7 +89,7 @@ def step_of(
             f"The time stamps are coarse; the rows were taken as evenly spaced by {dt:.6g} s."
         )
         warn(notes[-1])
-    return Step(dt, rounded)
+    return SampleTime(dt, rounded)
 
 
 def _spacing(times: Array, column: Column) -> tuple[float, float, bool]:
@@ -162,7 +162,7 @@ def _regridded(
     rows = None
     if np.abs(times / dt - np.round(times / dt)).max() > _JITTER:
         notes[-1] += " estimate uses the rows at their own times."
-        rows = Rows(times, *np.split(np.array(signals), [outputs]))
+        rows = UnevenRows(times, *np.split(np.array(signals), [outputs]))
     if lost.any():
         notes.append(
             f"{lost.sum()} sample(s) fall in gaps, and count as missing. The largest gap is "

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from aemf.data.names import Key, matches, plain_name
+from aemf.data.table import Key, matches, plain_name
 
 UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _SECONDS = r"s|secs?|sek|seg|se[ck][ou]nd\w*|segundos?|с|сек\w*|秒"

@@ -1,6 +1,6 @@
 """A function of ``(t, x, u, params)`` at many points: by the fastest way that proves right.
 
-The ways are tried in turn: the function as it is written on `Lanes`; a copy of it with stand-ins;
+The ways are tried in turn: the function as it is written on `Batch`; a copy of it with stand-ins;
 and a plain loop. A fast way is compared with plain calls, at first and ever so often after.
 """
 
@@ -10,33 +10,35 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aemf.base.types import Array
-from aemf.numerics.batches.lanes import Fork, Lanes, rows_of, vector_of
+from aemf.numerics.batches.batch import Batch, Fork, rows_of, vector_of
 from aemf.numerics.batches.stand_ins import stand_in, with_stand_ins
 
 Function = Callable[[Any, Any, Any, dict[str, Any]], Any]
 
-#: Up to this many lanes, a loop is as fast.
-_FEW_LANES = 6
-#: The first calls are all checked, in so many lanes. After them, one in so many, in two lanes.
-_FIRST_CALLS, _FIRST_LANES, _ONE_IN = 3, 6, 16
-#: The ways agree to this share of a result's largest value in any lane.
+#: Up to this many points, a loop is as fast.
+_FEW_POINTS = 6
+#: The first calls are all checked, in so many points. After them, one in so many, in two points.
+_FIRST_CALLS, _FIRST_POINTS, _ONE_IN = 3, 6, 16
+#: The ways agree to this share of a result's largest value in any point.
 _AGREE = 1e-10
-#: Steps of this share of the lanes never come back to the same ones.
+#: Steps of this share of the points never come back to the same ones.
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Points(NamedTuple):
-    """The last axis of each array is that of the lanes."""
+    """The last axis of each array is that of the points."""
 
     times: Array
     states: Array
     inputs: Array
-    #: The parameters that differ from lane to lane.
+    #: The parameters that differ from point to point.
     parameters: Mapping[str, Array]
 
-    def pick(self, lanes: Array | slice) -> "Points":
-        parameters = {name: values[lanes] for name, values in self.parameters.items()}
-        return Points(self.times[lanes], self.states[:, lanes], self.inputs[:, lanes], parameters)
+    def pick(self, chosen: Array | slice) -> "Points":
+        parameters = {name: values[chosen] for name, values in self.parameters.items()}
+        return Points(
+            self.times[chosen], self.states[:, chosen], self.inputs[:, chosen], parameters
+        )
 
 
 class CheckedFunction:
@@ -59,9 +61,9 @@ class CheckedFunction:
         return np.asarray(value, float).reshape(self._size)
 
     def __call__(self, points: Points) -> Array:
-        """``(size, lanes)``, with NaN in the lanes where the function fails."""
+        """``(size, points)``, with NaN in the points where the function fails."""
         with np.errstate(all="ignore"):
-            while len(points.times) > _FEW_LANES and (ways := self._ways):
+            while len(points.times) > _FEW_POINTS and (ways := self._ways):
                 try:
                     values = self._forking(*ways[0], points)
                 except Exception:  # whatever the function makes of a number that is none
@@ -74,28 +76,28 @@ class CheckedFunction:
             return self._loop(points)
 
     def _forking(self, function: Function, fixed: dict[str, Any], points: Points) -> Array:
-        lanes = len(points.times)
-        if lanes <= _FEW_LANES:
+        count = len(points.times)
+        if count <= _FEW_POINTS:
             return self._loop(points)
-        parameters = fixed | {name: Lanes(row) for name, row in points.parameters.items()}
+        parameters = fixed | {name: Batch(row) for name, row in points.parameters.items()}
         states, inputs = vector_of(points.states), vector_of(points.inputs)
         try:
-            value = function(Lanes(points.times), states, inputs, parameters)
+            value = function(Batch(points.times), states, inputs, parameters)
         except Fork as fork:
-            values = np.empty((self._size, lanes))
+            values = np.empty((self._size, count))
             for branch in (fork.holds, ~fork.holds):
                 values[:, branch] = self._forking(function, fixed, points.pick(branch))
             return values
-        return rows_of(value, lanes).reshape(self._size, lanes)
+        return rows_of(value, count).reshape(self._size, count)
 
     def _loop(self, points: Points) -> Array:
         values = np.full((len(points.times), self._size), np.nan)
         names, rows = list(points.parameters), [row.tolist() for row in points.parameters.values()]
-        lanes = zip(points.times.tolist(), points.states.T, points.inputs.T, *rows)
-        for lane, (time, state, inputs, *parameters) in enumerate(lanes):
+        each = zip(points.times.tolist(), points.states.T, points.inputs.T, *rows)
+        for i, (time, state, inputs, *parameters) in enumerate(each):
             try:
-                values[lane] = self.at_one(time, state, inputs, dict(zip(names, parameters)))
-            except Exception:  # the caller reports it, if it cannot do without this lane
+                values[i] = self.at_one(time, state, inputs, dict(zip(names, parameters)))
+            except Exception:  # the caller reports it, if it cannot do without this point
                 continue
         return values.T
 
@@ -107,11 +109,11 @@ class CheckedFunction:
         self._calls += 1
         if self._calls > _FIRST_CALLS and self._calls % _ONE_IN:
             return True
-        count = _FIRST_LANES if self._calls <= _FIRST_CALLS else 2
-        shares = (self._calls * _FIRST_LANES + np.arange(count)) * _GOLDEN % 1
-        lanes = (shares * len(points.times)).astype(int)
-        plain = self._loop(points.pick(lanes))
+        count = _FIRST_POINTS if self._calls <= _FIRST_CALLS else 2
+        shares = (self._calls * _FIRST_POINTS + np.arange(count)) * _GOLDEN % 1
+        chosen = (shares * len(points.times)).astype(int)
+        plain = self._loop(points.pick(chosen))
         sizes = np.abs(values).max(1, where=np.isfinite(values), initial=0, keepdims=True)
         # Where the plain call fails, as at the root of a negative number, there is no comparing.
-        agrees = np.abs(values[:, lanes] - plain) <= _AGREE * sizes
+        agrees = np.abs(values[:, chosen] - plain) <= _AGREE * sizes
         return bool((agrees | ~np.isfinite(plain).all(0)).all())

@@ -1,4 +1,4 @@
-"""A copy of a function in which `math.sin`, `np.zeros` and their like accept `Lanes`.
+"""A copy of a function in which `math.sin`, `np.zeros` and their like accept `Batch`.
 
 They insist on floats, so the copy finds stand-ins under their names. It shares its code with the
 original, and nothing that the user wrote or imported is changed.
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import interpolate, special
 
-from aemf.numerics.batches.lanes import LaneArray, entry_by_entry, holds_lanes, solve
+from aemf.numerics.batches.batch import BatchArray, entry_by_entry, holds_batch, solve
 
 #: Functions of these packages are left as they are.
 _LIBRARIES = ("numpy", "scipy")
@@ -87,21 +87,21 @@ class _Own:
 
 
 class _Float(float):
-    """``float(x)`` passes lanes on, and ``dtype=float`` still means float."""
+    """``float(x)`` passes points on, and ``dtype=float`` still means float."""
 
     dtype = np.dtype(float)
 
     def __new__(cls, value: Any = 0.0) -> Any:
-        return np.asarray(value, object).item() if holds_lanes(value) else float(value)
+        return np.asarray(value, object).item() if holds_batch(value) else float(value)
 
 
 def _on_each(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args: entry_by_entry(function, *args) if holds_lanes(args) else function(*args)
+    return lambda *args: entry_by_entry(function, *args) if holds_batch(args) else function(*args)
 
 
 def _extreme(builtin: Callable[..., Any], ufunc: np.ufunc) -> Callable[..., Any]:
     def extreme(*args: Any, **options: Any) -> Any:
-        if options or len(args) == 1 or not holds_lanes(args):
+        if options or len(args) == 1 or not holds_batch(args):
             return builtin(*args, **options)
         return functools.reduce(ufunc, args)
 
@@ -109,20 +109,20 @@ def _extreme(builtin: Callable[..., Any], ufunc: np.ufunc) -> Callable[..., Any]
 
 
 def _blank(make: Callable[..., Any]) -> Callable[..., Any]:
-    """An array that the function will fill must be able to hold lanes."""
+    """An array that the function will fill must be able to hold points."""
 
     def blank(*args: Any, **options: Any) -> Any:
         array = make(*args, **options)
-        return array.astype(object).view(LaneArray) if array.dtype in (float, object) else array
+        return array.astype(object).view(BatchArray) if array.dtype in (float, object) else array
 
     return blank
 
 
 def _converter(convert: Callable[..., Any]) -> Callable[..., Any]:
     def converted(value: Any, dtype: Any = None, **options: Any) -> Any:
-        if not holds_lanes(value):
+        if not holds_batch(value):
             return convert(value, dtype, **options)
-        return convert(value, object, **options).view(LaneArray)
+        return convert(value, object, **options).view(BatchArray)
 
     return converted
 

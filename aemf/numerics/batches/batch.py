@@ -1,8 +1,8 @@
 """A number that is many numbers.
 
 A function that expects a vector of numbers would misread a matrix of many such vectors: its
-``np.sum(x)`` or ``x * weights`` would mix the points. So it gets a vector of `Lanes` instead. Each
-looks like one number, and does its arithmetic for every point, or *lane*, in one NumPy call.
+``np.sum(x)`` or ``x * weights`` would mix the points. So it gets a vector of `Batch`es instead.
+Each looks like one number, and does its arithmetic for every point in one NumPy call.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from aemf.base.types import Array
 
 
 class Fork(BaseException):
-    """An ``if`` holds in some lanes only. The caller runs each kind on its own.
+    """An ``if`` holds in some points only. The caller runs each kind on its own.
 
     It is no `Exception`, so that the function's own ``except`` lets it pass.
     """
@@ -23,8 +23,8 @@ class Fork(BaseException):
         self.holds = holds
 
 
-class Lanes:
-    """Stands for one number. It refuses to become a `float`, which would lose its lanes."""
+class Batch:
+    """Stands for one number. It refuses to become a `float`, which would lose its points."""
 
     __slots__ = ("values",)
     __hash__ = None  # type: ignore[assignment]
@@ -43,7 +43,7 @@ class Lanes:
         if method != "__call__" or options:
             return NotImplemented
         if len(args) == 1:
-            return Lanes(ufunc(self.values))
+            return Batch(ufunc(self.values))
         return entry_by_entry(ufunc, *args)
 
     def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
@@ -56,84 +56,84 @@ class Lanes:
             raise AttributeError(name)
         return lambda *others: entry_by_entry(ufunc, self, *others)
 
-    def item(self) -> "Lanes":
+    def item(self) -> "Batch":
         return self
 
 
-class LaneArray(np.ndarray):
-    """An array whose entries may be `Lanes`. It spares ``np.maximum`` and its like a `Fork`."""
+class BatchArray(np.ndarray):
+    """An array whose entries may be `Batch`. It spares ``np.maximum`` and its like a `Fork`."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
         if method == "__call__" and not options and ufunc.signature is None:
             return entry_by_entry(ufunc, *args)
         if "out" in options:
             options["out"] = tuple(map(_plain_array, options["out"]))
-        return _as_lane_array(getattr(ufunc, method)(*map(_plain_array, args), **options))
+        return _as_batch_array(getattr(ufunc, method)(*map(_plain_array, args), **options))
 
     def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
         return _array_function(function, args, options)
 
 
-def vector_of(rows: Array) -> LaneArray:
-    """From ``(entries, lanes)``."""
+def vector_of(rows: Array) -> BatchArray:
+    """From ``(entries, points)``."""
     vector = np.empty(len(rows), object)
     for i, row in enumerate(rows):
-        vector[i] = Lanes(row)
-    return vector.view(LaneArray)
+        vector[i] = Batch(row)
+    return vector.view(BatchArray)
 
 
-def rows_of(vector: Any, lanes: int) -> Array:
-    """Back to ``(entries, lanes)``, from any mix of numbers and `Lanes`."""
+def rows_of(vector: Any, points: int) -> Array:
+    """Back to ``(entries, points)``, from any mix of numbers and `Batch`."""
     entries = _flattened(vector)
-    rows = np.empty((len(entries), lanes))
+    rows = np.empty((len(entries), points))
     for row, entry in zip(rows, entries):
-        row[:] = entry.values if isinstance(entry, Lanes) else entry
+        row[:] = entry.values if isinstance(entry, Batch) else entry
     return rows
 
 
-def holds_lanes(value: Any) -> bool:
+def holds_batch(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return any(map(holds_lanes, value))
-    return isinstance(value, Lanes) or (isinstance(value, np.ndarray) and value.dtype == object)
+        return any(map(holds_batch, value))
+    return isinstance(value, Batch) or (isinstance(value, np.ndarray) and value.dtype == object)
 
 
 def entry_by_entry(function: Callable[..., Any], *args: Any) -> Any:
-    """A function that works on each element of its arrays, applied to numbers, lanes or both."""
+    """A function that works on each element of its arrays, applied to numbers, points or both."""
     if any(isinstance(arg, list | tuple | np.ndarray) for arg in args):
         arrays = [np.asarray(_plain_array(arg), object) for arg in args]
         entries = np.broadcast(*arrays)
         results = np.empty(entries.size, object)
         for i, entry in enumerate(entries):
             results[i] = _on_values(function, entry)
-        return results.reshape(entries.shape).view(LaneArray) if entries.shape else results[0]
+        return results.reshape(entries.shape).view(BatchArray) if entries.shape else results[0]
     return _on_values(function, args)
 
 
 def _on_values(function: Callable[..., Any], args: Any) -> Any:
-    result = function(*[arg.values if type(arg) is Lanes else arg for arg in args])
-    return Lanes(result) if type(result) is np.ndarray and result.ndim else result
+    result = function(*[arg.values if type(arg) is Batch else arg for arg in args])
+    return Batch(result) if type(result) is np.ndarray and result.ndim else result
 
 
 def _array_function(function: Any, args: Any, options: Any) -> Any:
     if function in (np.where, np.clip, np.round, np.sinc) and not options:
         return entry_by_entry(function, *args)
-    if function is np.interp and not holds_lanes(args[1:]):
+    if function is np.interp and not holds_batch(args[1:]):
         return entry_by_entry(lambda x: np.interp(x, *args[1:], **options), args[0])
     if function is np.linalg.solve:
         return solve(*args)
     if function is np.linalg.inv:
         return solve(args[0], np.eye(len(args[0])))
-    return _as_lane_array(function.__wrapped__(*args, **options))
+    return _as_batch_array(function.__wrapped__(*args, **options))
 
 
 def solve(matrix: Any, right: Any) -> Any:
-    """`np.linalg.solve`, in every lane."""
+    """`np.linalg.solve`, in every point."""
     entries = _flattened([matrix, right])
-    lanes = max((len(entry.values) for entry in entries if isinstance(entry, Lanes)), default=1)
+    points = max((len(entry.values) for entry in entries if isinstance(entry, Batch)), default=1)
     size = len(matrix)
-    matrices = rows_of(matrix, lanes).T.reshape(lanes, size, size)
-    solved = np.linalg.solve(matrices, rows_of(right, lanes).T.reshape(lanes, size, -1))
-    return vector_of(solved.reshape(lanes, -1).T).reshape(np.shape(np.asarray(right, object)))
+    matrices = rows_of(matrix, points).T.reshape(points, size, size)
+    solved = np.linalg.solve(matrices, rows_of(right, points).T.reshape(points, size, -1))
+    return vector_of(solved.reshape(points, -1).T).reshape(np.shape(np.asarray(right, object)))
 
 
 def _flattened(value: Any) -> list[Any]:
@@ -145,22 +145,22 @@ def _flattened(value: Any) -> list[Any]:
 
 
 def _plain_array(value: Any) -> Any:
-    return value.view(np.ndarray) if isinstance(value, LaneArray) else value
+    return value.view(np.ndarray) if isinstance(value, BatchArray) else value
 
 
-def _as_lane_array(value: Any) -> Any:
-    return value.view(LaneArray) if type(value) is np.ndarray and value.dtype == object else value
+def _as_batch_array(value: Any) -> Any:
+    return value.view(BatchArray) if type(value) is np.ndarray and value.dtype == object else value
 
 
 def _operator(ufunc: np.ufunc, *, swapped: bool = False) -> Callable[..., Any]:
-    def binary(self: Lanes, other: Any) -> Any:
-        if type(other) is Lanes:
+    def binary(self: Batch, other: Any) -> Any:
+        if type(other) is Batch:
             other = other.values
         elif isinstance(other, np.ndarray):
             return entry_by_entry(ufunc, *((other, self) if swapped else (self, other)))
-        return Lanes(ufunc(other, self.values) if swapped else ufunc(self.values, other))
+        return Batch(ufunc(other, self.values) if swapped else ufunc(self.values, other))
 
-    return binary if ufunc.nin == 2 else lambda self: Lanes(ufunc(self.values))
+    return binary if ufunc.nin == 2 else lambda self: Batch(ufunc(self.values))
 
 
 _ARITHMETIC = {
@@ -187,6 +187,6 @@ _OTHER_OPERATORS = {
     "ne": np.not_equal,
 }
 for _name, _ufunc in (_ARITHMETIC | _OTHER_OPERATORS).items():
-    setattr(Lanes, f"__{_name}__", _operator(_ufunc))
+    setattr(Batch, f"__{_name}__", _operator(_ufunc))
 for _name, _ufunc in _ARITHMETIC.items():
-    setattr(Lanes, f"__r{_name}__", _operator(_ufunc, swapped=True))
+    setattr(Batch, f"__r{_name}__", _operator(_ufunc, swapped=True))

@@ -1,6 +1,7 @@
-"""No module reaches into another's private parts."""
+"""No module reaches into another's private parts, and no two classes share a name."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import aemf
@@ -32,3 +33,12 @@ def test_no_module_trespasses():
 
 def test_the_check_sees_a_trespass():
     assert trespasses("from a import _b\nsystem._sizes\nself._own\nother._own") == ["_b", "_sizes"]
+
+
+def test_a_class_name_has_one_meaning():
+    trees = [
+        ast.parse(path.read_text("utf-8")) for path in Path(aemf.__file__).parent.rglob("*.py")
+    ]
+    classes = (node for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    counts = Counter(node.name.lstrip("_") for node in classes)
+    assert len(counts) > 100 and [name for name, count in counts.items() if count > 1] == []
