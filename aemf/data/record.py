@@ -52,6 +52,13 @@ def in_words(operating_point: str | None) -> str:
     }[operating_point]
 
 
+class KnownStart(NamedTuple):
+    """What `Record.starting_at` was given. Each is one number, or one for each state."""
+
+    state: Array
+    std: Array
+
+
 class Origin(NamedTuple):
     """How a record's values came about."""
 
@@ -60,6 +67,7 @@ class Origin(NamedTuple):
     #: One of `OPERATING_POINTS`; None if anything else was subtracted.
     operating_point: str | None = "zero"
     file: str | None = None
+    known_start: KnownStart | None = None
 
     def after_subtracting(self, levels: Levels) -> "Origin":
         if levels == OPERATING_POINTS["zero"]:
@@ -188,6 +196,8 @@ class Record(Tabular):
         if not range(len(self))[samples]:
             raise AemfError(f"{samples} holds none of the record's {len(self)} samples.")
         part = copy.copy(self)
+        if range(len(self))[samples].start:
+            part._origin = self._origin._replace(known_start=None)
         part.outputs, part.inputs = self.outputs[:, samples], self.inputs[:, samples]
         part.missing = None if self.missing is None else self.missing[:, samples]
         if self._analog is not None:
@@ -247,6 +257,45 @@ class Record(Tabular):
         levels = Levels(_described(outputs, y0), _described(inputs, u0))
         moved._origin = self._origin.after_subtracting(levels)
         return moved
+
+    def starting_at(self, state: ArrayLike, std: ArrayLike = 0) -> "Record":
+        """The record, knowing the state in which it starts. A later part of it forgets that.
+
+        `estimate` and `calibrate` otherwise fit the first state. Tracks and streams always do.
+
+        Parameters
+        ----------
+        state : float, or array_like of shape (states,)
+            In the model's states, as `simulate` takes them. NaN stands for one that is not known.
+        std : float, or array_like of shape (states,)
+            How far each may be off. As with `process_noise`, its ratio to `noise_std` counts.
+
+        Returns
+        -------
+        Record
+            A new one; this one stays as it is.
+
+        Examples
+        --------
+        >>> heater = aemf.examples.tclab()
+        >>> record = heater.simulate(np.full(200, 50), dt=1, rng=0).starting_at([0, 0])
+        >>> aemf.FaultEstimator(heater, dt=1).estimate(record).diagnose().detected
+        False
+        """
+        start = KnownStart(
+            checks.real_array(state, "state", finite=False), checks.real_array(std, "std")
+        )
+        if max(start.state.ndim, start.std.ndim) > 1 or np.isinf(start.state).any():
+            raise AemfError(
+                "state and std must each be one number, or one for each of the model's states. "
+                "Give NaN for a state that is not known."
+            )
+        if (start.std < 0).any():
+            raise AemfError(f"std must not be negative; got {start.std}.")
+        known = copy.copy(self)
+        start = KnownStart(*(frozen(np.array(values, ndmin=1)) for values in start))
+        known._origin = self._origin._replace(known_start=start)
+        return known
 
     def persistently_exciting(self, order: int, *, inputs_only: bool = False) -> bool:
         """Whether z = [y; u] is persistently exciting of this order (Definition 3.1).

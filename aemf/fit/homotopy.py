@@ -15,9 +15,13 @@ import numpy as np
 from aemf.fit.descent import Fit
 from aemf.fit.disturbances import slowed, with_likeliest_rates, with_usual_rates
 from aemf.fit.excitation import require_length
+from aemf.generators.scheme import Scheme
+from aemf.likelihood.first_guess import is_mostly_hidden
 from aemf.likelihood.interface import HORIZONS, Likelihood, relaxed_noise
 from aemf.numerics.least_squares import Options
 
+#: A simulation stays near the readings if it leaves under this share of their variation.
+_NEAR = 0.7
 #: A stage need not end on its minimum, which the noise biases.
 _STAGE = Options(tolerance=0, acceptable=0, least_share=0.02, most_trials=8)
 
@@ -67,3 +71,20 @@ def approached(likelihood: Likelihood, *, near_healthy: bool, may_be_pushed: boo
         pushed = first.likelihood.with_noise(replace(first.likelihood.scheme.noise, pushed=True))
         return slowed(replace(first, likelihood=pushed))
     return start
+
+
+def starts_plainly(scheme: Scheme) -> bool:
+    """Whether a nonlinear fit starts from a simulation, and keeps the homotopy for a restart.
+
+    Where the readings give the states, they are the better start: nothing can drift from them.
+    """
+    return scheme.nonlinear and is_mostly_hidden(scheme) and not scheme.fitted_drifts
+
+
+def from_a_simulation(likelihood: Likelihood) -> Fit | None:
+    """After a coarse descent. None if the healthy model does not stay near the readings."""
+    healthy = likelihood.try_linearize(np.zeros(len(likelihood.parameters)), coarse=True)
+    if healthy is None or healthy.unexplained > _NEAR:
+        return None
+    require_length(healthy)
+    return Fit.starting_at(likelihood, healthy).descended(_STAGE, coarse=True).moved()

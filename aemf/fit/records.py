@@ -22,7 +22,7 @@ from aemf.fit.descent import PRECISE, Fit
 from aemf.fit.disturbances import with_rates_settled
 from aemf.fit.estimate import Estimate, against_baseline, estimate_of
 from aemf.fit.excitation import excited, is_weak, require_length
-from aemf.fit.homotopy import approached
+from aemf.fit.homotopy import approached, from_a_simulation, starts_plainly
 from aemf.fit.noise import fit_noise
 from aemf.fit.outliers import Screen, with_all_if_they_fit
 from aemf.fit.restarts import restarted
@@ -85,10 +85,11 @@ def search(
 def start_of(likelihood: Likelihood) -> Fit:
     """The healthy model, once the data has proved to excite every parameter.
 
-    A nonlinear one has no trajectory near the readings yet, and comes to one by the homotopy.
+    A nonlinear one has no trajectory near the readings yet, and must first be led to one.
     """
     if likelihood.scheme.nonlinear:
-        return excited(approached(likelihood, near_healthy=True))
+        start = from_a_simulation(likelihood) if starts_plainly(likelihood.scheme) else None
+        return excited(start or approached(likelihood, near_healthy=True))
     healthy = likelihood.linearize(np.zeros(len(likelihood.parameters)))
     require_length(healthy)
     return excited(Fit.starting_at(likelihood, healthy))

@@ -12,7 +12,7 @@ import numpy as np
 
 from aemf.base.types import TINY, Array
 from aemf.fit.descent import BRIEF, DECISIVE, FAR_OFF, PRECISE, Fit
-from aemf.fit.homotopy import approached
+from aemf.fit.homotopy import approached, starts_plainly
 from aemf.fit.remedies import lacks_an_offset
 from aemf.likelihood.interface import HORIZONS
 from aemf.numerics.least_squares import best_step
@@ -89,7 +89,9 @@ def _at_the_start(best: Fit, start: Fit) -> Fit | None:
 def _may_have_drifted(best: Fit, start: Fit) -> bool:
     """A fit that converged nearby, of a plant that does not swing, has no other minimum to find."""
     scheme = best.likelihood.scheme
-    if scheme.nonlinear or not scheme.optimal or not scheme.model.order:
+    if scheme.nonlinear:
+        return starts_plainly(scheme) and not scheme.noise.pushed
+    if not scheme.optimal or not scheme.model.order:
         return False
     return not best.converged or best.has_run_off or _swings(start) or _swings(best)
 
@@ -102,8 +104,9 @@ def _swings(fit: Fit) -> bool:
 
 
 def _by_homotopy(best: Fit, start: Fit) -> Fit | None:
+    nonlinear = best.likelihood.scheme.nonlinear
     try:
-        return approached(best.likelihood, near_healthy=False)
+        return approached(best.likelihood, near_healthy=nonlinear, may_be_pushed=False)
     except ValueError:  # the model has no sound filter on the way
         return None
 

@@ -24,7 +24,7 @@ from aemf.likelihood.interface import Likelihood
 from aemf.likelihood.linearization import Innovations, Predictions, RunLinearization
 from aemf.likelihood.run import Run
 from aemf.likelihood.timeline import Segment, Timeline
-from aemf.numerics.banded import Chain, Smoothed, Smoother, innovations, times
+from aemf.numerics.banded import CERTAIN, Chain, Smoothed, Smoother, innovations, times
 from aemf.numerics.lti import r_factor
 from aemf.numerics.unknown_state import STATE_SIGNIFICANCE
 
@@ -114,8 +114,18 @@ class TimeVaryingModel(ABC):
                 derivative -= self._by_inputs()[..., offset.index - outputs]
         return np.concatenate([by_offsets, by_faults])
 
+    def known_start(self, scales: Array) -> tuple[Array, Array]:
+        """The first states, NaN where they are not known; and `Chain.prior` for these scales."""
+        state, std = np.full((2, len(scales)), np.nan)
+        if self.timeline.known_start:
+            order = self.scheme.model.order
+            state[:order], std[:order] = self.timeline.known_start
+        return state, np.where(np.isnan(state), 0, 1 / ((std * scales) ** 2 + 1 / CERTAIN))
+
     def at_rest_if_likely(self, cost: float) -> Self:
         """About a start at rest, unless that raises the least `cost` by more than chance would."""
+        if self.timeline.known_start:
+            return self
         chain, at_rest, right_side = (
             self.chain(),
             self._first_state_at_rest(),
@@ -125,7 +135,7 @@ class TimeVaryingModel(ABC):
         solution = Smoother(chain, from_rest=True).solve(right_side)
         variance = cost / max(chain.measured.sum(), 1)
         by_chance = chdtri(max(chain.order, 1), STATE_SIGNIFICANCE) * variance
-        if np.sum(solution.noise**2) - cost > by_chance:
+        if solution.cost - cost > by_chance:
             return self
         solution.states[0, 0] = at_rest
         return self.about(solution)
@@ -202,10 +212,10 @@ class BandRun(RunLinearization):
         return Predictions(from_all / scales + offsets, from_the_others / scales + offsets)
 
     def _add(
-        self, model: TimeVaryingModel, smoother: Smoother, residual: Array, at_rest: bool
+        self, model: TimeVaryingModel, smoother: Smoother, solution: Smoothed, at_rest: bool
     ) -> Smoothed:
         """Gives how the solution moves with each parameter."""
-        excited = model.at_rest_if_likely(np.sum(residual**2)) if at_rest else model
+        excited = model.at_rest_if_likely(solution.cost) if at_rest else model
         right_sides, timeline = excited.sensitivities(), model.timeline
         moves = smoother.solve(right_sides)
         self.output_gains, self.unit_variance = model.output_scales, not model.has_exact_outputs
@@ -213,8 +223,10 @@ class BandRun(RunLinearization):
         self.signal_energy += np.sum(
             (timeline.readings * timeline.measured * self.output_gains) ** 2
         )
-        self._noises.append(np.concatenate([-moves.noise, residual]))
+        self._noises.append(np.concatenate([-moves.noise, solution.noise]))
         self._add_rows(self._noises[-1])
+        if np.any(smoother.chain.prior):
+            self._add_rows(np.concatenate([-moves.surprise, solution.surprise]))
         if len(self.segments) == 1:
             self._only_model = model
         return moves
@@ -225,10 +237,12 @@ class BandRun(RunLinearization):
         self.factor[:, :-1] -= np.outer(self.factor[:, -1], self.log_det_gradient / 2)
         self.factor = r_factor(self.factor)
 
-    def _degrees_of_freedom(self, chain: Chain, smoother: Smoother) -> float:
+    def _degrees_of_freedom(self, model: TimeVaryingModel, smoother: Smoother) -> float:
         """Scaling the stated noise's variance by c adds ``dof × log c`` to the log-determinant."""
+        chain = smoother.chain
         if not chain.on_free.size and self.unit_variance:
-            return max(chain.measured.sum() - chain.order, 0)
+            unknown = np.isnan(model.known_start(np.ones(chain.order))[0])
+            return max(chain.measured.sum() - unknown.sum(), 0)
         stated = np.arange(chain.on_noise.shape[2]) < len(self.scheme.noise.gains)
         for scaled in (stated, ~stated):  # the floor counts only where every output is exact
             doubled = chain._replace(on_noise=chain.on_noise * np.where(scaled, np.sqrt(2), 1))
@@ -323,7 +337,7 @@ class BandVariances:
         for chain, right_side in self._weighted(weights):
             smoother = Smoother(chain)
             log_det += smoother.log_det
-            cost += np.sum(smoother.solve(right_side).noise ** 2)
+            cost += smoother.solve(right_side).cost
         return log_det, cost
 
     def _weighted(self, weights: Array) -> Iterator[BandSystem]:

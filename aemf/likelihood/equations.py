@@ -10,6 +10,7 @@ Everything at a node is one column of *slots*, ``[x; v; slopes of v; faults]``, 
 and holds the rest: the states, the drifts, the noise, and how far lost inputs were from the log's.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,16 +21,22 @@ from aemf.base.types import Array
 from aemf.generators.scheme import Scheme
 from aemf.likelihood.timeline import Timeline
 from aemf.models.interface import NonlinearModel, PointFunction
-from aemf.numerics.integration import Starts, StepPlan, planned, stepped
+from aemf.numerics.integration import (
+    TOLERANCE,
+    Starts,
+    StepPlan,
+    in_batches,
+    planned,
+    rates_and_slopes,
+    stepped,
+)
 
 #: The relative step of the differences.
 _DIFFERENCE = 1e-7
 #: Across a kink or a jump, a step must be wide enough to see its mean effect.
 _ROUGH_DIFFERENCE = 1e-3
 #: A signal of this share of the largest is rounding.
-_ZERO = 1e-12
-#: Points in one call. More would not stay in the processor's cache.
-_POINTS = 2**14
+_ZERO = 1e-14
 
 #: Runs of a simulation at most, each with the substeps that the last proved to need.
 _MOST_RUNS = 3
@@ -129,13 +136,13 @@ class ShootingEquations:
         columns[: len(trajectory)] += trajectory
         return columns
 
-    def plan(self, trajectory: Array, *, checked: bool = True) -> StepPlan:
-        """How to step from each node."""
+    def plan(self, trajectory: Array, tolerance: float | None = TOLERANCE) -> StepPlan:
+        """How to step from each node. Without a `tolerance`, the steps are stable but unchecked."""
         if self.slots.scheme.ports.dt:
             return StepPlan.exact(trajectory.shape[1])
         columns = self.columns(trajectory)
         starts, sizes = self.starts(columns), self.sizes(columns)[: self.slots.order]
-        return planned(self.slots.model.update, starts, sizes, checked=checked)
+        return planned(self.slots.model.update, starts, sizes, tolerance)
 
     def defects(self, trajectory: Array, plan: StepPlan) -> Array:
         """Those of the states, and below them those of the outputs."""
@@ -152,17 +159,20 @@ class ShootingEquations:
             plan.rough, _ROUGH_DIFFERENCE, _DIFFERENCE
         )
         values = np.empty((len(slots.states) + len(self.readings), len(by) + 1, count))
-        for nodes in np.array_split(np.arange(count), -(-count * (len(by) + 1) // _POINTS)):
-            some = slice(nodes[0], nodes[-1] + 1)
+        exact, plan = plan, plan.for_derivatives()
+        for some in in_batches(count, len(by) + 1):
             moved = np.repeat(columns[:, None, some], len(by) + 1, axis=1)
             moved[by, np.arange(len(by)) + 1] += steps[:, some]
-            points = np.tile(nodes, len(by) + 1)
-            found = self._values(moved.reshape(len(moved), -1), points, plan.pick(points), sizes)
+            points = np.tile(np.arange(count)[some], len(by) + 1)
+            moved = moved.reshape(len(moved), -1)
+            found = self._values(moved, points, plan.pick(points), sizes, copies=len(by) + 1)
             values[:, :, some] = found.reshape(len(found), len(by) + 1, -1)
         jacobian = ((values[:, 1:] - values[:, :1]) / steps).transpose(2, 0, 1)
         jacobian[~np.isfinite(jacobian)] = 0  # at the edge of a function's range, a side is lacking
         jacobian[:, : len(slots.states)] += slots.states[:, None] == by
-        return self._defects(trajectory, values[:, 0]), jacobian
+        is_exact = np.array_equal(exact.substeps, plan.substeps)
+        unmoved = values[:, 0] if is_exact else self._values(columns, slice(None), exact, sizes)
+        return self._defects(trajectory, unmoved), jacobian
 
     def sizes(self, columns: Array) -> Array:
         """What is typical of each slot. One that is zero throughout, but for rounding, gets 1."""
@@ -172,7 +182,7 @@ class ShootingEquations:
         unmeasured = inputs[len(slots.known) :]
         unmeasured[unmeasured < 1] = 1  # they may be fitted as all but zero
         sizes[slots.order + slots.width : slots.rows] = inputs / self.dt
-        sizes[slots.faults] = np.abs(1 + self.faults) + _ZERO
+        sizes[slots.faults] = np.abs(1 + self.faults) + _DIFFERENCE**2
         return sizes
 
     def rates(self, columns: Array) -> Array:
@@ -214,14 +224,16 @@ class ShootingEquations:
         groups = columns[:n], columns[n : n + m], columns[n + m : n + 2 * m], columns[n + 2 * m :]
         return Starts(timeline.times[nodes] * self.dt, timeline.durations[nodes] * self.dt, *groups)
 
-    def _values(self, columns: Array, nodes: Array | slice, plan: StepPlan, sizes: Array) -> Array:
+    def _values(
+        self, columns: Array, nodes: Array | slice, plan: StepPlan, sizes: Array, copies: int = 1
+    ) -> Array:
         """The changes of the states over a step, and the outputs."""
         slots, starts = self.slots, self.starts(columns, nodes)
         point = starts.times, starts.states, starts.inputs, starts.parameters
         if slots.scheme.ports.dt:
             changes = slots.model.update(*point) - starts.states
         else:
-            changes = stepped(slots.model.update, starts, plan, sizes[: slots.order])
+            changes = stepped(slots.model.update, starts, plan, sizes[: slots.order], copies)
         of_drifts = columns[slots.drifts + slots.width] * starts.durations
         return np.concatenate([changes, of_drifts, slots.model.output(*point)])
 
@@ -267,6 +279,24 @@ def marched(
     return trajectory
 
 
+def roughly_marched(equations: ShootingEquations, constant: Array, last: int) -> Array:
+    """`marched` as planned for the first state. If it is stiff, by ``(I − h J) Δx = h f`` alone."""
+    plan, order = equations.plan(constant, tolerance=None), equations.slots.order
+    if not plan.stiff.any():
+        return marched(equations, constant, plan, last=last)
+    columns, trajectory = equations.columns(constant), constant.copy()
+    starts, model = equations.starts(columns), equations.slots.model
+    update, sizes = model.functions_at(equations.faults).update, equations.sizes(columns)[:order]
+    _, (J,) = rates_and_slopes(model.update, starts.pick(np.array([plan.stiff.argmax()])), sizes)
+    trajectory[:order, 1:] = np.nan
+    with suppress(ValueError):  # from where the plant fails, it is NaN
+        for node, h in enumerate(starts.durations[:last]):
+            state = trajectory[:order, node]
+            rates = update(starts.times[node], state, starts.inputs[:, node])
+            trajectory[:order, node + 1] = state + np.linalg.solve(np.eye(order) - h * J, h * rates)
+    return trajectory
+
+
 def simulated_trajectory(equations: ShootingEquations) -> tuple[Array, StepPlan]:
     """From the plant's initial state, without noise. Raises an `AemfError` where the plant fails.
 
@@ -274,7 +304,7 @@ def simulated_trajectory(equations: ShootingEquations) -> tuple[Array, StepPlan]
     """
     trajectory, plan = _first_run(equations)
     for _ in range(_MOST_RUNS - 1):
-        needed = equations.plan(trajectory, checked=False)
+        needed = equations.plan(trajectory, tolerance=None)
         lacking = (needed.substeps > plan.substeps) | (needed.stiff & ~plan.stiff)
         meets_new_jumps = needed.jumps and not plan.jumps
         if not lacking.any() and not meets_new_jumps:
@@ -301,7 +331,7 @@ def _first_run(equations: ShootingEquations) -> tuple[Array, StepPlan]:
     plan, first = StepPlan.exact(end + 1), 0
     while first < end:
         trajectory[:order, first:] = trajectory[:order, [first]]
-        ahead = equations.plan(trajectory, checked=False)
+        ahead = equations.plan(trajectory, tolerance=None)
         plan.substeps[first:], plan.stiff[first:] = ahead.substeps[first:], ahead.stiff[first:]
         plan = plan._replace(jumps=plan.jumps or ahead.jumps)
         last = min(first + _STIFF_STEPS, end) if plan.stiff[first] else end
@@ -311,7 +341,7 @@ def _first_run(equations: ShootingEquations) -> tuple[Array, StepPlan]:
 
 def extended(equations: ShootingEquations, trajectory: Array, known: int) -> Array:
     """A guess for the nodes after the first `known`, in which `trajectory` stands still."""
-    plan = equations.plan(trajectory, checked=False)
+    plan = equations.plan(trajectory, tolerance=None)
     if plan.jumps or plan.stiff[known - 1 :].any():
         return trajectory  # it would cost more than the steps of Newton that it saves
     ahead = marched(equations, trajectory, plan, known - 1)

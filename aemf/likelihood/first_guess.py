@@ -2,7 +2,7 @@
 
 All states are first put where the plant would rest under its mean input, or where the user guessed.
 They are then moved to match the readings, and as far as that leaves them free, the readings' rates:
-so a speed follows from a position.
+so a speed follows from a position. Where that still leaves states open, the model is simulated.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,8 @@ from scipy.ndimage import uniform_filter1d
 
 from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
-from aemf.likelihood.equations import ShootingEquations
+from aemf.generators.scheme import Scheme
+from aemf.likelihood.equations import ShootingEquations, roughly_marched
 from aemf.numerics.least_squares import solve_equations
 
 #: Gauss–Newton steps at most.
@@ -26,13 +27,17 @@ _MOMENT = 1e-3
 _TRIED = (0.0, 1.0, 0.1, 300.0)
 #: A state that shows this little beside the others is not moved to match a reading.
 _RIDGE = 1e-9
+#: A simulation or an equilibrium has run away if it is off by this many times the largest reading.
+_RUNS_AWAY = 30.0
+#: Nodes that are simulated, if that is only to give the states a size.
+_FOR_SIZES = 512
 #: A rate counts this little beside a reading, and no state is moved by many times its size for one.
 _RATE_WEIGHT, _RATE_RIDGE = 0.03, 1e-7
 
 
 def first_guess(equations: ShootingEquations) -> tuple[Array, Array]:
     """The trajectory; and a constant one, for nodes at which the plant's function fails on it."""
-    timeline, n = equations.timeline, equations.slots.order
+    timeline, scheme, n = equations.timeline, equations.slots.scheme, equations.slots.order
     readings = np.array(
         [
             np.interp(timeline.times, timeline.times[counts], row[counts])
@@ -42,21 +47,49 @@ def first_guess(equations: ShootingEquations) -> tuple[Array, Array]:
         ]
     )
     constant = np.zeros((equations.slots.rows, len(timeline.times)))
-    constant[:n] = _usual_state(equations, readings)[:, None]
+    known = np.broadcast_to(timeline.known_start.state if timeline.known_start else np.nan, n)
+    usual = _usual_state(equations, readings) if np.isnan(known).any() else known
+    constant[:n] = np.where(np.isnan(known), usual, known)[:, None]
     if not n:
         return constant, constant
-    trajectory = _matching(
-        equations, constant, equations.outputs, readings, np.ones(len(readings)), _RIDGE
-    )
-    trajectory = _unwrapped(equations, trajectory)
-    if len(timeline.times) > 1 and not _shows_all_states(equations, trajectory):
-        rates = np.gradient(readings, timeline.times * equations.dt, axis=1)
-        targets = np.r_[readings, uniform_filter1d(rates, 3, mode="nearest")]
-        weights = np.repeat([1, _RATE_WEIGHT], len(readings))
-        trajectory = _matching(
-            equations, trajectory, partial(_with_rates, equations), targets, weights, _RATE_RIDGE
-        )
-    return trajectory, constant
+    if is_mostly_hidden(scheme):
+        simulation = _simulation(equations, constant, readings, len(timeline.times))
+        if simulation is not None:
+            return simulation, simulation
+    trajectory = _matching_readings(equations, constant, readings)
+    if len(timeline.times) < 2 or _shows_all_states(equations, trajectory):
+        return trajectory, constant
+    if not is_mostly_hidden(scheme):  # at rest, a speed has no size
+        simulation = _simulation(equations, constant, readings, _FOR_SIZES)
+        if simulation is not None:
+            trajectory = _matching_readings(equations, simulation, readings)
+    rates = np.gradient(readings, timeline.times * equations.dt, axis=1)
+    targets = np.r_[readings, uniform_filter1d(rates, 3, mode="nearest")]
+    weights, function = np.repeat([1, _RATE_WEIGHT], len(readings)), partial(_with_rates, equations)
+    return _matching(equations, trajectory, function, targets, weights, _RATE_RIDGE), constant
+
+
+def is_mostly_hidden(scheme: Scheme) -> bool:
+    """Whether the readings and their rates are too few to give the states."""
+    return scheme.model.order > 2 * scheme.sizes.y
+
+
+def _matching_readings(equations: ShootingEquations, trajectory: Array, readings: Array) -> Array:
+    weights = np.ones(len(readings))
+    matched = _matching(equations, trajectory, equations.outputs, readings, weights, _RIDGE)
+    return _unwrapped(equations, matched)
+
+
+def _simulation(
+    equations: ShootingEquations, constant: Array, readings: Array, nodes: int
+) -> Array | None:
+    """A rough one, which stands still after so many `nodes`. None if it fails or runs away."""
+    trajectory = roughly_marched(equations, constant, min(nodes, constant.shape[1]) - 1)
+    trajectory[:, nodes:] = trajectory[:, nodes - 1 : nodes]
+    errors = np.abs(equations.outputs(equations.columns(trajectory)) - readings)
+    sizes = np.abs(readings).max(1, keepdims=True)
+    is_sound = np.isfinite(trajectory).all() and not (errors > _RUNS_AWAY * sizes).any()
+    return trajectory if is_sound else None
 
 
 def _unwrapped(equations: ShootingEquations, trajectory: Array) -> Array:
@@ -108,7 +141,15 @@ def _usual_state(equations: ShootingEquations, readings: Array) -> Array:
     failures = []
     for value in _TRIED:
         try:
-            return solve_equations(motion, solve_equations(mismatch, np.full(slots.order, value)))
+            matched = solve_equations(mismatch, np.full(slots.order, value))
+            rest = solve_equations(motion, matched)
+            runs_away = np.abs(mismatch(rest)) > _RUNS_AWAY * np.abs(readings[shown]).max(1)
+            dies_out = np.abs(rest) < _ROUGHLY * np.abs(matched)
+            return (
+                matched
+                if runs_away.any()
+                else np.where(dies_out & (matched != value), matched, rest)
+            )
         except AemfError as failure:
             failures.append(failure)
     raise failures[0]

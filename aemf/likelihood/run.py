@@ -12,7 +12,15 @@ from numpy.typing import ArrayLike
 
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
-from aemf.data.record import Record, RecordLike, as_record, origin_of, rows_of, with_values
+from aemf.data.record import (
+    KnownStart,
+    Record,
+    RecordLike,
+    as_record,
+    origin_of,
+    rows_of,
+    with_values,
+)
 from aemf.data.table import plain_name
 from aemf.generators.scheme import Scheme
 from aemf.models.boundary import same_time, signal_names
@@ -123,6 +131,10 @@ class Run:
     @property
     def lost_inputs(self) -> Array:
         return self.lost[self.output_count :]
+
+    @property
+    def known_start(self) -> KnownStart | None:
+        return None if self.first else origin_of(self.record).known_start
 
     @property
     def wrong(self) -> Array:

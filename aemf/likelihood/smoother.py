@@ -86,9 +86,9 @@ class SmoothedRun(BandRun):
             chain = model.chain()
             smoother = Smoother(chain)
             solution = smoother.solve(model.right_side)
-            self._add(model.about(solution), smoother, solution.noise, at_rest)
+            self._add(model.about(solution), smoother, solution, at_rest)
             if dof is None:
-                self.dof += self._degrees_of_freedom(chain, smoother)
+                self.dof += self._degrees_of_freedom(model, smoother)
             if self._covariance_moves:
                 log_det += model.log_det(chain, smoother)
                 self.log_det_gradient[self.scheme.parameters.faults] += model.log_det_gradient(
@@ -249,6 +249,9 @@ class LinearSteps(TimeVaryingModel):
 
         of_outputs, of_inputs = np.split(offsets, [self.scheme.sizes.y])
         self._logged = self._slots = np.zeros((len(timeline.times), self._steps.shape[2]))
+        scales = np.pad(layout.state_scales, (0, len(layout.states) - layout.order))
+        first_state, self._prior = self.known_start(scales)
+        self._logged[0, layout.states] = np.nan_to_num(first_state * scales)
         self._logged[:, layout.known] = (timeline.inputs - of_inputs) * self._input_scales
         self._logged[:, layout.known + layout.width] = timeline.input_slopes * self._input_scales
         self.inputs, self.right_side = (
@@ -338,7 +341,8 @@ class LinearSteps(TimeVaryingModel):
         if not self._is_free.all():
             on_free = on_free * self._is_free[:, None]
         on_noise = steps[:, :, layout.noises] * gains
-        return Chain(steps[:, :, layout.states], on_free, on_noise, self.timeline.measured)
+        on_states = steps[:, :, layout.states]
+        return Chain(on_states, on_free, on_noise, self.timeline.measured, prior=self._prior)
 
     @cached_property
     def _is_free(self) -> Array:

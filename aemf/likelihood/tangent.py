@@ -1,4 +1,9 @@
-"""The tangent-linear model of a nonlinear plant: its equations' Jacobians along a trajectory."""
+"""The tangent-linear model of a nonlinear plant: its equations' Jacobians along a trajectory.
+
+A first state that is not known gets a wide prior: it is where it was first guessed, give or take
+the most that this state ever is. Readings overrule that wherever they show the state. Where they
+hardly do, it would else go to any length to fit their noise, far beyond where the tangent holds.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -9,8 +14,10 @@ from aemf.base.types import TINY, Array
 from aemf.generators.scaling import early_effects
 from aemf.likelihood.band import SCALING_HORIZON, TimeVaryingModel
 from aemf.likelihood.equations import ShootingEquations
+from aemf.likelihood.first_guess import is_mostly_hidden
 from aemf.likelihood.interface import NOISE_IF_EXACT, noise_that_shows
-from aemf.numerics.banded import Chain, Smoothed, Smoother, times
+from aemf.likelihood.warm_start import WidePrior
+from aemf.numerics.banded import CERTAIN, Chain, Smoothed, Smoother, times
 from aemf.numerics.integration import StepPlan
 from aemf.numerics.lti import LTI, visibility
 
@@ -20,6 +27,8 @@ _DIFFERENCE = 1e-4
 _MOMENT = 1e-6
 #: A state of its usual size is supposed to show at least this share of the clearest one.
 _FAINTEST = 1e-4
+#: For the homotopy, its motion is supposed to show this share, unless it is all but still.
+_FAINTEST_MOTION, _STILL = 0.03, 1e-6
 #: The precision of a prior on each *step* of the first state, and of a lost input. Derivatives by
 #: differences are rough, and a state that does not show would else be moved to fit their error.
 _DAMPING = 1e-8
@@ -43,6 +52,7 @@ class Tangent(TimeVaryingModel):
         trajectory: Array,
         plan: StepPlan,
         units: Units | None = None,
+        prior: WidePrior | None = None,
         *,
         by_faults: bool = True,
         by_inputs: bool = False,
@@ -63,7 +73,11 @@ class Tangent(TimeVaryingModel):
         self.defects, self._jacobian = equations.linearized(trajectory, plan, moved)
         self._units = units
         self.inputs = (equations.logged[slots.known] + trajectory[slots.known]).T
-        self.right_side = self.right_side_at(trajectory, self.defects)
+        self.prior = prior
+
+    @cached_property
+    def right_side(self) -> Array:  # type: ignore[override]
+        return self.right_side_at(self.trajectory, self.defects)
 
     @property
     def output_scales(self) -> Array:
@@ -91,6 +105,25 @@ class Tangent(TimeVaryingModel):
         """`typical`, with each output divided by its sensor's noise."""
         noise_std = self.scheme.sensor_noise_std + self.units.floor
         return self.typical._replace(C=self.typical.C / noise_std[:, None])
+
+    @property
+    def never_hidden(self) -> LTI:
+        """`in_noise_units`, with more outputs in which every state's motion shows faintly."""
+        plant, order = self.in_noise_units, self.scheme.model.order
+        if not is_mostly_hidden(self.scheme):
+            return plant
+        spreads = self.motion
+        clearest = np.abs(plant.C[:, :order] * spreads).max(initial=0)
+        faint = np.eye(order, plant.order) * (_FAINTEST_MOTION * clearest / spreads[:, None])
+        return plant._replace(C=np.r_[plant.C, faint])
+
+    @cached_property
+    def motion(self) -> Array:
+        """Each state's standard deviation; or its size, if it is all but still."""
+        order = self.scheme.model.order
+        sizes = self.equations.sizes(self.equations.columns(self.trajectory))[:order]
+        spreads = self.trajectory[:order].std(1)
+        return np.where(spreads > _STILL * sizes, spreads, sizes)
 
     def drift_gains(self) -> Array:
         """The rates at which the drifts show as much as the sensors' noise within a few samples."""
@@ -122,8 +155,16 @@ class Tangent(TimeVaryingModel):
         return Units(states, outputs, inputs, floor)
 
     def chain(self, gains: Array | None = None, bursts: Array | None = None) -> Chain:
-        """For the scheme's noise and the run's bursts, unless others are given."""
+        """For the scheme's noise and the run's bursts, unless others are given.
+
+        The wide prior is sized for the scheme's noise, and so is left out with other `gains`.
+        """
         slots, timeline, units = self.equations.slots, self.timeline, self.units
+        prior = (self._first_state() if gains is None else self.known_start(units.states))[1]
+        restraint, order = np.zeros(len(units.states)), slots.order
+        if self.prior and self.prior.restraint and order and gains is None:
+            weight = self.prior.restraint * self.prior.variance * timeline.measured.sum(1).mean()
+            restraint[:order] = weight / order / (self.motion * units.states[:order]) ** 2
         gains = self._gains(gains, bursts)[:, None]
         floor = np.r_[np.zeros((len(slots.states), len(units.floor))), np.diag(units.floor)]
         floor = floor[None, :, units.floor > 0].repeat(len(timeline.times), axis=0)
@@ -135,12 +176,16 @@ class Tangent(TimeVaryingModel):
             np.concatenate([self._on_noise * gains, floor], axis=2) * rows,
             timeline.measured,
             damping=_DAMPING,
+            prior=prior,
+            restraint=restraint,
         )
 
     def right_side_at(self, trajectory: Array, defects: Array) -> Array:
         """The right side that gives the step from a trajectory, and all of its noise."""
-        noises = self.equations.slots.noises
-        return self.scaled(defects.T - times(self.jacobian(noises), trajectory[noises].T))[None]
+        slots = self.equations.slots
+        effects = defects.T - times(self.jacobian(slots.noises), trajectory[slots.noises].T)
+        effects[0] += self._jacobian[0, :, : len(slots.states)] @ self._to_expected(trajectory)
+        return self.scaled(effects)[None]
 
     def scaled(self, effects: Array) -> Array:
         """Of the shape ``(..., nodes, equations)``."""
@@ -161,19 +206,28 @@ class Tangent(TimeVaryingModel):
         """From a trajectory to the solution for its right side."""
         step, noises = self.moves(smoothed)[0], self.equations.slots.noises
         step[noises] -= trajectory[noises]
+        step[self.equations.slots.states, 0] += self._to_expected(trajectory)
         return step
 
     def about(self, solution: Smoothed) -> "Tangent":
         moved = self.trajectory + self.step(self.trajectory, solution)
-        return Tangent(self.equations, moved, self.plan, self.units)
+        return Tangent(self.equations, moved, self.plan, self.units, self.prior)
 
     def log_det_gradient(self, smoother: Smoother) -> Array:
-        faults, gradient = self.equations.faults, []
-        for step in np.diag(_DIFFERENCE * np.abs(1 + faults) + _DIFFERENCE**3):
-            moved = self.equations.with_faults(faults + step)
-            there = Tangent(moved, self.trajectory, self.plan, self.units, by_faults=False)
-            gradient.append((Smoother(there.chain()).log_det - smoother.log_det) / step.sum())
-        return np.array(gradient)
+        """The roughest steps will do for that."""
+        faults, plan = self.equations.faults, self.equations.plan(self.trajectory, tolerance=None)
+        steps = _DIFFERENCE * np.abs(1 + faults) + _DIFFERENCE**3
+
+        def log_det(moved: Array) -> float:
+            equations = self.equations.with_faults(moved)
+            there = Tangent(
+                equations, self.trajectory, plan, self.units, self.prior, by_faults=False
+            )
+            return Smoother(there.chain()).log_det
+
+        is_the_same = np.array_equal(plan.substeps, self.plan.for_derivatives().substeps)
+        here = smoother.log_det if is_the_same and not self.plan.rough.any() else log_det(faults)
+        return np.asarray((np.array([log_det(faults + x) for x in np.diag(steps)]) - here) / steps)
 
     def _by_faults(self) -> Array:
         return self.scaled(self.jacobian(self.equations.slots.faults).transpose(2, 0, 1))
@@ -207,7 +261,21 @@ class Tangent(TimeVaryingModel):
         jacobian = self.chain().on_states[0, :n, :n] - np.eye(n)
         if n:
             to_rest[:n] = np.linalg.lstsq(jacobian, -motion * self.units.states[:n], _DAMPING)[0]
-        return to_rest
+        return to_rest - self._to_expected(self.trajectory) * self.units.states
+
+    def _first_state(self) -> tuple[Array, Array]:
+        """What is expected of it, NaN where nothing is; and the precision of that."""
+        expected, precision = self.known_start(self.units.states)
+        if self.prior is not None:
+            widths = self.prior.widths(self.trajectory) * self.units.states[: len(self.prior.mean)]
+            wide = np.flatnonzero(np.isnan(expected[: len(widths)]) & (widths > 0))
+            expected[wide] = self.prior.mean[wide]
+            precision[wide] = np.minimum(self.prior.variance / widths[wide] ** 2, CERTAIN)
+        return expected, precision
+
+    def _to_expected(self, trajectory: Array) -> Array:
+        """The chain counts its first state from there."""
+        return np.nan_to_num(self._first_state()[0] - trajectory[self.equations.slots.states, 0])
 
     def _gains(self, gains: Array | None, bursts: Array | None) -> Array:
         """``(nodes, noises)``. Bursts are of the disturbances, and of any noise on the states."""

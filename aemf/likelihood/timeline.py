@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aemf.base.types import Array
+from aemf.data.record import KnownStart
 from aemf.likelihood.run import Run, intervals
 
 #: With every output missing for this many samples, a new state costs less than solving for them.
@@ -64,14 +65,15 @@ class Timeline(NamedTuple):
     measured: Array  # which readings count
     #: The node of each logged reading, ``(outputs, rows)``.
     nodes: Array
+    known_start: KnownStart | None
 
     def at_nodes(self, of_rows: Array) -> Array:
         """A value for each row, as one for each node."""
         return np.interp(self.times, self.times[self.nodes[0]], of_rows)
 
 
-def timeline_of(run: Run, segment: Segment, delays: Array) -> Timeline:
-    """`delays` are those of ``[y; u]``, in samples."""
+def timeline_of(run: Run, segment: Segment, delays: Array, events: ArrayLike = ()) -> Timeline:
+    """`delays` are those of ``[y; u]``, and `events` more times that are nodes. Both in samples."""
     z, missing = run.samples(*segment)
     outputs, rows = len(run.outputs), z.shape[1]
     missing = np.zeros((len(z) - 1, rows), bool) if missing is None else missing
@@ -89,7 +91,9 @@ def timeline_of(run: Run, segment: Segment, delays: Array) -> Timeline:
     switches = _changes(u) | _changes(slopes) | _changes(lost) | lost
     switch_times = np.round(times + delays[outputs:, None], _TIME_DECIMALS)
     switch_times = switch_times[switches & (switch_times < times[-1])]
-    nodes = np.unique(np.r_[row_times, reading_times.ravel(), switch_times])
+    events = np.round(np.asarray(events) - start, _TIME_DECIMALS)
+    events = events[(events > 0) & (events < times[-1])]
+    nodes = np.unique(np.r_[row_times, reading_times.ravel(), switch_times, events])
 
     logged_at = nodes - delays[outputs:, None]
     row = np.searchsorted(times, logged_at + _AT_A_SWITCH) - 1
@@ -110,6 +114,7 @@ def timeline_of(run: Run, segment: Segment, delays: Array) -> Timeline:
         readings=readings,
         measured=measured,
         nodes=reading_nodes,
+        known_start=None if segment.start else run.known_start,
     )
 
 

@@ -9,8 +9,32 @@ from aemf.base.types import TINY, Array
 
 #: First order is trusted to move the states by this share of their size, in the mean.
 _FURTHEST = 0.3
+#: A determinant's gradient serves within this share of where it was taken.
+_NEARBY = 0.01
 #: It serves times up to so many samples beyond its ends, and two more for each of delay.
 _REACH = 2.0
+
+
+class WidePrior(NamedTuple):
+    """On a first state that is not known."""
+
+    mean: Array
+    #: That of the noise which the fit finds, over the stated. The prior is weighed against it.
+    variance: float = 1.0
+    #: A step that moves every state as far as it ever moves costs this share of the cost.
+    restraint: float = 0.0
+
+    def widths(self, signals: Array) -> Array:
+        """Its standard deviations. One of 0 says that a state has shown no size, and has none."""
+        return np.asarray(np.maximum(np.abs(signals[: len(self.mean)]).max(1), np.abs(self.mean)))
+
+
+class LogDetGradient(NamedTuple):
+    point: Array  # the parameters and the noise's levels at which it was taken
+    gradient: Array
+
+    def serves(self, point: Array) -> bool:
+        return point.shape == self.point.shape and np.allclose(point, self.point, _NEARBY, atol=0)
 
 
 class Trajectory(NamedTuple):
@@ -21,7 +45,10 @@ class Trajectory(NamedTuple):
     signals: Array
     #: For each parameter by name, its value and the derivative of the signals by it.
     sensitivities: Mapping[str, tuple[float, Array]]
-    order: int
+    prior: WidePrior
+    #: That which the integrator proved to need.
+    tolerance: float
+    log_det: LogDetGradient | None = None
 
     def covers(self, times: Array, delay: float) -> bool:
         """Whether it holds the first of these times, and most of the rest."""
@@ -39,7 +66,9 @@ class Trajectory(NamedTuple):
         move = np.zeros(self.signals.shape)
         for name, (value, derivative) in self.sensitivities.items():
             move += (values.get(name, value) - value) * derivative
-        moved, sizes = (np.linalg.norm(x[: self.order], axis=1) for x in (move, self.signals))
+        moved, sizes = (
+            np.linalg.norm(x[: len(self.prior.mean)], axis=1) for x in (move, self.signals)
+        )
         share = np.max(moved / (sizes + TINY), initial=0)
         signals = self.signals + move * min(1, _FURTHEST / (share + TINY))
         if np.array_equal(times, self.times):
@@ -65,4 +94,8 @@ def joined(
         np.r_[first.times, second.times[kept]],
         np.c_[first.signals, second.signals[:, kept]],
     )
-    return (*earlier[:-1], Trajectory(times, signals, {}, first.order), *later[1:])
+    return (
+        *earlier[:-1],
+        first._replace(times=times, signals=signals, sensitivities={}),
+        *later[1:],
+    )

@@ -200,6 +200,10 @@ class NonlinearModel(Model):
         """The outputs, without the sensors' noise."""
 
     @abstractmethod
+    def verify(self, times: Array, states: Array, inputs: Array, faults: Array) -> bool:
+        """Whether both give what plain calls do, at every point. If not, they will from now on."""
+
+    @abstractmethod
     def functions_at(self, faults: Array) -> "PointFunctions":
         """Both functions for one point at a time. They raise an `AemfError` where they fail."""
 

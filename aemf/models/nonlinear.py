@@ -39,13 +39,16 @@ class Function(Protocol):
     def at_one(self, time: float, state: Array, inputs: Array, parameters: dict[str, Any]) -> Array:
         """It raises whatever the user's function does."""
 
+    def verify(self, points: Points) -> bool:
+        """Whether batches are right at every one of these. If not, they will be from now on."""
+
 
 class PlantFunctions:
     """`update` gives the states' rates, or a discrete plant's next states."""
 
     def __init__(self, plant: control.NonlinearIOSystem, parameters: Mapping[str, Any]) -> None:
         self._plant, self.parameters = plant, copy.deepcopy(dict(parameters))
-        self.update, self.output = _functions(plant, self.parameters)
+        self.update, self.output = _functions(plant, {}, self.parameters)
 
     def __reduce__(self) -> tuple[Callable[[bytes], "PlantFunctions"], tuple[bytes]]:
         return _unpickled, (cloudpickle.dumps((self._plant, self.parameters)),)
@@ -67,13 +70,16 @@ def _unpickled(state: bytes) -> PlantFunctions:
     return PlantFunctions(*cloudpickle.loads(state))
 
 
-def _functions(plant: Any, given: dict[str, Any]) -> tuple[Function, Function]:
-    """As in python-control, the parameters of an interconnection overrule those of its parts."""
+def _functions(
+    plant: Any, inherited: dict[str, Any], values: dict[str, Any]
+) -> tuple[Function, Function]:
+    """As in python-control, a part has its own parameters and those of the plants that hold it."""
     if isinstance(plant, control.StateSpace):
         return _Linear(plant.A, plant.B), _Linear(plant.C, plant.D)
-    parameters, states, outputs = plant.params | given, plant.nstates or 0, plant.noutputs
+    parameters = {name: values.get(name, x) for name, x in (plant.params | inherited).items()}
+    states, outputs = plant.nstates or 0, plant.noutputs
     if isinstance(plant, control.InterconnectedSystem):
-        joined = _Interconnection(plant, parameters)
+        joined = _Interconnection(plant, parameters, values)
         return _Joined(joined, joined.update), _Joined(joined, joined.output)
     update: Function = _Linear(np.zeros((0, 0)), np.zeros((0, plant.ninputs)))
     if states:
@@ -95,14 +101,19 @@ class _Linear:
     def at_one(self, time: float, state: Array, inputs: Array, parameters: dict[str, Any]) -> Array:
         return self._on_states @ state + self._on_inputs @ inputs
 
+    def verify(self, points: Points) -> bool:
+        return True
+
 
 #: Calls a part's function with its own states and inputs, at one point or at many.
 _Call = Callable[[Function, Array, Array], Array]
 
 
 class _Interconnection:
-    def __init__(self, plant: control.InterconnectedSystem, parameters: dict[str, Any]) -> None:
-        self.parts = [_functions(part, parameters) for part in plant.syslist]
+    def __init__(
+        self, plant: control.InterconnectedSystem, own: dict[str, Any], values: dict[str, Any]
+    ) -> None:
+        self.parts = [_functions(part, own, values) for part in plant.syslist]
         self._state_edges = np.cumsum([part.nstates or 0 for part in plant.syslist])[:-1]
         self._input_edges = np.cumsum([part.ninputs for part in plant.syslist])[:-1]
         self._connections, self._to_inputs = plant.connect_map.copy(), plant.input_map.copy()
@@ -153,6 +164,17 @@ class _Joined:
 
         return self._evaluate(call, state, inputs)
 
+    def verify(self, points: Points) -> bool:
+        verdicts = []
+
+        def call(function: Function, states: Array, inputs: Array) -> Array:
+            own = points._replace(states=states, inputs=inputs)
+            verdicts.append(function.verify(own))
+            return function(own)
+
+        self._evaluate(call, points.states, points.inputs)
+        return all(verdicts)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FunctionModel(ShiftedModel, NonlinearModel):
@@ -189,6 +211,10 @@ class FunctionModel(ShiftedModel, NonlinearModel):
 
     def output(self, times: Array, states: Array, inputs: Array, faults: Array) -> Array:
         return self.functions.output(self._points(times, states, inputs, self._values(faults)))
+
+    def verify(self, times: Array, states: Array, inputs: Array, faults: Array) -> bool:
+        points = self._points(times, states, inputs, self._values(faults))
+        return self.functions.update.verify(points) & self.functions.output.verify(points)
 
     def functions_at(self, faults: Array) -> PointFunctions:
         values = self._values(faults[:, None])[:, 0].tolist()

@@ -5,8 +5,9 @@ At each node k, a chain has states x, free variables v, and noise w of unit vari
     x[k + 1] = A x + B v + G w + a          0 = C x + D v + H w + c
 
 The second equation holds only for the outputs that were measured. Minimising ``Σ ‖w‖²`` is the
-Kalman smoother, with nothing known about the first state or about v. With the multipliers λ and μ
-of the two equations, the noise is ``w = −Gᵀλ − Hᵀμ``, and the conditions for a minimum are::
+Kalman smoother, with nothing known about v. A prior on the first state adds ``x[0]ᵀ P x[0]``, and P
+to the first block's corner. With the multipliers λ and μ of the two equations, the noise is
+``w = −Gᵀλ − Hᵀμ``, and the conditions for a minimum are::
 
     [ 0   0   Cᵀ     Aᵀ  ] [x]   [λ[k − 1]]
     [ 0   0   Dᵀ     Bᵀ  ] [v] = [   0    ]
@@ -30,7 +31,7 @@ from aemf.numerics.lti import transposed
 #: Directions that do not show at all would make the system singular.
 _FIRST_STATE, _FREE = 1e-14, 1e-12
 #: The same term for a first state that is known to be zero.
-_CERTAIN = 1e14
+CERTAIN = 1e14
 #: The same term for `innovations`, tried in turn until they keep this share of the noise's energy.
 #: One fails where the outputs share a zero to just about its precision.
 _VAGUE, _ENERGY_KEPT = (1e-11, 1e-13, 1e-8), 0.99
@@ -49,6 +50,10 @@ class Chain(NamedTuple):
     measured: Array  # (nodes, outputs)
     #: Added to Tikhonov's term on the first state and on v, if the matrices are not exact.
     damping: float = 0.0
+    #: The diagonal of P.
+    prior: Array | float = 0.0
+    #: The same for each later state: Levenberg's damping, if the states are a step.
+    restraint: Array | float = 0.0
 
     @property
     def order(self) -> int:
@@ -69,6 +74,12 @@ class Smoothed(NamedTuple):
     weighted_errors: Array
     #: λ, of the equations of the next states.
     costates: Array
+    #: ``√P x[0]``, as ``(right sides, states)``.
+    surprise: Array
+
+    @property
+    def cost(self) -> float:
+        return float(np.sum(self.noise**2) + np.sum(self.surprise**2))
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -83,7 +94,7 @@ class Smoother:
 
     def __init__(self, chain: Chain, *, from_rest: bool = False) -> None:
         self.chain = chain
-        first_state = _CERTAIN if from_rest else _FIRST_STATE
+        first_state = CERTAIN if from_rest else _FIRST_STATE
         self._band = _Band(chain, first_state=first_state, free=_FREE)
         self._band.factorise()
 
@@ -103,6 +114,7 @@ class Smoother:
             noise=-times(transposed(self.chain.on_noise), multipliers),
             weighted_errors=-solution[..., band.output],
             costates=solution[..., band.link],
+            surprise=np.sqrt(self.chain.prior) * solution[:, 0, band.state],
         )
 
 
@@ -192,7 +204,8 @@ class _Band:
         at_node, position = np.nonzero(unused)
         block[at_node, position, :] = block[at_node, :, position] = 0
         diagonal[:, self.free] = np.where(chain.on_free.any(1), free, 1.0)
-        diagonal[0, self.state], diagonal[unused] = first_state, 1.0
+        diagonal[1:, self.state] = chain.restraint
+        diagonal[0, self.state], diagonal[unused] = first_state + chain.prior, 1.0
         self.entries[:-1, self.link, self._main + n] = -1
         self.entries[1:, self.state, self._main - n] = -1
 

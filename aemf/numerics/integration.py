@@ -15,6 +15,7 @@ do differences between them give derivatives.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,19 +31,26 @@ _DIFFERENCE = 1e-4
 #: Euler's method with 1, 2, 3 and 4 steps, mixed in these weights, is of fourth order.
 _EXTRAPOLATION = (-1 / 6, 4, -27 / 2, 32 / 3)
 
+#: Points in one call of the function.
+_BATCH = 2**13
+
 #: Halvings that locate a jump.
 _BISECTIONS = 20
 #: A change of the rates that they bring down to this share was smooth.
 _SMOOTH = 0.1
+#: One that they raise this many times is a pole, which the line crosses and the plant does not.
+_AT_A_POLE = 1e3
 #: One that moves the states by this share of their size in a step is rounding.
 _NEGLIGIBLE_JUMP = 1e-9
 #: A jump is sought this many steps ahead, since a path that curves can meet it sooner than a line.
 _AHEAD = 1.5
 
-#: A step's error may be this share of the mean change of that state in a step...
-_TOLERANCE = 1e-5
+#: Unless less is asked for, a step's error may be this share of that state's mean change in one...
+TOLERANCE = 1e-5
 #: ...or this share of the state's size, for a plant at rest.
 _ROUNDING = 1e-12
+#: The first of those, for the steps that are differentiated.
+_FOR_DERIVATIVES = 1e-3
 #: Jumps are located less exactly.
 _RESOLUTION_ACROSS_JUMPS = 3e-4
 #: An error that a fast mode forgets at once counts this much.
@@ -55,6 +63,8 @@ _ROUGH = 10
 _MOST_EXPLICIT, _MOST_IMPLICIT, _MOST_ACROSS_JUMPS = 32, 64, 4
 #: A point is stiff if its fastest time constant goes into a step more than so many times.
 _STIFF = 8.0
+#: Of the Jacobian, to find its fastest mode.
+_SQUARINGS = 5
 #: A difference so many times as narrow tells a jump from a steep slope.
 _NARROWER = 100.0
 
@@ -80,7 +90,8 @@ class Starts(NamedTuple):
     def rates(self, function: Rates, after: Array | float = 0, change: Array | float = 0) -> Array:
         """Where `moved` leads."""
         inputs = self.inputs + after * self.slopes
-        return function(self.times + after, self.states + change, inputs, self.parameters)
+        times = self.times + np.minimum(after, self.durations)  # what comes later is another step's
+        return function(times, self.states + change, inputs, self.parameters)
 
 
 def explicit(function: Rates, starts: Starts, sizes: Array) -> Array:
@@ -92,29 +103,45 @@ def explicit(function: Rates, starts: Starts, sizes: Array) -> Array:
     return h / 6 * (first + 2 * (second + third) + fourth)
 
 
-def implicit(function: Rates, starts: Starts, sizes: Array) -> Array:
+def implicit(function: Rates, starts: Starts, sizes: Array, copies: int = 1) -> Array:
     """For stiff plants: the linearly implicit Euler method, extrapolated.
 
     Each Euler step of length τ solves ``(I − τ J) Δx = τ f``, with the inputs at its end. J is
     taken anew each time: an old one can send a fast state that moves far to another equilibrium.
+    Any matrix near J will do, though, so `copies` of the points that were moved a little share it.
     """
     identity, total = np.eye(len(sizes)), np.zeros(starts.states.shape)
+    originals = slice(len(starts.times) // copies)
     for steps, weight in enumerate(_EXTRAPOLATION, start=1):
         tau, change = starts.durations / steps, np.zeros(total.shape)
         for step in range(1, steps + 1):
-            rates, slopes = rates_and_slopes(function, starts.moved(step * tau, change), sizes)
-            matrices = identity - tau[:, None, None] * slopes
-            change = change + np.linalg.solve(matrices, (tau * rates).T[..., None])[..., 0].T
+            there = starts.moved(step * tau, change)
+            rates, slopes = rates_and_slopes(function, there.pick(originals), sizes)
+            rates = rates if copies == 1 else there.rates(function)
+            matrices = identity - tau[originals, None, None] * (slopes * sizes / sizes[:, None])
+            sides = (tau * rates / sizes[:, None]).reshape(len(sizes), copies, -1)
+            solved = np.linalg.solve(matrices, sides.transpose(2, 0, 1)).transpose(1, 2, 0)
+            change = change + solved.reshape(total.shape) * sizes[:, None]
         total += weight * change
     return total
 
 
 def rates_and_slopes(function: Rates, starts: Starts, sizes: Array) -> tuple[Array, Array]:
     """f; and ``∂f/∂x`` as ``(points, states, states)``, which is zero where the function fails."""
-    here, steps = starts.rates(function), np.diag(_DIFFERENCE * sizes)
-    columns = [(starts.rates(function, 0, step[:, None]) - here) / step.sum() for step in steps]
-    slopes = np.reshape(columns, (len(sizes), *here.shape)).T
-    return here, np.where(np.isfinite(slopes), slopes, 0)
+    n, count = starts.states.shape
+    moves, rates = np.diag(_DIFFERENCE * sizes, 1)[:n], np.empty((n, n + 1, count))
+    for points in in_batches(count, n + 1):
+        each = starts.pick(np.tile(np.arange(count)[points], n + 1))
+        found = each.rates(function, 0, moves.repeat(points.stop - points.start, axis=1))
+        rates[..., points] = found.reshape(n, n + 1, points.stop - points.start)
+    slopes = ((rates[:, 1:] - rates[:, :1]) / (_DIFFERENCE * sizes[:, None])).transpose(2, 0, 1)
+    return rates[:, 0], np.where(np.isfinite(slopes), slopes, 0)
+
+
+def in_batches(count: int, copies: int) -> list[slice]:
+    """So many points, in parts whose copies stay in the processor's cache."""
+    edges = np.linspace(0, count, -(-count * copies // _BATCH) + 1).astype(int).tolist()
+    return list(map(slice, edges, edges[1:]))
 
 
 class _Jumps(NamedTuple):
@@ -176,7 +203,8 @@ def _located(
     shares: Array = np.zeros(len(time))
     width = 1.0
     before, after = rates, starts.rates(function, time, change)
-    least = _SMOOTH * _distance(before, after, sizes) + _NEGLIGIBLE_JUMP / starts.durations
+    whole = _distance(before, after, sizes)
+    least = _SMOOTH * whole + _NEGLIGIBLE_JUMP / starts.durations
     for _ in range(_BISECTIONS):
         if not len(points):
             break
@@ -186,7 +214,7 @@ def _located(
         later = second > first
         before, after = np.where(later, middle, before), np.where(later, after, middle)
         shares = shares + later * width
-        kept = np.maximum(first, second) > least
+        kept = (np.maximum(first, second) > least) & (first + second < _AT_A_POLE * whole[points])
         if not kept.all():
             starts, points, shares, least = (
                 starts.pick(kept),
@@ -216,6 +244,10 @@ class StepPlan(NamedTuple):
     errors: Array
     #: Whether the rates jump anywhere. Then every point that is not stiff looks out for that.
     jumps: bool = False
+    #: If it was checked: the error that is left in each state, ``(states, points)``.
+    leftover: Array | None = None
+    #: And the substeps that derivatives need, whose error only slows a fit and does not bias it.
+    fewer_substeps: Array | None = None
 
     @classmethod
     def exact(cls, points: int) -> "StepPlan":
@@ -224,21 +256,26 @@ class StepPlan(NamedTuple):
     @property
     def rough(self) -> Array:
         """The points that may have a jump or a kink in their step."""
-        return np.asarray((self.errors > _ROUGH * _TOLERANCE) | self.jumps)
+        return np.asarray((self.errors > _ROUGH * TOLERANCE) | self.jumps)
 
     @property
     def resolution(self) -> float:
         """Of a run of steps and of its derivatives, as a share of the signals' variation."""
-        return _RESOLUTION_ACROSS_JUMPS if self.jumps else _TOLERANCE
+        return _RESOLUTION_ACROSS_JUMPS if self.jumps else TOLERANCE
+
+    def for_derivatives(self) -> "StepPlan":
+        return self if self.fewer_substeps is None else self._replace(substeps=self.fewer_substeps)
 
     def pick(self, points: Array | slice) -> "StepPlan":
         return StepPlan(self.substeps[points], self.stiff[points], self.errors[points], self.jumps)
 
 
-def planned(function: Rates, starts: Starts, sizes: Array, *, checked: bool = True) -> StepPlan:
+def planned(
+    function: Rates, starts: Starts, sizes: Array, tolerance: float | None = TOLERANCE
+) -> StepPlan:
     """Enough substeps for each point's fastest mode. `sizes` are those of the states.
 
-    If it is to be `checked`, they are then doubled until that no longer changes the step.
+    They are then doubled until that changes the step by less than `tolerance`, if there is one.
     """
     rates, slopes = rates_and_slopes(function, starts, sizes)
     speeds = _speeds(slopes, starts, sizes)
@@ -249,41 +286,49 @@ def planned(function: Rates, starts: Starts, sizes: Array, *, checked: bool = Tr
         slopes = np.where(is_jump, 0, slopes)
         speeds = _speeds(slopes, starts, sizes)
     stiff = speeds > _STIFF
-    substeps = np.where(stiff, 1, 2 ** np.ceil(np.log2(np.maximum(speeds, 1)))).astype(int)
+    substeps = np.where(stiff, 1, 2 ** np.ceil(np.log2(np.clip(speeds, 1, _STIFF)))).astype(int)
     jumps = has_jumps(function, starts.pick(~stiff), rates[:, ~stiff], sizes)
     plan, open_points = (
         StepPlan(substeps, stiff, np.zeros(len(stiff)), jumps),
         np.arange(len(stiff)),
     )
-    if not checked:
+    if tolerance is None:
         return plan
     most = np.where(stiff, _MOST_IMPLICIT, _MOST_ACROSS_JUMPS if jumps else _MOST_EXPLICIT)
     changes = stepped(function, starts, plan, sizes)
-    units = _typical(changes) + _ROUNDING / _TOLERANCE * sizes[:, None]
-    scaled = slopes * starts.durations[:, None, None]
+    units = _typical(changes) + _ROUNDING / TOLERANCE * sizes[:, None]
+    scaled, leftover = slopes * starts.durations[:, None, None], np.zeros(changes.shape)
+    fewer = substeps.copy()
     while len(open_points):
         finer = plan.pick(open_points)._replace(substeps=2 * substeps[open_points])
         better = stepped(function, starts.pick(open_points), finer, sizes)
         lasting = _lasting(better - changes[:, open_points], scaled[open_points], finer.stiff)
         errors = (np.abs(lasting) / units).max(0, initial=0)
         changes[:, open_points] = better
-        doubled = ~(errors <= _TOLERANCE)
+        doubled = ~(errors <= tolerance)
         substeps[open_points[doubled]] *= 2
+        fewer[open_points[doubled & ~(errors <= _FOR_DERIVATIVES)]] *= 2
         plan.errors[open_points] = errors = np.where(doubled, errors / _GAIN, errors)
+        leftover[:, open_points] = np.where(doubled, lasting / _GAIN, lasting)
         # Substeps cannot help where the function fails, but one that overshot may have led there.
         hopeless = np.isnan(errors) & (finer.substeps > _STIFF)
-        going_on = ~(errors <= _TOLERANCE) & ~hopeless & (finer.substeps < most[open_points])
+        going_on = ~(errors <= tolerance) & ~hopeless & (finer.substeps < most[open_points])
         open_points = open_points[going_on]
-        if errors[going_on].sum() <= _TOLERANCE * len(stiff):  # a few kinks do not add up to much
+        if errors[going_on].sum() <= tolerance * len(stiff):  # a few kinks do not add up to much
             break
-    return plan
+    leftover = np.nan_to_num(leftover, posinf=0, neginf=0)
+    return plan._replace(leftover=leftover, fewer_substeps=np.where(plan.rough, substeps, fewer))
 
 
-def stepped(function: Rates, starts: Starts, plan: StepPlan, sizes: Array) -> Array:
-    """The change of the states."""
+def stepped(
+    function: Rates, starts: Starts, plan: StepPlan, sizes: Array, copies: int = 1
+) -> Array:
+    """The change of the states. The points may be several `copies`, one after the other."""
     changes = np.zeros(starts.states.shape)
     substeps = starts._replace(durations=starts.durations / plan.substeps)
-    for stiff, method in ((False, across_jumps if plan.jumps else explicit), (True, implicit)):
+    methods: list[Callable[[Rates, Starts, Array], Array]]
+    methods = [across_jumps if plan.jumps else explicit, partial(implicit, copies=copies)]
+    for stiff, method in enumerate(methods):
         counts = np.where(plan.stiff == stiff, plan.substeps, 0)
         points: Array | slice = slice(None)
         going = substeps
@@ -297,13 +342,16 @@ def stepped(function: Rates, starts: Starts, plan: StepPlan, sizes: Array) -> Ar
 
 
 def _speeds(slopes: Array, starts: Starts, sizes: Array) -> Array:
-    """The largest eigenvalue in size, times the step; or a bound on that, where it is below 1."""
-    scaled = slopes * (sizes / sizes[:, None]) * starts.durations[:, None, None]
-    speeds = np.abs(scaled).sum(2).max(1, initial=0)
-    unsure = speeds > 1
-    if unsure.any():
-        speeds[unsure] = np.abs(np.linalg.eigvals(scaled[unsure])).max(1)
-    return np.asarray(speeds)
+    """The largest eigenvalue of h J in size, from above, by Gelfand's ``‖Mᵏ‖^(1/k)``."""
+    power = slopes * (sizes / sizes[:, None]) * starts.durations[:, None, None]
+    speeds = np.ones(len(power))
+    for squarings in range(_SQUARINGS + 1):
+        power = power @ power if squarings else power
+        norms = np.abs(power).sum(2).max(1, initial=0) + TINY
+        speeds, power = speeds * norms ** (0.5**squarings), power / norms[:, None, None]
+        if (speeds <= 1).all():  # one step is enough, whatever they are
+            break
+    return np.nan_to_num(speeds)
 
 
 def _lasting(errors: Array, slopes: Array, stiff: Array) -> Array:

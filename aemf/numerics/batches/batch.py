@@ -66,6 +66,10 @@ class BatchArray(np.ndarray):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
         if method == "__call__" and not options and ufunc.signature is None:
             return entry_by_entry(ufunc, *args)
+        if ufunc is np.matmul and not options and _is_matrix_times_vector(*args):
+            return vector_of(args[0] @ rows_of(args[1], _points_in(args[1])))
+        if ufunc is np.add and method == "reduce":  # from 0, so that comparisons are counted
+            options = {"initial": 0} | options
         if "out" in options:
             options["out"] = tuple(map(_plain_array, options["out"]))
         return _as_batch_array(getattr(ufunc, method)(*map(_plain_array, args), **options))
@@ -128,12 +132,20 @@ def _array_function(function: Any, args: Any, options: Any) -> Any:
 
 def solve(matrix: Any, right: Any) -> Any:
     """`np.linalg.solve`, in every point."""
-    entries = _flattened([matrix, right])
-    points = max((len(entry.values) for entry in entries if isinstance(entry, Batch)), default=1)
-    size = len(matrix)
+    points, size = _points_in([matrix, right]), len(matrix)
     matrices = rows_of(matrix, points).T.reshape(points, size, size)
     solved = np.linalg.solve(matrices, rows_of(right, points).T.reshape(points, size, -1))
     return vector_of(solved.reshape(points, -1).T).reshape(np.shape(np.asarray(right, object)))
+
+
+def _is_matrix_times_vector(matrix: Any, vector: Any) -> bool:
+    """Of plain numbers, times one with points. That is one product, and not one for each entry."""
+    is_plain = type(matrix) is np.ndarray and matrix.ndim == 2 and matrix.dtype != object
+    return is_plain and vector.ndim == 1 and any(isinstance(entry, Batch) for entry in vector)
+
+
+def _points_in(value: Any) -> int:
+    return max((len(x.values) for x in _flattened(value) if isinstance(x, Batch)), default=1)
 
 
 def _flattened(value: Any) -> list[Any]:
