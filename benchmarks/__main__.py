@@ -7,7 +7,8 @@ import sys
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # one core for all rivals
 
 PARTS = ("rigs", "changes", "speed", "accuracy", "fitting", "imperfect", "design", "plants")
-PARTS += ("active", "nonlinear", "nonlinear_speed", "files", "mutations", "frozen")
+PARTS += ("active", "nonlinear", "nonlinear_speed", "fields", "large_plants")
+PARTS += ("files", "mutations", "frozen")
 
 for name in sys.argv[1:] or PARTS:
     importlib.import_module(f"benchmarks.{name}").main()

@@ -6,7 +6,7 @@ from typing import Any
 from aemf.baseline import file
 from aemf.baseline.baseline import Baseline
 from aemf.cli import output
-from aemf.cli.logs import LOG_HELP, add_log_flags
+from aemf.cli.logs import LOG_HELP, add_log_flags, add_start_flag, with_start
 from aemf.cli.output import by_name
 from aemf.cli.parsing import Commands
 from aemf.cli.rig import Rig, add_model_argument, add_signal_flags
@@ -27,6 +27,7 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
     add("-o", "--save", required=True, metavar="FILE", help="the baseline, such as rig.json")
     add("--window", type=int, metavar="N", help="the window that 'aemf track' will use, if known")
     output.add_json_flag(parser)
+    add_start_flag(parser)
     add_signal_flags(parser)
     add_log_flags(parser)
     parser.set_defaults(baseline=None)
@@ -37,7 +38,7 @@ def run(options: argparse.Namespace) -> int:
     output.require_replaceable(options.save, kind="a baseline", own_start=file.START)
     with output.kept_out_of_json(options):
         rig = Rig(options)
-        records = rig.reader().read_all(options.logs)
+        records = with_start(rig.reader().read_all(options.logs), options)
         estimator = rig.estimator(records[0].dt, options.window)
         point = rig.operating_point(records).point
         baseline = estimator.calibrate([about(record, point) for record in records]).baseline

@@ -11,7 +11,7 @@ from aemf.base.files import write_text
 from aemf.base.progress import StepCounter
 from aemf.base.types import Panels
 from aemf.cli import output
-from aemf.cli.logs import LOG_HELP, add_log_flags
+from aemf.cli.logs import LOG_HELP, add_log_flags, add_start_flag, with_start
 from aemf.cli.output import add_plot_flag, by_name, save_plot
 from aemf.cli.parsing import Commands
 from aemf.cli.rig import (
@@ -43,6 +43,7 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
     parser.add_argument("--report", metavar="FILE.html", help="write a page to hand in")
     add_plot_flag(parser)
     output.add_json_flag(parser)
+    add_start_flag(parser)
     add_signal_flags(parser)
     add_log_flags(parser)
     return parser
@@ -54,7 +55,7 @@ def run(options: argparse.Namespace) -> int:
     with output.kept_out_of_json(options):
         rig = Rig(options)
         rate, tolerance = rig.false_alarm_rate(_FALSE_ALARM_RATE), rig.tolerance()
-        records = rig.reader().read_all(options.logs)
+        records = with_start(rig.reader().read_all(options.logs), options)
         scheme = scheme_of(rig.estimator(records[0].dt))
         choice = rig.operating_point(records)
         estimate = choice.estimate

@@ -81,6 +81,29 @@ def add_log_flags(parser: argparse.ArgumentParser) -> None:
     add_format_flags(parser)
 
 
+def add_start_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--start",
+        type=_numbers,
+        metavar="X,X,...",
+        help="the state in which every log starts, if it is known; nan for an entry that is not",
+    )
+
+
+def with_start(records: list[Record], options: argparse.Namespace) -> list[Record]:
+    if options.start is None:
+        return records
+    return [record.starting_at(options.start) for record in records]
+
+
+def _numbers(word: str) -> list[float]:
+    try:
+        return [float(part) for part in word.split(",")]
+    except ValueError:
+        message = f"give numbers with commas between them, as 5,0,nan; got {word!r}"
+        raise argparse.ArgumentTypeError(message) from None
+
+
 def add_format_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("format", "For what a file leaves unclear.").add_argument
     add("--time", metavar="COLUMN", help="the time stamps")

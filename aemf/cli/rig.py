@@ -30,6 +30,8 @@ _EXAMPLES = (
     "cascaded_tanks",
     "nonlinear_cart",
     "nonlinear_quadruple_tank",
+    "gantry",
+    "nonlinear_gantry",
 )
 _SYSTEMS = (DAESystem, NonlinearSystem)
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from aemf.base.errors import quoted
-from aemf.base.types import Array
+from aemf.base.types import TINY, Array
 
 #: The chance of finding anything in a record of normal noise.
 FALSE_RATE = 1e-4
@@ -28,6 +28,11 @@ _MEDIAN_EFFICIENCY = 0.37
 _NEIGHBOURS = 10
 #: They count if they are this many times as large as usual, which is seldom chance.
 _ROUGHER = 2
+#: A curve steepens if it moves by so many times the noise in a sample, and its slope grows by a
+#: factor between these from each to the next.
+_STEEP, _STEEPER = 3.0, (1.1, 4.0)
+#: Its last step is at most this many times what that growth foretells.
+_AS_BEFORE = 1.3
 #: Values enough for any median or count.
 _ENOUGH = 8192
 #: A marker comes this often at least, and is one of so many most frequent values.
@@ -129,6 +134,40 @@ def spikes(values: Array, least_noise: float) -> Array:
     local_noise = np.where(nearby > _ROUGHER * MEDIAN_CHANGE * noise, nearby / MEDIAN_CHANGE, noise)
     heights[far] = np.where(distances[far] > limit * local_noise, distances[far] / local_noise, 0)
     return heights
+
+
+def on_a_slope(values: Array, suspects: Array, noise: float) -> Array:
+    """Which suspects go on about as fast as the sound values beside them move, on either side."""
+    is_suspect = np.isin(np.arange(len(values)), suspects)
+    for curve, flags in ((values, is_suspect), (values[::-1], is_suspect[::-1])):
+        for k in np.flatnonzero(flags[LONGEST_SPIKE:]) + LONGEST_SPIKE:
+            *before, step = np.abs(np.diff(curve[k - LONGEST_SPIKE : k + 1]))
+            goes_on = 2 * _STEEP * noise < max(before) and step <= _STEEPER[1] * max(before)
+            flags[k] = not goes_on or flags[k - LONGEST_SPIKE : k].any()
+    return np.asarray(~is_suspect[suspects])
+
+
+def on_a_tip(readings: Array, suspects: Array, noise: float) -> Array:
+    """Which suspects lie on a curve that steepens until it turns back, or until the record ends.
+
+    A running median cuts off such a tip, and a model is at its worst there.
+    """
+    found, last = np.zeros(len(suspects), bool), len(readings) - 1
+    for values, places in ((readings, suspects), (readings[::-1], last - suspects)):
+        for ahead in range(LONGEST_SPIKE):
+            tips = np.clip(places + ahead, 0, last)
+            around = np.clip(tips[:, None] + np.arange(-LONGEST_SPIKE, 2), 0, last)
+            steps = np.diff(values[around])
+            *before, into, out = (steps * np.sign(steps[:, :1])).T
+            growth = np.diff(np.log(np.maximum(before, TINY)), axis=0)
+            steepens = ((growth > np.log(_STEEPER[0])) & (growth < np.log(_STEEPER[1]))).all(0)
+            goes_on = (
+                (before[0] > _STEEP * noise)
+                & (into > 0)
+                & (into < _AS_BEFORE * before[-1] * np.exp(growth[-1]))
+            )
+            found |= steepens & goes_on & (out <= 0)
+    return found
 
 
 def markers(readings: Array) -> Array:

@@ -15,6 +15,8 @@ from aemf.design.limits import Limits
 from aemf.design.problems import CertifiedProblem, DesignProblem
 from aemf.design.results import Comparison, InputDesign, WithPrior
 from aemf.design.steady_state import MAX_DENSE, SteadyState
+from aemf.design.trajectories import PlannedRuns
+from aemf.design.whole_run import WholeRun
 from aemf.estimator import FaultEstimator, require_plain, scheme_of
 from aemf.fit.estimate import Estimate
 from aemf.generators.scheme import Scheme
@@ -306,6 +308,9 @@ class InputDesigner:
             input_labels=self._ports.inputs,
             dt=self.estimator.dt,
             _with_prior=with_prior,
+            _whole_run=WholeRun(likeliest.scheme, inputs)
+            if isinstance(likeliest, PlannedRuns)
+            else None,
         )
 
 

@@ -14,6 +14,7 @@ from aemf.base.errors import AemfError
 from aemf.base.tables import Table, Tabular, csv_text
 from aemf.base.types import Array, Panels, PerSignal
 from aemf.design.candidates import Prior
+from aemf.design.whole_run import WholeRun
 from aemf.plots import inputs as plots
 
 if TYPE_CHECKING:
@@ -57,6 +58,7 @@ class InputDesign(Tabular):
     input_labels: tuple[str, ...]
     dt: float
     _with_prior: WithPrior | None = None
+    _whole_run: WholeRun | None = None
 
     @property
     def gap(self) -> float:
@@ -71,16 +73,20 @@ class InputDesign(Tabular):
         """Each fault's standard error after running the input this long, in the unit of `dt`.
 
         With a prior, it is that of the old and the new records together, at the noise of the old.
+        Without one, a nonlinear plant's run is simulated from its `initial_state`.
         """
         periods = checks.positive(duration, "duration") / (self.inputs.shape[1] * self.dt)
         if self._with_prior is not None:
             return self._with_prior.prior.stderr_after(periods, self._with_prior.per_period)
+        if self._whole_run is not None:
+            return self._whole_run.stderr(duration / self.dt)
         return np.sqrt(self.covariance.diagonal() / periods)
 
     def duration(self, stderr: PerSignal) -> float:
         """How long to run, one period at least, for these standard errors.
 
-        `stderr` is one number, one per fault, or some by name.
+        `stderr` is one number, one per fault, or some by name. If a nonlinear plant stops showing
+        its faults before they are reached, an `AemfError` says what can be reached.
         """
         wanted = checks.per_signal(stderr, "stderr", self.names, np.inf)
         if (wanted <= 0).any():
@@ -89,6 +95,8 @@ class InputDesign(Tabular):
         if self._with_prior is not None:
             prior, per_period = self._with_prior
             return max(prior.periods_until(wanted, per_period), 1.0) * period
+        if self._whole_run is not None:
+            return self._whole_run.samples_until(wanted) * self.dt
         return max(float((self.stderr(1.0) / wanted).max() ** 2), period)
 
     def to_pandas(self) -> "pd.DataFrame":

@@ -16,10 +16,15 @@ from aemf.base.types import TINY, Array
 from aemf.data.record import Record
 from aemf.design import criteria
 from aemf.generators.scheme import Scheme
-from aemf.likelihood.equations import ShootingEquations, Slots, simulated_trajectory
+from aemf.likelihood.equations import (
+    ShootingEquations,
+    Slots,
+    simulated_trajectory,
+    timeline_with_events,
+)
 from aemf.likelihood.run import Run
 from aemf.likelihood.tangent import Tangent
-from aemf.likelihood.timeline import Segment, timeline_of
+from aemf.likelihood.timeline import Segment
 from aemf.models.plant import plan_experiment
 from aemf.numerics.banded import Smoothed, Smoother
 from aemf.numerics.lti import is_definite
@@ -33,9 +38,9 @@ _DIFFERENCE = 1e-4
 
 
 class PlannedRuns:
-    """A plant, and the length of its input's period."""
+    """A plant, and the length of its input's period. A run is `PERIODS` of them, or `samples`."""
 
-    def __init__(self, scheme: Scheme, period: int) -> None:
+    def __init__(self, scheme: Scheme, period: int, samples: int | None = None) -> None:
         model = scheme.model
         if period > MAX_PERIOD:
             raise AemfError(f"A nonlinear plant's period is limited to {MAX_PERIOD:,} samples.")
@@ -47,13 +52,13 @@ class PlannedRuns:
             )
         self.scheme, self.period, self._slots = scheme, period, Slots(scheme)
         # Inputs that count the samples show which one the plant feels at each node.
-        sizes, length = scheme.sizes, PERIODS * period
+        sizes, length = scheme.sizes, samples or PERIODS * period
         counting = np.tile(np.arange(1.0, length + 1), (sizes.u, 1))
         run = Run.of(
             Record(np.zeros((sizes.y, length)), counting, scheme.dt), scheme, "", own_times=False
         )
-        self._timeline = timeline = timeline_of(
-            run, Segment(0, length), model.delays.seconds / scheme.dt
+        self._timeline = timeline = timeline_with_events(
+            scheme, run, Segment(0, length), model.delays.seconds / scheme.dt
         )
         self._started = ~timeline.unknown.T  # before the run, the inputs were zero
         self._felt = timeline.inputs.T - 1

@@ -2,6 +2,7 @@
 
 from aemf.examples.cart import nonlinear_cart, pendulum_cart
 from aemf.examples.cascade import cascaded_tanks
+from aemf.examples.gantries import gantry, nonlinear_gantry
 from aemf.examples.heater import tclab
 from aemf.examples.motor import dc_motor
 from aemf.examples.pendulums import pendulum
@@ -10,7 +11,9 @@ from aemf.examples.tanks import nonlinear_quadruple_tank, quadruple_tank, quadru
 __all__ = [
     "cascaded_tanks",
     "dc_motor",
+    "gantry",
     "nonlinear_cart",
+    "nonlinear_gantry",
     "nonlinear_quadruple_tank",
     "pendulum",
     "pendulum_cart",

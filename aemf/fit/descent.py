@@ -26,8 +26,9 @@ CLOSE = 0.03
 LARGE_SHARE, _TINY_SHARE = 0.2, 1e-3
 #: Far more is this many times the expected variance, or a `slowness` of this.
 MISFIT, _SLOW = 4.0, 10.0
-#: A descent that stalls at a kink, as a delay has at each whole sample, has come this near.
-_FALL_AT_A_KINK = 2.0
+#: At a kink, as a table has at each entry and a delay at each whole sample, the slope promises a
+#: fall that no step gives. A descent that stalls has converged if that is three standard errors.
+_FALL_AT_A_KINK = 9.0
 
 
 @dataclass(frozen=True)

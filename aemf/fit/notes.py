@@ -117,6 +117,11 @@ def _on_the_noise(result: Determined) -> list[str]:
             "The outputs' noise is not in the stated proportions; the standard errors allow for "
             "it. Correct noise_std for a sharper estimate."
         )
+    if errors.varying:
+        notes.append(
+            "The noise changes in size, with the signals or in time; the standard errors allow "
+            "for it."
+        )
     if (np.abs(errors.regressor_noise_bias) > _NOTABLE_BIAS * errors.stderr).any():
         notes.append(
             "Noise in the regressors biases this method; the standard errors include that bias. "

@@ -169,10 +169,14 @@ def _judged(sensor: _Sensor, errors: Array, left_out: Array) -> Array:
     wrong |= unpredicted & left_out
     rest = ~wrong & ~unpredicted
     spikes = outliers.spikes(errors[rest], sensor.least_noise)
+    (found,), readings = np.nonzero(spikes), sensor.readings[rest]
     if sensor.followed:  # a real step then leaves a spike in the errors too
-        (found,) = np.nonzero(spikes)
-        at_steps = outliers.is_beside_a_step(sensor.readings[rest], found, errors[rest][found])
-        spikes[found[at_steps]] = 0
+        is_real = outliers.is_beside_a_step(readings, found, errors[rest][found])
+    else:  # and else the model's own error is a smooth curve, which can be steep
+        roughness = outliers.typical_size(np.diff(errors[rest])) / outliers.MEDIAN_CHANGE
+        is_real = outliers.on_a_slope(errors[rest], found, max(roughness, sensor.least_noise))
+        is_real |= outliers.on_a_tip(readings, found, noise)
+    spikes[found[is_real]] = 0
     wrong[rest] = (spikes > 0) & (sizes[rest] > limit)
     return wrong
 

@@ -78,8 +78,11 @@ def search(
         runs = screen.without_suspects(runs)
         revisions.append(screen.revised)
     likelihood = likelihood_of(scheme, runs, share_offsets=share_offsets)
-    start, fit = _from_the_first_rows(likelihood) or _from_the_start(likelihood)
-    return Search(start, _revised(restarted(fit, start), revisions))
+    while True:
+        start, fit = _from_the_first_rows(likelihood) or _from_the_start(likelihood)
+        fit = _revised(restarted(fit, start), revisions)
+        if fit.likelihood.verify(fit.linearization):
+            return Search(start, fit)
 
 
 def start_of(likelihood: Likelihood) -> Fit:

@@ -10,16 +10,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from aemf.base.types import Array
+from aemf.base.types import TINY, Array
 from aemf.data.record import origin_of
 from aemf.fit.descent import Fit
 from aemf.fit.excitation import MOST_NOISE_SHARE
 from aemf.likelihood.linearization import MOST_NOISE_RATIO, RESOLUTION, Linearization
 from aemf.numerics.lti import r_factor
-from aemf.numerics.residuals import SIGNIFICANCE, burg, by_channel, evenness
+from aemf.numerics.residuals import SIGNIFICANCE, burg, by_channel, evenness, whiteness
+from aemf.numerics.uneven_noise import noise_profile
 
 #: The highest order of the model of a coloured residual.
 _MOST_COLOUR_ORDER = 60
+#: A residual with more `slowness` is mostly the model's error, whose size tells nothing of noise.
+_MOSTLY_NOISE = 3.0
 #: What is supposed of a fault that the data leaves open, as a relative standard deviation. The
 #: errors of the others then allow for it.
 _OPEN_SPREAD = 3.0
@@ -35,6 +38,7 @@ class Uncertainty(NamedTuple):
     regressor_noise_bias: Array  # its square is part of the covariance
     coloured: bool
     uneven: bool  # whether the residuals are not equally noisy
+    varying: bool  # whether their noise changes with the signals or in time
 
     @property
     def stderr(self) -> Array:
@@ -56,7 +60,12 @@ def uncertainty(fit: Fit) -> Uncertainty:
     metric = np.maximum(fit.coordinates.metric, RESOLUTION)
     prior = np.diag(metric * np.sqrt(linearization.variance) / _OPEN_SPREAD)[fit.parameters.held]
     inverse_root = np.linalg.inv(r_factor(np.vstack([linearization.information_root, prior])))
-    scores = _score_covariance(linearization, inverse_root, coloured=coloured, uneven=uneven)
+    evened = _with_even_noise(linearization)
+    if evened is not None:
+        coloured = whiteness([columns[-1] for columns in evened]) < SIGNIFICANCE
+    scores = _score_covariance(
+        linearization, inverse_root, evened, coloured=coloured, uneven=uneven
+    )
     gain, bias = _without_regressor_noise(linearization, inverse_root)
     return Uncertainty(
         covariance=gain @ scores @ gain.T + np.outer(bias, bias),
@@ -64,6 +73,7 @@ def uncertainty(fit: Fit) -> Uncertainty:
         regressor_noise_bias=bias,
         coloured=coloured,
         uneven=uneven,
+        varying=evened is not None,
     )
 
 
@@ -74,16 +84,49 @@ def regressor_noise_ratio(linearization: Linearization) -> float:
     return min(linearization.noise_ratio, MOST_NOISE_RATIO)
 
 
+def _with_even_noise(linearization: Linearization) -> list[Array] | None:
+    """If the noise's size s varies: each segment's ``[s E, r / s]``, which keeps ``Eᵀr``."""
+    if linearization.noiseless or not linearization.should_be_white:
+        return None
+    if linearization.slowness > _MOSTLY_NOISE:
+        return None
+    outputs = [
+        np.array([row[segment.rows] for row in solved.run.signals[: solved.run.output_count]])
+        for solved in linearization.runs
+        for segment in solved.segments
+    ]
+    channels = zip(*linearization.residuals)
+    profiles = [noise_profile(list(segments), outputs) for segments in channels]
+    if not any(profiles):
+        return None
+    evened = [segment.columns.copy() for segment in linearization.innovations]
+    for channel, profile in enumerate(profiles):
+        usual = np.sqrt(np.nanmean(np.concatenate([x[-1, channel] for x in evened]) ** 2)) + TINY
+        for columns, sizes in zip(evened, profile or [usual] * len(evened)):
+            columns[:-1, channel] *= sizes
+            columns[-1, channel] /= sizes
+    return evened
+
+
 def _score_covariance(
-    linearization: Linearization, inverse_root: Array, *, coloured: bool, uneven: bool
+    linearization: Linearization,
+    inverse_root: Array,
+    evened: list[Array] | None,
+    *,
+    coloured: bool,
+    uneven: bool,
 ) -> Array:
     """``Cov(R⁻ᵀ Eᵀ r)``."""
     identity, dof = np.eye(len(inverse_root)), max(linearization.dof, 1)
     scores = linearization.variance * identity
-    if coloured or uneven:
-        columns = [segment.columns for segment in linearization.innovations]
+    if coloured or uneven or evened:
+        columns = evened or [segment.columns for segment in linearization.innovations]
         order = _MOST_COLOUR_ORDER if coloured else 0
         modelled = _under_fitted_spectrum(columns, inverse_root, order)
+        if evened:  # what the fit carries from loud samples to quiet ones can pass for colour
+            rows = np.hstack([np.nan_to_num(x[:-1]).reshape(len(identity), -1) for x in evened])
+            excess, axes = np.linalg.eigh(inverse_root.T @ rows @ rows.T @ inverse_root - modelled)
+            modelled += (axes * np.maximum(excess, 0)) @ axes.T
         modelled *= 1 + len(identity) / dof
         # The rest of the information comes from the residual's covariance, and keeps its variance.
         from_regressors = linearization.factor[:-1, :-1] @ inverse_root

@@ -19,7 +19,9 @@ import numpy as np
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.generators.scheme import Scheme
-from aemf.likelihood.timeline import Timeline
+from aemf.likelihood.run import Run
+from aemf.likelihood.timeline import Segment, Timeline, timeline_of
+from aemf.models.events import events
 from aemf.models.interface import NonlinearModel, PointFunction
 from aemf.numerics.integration import (
     TOLERANCE,
@@ -94,6 +96,13 @@ class Slots:
     @cached_property
     def faults(self) -> Array:
         return self.rows + np.arange(len(self.scheme.ports.faults))
+
+
+def timeline_with_events(scheme: Scheme, run: Run, segment: Segment, delays: Array) -> Timeline:
+    """With nodes also where the plant's equations switch."""
+    ends = np.array([segment.start, segment.stop - 1])
+    first, last = (run.first + ends if run.times is None else run.times[ends]).tolist()
+    return timeline_of(run, segment, delays, events(Slots(scheme).model, scheme.dt, first, last))
 
 
 class ShootingEquations:

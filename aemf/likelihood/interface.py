@@ -94,6 +94,10 @@ class Likelihood(ABC):
         noise_std = np.where(noise_std > 0, noise_std, NOISE_IF_EXACT * output_std + TINY)
         return plant._replace(C=plant.C / noise_std[:, None])
 
+    def verify(self, fitted: Linearization) -> bool:
+        """Whether the user's functions were evaluated rightly there. If not, they will be now."""
+        return True
+
     def healthy_outputs(self, fitted: Linearization) -> list[Array]:
         """For each run: those of the model without faults, to draw beside the fitted one's."""
         healthy, offsets = np.zeros(len(self.parameters)), self.parameters.offsets

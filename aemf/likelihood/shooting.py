@@ -19,13 +19,19 @@ import numpy as np
 from aemf.base.types import TINY, Array
 from aemf.generators.scheme import Scheme
 from aemf.likelihood.band import BandLikelihood, BandRun, of_sensors
-from aemf.likelihood.equations import ShootingEquations, Slots, extended, marched
+from aemf.likelihood.equations import (
+    ShootingEquations,
+    Slots,
+    extended,
+    marched,
+    timeline_with_events,
+)
 from aemf.likelihood.first_guess import first_guess
 from aemf.likelihood.interface import HORIZONS, relaxed_noise
 from aemf.likelihood.linearization import Linearization
 from aemf.likelihood.run import Run
 from aemf.likelihood.tangent import Tangent, Units
-from aemf.likelihood.timeline import Segment, between_gaps, split_for_a_band, timeline_of
+from aemf.likelihood.timeline import Segment, between_gaps, split_for_a_band
 from aemf.likelihood.warm_start import LogDetGradient, Trajectory, WarmStart, WidePrior
 from aemf.numerics.banded import Smoothed, Smoother
 from aemf.numerics.integration import TOLERANCE
@@ -85,6 +91,9 @@ class ShootingLikelihood(BandLikelihood):
             return guessed_tangent(self.scheme_of(longest), longest).never_hidden
         run = max(shooting_runs(near), key=lambda each: each.dof)
         return run.model(run.segments[0]).never_hidden
+
+    def verify(self, fitted: Linearization) -> bool:
+        return all(run.verify() for run in shooting_runs(fitted))
 
     def healthy_outputs(self, fitted: Linearization) -> list[Array]:
         """The healthy plant may stay nowhere near the record: it starts as the fitted one did."""
@@ -148,6 +157,17 @@ class ShootingRun(BandRun):
         assert isinstance(tangent, Tangent)
         return tangent
 
+    def verify(self) -> bool:
+        """See `Likelihood.verify`."""
+        for segment, fitted in zip(self.segments, self.trajectories):
+            equations = self._equations(segment)
+            times, _, states, inputs, _, faults = equations.starts(
+                equations.columns(fitted.signals)
+            )
+            if not self._slots.model.verify(times, states, inputs, faults):
+                return False
+        return True
+
     def healthy_outputs(self) -> Array:
         """Of the plant without faults, from this fit's first state and under its disturbances."""
         outputs = self.scheme.sizes.y
@@ -167,7 +187,10 @@ class ShootingRun(BandRun):
         return Tangent(equations, found.signals, plan, self._units, found.prior, by_faults=False)
 
     def _equations(self, segment: Segment) -> ShootingEquations:
-        timeline, bursts = timeline_of(self.run, segment, self._delays), self.run.bursts
+        timeline, bursts = (
+            timeline_with_events(self.scheme, self.run, segment, self._delays),
+            self.run.bursts,
+        )
         bursts = None if bursts is None else timeline.at_nodes(bursts[segment.rows])
         return ShootingEquations(self._slots, timeline, self._faults, self._offsets, bursts)
 
@@ -221,7 +244,9 @@ def shooting_runs(linearization: Linearization) -> list[ShootingRun]:
 def guessed_tangent(scheme: Scheme, run: Run, *, by_inputs: bool = False) -> Tangent:
     """Along the first guess of a run's trajectory. It gives the sizes of the plant's gains."""
     delays, faults = scheme.model.delays.seconds / scheme.dt, np.zeros(len(scheme.ports.faults))
-    timeline = timeline_of(run, Segment(0, min(len(run), BandLikelihood.long_run)), delays)
+    timeline = timeline_with_events(
+        scheme, run, Segment(0, min(len(run), BandLikelihood.long_run)), delays
+    )
     equations = ShootingEquations(Slots(scheme), timeline, faults, np.zeros(len(delays)))
     with np.errstate(all="ignore"):  # a function that fails gives NaN, which is seen to
         guess = _Guess.afresh(*first_guess(equations), scheme.model.order)

@@ -12,7 +12,7 @@ from scipy.linalg import qr
 
 from aemf.base.errors import quoted
 from aemf.base.tables import Table, Tabular
-from aemf.base.types import Array
+from aemf.base.types import TINY, Array
 from aemf.models.ports import Sizes
 from aemf.numerics.lti import LTI, balancing, r_factor, resolvent, transposed
 
@@ -132,10 +132,20 @@ def dependent(rows: Array, names: Sequence[str], tolerance: float) -> list[str]:
 
 
 def analyse(
-    plant: LTI, slopes: LTI, sizes: Sizes, dt: float, names: Sequence[str], states: Sequence[str]
+    plant: LTI,
+    slopes: LTI,
+    sizes: Sizes,
+    dt: float,
+    names: Sequence[str],
+    states: Sequence[str],
+    *,
+    trust_noise: bool,
 ) -> Identifiability:
-    """Compare the faults' effects on the transfer matrix, with and without disturbances."""
-    effects = _Effects(plant, slopes, sizes, dt, names)
+    """Compare the faults' effects on the transfer matrix, with and without disturbances.
+
+    Without `trust_noise`, a fault must do more than make the process noise louder or fainter.
+    """
+    effects = _Effects(plant, slopes, sizes, dt, names, trust_noise)
     outputs = list(range(sizes.y))
     found = effects.seen_at(outputs, disturbed=True)
     if found:
@@ -160,7 +170,13 @@ class _Effects:
     """The transfer matrix to outputs and states, and its derivatives, at telling frequencies."""
 
     def __init__(
-        self, plant: LTI, slopes: LTI, sizes: Sizes, dt: float, names: Sequence[str]
+        self,
+        plant: LTI,
+        slopes: LTI,
+        sizes: Sizes,
+        dt: float,
+        names: Sequence[str],
+        trust_noise: bool,
     ) -> None:
         self.names, n = tuple(names), plant.order
         self.disturbances = sizes.disturbance_columns
@@ -169,6 +185,10 @@ class _Effects:
         column = np.arange(plant.B.shape[1])
         # Noise on a sensor excites nothing; with nothing else, the initial state must.
         self.exciting = (column < sizes.u + sizes.d) | plant.B.any(0)
+        #: Those among the exciting columns whose level is not known.
+        self.doubted = np.flatnonzero(
+            (column >= sizes.u + sizes.d)[self.exciting] & (not trust_noise)
+        )
         points = _points(plant.A, dt, len(names) + _SPARE_FREQUENCIES)
         right = resolvent(plant.A, np.eye(n), points)
         left = np.vstack([plant.C, np.eye(n)]) @ right
@@ -194,12 +214,20 @@ class _Effects:
         by_row, by_column = _weights(reference)
         change = self.change[:, :, rows][..., self.exciting] * by_row * by_column
         size = self.size[:, :, rows][..., self.exciting] * by_row * by_column
+        louder = np.zeros((len(self.doubted), *change.shape[1:]), complex)
+        for effect, j in zip(louder, self.doubted):
+            effect[..., j] = (self.gain[:, rows][..., self.exciting] * by_row * by_column)[..., j]
+        change = np.concatenate([change, louder])
         if disturbed:
             reach = self.gain[:, rows, self.disturbances] * by_row
             U, values, _ = np.linalg.svd(reach * _inverse(np.abs(reach).max((0, 1))), False)
             U = U * (values > _SAME_DIRECTION * values[:, :1])[:, None]
             change = change - U @ (transposed(U).conj() @ change)
-        change = change.reshape(len(self.names), reference.size)
+        change, louder = np.split(change.reshape(len(change), reference.size), [len(self.names)])
+        for effect in louder:  # they lie in different columns, and so are orthogonal
+            change = change - np.outer((change @ effect.conj()).real, effect) / (
+                np.vdot(effect, effect).real + TINY
+            )
         left = np.linalg.norm(change, axis=1)
         visible = left > _INVISIBLE * np.sqrt((size**2).sum((1, 2, 3)))
         columns = np.hstack([change.real, change.imag])[visible].T

@@ -115,8 +115,13 @@ class Model(ABC):
         """The outputs at each sample, and below them the inputs that the plant received."""
 
     @abstractmethod
-    def identifiability(self, faults: Sequence[int]) -> Identifiability:
-        """Whether any data could determine the faults at these positions."""
+    def identifiability(
+        self, faults: Sequence[int], *, trust_noise: bool = True
+    ) -> Identifiability:
+        """Whether any data could determine the faults at these positions.
+
+        With `trust_noise`, also by how loud the process noise is, as an estimate would.
+        """
 
     @abstractmethod
     def with_more_delay(self, seconds: float) -> Self:

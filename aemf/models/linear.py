@@ -81,7 +81,9 @@ class FamilyModel(ShiftedModel, LinearModel):
         sampler = self._sampler(experiment.dt, experiment.input_hold or "zoh")
         return sampled_run(self.plants, self.delays, sampler, experiment)
 
-    def identifiability(self, faults: Sequence[int]) -> Identifiability:
+    def identifiability(
+        self, faults: Sequence[int], *, trust_noise: bool = True
+    ) -> Identifiability:
         if not faults:
             return Identifiability(names=())
         plant, slopes = self.plant_and_slopes()
@@ -96,6 +98,7 @@ class FamilyModel(ShiftedModel, LinearModel):
             dt=dt,
             names=[self.ports.faults[i] for i in faults],
             states=self.state_names,
+            trust_noise=trust_noise,
         )
 
     def plant(self) -> LTI:

@@ -228,7 +228,9 @@ class FunctionModel(ShiftedModel, NonlinearModel):
     def respond(self, experiment: Experiment) -> Array:
         return simulate(self, experiment)
 
-    def identifiability(self, faults: Sequence[int]) -> Identifiability:
+    def identifiability(
+        self, faults: Sequence[int], *, trust_noise: bool = True
+    ) -> Identifiability:
         """It depends on where the plant goes, so it is judged along each record."""
         return Identifiability(names=())
 

@@ -1,7 +1,7 @@
 """Integrate a nonlinear plant from sample to sample.
 
 The integrator is LSODA, which checks its error and changes its method where the plant is stiff. It
-starts anew wherever an input may jump, and shares nothing with the steps of the estimator.
+starts anew wherever an input or the rates jump in time, and shares no step with the estimator.
 """
 
 import threading
@@ -13,6 +13,7 @@ from scipy.integrate import odeint
 
 from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
+from aemf.models.events import events
 from aemf.models.interface import NonlinearModel, PointFunctions
 from aemf.models.simulation import Experiment, Schedule
 
@@ -58,6 +59,7 @@ class _Simulation:
             np.arange(length), np.zeros(1), experiment.dt, linear=False
         )[:, 0]
         self._delays = model.delays.at(self._fault_samples) / experiment.dt
+        self._events = events(model, experiment.dt, 0, length)
         self._functions: tuple[bytes, PointFunctions] | None = None
 
     def run(self) -> Array:
@@ -102,6 +104,8 @@ class _Simulation:
             state = self._functions_at(row, 0.0).update(row * dt, state, inputs)
         elif len(state):
             switches = {delay % 1 for delay in self._delays[row, self._model.ports.sizes.y :]}
+            own = self._events[slice(*np.searchsorted(self._events, [row, row + 1]))]
+            switches.update((own - row).tolist())
             inner = sorted(s for s in switches if _SAME_TIME < s < until - _SAME_TIME)
             for start, stop in zip([0.0, *inner], [*inner, until]):
                 state = self._integrated(self._rates(row, start, stop), state, start, stop)

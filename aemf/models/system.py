@@ -286,7 +286,7 @@ class DAESystem(Plant):
         >>> bool(aemf.examples.tclab(faults=["Ua", "Ub", "CpH", "CpS"]).identifiability())
         False
         """
-        return self._model.identifiability(range(len(self.names)))
+        return self._model.identifiability(range(len(self.names)), trust_noise=False)
 
     def _equations(self) -> Equations:
         equations, _ = self._model.equations_and_slopes()

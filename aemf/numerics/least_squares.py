@@ -46,6 +46,8 @@ class Options:
     least_step: float = 1e-9
     #: A rise of the cost that is negligible at this one does not by itself fail a step.
     allowed_rise: float = 3.0
+    #: A descent has stalled if its radius allows a fall of under so many `cost_unit`s.
+    stall: float = 1e-4
     most_trials: int = 30
     most_failures: int = 7  # in a row
     #: A factor of 4.5 in a logarithmic value, and one of 20.
@@ -163,6 +165,8 @@ def least_squares(
             return Solution(current, path, Stop.STALLED if failures else Stop.EXHAUSTED, trials)
 
         step = full if full.size <= radius else best_step(current, domain, radius)
+        if step is not full and step.fall < options.stall * current.cost_unit:
+            return Solution(current, path, Stop.STALLED, trials)
         values = step.straight if straight else step.values
         trial, trials = linearize(values, current), trials + 1
         fall = -np.inf if trial is None else trial.fall_from(current)

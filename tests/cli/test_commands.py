@@ -141,3 +141,10 @@ def test_a_plot_format_that_lacks_its_program_is_one_line(capsys, tmp_path, monk
     monkeypatch.setenv("PATH", "")
     assert main(["demo", "--plot", str(tmp_path / "a.pgf")]) == 2
     assert capsys.readouterr().err.count("\n") == 1 and not (tmp_path / "a.pgf").exists()
+
+
+def test_a_known_start_is_held_to(lab, shell):
+    line = "estimate heater.py:model weak.csv --operating-point first-outputs"
+    right, wrong = (shell.json(f"{line} --start {state}") for state in ("0,nan", "9,9"))
+    assert wrong["noise_level"] > 3 * right["noise_level"]
+    assert "has 2 states" in shell.refusal(line + " --start 0,0,0")

@@ -1,5 +1,6 @@
 """Inputs for nonlinear plants, judged by a separate integrator."""
 
+import control
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -86,3 +87,23 @@ def test_a_design_meets_its_limits_and_beats_the_usual_signals():
 def test_a_design_that_cannot_be_says_why(system, limits, message):
     with pytest.raises(aemf.AemfError, match=message):
         designer(system, period=20).design(limits)
+
+
+def test_a_plan_follows_a_batch_until_its_charge_is_used_up(rng):
+    def rates(t, x, u, p):
+        first, second = p["k1"] * u[0] * x[0], p["k2"] * u[0] ** 2 * x[1]
+        return [-first, first - second, second]
+
+    nominal = {"k1": 2.0, "k2": 0.5}
+    plant = control.nlsys(rates, inputs=1, states=3, params=nominal)
+    system = aemf.NonlinearSystem(plant, noise_std=0.1, initial_state=[5, 0, 0])
+    estimator = aemf.FaultEstimator(system, dt=0.125)
+    design = aemf.InputDesigner(estimator, period=8).assess(np.linspace(1, 2, 8))
+    record = system.simulate(design.signal(400), dt=0.125, rng=rng)
+    estimate = estimator.estimate(record)
+    assert_allclose(design.stderr(50), estimate.stderr / estimate.noise_level, rtol=0.1)
+    wanted = 1.2 * design.stderr(50)
+    enough = design.duration(wanted)
+    assert (design.stderr(enough) <= wanted).all() and (design.stderr(0.8 * enough) > wanted).any()
+    with pytest.raises(aemf.AemfError, match="out of reach"):
+        design.duration(0.5 * design.stderr(50))

@@ -4,6 +4,7 @@ import control
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
 
 import aemf
 from aemf import FaultEstimator, Record
@@ -141,3 +142,15 @@ def test_the_measured_logs_lose_nothing():
     counts = [len(heater.estimate(record).outliers) for record in rigs.heater_runs()]
     assert_array_equal(counts, 0)
     assert len(drive.estimate(rigs.drive_record()).outliers) == 0
+
+
+def test_a_fast_start_is_no_spike(rng):
+    """The model is a little wrong, since the input acts half a sample late."""
+    times, pole = 30 * np.arange(7200), np.exp(-30 / 140)
+    u = 5 * np.sin(times // 60 * 60 / 4000)
+    y = signal.lfilter([0, 0, 1 - pole], [1, -pole], u) + 27 * np.exp(-times / 140)
+    system = aemf.DAESystem.from_parameters(
+        lambda K, tau: control.tf(K, [tau, 1]), {"K": 1, "tau": 140}, noise_std=0.01
+    )
+    record = aemf.Record((y + rng.normal(0, 0.001, 7200))[::2], u[::2], 60)
+    assert not aemf.FaultEstimator(system, dt=60).estimate(record).outliers

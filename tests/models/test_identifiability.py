@@ -37,3 +37,18 @@ def test_a_change_of_coordinates_is_invisible(rng):
     faults = {"turn": {"A": X @ A - A @ X, "B": X @ B, "C": -C @ X}, "gain": {"B": B}}
     report = aemf.DAESystem.from_state_space(control.ss(A, B, C, 0), faults).identifiability()
     assert report.invisible == ("turn",) and not report.masked and not report.confounded
+
+
+@pytest.mark.parametrize("noise", [0.01, aemf.Drift(0.01)])
+def test_the_loudness_of_a_force_noise_tells_no_faults_apart(noise):
+    def stage(Kf, m, c, k):
+        B = [[0, 0], [Kf / m, 1 / m]]
+        return control.ss([[0, 1], [-k / m, -c / m]], B, [[1, 0]], 0, inputs=["i", "F"])
+
+    def report(faults):
+        nominal = {"Kf": 40.0, "m": 2.0, "c": 30.0, "k": 5e3}
+        options = {"faults": faults, "process_noise": {"F": noise}}
+        return aemf.DAESystem.from_parameters(stage, nominal, **options).identifiability()
+
+    assert report(None).confounded == (pytest.approx({"Kf": 1, "m": 1, "c": 1, "k": 1}),)
+    assert report(["Kf", "c", "k"])

@@ -16,7 +16,7 @@ from aemf.numerics.least_squares import (
     solve_equations,
 )
 
-THOROUGH = Options(tolerance=1e-14, acceptable=0, allowed_rise=0, most_trials=200)
+THOROUGH = Options(tolerance=1e-14, acceptable=0, allowed_rise=0, stall=0, most_trials=200)
 TIME = np.linspace(0, 5, 40)
 
 

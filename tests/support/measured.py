@@ -71,7 +71,7 @@ def discharge_log(frame):
     return _quietly_read(frame, outputs="V", inputs="I")
 
 
-def battery_model(healthy_discharge, capacity):
+def battery_model(healthy_discharge, capacity, *, as_a_table=False):
     """Its state is the share of charge that is left. The open-circuit curve is the discharge's."""
     time, voltage, current = healthy_discharge[["time", "V", "I"]].to_numpy().T
     resistance, drawn = 0.105, np.cumsum(-current * np.diff(time, prepend=time[0]))
@@ -83,7 +83,12 @@ def battery_model(healthy_discharge, capacity):
     rows = np.transpose(basis(1 - drawn[loaded] / drawn.max()))
     weights = np.linalg.lstsq(rows, (voltage - resistance * current)[loaded], rcond=None)[0]
 
+    levels = (1 - drawn[loaded] / drawn.max())[::-1]
+    table = (voltage - resistance * current)[loaded][::-1]
+
     def terminal_voltage(t, x, u, p):
+        if as_a_table:
+            return np.interp(x[0], levels, table) + p["R"] * u[0]
         return sum(w * term for w, term in zip(weights, basis(x[0]))) + p["R"] * u[0]
 
     cell = control.nlsys(
