@@ -206,7 +206,7 @@ def _standing_out(
         p_values = spread.p_values(distances, variances, len(records[index]), window.dof)
         if count * p_value_of_any(p_values) < _STANDS_OUT_RATE:
             worst = int(p_values.argmin())
-            distance = digits.percent_size(distances[worst])
+            distance = digits.size_text(names[worst], distances[worst])
             causes[index] = f"its {quoted([names[worst]])} is {distance} from their mean"
         elif noise_ratios[index] > _NOISIER * np.median(noise_ratios[others]):
             times = np.sqrt(noise_ratios[index] / np.median(noise_ratios[others]))

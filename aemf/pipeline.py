@@ -207,5 +207,5 @@ class Pipeline(Tabular):
         title += f", window {estimator.window}"
         errors = design.stderr((estimator.window or 0) * estimator.dt)
         data = {"fault": design.names, "planned stderr per window": errors}
-        columns = data | {"planned stderr per window": digits.percent_sizes(errors)}
+        columns = data | {"planned stderr per window": digits.size_column(design.names, errors)}
         return Table(title, columns, [table_of(design).title], data)

@@ -95,7 +95,9 @@ class Study(Tabular):
         columns["failed"] = np.repeat(self.failed, len(self.names))
         runs = self.errors.shape[1]
         shown = columns | {
-            "bias": digits.percents(columns["bias"], np.sqrt(columns["variance"] / runs)),
+            "bias": digits.fault_column(
+                columns["fault"], columns["bias"], np.sqrt(columns["variance"] / runs)
+            ),
             "variance": [f"{variance:.2g}" for variance in columns["variance"]],
             "coverage": [f"{100 * share:.1f} %" for share in columns["coverage"]],
             "ratio": [f"{ratio:.2f}" for ratio in columns["ratio"]],

@@ -340,7 +340,7 @@ class ActiveTest(Tabular):
         status, *events = self.notes
         if self.estimate is None:
             data = {"fault": self._setup.estimator.names, "precision": self._setup.precision}
-            wanted = [digits.percent_size(x) if x < np.inf else "any" for x in data["precision"]]
+            wanted = [digits.size_text(*x) if x[1] < np.inf else "any" for x in zip(*data.values())]
             return Table(status, data | {"precision": wanted}, events, data)
         table = table_of(self.estimate)
         return table._replace(title=f"{status}\n{table.title}", notes=[*table.notes, *events])

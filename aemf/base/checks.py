@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from aemf.base.errors import AemfError, quoted
-from aemf.base.types import Array, Seed
+from aemf.base.types import AbsoluteFault, Array, Seed
 
 
 def frozen(array: Array) -> Array:
@@ -152,7 +152,7 @@ def labels(value: Any, name: str) -> tuple[str, ...]:
     twice = sorted({label for label in names if names.count(label) > 1})
     if twice:
         raise AemfError(f"{name} holds {quoted(twice)} more than once. Use distinct names.")
-    return tuple(map(str, names))
+    return tuple(name if isinstance(name, AbsoluteFault) else str(name) for name in names)
 
 
 def positions(wanted: Iterable[Any], known: Sequence[str], name: str) -> list[int]:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable
 
+from aemf.base.types import AbsoluteFault
+
 #: An error is shown to two significant digits, and its value to the same decimal place.
 _ERROR_DIGITS = 2
 #: Without noise an error is mere rounding, and these limits take its place.
@@ -26,26 +28,47 @@ def percent_size(size: float) -> str:
     return _percent(size, size, sign="")
 
 
-def percent_range(low: float, high: float, error: float) -> str:
-    """An interval, as ``-10.26 to -9.78 %``."""
+def fault_text(name: str, fault: float, error: float) -> str:
+    """In per cent; or in its own units, if it is absolute."""
+    if not isinstance(name, AbsoluteFault):
+        return percent(fault, error)
+    if math.isnan(fault):
+        return UNKNOWN
+    if not 0 < error < math.inf or math.isinf(fault):
+        return f"{fault:+.3g}"
+    place = _last_place(max(error, abs(fault) * 10 ** (_ERROR_DIGITS - _MOST_DIGITS)))
+    if _PLAIN_FROM <= max(abs(fault), error) < _PLAIN_TO:
+        return _rounded(fault, place, "+")
+    return f"{round(fault, -place):+z.{_MOST_DIGITS}g}"
+
+
+def size_text(name: str, size: float) -> str:
+    """The same for an error or a spread."""
+    if not isinstance(name, AbsoluteFault):
+        return percent_size(size)
+    return fault_text(name, size, size).removeprefix("+")
+
+
+def interval_text(name: str, low: float, high: float, error: float) -> str:
+    """As ``-10.26 to -9.78 %``."""
     if math.isnan(low) or math.isnan(high):
         return UNKNOWN
-    return f"{percent(low, error).removesuffix(' %')} to {percent(high, error)}"
+    return f"{fault_text(name, low, error).removesuffix(' %')} to {fault_text(name, high, error)}"
 
 
-def percents(faults: Iterable[float], errors: Iterable[float]) -> list[str]:
-    """A column of `percent`."""
-    return [percent(fault, error) for fault, error in zip(faults, errors)]
+def fault_column(
+    names: Iterable[str], faults: Iterable[float], errors: Iterable[float]
+) -> list[str]:
+    return list(map(fault_text, names, faults, errors))
 
 
-def percent_sizes(sizes: Iterable[float]) -> list[str]:
-    """A column of `percent_size`."""
-    return [percent_size(size) for size in sizes]
+def size_column(names: Iterable[str], sizes: Iterable[float]) -> list[str]:
+    return list(map(size_text, names, sizes))
 
 
 def sizes_by_name(names: Iterable[str], sizes: Iterable[float]) -> str:
     """For a sentence: ``power 0.87 %, loss 3.0 %``."""
-    return ", ".join(f"{name} {percent_size(size)}" for name, size in zip(names, sizes))
+    return ", ".join(f"{name} {size_text(name, size)}" for name, size in zip(names, sizes))
 
 
 def with_error(value: float, error: float) -> str:

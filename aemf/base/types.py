@@ -1,6 +1,6 @@
 """Names for the kinds of value that the package takes and keeps."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union
 
 import numpy as np
@@ -42,3 +42,16 @@ TimeSignals: TypeAlias = TimeSignal | Sequence[TimeSignal] | Mapping[str, TimeSi
 Signatures: TypeAlias = Mapping[str, Sequence[FunctionOfTime | float]]
 #: Where to draw: one matplotlib axes, or several.
 Panels: TypeAlias = Union["Axes", Sequence["Axes"], Array]
+
+
+class AbsoluteFault(str):
+    """The name of a fault that is added to its parameter, and so is shown in that one's units.
+
+    Every result holds its faults' names, and so knows how to print them.
+    """
+
+    __slots__ = ()
+
+
+def any_absolute(names: Iterable[str]) -> bool:
+    return any(isinstance(name, AbsoluteFault) for name in names)

@@ -87,7 +87,9 @@ class Baseline(Tabular):
         data: dict[str, object] = {"fault": self.names, "healthy, off the model": self.faults}
         # A mean of runs is known about as well as they agree; one run, as well as it was fitted.
         errors = np.fmax(self.spread, np.sqrt(self._healthy.spread.within_runs.diagonal()))
-        columns = data | {"healthy, off the model": digits.percents(self.faults, errors)}
+        columns = data | {
+            "healthy, off the model": digits.fault_column(self.names, self.faults, errors)
+        }
         if self.parameters:
             data["value"] = list(self.parameters.values())
             columns["value"] = [f"{value:.4g}" for value in self.parameters.values()]
@@ -95,7 +97,7 @@ class Baseline(Tabular):
             ("spread between runs", self.spread),
             ("smallest detectable change", self.detectable),
         ):
-            data[name], columns[name] = sizes, digits.percent_sizes(sizes)
+            data[name], columns[name] = sizes, digits.size_column(self.names, sizes)
         levels = ", ".join(f"{name} {level:.3g}" for name, level in self.noise.items())
         colour = "; its colour is filtered out" if self._healthy.colours else ""
         records = "one healthy record" if self.runs == 1 else f"{self.runs} healthy records"

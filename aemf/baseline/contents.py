@@ -72,6 +72,11 @@ class Fingerprint(NamedTuple):
                     f"The baseline is for another model: its {kind} are {quoted(own)}, and this "
                     f"model's are {quoted(other.labels[kind])}. {_AGAIN}"
                 )
+        for own_name, name in zip(self.labels["faults"], other.labels["faults"]):
+            if type(own_name) is not type(name):
+                raise AemfError(
+                    f"{name!r} is absolute in only one of the baseline and the model. {_AGAIN}"
+                )
         if not same_time(self.dt, other.dt):
             raise AemfError(
                 f"The baseline is for the sample time dt = {self.dt:g}, but the estimator has "

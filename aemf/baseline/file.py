@@ -14,7 +14,7 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.files import checked_path, write_text
-from aemf.base.types import Array
+from aemf.base.types import AbsoluteFault, Array
 from aemf.baseline.contents import Fingerprint, Healthy
 from aemf.baseline.spread import Spread, WindowSpread
 from aemf.data.record import OPERATING_POINTS
@@ -91,9 +91,11 @@ def _checksum(body: dict[str, Any]) -> str:
 
 def _as_data(healthy: Healthy) -> dict[str, Any]:
     model, spread = healthy.model, healthy.spread
+    absolute = [name for name in model.labels["faults"] if isinstance(name, AbsoluteFault)]
     return {
         "model": {
             **{kind: list(model.labels[kind]) for kind in _LABELS},
+            **({"absolute": absolute} if absolute else {}),
             "dt": model.dt,
             "hold": model.hold,
             "gains": model.gains.tolist(),
@@ -126,6 +128,8 @@ def _as_data(healthy: Healthy) -> dict[str, Any]:
 def _from_data(body: dict[str, Any]) -> Healthy:
     model, healthy, noise, runs = (body[key] for key in ("model", "healthy", "noise", "runs"))
     labels = {kind: _texts(model, kind) for kind in _LABELS}
+    absolute = _texts(model, "absolute") if "absolute" in model else ()
+    labels["faults"] = tuple(AbsoluteFault(x) if x in absolute else x for x in labels["faults"])
     names, count, states = labels["faults"], _whole(runs, "count"), _texts(noise, "states")
     vector, matrix = (len(names),), (len(names), len(names))
     levels = {name: float(_numbers(noise["levels"], name, (), least=0)) for name in noise["levels"]}

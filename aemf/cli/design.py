@@ -220,7 +220,7 @@ def _table(design: InputDesign, periods: int, notes: list[str]) -> Table:
         f"Run this input for {periods * seconds:.7g} s: {output.counted(periods, 'period')} of "
         f"{seconds:.7g} s."
     )
-    errors = digits.percent_sizes(design.stderr(periods * seconds))
+    errors = digits.size_column(design.names, design.stderr(periods * seconds))
     columns = {"fault": design.names, "stderr by then": errors}
     return Table(title, columns, [table_of(design).title + ".", *notes])
 

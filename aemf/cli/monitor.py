@@ -116,8 +116,10 @@ class Findings:
         if self.last is not None:
             columns = {
                 "fault": self.monitor.estimator.names,
-                "estimate": digits.percents(self.last.faults, self.last.stderr),
-                "stderr": digits.percent_sizes(self.last.stderr),
+                "estimate": digits.fault_column(
+                    self.monitor.estimator.names, self.last.faults, self.last.stderr
+                ),
+                "stderr": digits.size_column(self.monitor.estimator.names, self.last.stderr),
             }
             lines.append(Table(f"The last window, at t = {self.last.time:.7g}", columns).text())
         read = (

@@ -136,7 +136,11 @@ class InputDesign(Tabular):
             title += "with no proof that no other input does better"
         errors = self.stderr(period * self.dt)
         return Table(
-            title, {"fault": self.names, "stderr after one period": digits.percent_sizes(errors)}
+            title,
+            {
+                "fault": self.names,
+                "stderr after one period": digits.size_column(self.names, errors),
+            },
         )
 
 
@@ -177,6 +181,7 @@ class Comparison(Tabular):
     def _table(self) -> Table:
         designs, (proven, shares) = list(self.designs.values()), self._shares()
         worst = [float(np.sqrt(design.covariance.diagonal().max())) for design in designs]
+        vaguest = [each.names[each.covariance.diagonal().argmax()] for each in designs]
         share = "% of bound" if proven else "% of best"
         data = {
             "input": list(self.designs),
@@ -186,7 +191,7 @@ class Comparison(Tabular):
         }
         columns = data | {
             share: [f"{100 * each:z.1f}" for each in shares],
-            "worst stderr after one period": digits.percent_sizes(worst),
+            "worst stderr after one period": digits.size_column(vaguest, worst),
         }
         title = f"Inputs under the same limits, by the {designs[0].criterion}-criterion"
         return Table(title, columns, data=data)

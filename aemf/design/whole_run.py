@@ -59,7 +59,7 @@ class WholeRun:
         half, whole = self.stderr(self._longest // 2), self.stderr(self._longest)
         is_spent = (whole > wanted) & ~(whole < (1 - _SPENT) * half)
         if is_spent.any():
-            names = np.array(self.scheme.ports.faults)[is_spent].tolist()
+            names = [self.scheme.ports.faults[i] for i in np.flatnonzero(is_spent)]
             raise AemfError(
                 "That precision is out of reach: the plant stops showing its faults, and the "
                 f"errors level off at {digits.sizes_by_name(names, whole[is_spent])}. Repeat the "

@@ -364,9 +364,9 @@ def table_with_verdict(estimate: Estimate, diagnosis: Diagnosis) -> Table:
     data |= {"95% from": low, "95% to": high}
     columns = {
         "fault": estimate.names,
-        "estimate": digits.percents(faults, stderr),
-        "stderr": digits.percent_sizes(stderr),
-        "95 % interval": [digits.percent_range(*row) for row in zip(low, high, stderr)],
+        "estimate": digits.fault_column(estimate.names, faults, stderr),
+        "stderr": digits.size_column(estimate.names, stderr),
+        "95 % interval": list(map(digits.interval_text, estimate.names, low, high, stderr)),
     }
     if estimate.parameters:
         data["value"], data["value stderr"] = zip(*estimate.parameters.values())

@@ -84,9 +84,9 @@ class Change(Tabular):
             "stderr after": after.stderr,
         }
         columns = data | {
-            "before": digits.percents(before.faults, before.stderr),
-            "after": digits.percents(after.faults, after.stderr),
-            "stderr after": digits.percent_sizes(after.stderr),
+            "before": digits.fault_column(names, before.faults, before.stderr),
+            "after": digits.fault_column(names, after.faults, after.stderr),
+            "stderr after": digits.size_column(names, after.stderr),
         }
         title = f"A change at t = {self.time:g} (from {earliest:g} to {latest:g}, at 95 %)"
         return Table(title, columns, data=data)

@@ -93,7 +93,10 @@ class Profile(Tabular):
         data: dict[str, object] = {"95 % interval": ["profile", "usual"], **ends}
         # For the digits: the profile's own error, if smaller. A 95 % interval spans about four.
         error = np.fmin(self._stderr, (high - low) / 4)
-        columns = data | {end: digits.percents(ends[end], [error, self._stderr]) for end in ends}
+        columns = data | {
+            end: digits.fault_column(2 * [self.name], ends[end], [error, self._stderr])
+            for end in ends
+        }
         note = (
             "The usual interval misleads: use the profile's."
             if self.misleading

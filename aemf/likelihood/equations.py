@@ -191,7 +191,7 @@ class ShootingEquations:
         unmeasured = inputs[len(slots.known) :]
         unmeasured[unmeasured < 1] = 1  # they may be fitted as all but zero
         sizes[slots.order + slots.width : slots.rows] = inputs / self.dt
-        sizes[slots.faults] = np.abs(1 + self.faults) + _DIFFERENCE**2
+        sizes[slots.faults] = slots.model.parameter_sizes(self.faults) + _DIFFERENCE**2
         return sizes
 
     def rates(self, columns: Array) -> Array:

@@ -228,7 +228,8 @@ class ShootingRun(BandRun):
     def _add_log_det_gradient(self, found: _Shot, warm: tuple[Trajectory, ...]) -> None:
         """It costs a tangent for each fault, and changes slowly: one from nearby is used again."""
         *others, own = self.trajectories
-        point = np.r_[1 + self._faults, self.scheme.noise.gains, found.tangent.equations.bursts]
+        sizes = self.scheme.model.parameter_sizes(self._faults)
+        point = np.r_[sizes, self.scheme.noise.gains, found.tangent.equations.bursts]
         known = next((x.log_det for x in warm if np.array_equal(x.times, own.times)), None)
         if known is None or not known.serves(point):
             known = LogDetGradient(point, found.tangent.log_det_gradient(found.smoother))

@@ -216,7 +216,7 @@ class Tangent(TimeVaryingModel):
     def log_det_gradient(self, smoother: Smoother) -> Array:
         """The roughest steps will do for that."""
         faults, plan = self.equations.faults, self.equations.plan(self.trajectory, tolerance=None)
-        steps = _DIFFERENCE * np.abs(1 + faults) + _DIFFERENCE**3
+        steps = _DIFFERENCE * self.scheme.model.parameter_sizes(faults) + _DIFFERENCE**3
 
         def log_det(moved: Array) -> float:
             equations = self.equations.with_faults(moved)

@@ -196,15 +196,23 @@ class Builder:
     nominal: dict[str, Any]
     #: The parameter behind each fault. A delay is none of `build`'s, and is left out of `nominal`.
     names: tuple[str, ...]
+    #: What a fault of 1 adds to each.
+    steps: Array
     #: How a transfer matrix is realised. It is the same at all values, so its states never jump.
     groups: tuple[Group, ...] | None = None
 
     @classmethod
     def of(
-        cls, build: Build, nominal: Mapping[str, Any], names: Sequence[str], *, inward: Array
+        cls,
+        build: Build,
+        nominal: Mapping[str, Any],
+        names: Sequence[str],
+        steps: Array,
+        *,
+        inward: Array,
     ) -> "Builder":
         """`inward` is 1 for each fault that may rise from 0, and −1 for one that may only fall."""
-        builder = cls(Portable(build), dict(nominal), tuple(names))
+        builder = cls(Portable(build), dict(nominal), tuple(names), steps)
         plant = builder._called(0 * inward)
         if not isinstance(plant, control.TransferFunction):
             return builder
@@ -230,8 +238,8 @@ class Builder:
         """The parameters that these faults move."""
         at_zero = 0.0 if self.groups is None else _ALMOST_ZERO
         return {
-            name: self.nominal[name] * (1 + float(fault) or at_zero)
-            for name, fault in zip(self.names, faults)
+            name: step * (self.nominal[name] / step + float(fault) or at_zero)
+            for name, step, fault in zip(self.names, self.steps.tolist(), faults)
             if name in self.nominal
         }
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.tables import Tabular
-from aemf.base.types import Array
+from aemf.base.types import AbsoluteFault, Array
 from aemf.models.identifiability import Identifiability
 from aemf.models.noise import NoiseSource
 from aemf.models.nominal import Ranges
@@ -96,8 +96,27 @@ class Model(ABC):
         return False
 
     @property
+    def is_absolute(self) -> Array:
+        """Which faults are added to their parameters."""
+        return np.array([isinstance(name, AbsoluteFault) for name in self.ports.faults], bool)
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        """Parameters that would have been faults, had they not been 0."""
+        return ()
+
+    def parameter_sizes(self, faults: Array) -> Array:
+        """How large each parameter is at these faults, in the faults' units."""
+        return np.where(
+            self.is_absolute, np.abs(faults) + 1 / self.fault_scales, np.abs(1 + faults)
+        )
+
+    @property
     def fault_scales(self) -> Array:
-        """The largest relative change that a unit of each fault makes in the model, at most 1."""
+        """The largest relative change that a unit of each fault makes in the model, at most 1.
+
+        Of an absolute fault, it is the inverse of its typical size.
+        """
         return np.ones(len(self.ports.faults))
 
     @property

@@ -135,7 +135,7 @@ class FamilyModel(ShiftedModel, LinearModel):
         return Sampler.of(self.ports, self.noise_sources, dt, input_hold)
 
     def _relative_faults(self) -> Array:
-        if self.nominal is not None:
+        if self.at_zero is not None:
             return super()._relative_faults()
         family = self.family.original if isinstance(self.family, Sampled) else self.family
         equations, slopes = family.equations(np.zeros(len(self.origin)))

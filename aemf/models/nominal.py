@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aemf.base import checks
-from aemf.base.errors import AemfError
-from aemf.base.types import Array
+from aemf.base.errors import AemfError, quoted
+from aemf.base.types import AbsoluteFault, Array
 from aemf.models.ports import DelaysByName, parameter_names
 
 #: For some parameters, the least and the most physical value. None leaves that side open.
@@ -29,19 +29,25 @@ class Ranges(NamedTuple):
 
     @classmethod
     def of(
-        cls, bounds: BoundsByName | None, nominal: Mapping[str, float], names: Sequence[str]
+        cls,
+        bounds: BoundsByName | None,
+        nominal: Mapping[str, float],
+        names: Sequence[str],
+        steps: Array,
     ) -> "Ranges":
-        """Check a user's bounds, for faults that are the relative changes of `names`."""
+        """Check a user's bounds, for faults that change `names` by their `steps`."""
         bounds = {} if bounds is None else bounds
         checks.instance(bounds, "bounds", Mapping, "Use {parameter: (least, most)}.")
         checks.positions(bounds, list(nominal), "bounds")
         lower, upper, _ = cls.unlimited(len(names))
-        zero = np.full(len(names), -1.0)
+        zero = np.array([np.nan if isinstance(name, AbsoluteFault) else -1.0 for name in names])
         for name, pair in bounds.items():
             least, most = _checked_pair(pair, name, nominal[name])
             if name in names:
                 i = names.index(name)
-                lower[i], upper[i] = sorted([least / nominal[name] - 1, most / nominal[name] - 1])
+                lower[i], upper[i] = np.sort(
+                    np.array([least, most]) / steps[i] - nominal[name] / steps[i]
+                )
                 if least < 0 < most and np.isfinite([least, most]).any():
                     zero[i] = np.nan  # the user expects either sign
         return cls(lower, upper, zero)
@@ -82,27 +88,50 @@ def _checked_pair(pair: object, name: str, nominal: float) -> tuple[float, float
 class NominalValues(NamedTuple):
     faults: tuple[str, ...]
     values: dict[str, Any]  # of all; a float for each fault
+    #: What each parameter gains where its family's fault is 1: itself, or its typical size.
+    steps: Array
     ranges: Ranges
+
+    @property
+    def nominal(self) -> Array:
+        return np.array([self.values[name] for name in self.faults])
+
+    @property
+    def unit(self) -> Array:
+        """See `ShiftedModel`. An absolute fault is counted in its parameter's units."""
+        is_absolute = [isinstance(name, AbsoluteFault) for name in self.faults]
+        return np.where(is_absolute, 1 / self.steps, 1.0)
 
 
 def checked_parameters(
     nominal: Mapping[str, Any],
     faults: Sequence[str] | None,
+    absolute: Mapping[str, float] | None,
     bounds: BoundsByName | None,
     delays: DelaysByName | None,
     label: str,
 ) -> NominalValues:
     """`label` is what the user calls `nominal`. Without `faults`, all may change."""
-    names = checks.labels(nominal if faults is None else faults, "faults")
+    absolute = {} if absolute is None else absolute
+    checks.instance(absolute, "absolute", Mapping, "Use {parameter: its typical change}.")
+    checks.positions(absolute, list(nominal), "absolute")
+    if late := set(absolute) & set(parameter_names(delays)):
+        raise AemfError(f"A delay cannot be absolute: give {quoted(late)} a nominal value instead.")
+    listed = checks.labels(nominal if faults is None else faults, "faults")
+    listed += tuple(name for name in absolute if name not in listed)
+    names = tuple(AbsoluteFault(name) if name in absolute else "".join(name) for name in listed)
     checks.positions(names, list(nominal), "faults")
-    values = copy.deepcopy(dict(nominal))
-    for name in names:
-        values[name] = float(checks.shaped(nominal[name], f"{label}[{name!r}]", ()))
-        if not values[name]:
+    values, steps = copy.deepcopy(dict(nominal)), np.zeros(len(names))
+    for i, name in enumerate(names):
+        steps[i] = values[name] = float(checks.shaped(nominal[name], f"{label}[{name!r}]", ()))
+        if name in absolute:
+            steps[i] = checks.positive(absolute[name], f"absolute[{name!r}]")
+        elif not values[name]:
             raise AemfError(
-                f"{label}[{name!r}] is 0, so it has no relative change. Give it a value of "
-                "its typical size, or leave it out of faults."
+                f"{label}[{name!r}] is 0, so it has no relative change. Give its typical size as "
+                f"absolute={{{name!r}: size}}, or leave it out of faults."
             )
-    ranges, is_delay = Ranges.of(bounds, values, names), np.isin(names, parameter_names(delays))
+    ranges = Ranges.of(bounds, values, names, steps)
+    is_delay = np.isin(names, parameter_names(delays))
     ranges.lower[is_delay], ranges.zero[is_delay] = np.maximum(ranges.lower[is_delay], -1), -1
-    return NominalValues(names, values, ranges)
+    return NominalValues(names, values, steps, ranges)

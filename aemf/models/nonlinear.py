@@ -178,10 +178,11 @@ class _Joined:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FunctionModel(ShiftedModel, NonlinearModel):
-    """A fault f means ``nominal * (1 + f)``."""
+    """Its faults move the parameters of `functions`."""
 
     functions: PlantFunctions
-    nominal: Array
+    #: See `left_out`.
+    zeros: tuple[str, ...] = ()
     sources: tuple[NoiseSource, ...]
     #: The parameter behind each fault. A fault that only tries an explanation has none.
     parameters: tuple[str, ...]
@@ -203,6 +204,10 @@ class FunctionModel(ShiftedModel, NonlinearModel):
     @property
     def first_state(self) -> Array | None:
         return self.guess
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        return self.zeros
 
     def update(self, times: Array, states: Array, inputs: Array, faults: Array) -> Array:
         values = self._values(faults)
@@ -243,7 +248,9 @@ class FunctionModel(ShiftedModel, NonlinearModel):
 
     @cached_property
     def _physical(self) -> tuple[Array, Array]:
-        return (self.nominal * (1 + self.origin))[:, None], (self.nominal * self.unit)[:, None]
+        physical = self.physical_values()
+        assert physical is not None
+        return physical.healthy[:, None], physical.per_fault[:, None]
 
     def _points(self, times: Array, states: Array, inputs: Array, values: Array) -> Points:
         return Points(times, states, inputs[self.input_places], dict(zip(self.parameters, values)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -13,6 +14,7 @@ from aemf.base import checks
 from aemf.base.errors import AemfError
 from aemf.base.types import Array, PerSignal
 from aemf.models import boundary
+from aemf.models.interface import PhysicalValues
 from aemf.models.noise import Drift, NoiseSource
 from aemf.models.nominal import BoundsByName, checked_parameters
 from aemf.models.nonlinear import FunctionModel, PlantFunctions, parameters_of
@@ -102,7 +104,7 @@ class NonlinearSystem(Plant):
         The inputs of `plant` that are unmeasured. Each counts as a `Drift` whose rate is fitted.
     noise_std, process_noise
         As in `DAESystem.from_state_space`.
-    bounds, delays
+    absolute, bounds, delays
         As in `DAESystem.from_parameters`.
     initial_state : array_like, shape (states,), optional
         A first guess of the state in which records start, and where `simulate` starts by default.
@@ -137,15 +139,17 @@ class NonlinearSystem(Plant):
         bounds: BoundsByName | None = None,
         delays: DelaysByName | None = None,
         initial_state: ArrayLike | None = None,
+        absolute: Mapping[str, float] | None = None,
     ) -> None:
         _require_sizes(plant)
         wiring = boundary.Wiring.of(
             plant, disturbances=disturbances, noise_std=noise_std, process_noise=process_noise
         )
         nominal = parameters_of(plant)
-        if faults is None:
-            faults = [name for name, value in nominal.items() if _is_a_size(value)]
-        names, values, ranges = checked_parameters(nominal, faults, bounds, delays, "params")
+        numbers = [name for name, value in nominal.items() if _is_a_number(value)]
+        listed = [name for name in numbers if nominal[name]] if faults is None else faults
+        checked = checked_parameters(nominal, listed, absolute, bounds, delays, "params")
+        names, values, steps, ranges = checked
         ports = wiring.ports(names)
         drifts = tuple(NoiseSource(name, "drift", 1.0) for name in ports.disturbances)
         labels = [*ports.inputs, *ports.disturbances, *(process_noise or ())]
@@ -156,7 +160,9 @@ class NonlinearSystem(Plant):
             functions=PlantFunctions(plant, values),
             origin=np.zeros(len(names)),
             states=wiring.states or tuple(f"x[{i}]" for i in range(wiring.order)),
-            nominal=np.array([values[name] for name in names]),
+            at_zero=PhysicalValues(checked.nominal, steps),
+            unit=checked.unit,
+            zeros=tuple(name for name in numbers if faults is None and name not in names),
             sources=drifts + wiring.sources,
             family_ranges=ranges,
             family_delays=Delays.of(delays, ports, values),
@@ -216,6 +222,7 @@ class NonlinearSystem(Plant):
             },
             bounds={name: (least, most) for name, least, most in zip(self.names, *ends)},
             delays=model.delays.by_name(ports),
+            absolute=dict(compress(zip(self.names, 1 / model.fault_scales), model.is_absolute)),
         )
 
     def identifiability(self) -> None:
@@ -243,7 +250,5 @@ def _require_sizes(plant: control.NonlinearIOSystem) -> None:
     checks.count(plant.nstates, "The number of states", least=0, most=MAX_STATES)
 
 
-def _is_a_size(value: Any) -> bool:
-    return (
-        isinstance(value, Real) and not isinstance(value, bool) and 0 < abs(float(value)) < np.inf
-    )
+def _is_a_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < np.inf

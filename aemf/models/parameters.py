@@ -127,7 +127,7 @@ class Parameters:
                     replace(fault, lower=max(lower, -widest), upper=min(upper, widest), zero=zero)
                 )
             for j, signature in enumerate(signatures.get(name, ())):
-                own_name = f"{name}[{j}]" if len(signatures[name]) > 1 else name
+                own_name = type(name)(f"{name}[{j}]") if len(signatures[name]) > 1 else name
                 rows.append(replace(fault, name=own_name, signature=signature))
         return cls(tuple(rows))
 

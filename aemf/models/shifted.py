@@ -24,8 +24,8 @@ class ShiftedModel(Model):
     origin: Array
     #: The labels of the states, where the user's own were kept.
     states: tuple[str, ...] = ()
-    #: The physical values at the family's zero, if the faults are their relative changes.
-    nominal: Array | None = None
+    #: The physical values at the family's zero, if there are any; and their changes at its 1.
+    at_zero: PhysicalValues | None = None
     #: The sources of noise, where the user named them.
     sources: tuple[NoiseSource, ...] | None = None
     #: How far a unit of each fault moves in the family.
@@ -44,10 +44,14 @@ class ShiftedModel(Model):
         return np.where(self._relative_faults(), (1 + self.at(healthy).origin) / self.unit, 1.0)
 
     def physical_values(self) -> PhysicalValues | None:
-        if self.nominal is None:
+        if self.at_zero is None:
             return None
-        healthy = self.nominal * (1 + self.origin)
-        return PhysicalValues(healthy, per_fault=self.nominal * self.unit)
+        nominal, steps = self.at_zero
+        return PhysicalValues(steps * (nominal / steps + self.origin), per_fault=steps * self.unit)
+
+    @cached_property
+    def fault_scales(self) -> Array:
+        return np.where(self.is_absolute, self.unit, super().fault_scales)
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -78,7 +82,7 @@ class ShiftedModel(Model):
             ports=replace(self.ports, faults=(*self.ports.faults, _TRIAL)),
             origin=np.r_[self.origin, 0.0],
             unit=np.r_[self.unit * np.ones(len(self.origin)), 1.0],
-            nominal=None if self.nominal is None else np.r_[self.nominal, 1.0],
+            at_zero=self.at_zero and PhysicalValues(*(np.r_[each, 1.0] for each in self.at_zero)),
             sources=self.noise_sources,
             family_ranges=ranges.followed_by(positive),
             family_delays=Delays(
@@ -92,4 +96,4 @@ class ShiftedModel(Model):
 
     def _relative_faults(self) -> Array:
         """Which faults f multiply something by ``1 + f``, as far as the model shows."""
-        return np.ones(len(self.origin), bool)
+        return ~self.is_absolute

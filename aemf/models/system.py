@@ -14,6 +14,7 @@ from aemf.models import boundary, families
 from aemf.models.equations import Equations, Fault, affine_equations, unpacked
 from aemf.models.families import Build, Builder, Parametric, WiredBuilder
 from aemf.models.identifiability import Identifiability
+from aemf.models.interface import PhysicalValues
 from aemf.models.linear import FamilyModel
 from aemf.models.noise import Drift
 from aemf.models.nominal import BoundsByName, checked_parameters
@@ -171,6 +172,7 @@ class DAESystem(Plant):
         process_noise: Mapping[str, float | Drift] | None = None,
         bounds: BoundsByName | None = None,
         delays: DelaysByName | None = None,
+        absolute: Mapping[str, float] | None = None,
     ) -> "DAESystem":
         """A plant built from physical parameters. A fault f means ``nominal * (1 + f)``.
 
@@ -190,6 +192,9 @@ class DAESystem(Plant):
         delays : mapping of input or output label to float or str, optional
             The seconds by which an input acts late, or an output is read late; or the name of the
             parameter in `nominal` that holds them. `build` is not passed that parameter.
+        absolute : mapping of name to float, optional
+            Faults that mean ``nominal + f``, in the parameter's own units, so that the nominal
+            value may be 0. Each number is the typical size of such a change.
 
         Returns
         -------
@@ -205,11 +210,12 @@ class DAESystem(Plant):
         ['gain', 'tau']
         """
         checks.instance(nominal, "nominal", Mapping, "Use {parameter: value}.")
-        names, values, ranges = checked_parameters(nominal, faults, bounds, delays, "nominal")
+        checked = checked_parameters(nominal, faults, absolute, bounds, delays, "nominal")
+        names, values, steps, ranges = checked
         late = parameter_names(delays)
         passed = {name: value for name, value in values.items() if name not in late}
         inward = np.where(ranges.upper > -ranges.lower, 1.0, -1.0)
-        builder = Builder.of(build, passed, names, inward=inward)
+        builder = Builder.of(build, passed, names, steps, inward=inward)
         wiring = _wiring(builder.system(0 * inward), disturbances, noise_std, process_noise)
         ports = wiring.ports(names)
         model = FamilyModel(
@@ -218,7 +224,8 @@ class DAESystem(Plant):
             origin=np.zeros(len(names)),
             states=wiring.states,
             sources=wiring.sources,
-            nominal=np.array([values[name] for name in names]),
+            at_zero=PhysicalValues(checked.nominal, steps),
+            unit=checked.unit,
             family_ranges=ranges,
             family_delays=Delays.of(delays, ports, values),
         )

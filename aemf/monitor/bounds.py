@@ -133,8 +133,8 @@ class Bounds(Tabular):
                 notes.append("That ratio is not small, so those bounds may not hold.")
         data = {"fault": self.names, "bias": self.bias, "stderr": self.stderr}
         columns = data | {
-            "bias": digits.percents(self.bias, self.stderr),
-            "stderr": digits.percent_sizes(self.stderr),
+            "bias": digits.fault_column(self.names, self.bias, self.stderr),
+            "stderr": digits.size_column(self.names, self.stderr),
         }
         title = f"Predicted errors; mean squared {self.mean_squared_error:.4g}"
         return Table(title, columns, notes, data)

@@ -297,8 +297,8 @@ class Track(Tabular):
         )
         columns = {
             "fault": self.names,
-            "estimate": digits.percents(self.faults[:, last], self.stderr[:, last]),
-            "stderr": digits.percent_sizes(self.stderr[:, last]),
+            "estimate": digits.fault_column(self.names, self.faults[:, last], self.stderr[:, last]),
+            "stderr": digits.size_column(self.names, self.stderr[:, last]),
         }
         return Table(title, columns, self._notes(last))
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from aemf.base import digits
-from aemf.base.types import Array, Panels
+from aemf.base.types import Array, Panels, any_absolute
 from aemf.plots import style
 
 if TYPE_CHECKING:
@@ -56,8 +56,8 @@ def intervals(
     if truth is not None:
         ax.plot(truth, rows, "|", color="black", markersize=18, markeredgewidth=2, label="truth")
     ax.set_yticks(rows, [style.text(name) for name in names])
-    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=style.FAULT)
-    style.in_percent(ax.xaxis)
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=style.fault_label(names))
+    style.in_percent(ax.xaxis, names)
     style.legend(ax)
     return ax
 
@@ -89,8 +89,11 @@ def bands(
             label = None if together and i < len(names) - 1 else "truth"
             ink = colour if together else "black"
             panel.plot(t, truth[i, shown], "--", color=ink, linewidth=1, label=label)
-        panel.set(xlim=(time[0], time[-1]), ylabel=style.FAULT if together else style.text(name))
-        style.in_percent(panel.yaxis)
+        panel.set(
+            xlim=(time[0], time[-1]),
+            ylabel=style.fault_label(names) if together else style.text(name),
+        )
+        style.in_percent(panel.yaxis, names if together else [name])
     for i, panel in enumerate(panels):
         for k, (onset, end, named) in enumerate((a.onset, a.end, a.faults) for a in alarms):
             red = style.colour(1)
@@ -152,10 +155,10 @@ def profile(
     ax.set(ylim=(0, 3 * level), ylabel="rise of −2 log L")
     if shown[0] < shown[1]:
         ax.set_xlim(*shown)
-    if np.abs(shown).max() > _LOGARITHMIC_FROM:
+    if np.abs(shown).max() > _LOGARITHMIC_FROM and not any_absolute([name]):
         ax.set_xscale("symlog", linthresh=1)
-    style.in_percent(ax.xaxis)
-    ax.set_xlabel(f"{style.text(name)}: {style.FAULT}")
+    style.in_percent(ax.xaxis, [name])
+    ax.set_xlabel(f"{style.text(name)}: {style.fault_label([name])}")
     style.legend(ax)
     return ax
 

@@ -96,7 +96,7 @@ def test(
         top.axvline(change, color=style.colour(4), linewidth=1.5, label=None if i else "new design")
     top.set_ylabel("input (its own unit)")
     _estimates(middle, progress, names, truth)
-    _errors(bottom, progress, precision)
+    _errors(bottom, progress, precision, names)
     bottom.set(xlabel=style.TIME, xlim=(0, 1.02 * max(len(time), 1) * dt))
     for panel in panels:
         style.legend(panel)
@@ -117,10 +117,12 @@ def _estimates(
     if truth is not None:
         ax.plot([], [], "--", color="0.3", linewidth=1, label="truth")
     ax.set_ylabel("fault, with 95 % interval")
-    style.in_percent(ax.yaxis)
+    style.in_percent(ax.yaxis, names)
 
 
-def _errors(ax: "Axes", progress: Sequence[Milestone], precision: Array) -> None:
+def _errors(
+    ax: "Axes", progress: Sequence[Milestone], precision: Array, names: Sequence[str]
+) -> None:
     times, one_goal = [each.time for each in progress], len(set(precision)) == 1
     for i, goal in enumerate(precision):
         colour = style.colour(i)
@@ -129,4 +131,4 @@ def _errors(ax: "Axes", progress: Sequence[Milestone], precision: Array) -> None
             ax.axhline(goal, color="0.3" if one_goal else colour, linestyle=":", linewidth=1.2)
     ax.plot([], [], ":", color="0.3", label="precision wanted")
     ax.set(yscale="log", ylabel="standard error")
-    style.logarithmic_in_percent(ax.yaxis)
+    style.logarithmic_in_percent(ax.yaxis, names)

@@ -1,11 +1,12 @@
 """The one style of every figure. It changes none of matplotlib's global settings."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from aemf.base.errors import AemfError
-from aemf.base.types import Array, Panels
+from aemf.base.types import Array, Panels, any_absolute
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,12 +55,17 @@ def one_axes(given: "Axes | None", *, height: float = 3.4) -> "Axes":
     return axes(given, height=height)[0]
 
 
-def in_percent(axis: "Axis") -> None:
+def fault_label(names: Sequence[str]) -> str:
+    return "change (a share, or in its own units)" if any_absolute(names) else FAULT
+
+
+def in_percent(axis: "Axis", names: Sequence[str]) -> None:
     """Label the ticks of an axis of faults in per cent. Its data stay shares of 1."""
-    axis.set_major_formatter(_percent_tick)
+    if not any_absolute(names):
+        axis.set_major_formatter(_percent_tick)
 
 
-def logarithmic_in_percent(axis: "Axis") -> None:
+def logarithmic_in_percent(axis: "Axis", names: Sequence[str]) -> None:
     """`in_percent` for a logarithmic axis, with ticks at 1, 2 and 5 where there is room."""
     from matplotlib import ticker
 
@@ -67,7 +73,7 @@ def logarithmic_in_percent(axis: "Axis") -> None:
     steps = (1, 2, 5) if most < _ROOM_FOR_FINE_TICKS * least else (1,)
     axis.set_major_locator(ticker.LogLocator(subs=steps))
     axis.set_minor_formatter(ticker.NullFormatter())
-    in_percent(axis)
+    in_percent(axis, names)
 
 
 def _percent_tick(value: float, _position: float) -> str:

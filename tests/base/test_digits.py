@@ -15,7 +15,7 @@ from aemf.base import digits
         (digits.percent(0.5, 0.000996), "+50.00 %"),
         (digits.percent(math.nan, math.nan), "-"),
         (digits.percent_size(0.00123), "0.12 %"),
-        (digits.percent_range(-0.1026, -0.0978, 0.0012), "-10.26 to -9.78 %"),
+        (digits.interval_text("a", -0.1026, -0.0978, 0.0012), "-10.26 to -9.78 %"),
         (digits.with_error(44.9873, 0.1612), "44.99 ± 0.16"),
         (digits.with_error(5.021e-5, 1.1e-6), "(5.02 ± 0.11)e-05"),
         (digits.p_statement(0.0), "p < 1e-6"),
