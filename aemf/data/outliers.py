@@ -154,19 +154,14 @@ def on_a_tip(readings: Array, suspects: Array, noise: float) -> Array:
     """
     found, last = np.zeros(len(suspects), bool), len(readings) - 1
     for values, places in ((readings, suspects), (readings[::-1], last - suspects)):
-        for ahead in range(LONGEST_SPIKE):
-            tips = np.clip(places + ahead, 0, last)
-            around = np.clip(tips[:, None] + np.arange(-LONGEST_SPIKE, 2), 0, last)
-            steps = np.diff(values[around])
-            *before, into, out = (steps * np.sign(steps[:, :1])).T
-            growth = np.diff(np.log(np.maximum(before, TINY)), axis=0)
-            steepens = ((growth > np.log(_STEEPER[0])) & (growth < np.log(_STEEPER[1]))).all(0)
-            goes_on = (
-                (before[0] > _STEEP * noise)
-                & (into > 0)
-                & (into < _AS_BEFORE * before[-1] * np.exp(growth[-1]))
-            )
-            found |= steepens & goes_on & (out <= 0)
+        around = places[:, None] + np.arange(-LONGEST_SPIKE, LONGEST_SPIKE + 1)
+        steps = np.diff(values[np.clip(around, 0, last)])
+        steps = (steps * np.sign(steps[:, :1])).T
+        *before, into = np.maximum(steps[:LONGEST_SPIKE], _STEEP * noise + TINY)
+        growth = np.divide(before[1:], before[:-1])
+        steepens = ((growth > _STEEPER[0]) & (growth < _STEEPER[1])).all(0)
+        goes_on = (into >= before[-1]) & (into < _AS_BEFORE * before[-1] * growth[-1])
+        found |= steepens & goes_on & (steps[LONGEST_SPIKE:] <= 0).any(0)
     return found
 
 

@@ -69,7 +69,7 @@ class Accuracy(NamedTuple):
         return change <= self.noise and length <= self.states
 
 
-_FINE = Accuracy(noise=1e-3, states=0.1, steps=10)
+_FINE = Accuracy(noise=3e-3, states=0.1, steps=10)
 _COARSE = Accuracy(noise=0.05, states=0.3, steps=8, restraint=1.0)
 #: At kinks, steps may go round in small circles for ever. That is near enough.
 _NEAR_ENOUGH = Accuracy(noise=0.1, states=0.1, steps=0)
