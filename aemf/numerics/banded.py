@@ -196,7 +196,7 @@ class _Band:
         node, column, entry = self.entries.strides
         start = self.entries[:, :, self._main :]
         block = as_strided(start, (nodes, size, size), (node, column - entry, entry))
-        block[:] = _blocks(chain)
+        _fill(block.swapaxes(1, 2), chain)  # it is symmetric, and this way it lies in order
         diagonal = self.entries[:, :, self._main]
 
         unused = np.zeros((nodes, size), bool)
@@ -248,13 +248,11 @@ class _Band:
         return self.entries.reshape(-1, self.entries.shape[2]).T
 
 
-def _blocks(chain: Chain) -> Array:
-    """The module's matrix, for each node or for all."""
+def _fill(blocks: Array, chain: Chain) -> None:
+    """With the module's matrix for each node. They are zero so far."""
     n, (rows, free) = chain.order, chain.on_free.shape[1:]
-    outputs_first = np.r_[n:rows, :n]
+    outputs_first, first = np.r_[n:rows, :n], n + free
     on_states, on_free, on_noise = (matrix[:, outputs_first] for matrix in chain.matrices)
-    blocks = np.zeros((max(map(len, chain.matrices)), n + free + rows, n + free + rows))
-    blocks[:, n + free :, :n], blocks[:, n + free :, n : n + free] = on_states, on_free
-    blocks[:, : n + free, n + free :] = transposed(blocks[:, n + free :, : n + free])
-    blocks[:, n + free :, n + free :] = -on_noise @ transposed(on_noise)
-    return blocks
+    blocks[:, first:, :n], blocks[:, :n, first:] = on_states, transposed(on_states)
+    blocks[:, first:, n:first], blocks[:, n:first, first:] = on_free, transposed(on_free)
+    blocks[:, first:, first:] = -on_noise @ transposed(on_noise)
