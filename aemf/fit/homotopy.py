@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from aemf.base.errors import AemfError
 from aemf.fit.descent import Fit
 from aemf.fit.disturbances import slowed, with_likeliest_rates, with_usual_rates
 from aemf.fit.excitation import require_length
@@ -44,7 +45,12 @@ def stages(
         strict = scheme.with_noise(replace(stated, factors=scheme.noise.factors))
         plant = likelihood.typical_plant(values, near)
         likelihood = likelihood.with_noise(relaxed_noise(strict, plant, horizon))
-        start = likelihood.linearize(values, near.warm_start if near else (), coarse=True)
+        try:
+            start = likelihood.linearize(values, near.warm_start if near else (), coarse=True)
+        except AemfError:
+            if not fits:
+                raise
+            break  # less noise has led astray, and the last stage stands
         require_length(start)
         parameters = likelihood.parameters.with_prior(start.least_cost if near_healthy else 0)
         fit = Fit(likelihood, parameters, start, [values]).descended(_STAGE, coarse=True)

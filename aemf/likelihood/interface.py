@@ -12,6 +12,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from aemf.base import progress
+from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
 from aemf.generators.scheme import Scheme, with_filters
 from aemf.likelihood.linearization import Linearization, RunLinearization
@@ -56,8 +57,14 @@ class Likelihood(ABC):
         `at_rest`, a first state that is within the noise counts as rest: it excites nothing.
         """
         progress.count_step()
-        with np.errstate(all="ignore"):  # what overflows or is not a number is refused
-            runs = self._linearize_runs(values, warm, coarse=coarse, at_rest=at_rest)
+        try:
+            with np.errstate(all="ignore"):  # what overflows or is not a number is refused
+                runs = self._linearize_runs(values, warm, coarse=coarse, at_rest=at_rest)
+        except np.linalg.LinAlgError as error:
+            raise AemfError(
+                f"The fit's own equations could not be solved ({error}). Start from a model nearer "
+                "the plant, check noise_std, or say where the record starts."
+            ) from error
         return Linearization(values, runs, self._places)
 
     def try_linearize(
