@@ -89,9 +89,6 @@ class FaultEstimator(Tabular):
     G. de A. Gleizer, P. Mohajerin Esfahani and T. Keviczky, *Active estimation of multiplicative
     faults in dynamical systems*, 2025, Section 3: the polynomial method.
 
-    E. Frisk and M. Nyberg, *A minimal polynomial basis solution to residual generation for fault
-    diagnosis in linear systems*, Automatica, 2001: the removal of disturbances.
-
     Examples
     --------
     >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1)
@@ -191,13 +188,6 @@ class FaultEstimator(Tabular):
         IdentifiabilityError
             If the model or the data cannot show a fault, or tell some apart.
 
-        References
-        ----------
-        L. Ljung, *System Identification: Theory for the User*, 1999, Chapters 7 and 9.
-
-        H. G. Bock, *Recent advances in parameter identification techniques for ODE*, 1983: multiple
-        shooting, for nonlinear plants.
-
         Examples
         --------
         >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1)
@@ -273,11 +263,6 @@ class FaultEstimator(Tabular):
         -------
         list of Change
             In the order of time; empty if nothing changed.
-
-        References
-        ----------
-        M. Basseville and I. Nikiforov, *Detection of Abrupt Changes*, 1993: the generalised
-        likelihood ratio.
 
         Examples
         --------

@@ -86,12 +86,6 @@ class ActiveTest(Tabular):
         Whether it ended at the precision. If not, `notes` and a warning say why.
     estimate : Estimate or None
         From the latest fit that succeeded.
-
-    References
-    ----------
-    L. Gerencsér, H. Hjalmarsson and J. Mårtensson, *Identification of ARX systems with non-
-    stationary inputs: asymptotic analysis with application to adaptive input design*, Automatica,
-    2009.
     """
 
     def __init__(

@@ -162,11 +162,6 @@ class Estimate(Tabular):
         Profile
             The deviance along the fault, which gives intervals.
 
-        References
-        ----------
-        A. Raue and others, *Structural and practical identifiability analysis of partially observed
-        dynamical models by exploiting the profile likelihood*, Bioinformatics, 2009.
-
         Examples
         --------
         >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1)

@@ -64,9 +64,9 @@ def _terms(residual: Array, outputs: Array) -> Array:
     """``(terms, time)``. An output's square is taken as the product of its two neighbours."""
     of_outputs = outputs**2
     of_outputs[:, 1:-1] = np.abs(outputs[:, :-2] * outputs[:, 2:])
-    own = np.array([np.nan_to_num(residual**2), ~np.isnan(residual)])
-    nearby = []
-    for width in _WIDTHS:
+    known = ~np.isnan(residual)
+    own, nearby = np.array([residual**2, known])[:, known], np.zeros((len(_WIDTHS), len(residual)))
+    for row, width in zip(nearby, _WIDTHS if known.sum() > 1 else ()):
         total, count = width * ndimage.uniform_filter1d(own, width, mode="constant") - own
-        nearby.append(np.maximum(total, 0) / np.maximum(count, 1))
+        row[known] = np.maximum(total, 0) / count
     return np.vstack([np.ones(len(residual)), of_outputs, nearby])
