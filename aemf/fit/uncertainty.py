@@ -101,7 +101,8 @@ def _with_even_noise(linearization: Linearization) -> list[Array] | None:
         return None
     evened = [segment.columns.copy() for segment in linearization.innovations]
     for channel, profile in enumerate(profiles):
-        usual = np.sqrt(np.nanmean(np.concatenate([x[-1, channel] for x in evened]) ** 2)) + TINY
+        squares = np.concatenate([columns[-1, channel] for columns in evened]) ** 2
+        usual = np.sqrt(np.nansum(squares) / max(np.isfinite(squares).sum(), 1)) + TINY
         for columns, sizes in zip(evened, profile or [usual] * len(evened)):
             columns[:-1, channel] *= sizes
             columns[-1, channel] /= sizes

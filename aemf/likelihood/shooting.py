@@ -154,7 +154,7 @@ class ShootingRun(BandRun):
         self.trajectories, self._units = (*self.trajectories, trajectory), tangent.units
         self.feasible = self.feasible and found.feasible
         self.dof += self._degrees_of_freedom(tangent, smoother)
-        self.step_error = max(self.step_error, float(np.nanmean(tangent.plan.errors)))
+        self.step_error = max(self.step_error, float(np.nan_to_num(tangent.plan.errors).mean()))
         self.error_energy += found.error_energy
         self._covariance_moves |= not of_sensors(smoother.chain).all()
 
