@@ -1,5 +1,6 @@
 """Random nonlinear plants, units and guesses: how often the estimate is right, or says why not."""
 
+import signal
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 
@@ -7,13 +8,31 @@ from benchmarks.common import table
 from benchmarks.imperfect import OUTCOMES
 from tests.support.fields import Experiment
 
-#: The first 130 seeds were in view while the solver was written, and these were not.
+#: The solver was tuned on lower seeds.
 SEEDS = range(1000, 1200)
+
+
+PATIENCE, LATE = 50, "no answer in time"  # seconds
+
+
+class Late(BaseException):
+    """No `Exception`, which a fit would take for a failure of the plant's function."""
+
+
+def give_up(*_):
+    raise Late
 
 
 def outcome_of(seed):
     experiment = Experiment(seed)
-    return experiment.name, len(experiment.plant.start), experiment.outcome()[0]
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(PATIENCE)
+    try:
+        outcome = experiment.outcome()[0]
+    except Late:
+        outcome = LATE
+    signal.alarm(0)
+    return experiment.name, len(experiment.plant.start), outcome
 
 
 def main():
@@ -26,5 +45,5 @@ def main():
     rows = []
     for name, counts in outcomes.items():
         states = " to ".join(map(str, sorted({min(orders[name]), max(orders[name])})))
-        rows.append([name, states, counts.total(), *(counts[x] for x in OUTCOMES)])
-    table("Nonlinear experiments", ["plant", "states", "draws", *OUTCOMES], rows)
+        rows.append([name, states, counts.total(), *(counts[x] for x in (*OUTCOMES, LATE))])
+    table("Nonlinear experiments", ["plant", "states", "draws", *OUTCOMES, LATE], rows)
