@@ -28,9 +28,10 @@ _MEDIAN_EFFICIENCY = 0.37
 _NEIGHBOURS = 10
 #: They count if they are this many times as large as usual, which is seldom chance.
 _ROUGHER = 2
-#: A curve steepens if it moves by so many times the noise in a sample, and its slope grows by a
-#: factor between these from each to the next.
-_STEEP, _STEEPER = 3.0, (1.1, 4.0)
+#: A step of so many times the noise counts: toward a tip of the readings, and on a slope of errors.
+_LEAST_STEP_TO_A_TIP, _LEAST_STEP_ON_A_SLOPE = 3.0, 6.0
+#: A curve steepens if its slope grows by a factor between these from one sample to the next.
+_LEAST_GROWTH, _MOST_GROWTH = 1.1, 4.0
 #: Its last step is at most this many times what that growth foretells.
 _AS_BEFORE = 1.3
 #: Values enough for any median or count.
@@ -142,7 +143,8 @@ def on_a_slope(values: Array, suspects: Array, noise: float) -> Array:
     for curve, flags in ((values, is_suspect), (values[::-1], is_suspect[::-1])):
         for k in np.flatnonzero(flags[LONGEST_SPIKE:]) + LONGEST_SPIKE:
             *before, step = np.abs(np.diff(curve[k - LONGEST_SPIKE : k + 1]))
-            goes_on = 2 * _STEEP * noise < max(before) and step <= _STEEPER[1] * max(before)
+            is_steep = max(before) > _LEAST_STEP_ON_A_SLOPE * noise
+            goes_on = is_steep and step <= _MOST_GROWTH * max(before)
             flags[k] = not goes_on or flags[k - LONGEST_SPIKE : k].any()
     return np.asarray(~is_suspect[suspects])
 
@@ -157,9 +159,9 @@ def on_a_tip(readings: Array, suspects: Array, noise: float) -> Array:
         around = places[:, None] + np.arange(-LONGEST_SPIKE, LONGEST_SPIKE + 1)
         steps = np.diff(values[np.clip(around, 0, last)])
         steps = (steps * np.sign(steps[:, :1])).T
-        *before, into = np.maximum(steps[:LONGEST_SPIKE], _STEEP * noise + TINY)
+        *before, into = np.maximum(steps[:LONGEST_SPIKE], _LEAST_STEP_TO_A_TIP * noise + TINY)
         growth = np.divide(before[1:], before[:-1])
-        steepens = ((growth > _STEEPER[0]) & (growth < _STEEPER[1])).all(0)
+        steepens = ((growth > _LEAST_GROWTH) & (growth < _MOST_GROWTH)).all(0)
         goes_on = (into >= before[-1]) & (into < _AS_BEFORE * before[-1] * growth[-1])
         found |= steepens & goes_on & (steps[LONGEST_SPIKE:] <= 0).any(0)
     return found

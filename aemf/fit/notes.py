@@ -82,9 +82,9 @@ def _on_the_faults(result: Determined) -> list[str]:
             f"The data leaves {named(parameters.held)} undetermined: at these values it has no "
             "effect, or none on one side. profile(name) shows what can still be said."
         )
-    if left_out := result.fit.likelihood.scheme.model.left_out:
+    if unlisted := result.fit.likelihood.scheme.model.zero_parameters:
         notes.append(
-            f"The parameter {quoted(left_out)} is 0, so it is not among the faults, and others "
+            f"The parameter {quoted(unlisted)} is 0, so it is not among the faults, and others "
             "would be blamed for a change in it. List it in absolute, or give faults."
         )
     if result.misleading:

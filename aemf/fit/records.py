@@ -78,7 +78,7 @@ def search(
         runs = screen.without_suspects(runs)
         revisions.append(screen.revised)
     likelihood = likelihood_of(scheme, runs, share_offsets=share_offsets)
-    while True:
+    while True:  # it repeats only for a user's function that batches got wrong, once for each
         start, fit = _from_the_first_rows(likelihood) or _from_the_start(likelihood)
         fit = _revised(restarted(fit, start), revisions)
         if fit.likelihood.verify(fit.linearization):

@@ -101,7 +101,7 @@ class Model(ABC):
         return np.array([isinstance(name, AbsoluteFault) for name in self.ports.faults], bool)
 
     @property
-    def left_out(self) -> tuple[str, ...]:
+    def zero_parameters(self) -> tuple[str, ...]:
         """Parameters that would have been faults, had they not been 0."""
         return ()
 

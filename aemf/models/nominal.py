@@ -119,7 +119,7 @@ def checked_parameters(
         raise AemfError(f"A delay cannot be absolute: give {quoted(late)} a nominal value instead.")
     listed = checks.labels(nominal if faults is None else faults, "faults")
     listed += tuple(name for name in absolute if name not in listed)
-    names = tuple(AbsoluteFault(name) if name in absolute else "".join(name) for name in listed)
+    names = tuple(AbsoluteFault(name) if name in absolute else str(name) for name in listed)
     checks.positions(names, list(nominal), "faults")
     values, steps = copy.deepcopy(dict(nominal)), np.zeros(len(names))
     for i, name in enumerate(names):

@@ -181,8 +181,7 @@ class FunctionModel(ShiftedModel, NonlinearModel):
     """Its faults move the parameters of `functions`."""
 
     functions: PlantFunctions
-    #: See `left_out`.
-    zeros: tuple[str, ...] = ()
+    zero_parameters: tuple[str, ...] = ()
     sources: tuple[NoiseSource, ...]
     #: The parameter behind each fault. A fault that only tries an explanation has none.
     parameters: tuple[str, ...]
@@ -205,10 +204,6 @@ class FunctionModel(ShiftedModel, NonlinearModel):
     def first_state(self) -> Array | None:
         return self.guess
 
-    @property
-    def left_out(self) -> tuple[str, ...]:
-        return self.zeros
-
     def update(self, times: Array, states: Array, inputs: Array, faults: Array) -> Array:
         values = self._values(faults)
         rates = self.functions.update(self._points(times, states, inputs, values))
@@ -219,7 +214,8 @@ class FunctionModel(ShiftedModel, NonlinearModel):
 
     def verify(self, times: Array, states: Array, inputs: Array, faults: Array) -> bool:
         points = self._points(times, states, inputs, self._values(faults))
-        return self.functions.update.verify(points) & self.functions.output.verify(points)
+        verdicts = self.functions.update.verify(points), self.functions.output.verify(points)
+        return all(verdicts)
 
     def functions_at(self, faults: Array) -> PointFunctions:
         values = self._values(faults[:, None])[:, 0].tolist()

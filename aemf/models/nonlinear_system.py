@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -162,7 +161,7 @@ class NonlinearSystem(Plant):
             states=wiring.states or tuple(f"x[{i}]" for i in range(wiring.order)),
             at_zero=PhysicalValues(checked.nominal, steps),
             unit=checked.unit,
-            zeros=tuple(name for name in numbers if faults is None and name not in names),
+            zero_parameters=tuple(name for name in numbers if faults is None and name not in names),
             sources=drifts + wiring.sources,
             family_ranges=ranges,
             family_delays=Delays.of(delays, ports, values),
@@ -222,7 +221,9 @@ class NonlinearSystem(Plant):
             },
             bounds={name: (least, most) for name, least, most in zip(self.names, *ends)},
             delays=model.delays.by_name(ports),
-            absolute=dict(compress(zip(self.names, 1 / model.fault_scales), model.is_absolute)),
+            absolute={
+                self.names[i]: 1 / model.fault_scales[i] for i in np.flatnonzero(model.is_absolute)
+            },
         )
 
     def identifiability(self) -> None:

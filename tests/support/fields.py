@@ -1,6 +1,5 @@
 """Random experiments on nonlinear plants of many fields. The truth is SciPy's, and not aemf's."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import exp, sin, sqrt
@@ -10,6 +9,7 @@ import numpy as np
 from scipy.integrate import odeint
 
 import aemf
+from tests.support.outcomes import DOUBTS, outcome_of
 
 #: The factor by which a guess may be off.
 REACHES = (1.2, 2, 5)
@@ -269,23 +269,4 @@ class Experiment:
         return steps[:count] * np.sqrt(np.diag(np.linalg.inv(left.T @ left)))
 
     def outcome(self):
-        """One of "right", "says so" and "wrong"; and the estimate or the refusal."""
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", aemf.AemfWarning)
-                estimate = self.estimate()
-        except aemf.AemfError as error:
-            return "says so", error
-        values, stderr = np.transpose(list(estimate.parameters.values()))
-        near = np.abs(values - list(self.plant.truth.values())) < 4 * stderr
-        if estimate.converged and near.all() and (stderr < 1.5 * self.bound()).all():
-            return "right", estimate
-        signs = (
-            "not converge",
-            "undetermined",
-            "mend the fit",
-            "fit is poor",
-            "misleads",
-            "pushed",
-        )
-        return "says so" if any(x in " ".join(estimate.notes) for x in signs) else "wrong", estimate
+        return outcome_of(self, self.plant.truth, (*DOUBTS, "pushed"))

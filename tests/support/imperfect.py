@@ -10,6 +10,7 @@ from scipy.linalg import expm
 
 import aemf
 from tests.support.bounds import output_error_bound
+from tests.support.outcomes import DOUBTS, outcome_of
 from tests.support.rigs import binary
 
 DT, SAMPLES = 0.1, 1000
@@ -134,28 +135,7 @@ class Experiment:
         return output_error_bound(scaled, self.unknowns, 1.0)[: len(self.truth)]
 
     def outcome(self):
-        """ "right", "says so" or "wrong", and the estimate or the error."""
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", aemf.AemfWarning)
-                estimate = self.estimate()
-        except aemf.AemfError as error:
-            return "says so", error
-        values, stderr = np.transpose(list(estimate.parameters.values()))
-        near = np.abs(values - list(self.truth.values())) < 4 * stderr
-        if estimate.converged and near.all() and (stderr < 1.5 * self.bound()).all():
-            return "right", estimate
-        warnings_ = (
-            "not converge",
-            "undetermined",
-            "mend the fit",
-            "fit is poor",
-            "misleads",
-            "sign",
-        )
-        return "says so" if any(
-            w in " ".join(estimate.notes) for w in warnings_
-        ) else "wrong", estimate
+        return outcome_of(self, self.truth, (*DOUBTS, "sign"))
 
     def _log(self, dt, noise_factor):
         uneven = "uneven rows" in self.defects
