@@ -18,7 +18,7 @@ import numpy as np
 from aemf.base.errors import AemfError
 from aemf.baseline.baseline import Baseline
 from aemf.data.record import RecordLike
-from aemf.fit.descent import PRECISE, Fit
+from aemf.fit.descent import AGAIN, PRECISE, Fit
 from aemf.fit.disturbances import with_rates_settled
 from aemf.fit.estimate import Estimate, against_baseline, estimate_of
 from aemf.fit.excitation import excited, is_weak, require_length
@@ -106,7 +106,9 @@ def _from_the_start(likelihood: Likelihood) -> Search:
             raise
         # The suspects may be all that there is.
         start = start_of(likelihood.with_runs(run.without(None) for run in likelihood.runs))
-    return Search(start, with_rates_settled(start, PRECISE))
+    # Its integrator may move a nonlinear fit by a tenth of a standard error, so that is enough.
+    options = AGAIN if likelihood.scheme.nonlinear else PRECISE
+    return Search(start, with_rates_settled(start, options))
 
 
 def _from_the_first_rows(likelihood: Likelihood) -> Search | None:

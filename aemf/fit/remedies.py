@@ -29,8 +29,10 @@ _MOST_LEFT = 0.2
 _FIRST_DELAY = 0.4
 #: An input is smooth if it changes at this share of the samples, and then either hold may fit.
 _SMOOTH = 0.6
+#: Rows that suffice to judge the inputs.
+_ENOUGH_ROWS = 4096
 #: Rows that suffice to tell that the other hold fits worse, and the cost from which it does.
-_ENOUGH_ROWS, _WORSE = 4096, 1.5
+_FIRST_ROWS, _WORSE = 512, 1.5
 #: Standard errors that make a fault worth a second fit, and a shift of one worth telling.
 _DETECTED, _SHIFTED = 3.0, 2.0
 #: A parameter that is off by this factor raises doubt about the unit of time.
@@ -213,13 +215,12 @@ def _under_the_other_hold(fit: Fit, stderr: Array) -> list[str]:
     if not smooth or not (np.abs(last.values) > _DETECTED * stderr)[faults].any():
         return []
     other = _with_the_other_hold(likelihood)
-    first_rows = other.with_runs(run.during(range(_ENOUGH_ROWS)) for run in other.runs)
+    first_rows = other.with_runs(run.during(range(_FIRST_ROWS)) for run in other.runs)
     start = fit.moved(likelihood=first_rows)
     if start is None or start.linearization.noise_ratio > _WORSE * last.noise_ratio:
         return []
-    found = (start if max(map(len, other.runs)) <= _ENOUGH_ROWS else fit.under(other)).descended(
-        BRIEF
-    )
+    is_whole = max(map(len, other.runs)) <= _FIRST_ROWS
+    found = (start if is_whole else fit.under(other)).descended(BRIEF)
     as_good = last.is_negligible(found.linearization.cost - last.cost, DECISIVE)
     if not as_good or not (np.abs(found.values - fit.values) > _SHIFTED * stderr)[faults].any():
         return []

@@ -15,7 +15,7 @@ from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
 from aemf.generators.scheme import Scheme
 from aemf.likelihood.equations import ShootingEquations, roughly_marched
-from aemf.numerics.least_squares import solve_equations
+from aemf.numerics.roots import solve_equations
 
 #: Gauss–Newton steps at most.
 _STEPS = 20

@@ -104,41 +104,73 @@ def solve(
     guess = guess._replace(prior=guess.prior._replace(restraint=restraint))
     for _ in range(accuracy.steps):
         tangent = tangent_at(equations, guess, units, checked=accuracy is FINE)
-        trajectory, units = tangent.trajectory, tangent.units
         smoother, first = _smoothed(tangent)
         if accuracy.restraint > restraint and _is_too_long(tangent, first):
             restraint = accuracy.restraint
-            tangent.prior = guess.prior._replace(
-                restraint=restraint, variance=_variance(first, tangent)
-            )
+            tangent.prior = WidePrior(guess.prior.mean, _variance(first, tangent), restraint)
             smoother, first = _smoothed(tangent)
-        step, error_energy = tangent.step(trajectory, first), _error_energy(tangent, smoother)
-        found = Shot(tangent, smoother, trajectory, first, False, error_energy, guess.tolerance)
-        sizes = equations.sizes(equations.columns(np.abs(trajectory) + np.abs(step)))
-        length = _length(step, sizes[: equations.slots.order])
-        for share in 0.5 ** np.arange(_MOST_HALVINGS + 1):
-            trial, defects = _where_defined(tangent, trajectory + share * step)
-            right_side = tangent.right_side_at(trial, defects)
-            second = smoother.solve(right_side)
-            next_step = tangent.step(trial, second)
-            next_length = _length(next_step, sizes[: equations.slots.order])
-            change = _change(second.noise, first.noise, tangent)
-            is_nearer = next_length <= (1 - share / 4) * length + _NEGLIGIBLE
-            if is_nearer or (share == 1 and accuracy.holds(change, length)):
-                break
-        found = found._replace(feasible=_NEAR_ENOUGH.holds(change, length))
-        if share == 1:
-            tangent.right_side = right_side
-            found = found._replace(trajectory=trial + next_step, solution=second)
+        step = _damped_step(tangent, smoother, first, accuracy)
+        found = _shot(tangent, smoother, first, step, guess.tolerance)
+        if step.share == 1:
             if accuracy is FINE:
                 found = found._replace(tolerance=_tolerance_needed(found))
-            if accuracy.holds(change, length) and found.tolerance == guess.tolerance:
+            if accuracy.holds(step.change, step.length) and found.tolerance == guess.tolerance:
                 return found._replace(feasible=True)
-        elif not is_nearer:
+        elif not step.is_nearer:
             break
         prior = WidePrior(guess.prior.mean, _variance(first, tangent), restraint)
-        guess = Guess(found.trajectory if share == 1 else trial, trial, prior, found.tolerance)
+        there = found.trajectory if step.share == 1 else step.trial
+        guess, units = Guess(there, step.trial, prior, found.tolerance), tangent.units
     return found
+
+
+class _NewtonStep(NamedTuple):
+    """A share of the Gauss–Newton step, and what the same factors give from where it ends."""
+
+    share: float
+    trial: Array
+    right_side: Array
+    solution: Smoothed
+    following: Array
+    #: Whether the step that would follow is the shorter one.
+    is_nearer: bool
+    #: As `Accuracy` has them.
+    change: float
+    length: float
+
+
+def _damped_step(
+    tangent: Tangent, smoother: Smoother, first: Smoothed, accuracy: Accuracy
+) -> _NewtonStep:
+    """Halved until it passes the test of monotonicity, or is too small to need it."""
+    equations, trajectory = tangent.equations, tangent.trajectory
+    whole, order = tangent.step(trajectory, first), equations.slots.order
+    sizes = equations.sizes(equations.columns(np.abs(trajectory) + np.abs(whole)))[:order]
+    length = _length(whole, sizes)
+    # A restrained step goes only part of the way, so the next need be no shorter.
+    is_restrained = bool(tangent.prior and tangent.prior.restraint)
+    for share in 0.5 ** np.arange(_MOST_HALVINGS + 1):
+        trial, defects = _where_defined(tangent, trajectory + share * whole)
+        right_side = tangent.right_side_at(trial, defects)
+        second = smoother.solve(right_side)
+        following, change = tangent.step(trial, second), _change(second.noise, first.noise, tangent)
+        is_nearer = _length(following, sizes) <= (1 - share / 4) * length + _NEGLIGIBLE
+        if is_nearer or (share == 1 and accuracy.holds(change, 0 if is_restrained else length)):
+            break
+    return _NewtonStep(share, trial, right_side, second, following, is_nearer, change, length)
+
+
+def _shot(
+    tangent: Tangent, smoother: Smoother, first: Smoothed, step: _NewtonStep, tolerance: float
+) -> Shot:
+    """After a whole step, the one that would follow is taken too: it has been paid for."""
+    trajectory, solution = tangent.trajectory, first
+    if step.share == 1:
+        trajectory, solution = step.trial + step.following, step.solution
+        tangent.right_side = step.right_side
+    feasible = _NEAR_ENOUGH.holds(step.change, step.length)
+    error_energy = _error_energy(tangent, smoother)
+    return Shot(tangent, smoother, trajectory, solution, feasible, error_energy, tolerance)
 
 
 def _smoothed(tangent: Tangent) -> tuple[Smoother, Smoothed]:

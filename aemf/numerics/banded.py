@@ -15,6 +15,8 @@ to the first block's corner. With the multipliers λ and μ of the two equations
     [ A   B  −GHᵀ  −GGᵀ  ] [λ]   [x[k + 1] − a]
 
 Node after node, these blocks make a band, which LAPACK factorises with no loop in Python.
+A block costs the cube of its size, so with many states and few outputs, several nodes are first
+condensed into one.
 """
 
 from functools import cached_property
@@ -37,6 +39,8 @@ CERTAIN = 1e14
 _VAGUE, _ENERGY_KEPT = (1e-11, 1e-13, 1e-8), 0.99
 #: An innovation whose inverse variance is smaller went to the first state or to v.
 _USED_UP = 1e-3
+#: Nodes that are condensed into one at most, and how many times a state may grow across them.
+_MOST_CONDENSED, _MOST_GROWTH = 10, 1e3
 #: A power of two that changes no digit, and makes an entry too small to be chosen as a pivot.
 _NO_PIVOT = 2.0**-300
 
@@ -95,7 +99,10 @@ class Smoother:
     def __init__(self, chain: Chain, *, from_rest: bool = False) -> None:
         self.chain = chain
         first_state = CERTAIN if from_rest else _FIRST_STATE
-        self._band = _Band(chain, first_state=first_state, free=_FREE)
+        self._condensed = _Condensed(chain, _worth_condensing(chain))
+        if not self._condensed.growth < _MOST_GROWTH:  # it would cost as many digits
+            self._condensed = _Condensed(chain, 1)
+        self._band = _Band(self._condensed.chain, first_state=first_state, free=_FREE)
         self._band.factorise()
 
     @cached_property
@@ -105,17 +112,117 @@ class Smoother:
 
     def solve(self, known: Array) -> Smoothed:
         """For right sides ``[a; c]``, of the shape ``(right sides, nodes, states + outputs)``."""
-        band = self._band
-        solution = band.solve(band.right_sides(known))
+        band, condensed = self._band, self._condensed
+        solution = band.solve(band.right_sides(condensed.right_sides(known)))
         multipliers = np.concatenate([solution[..., band.link], solution[..., band.output]], -1)
-        return Smoothed(
+        smoothed = Smoothed(
             states=solution[..., band.state],
             free=solution[..., band.free],
-            noise=-times(transposed(self.chain.on_noise), multipliers),
+            noise=-times(transposed(condensed.chain.on_noise), multipliers),
             weighted_errors=-solution[..., band.output],
             costates=solution[..., band.link],
             surprise=np.sqrt(self.chain.prior) * solution[:, 0, band.state],
         )
+        return condensed.expanded(smoothed, known)
+
+
+def _worth_condensing(chain: Chain) -> int:
+    """The m that makes ``(2 states + m others)³ / m`` least."""
+    others = chain.measured.shape[1] + chain.on_free.any(1).sum(1).mean()
+    return int(np.clip(chain.order // max(others, 1), 1, _MOST_CONDENSED))
+
+
+class _Condensed:
+    """A chain with one node for each group of `size` nodes. The states between are eliminated.
+
+    That node has the outputs, the noise and the v of its whole group, side by side.
+    """
+
+    def __init__(self, chain: Chain, size: int) -> None:
+        self._size, self._original, self.chain, self.growth = size, chain, chain, 1.0
+        if size == 1:
+            return
+        n, (nodes, outputs) = chain.order, chain.measured.shape
+        self._matrices = [self._grouped(x, nodes) for x in chain.matrices]
+        on_states, on_free, on_noise = self._matrices
+        groups = len(on_states)
+        by_first_state = self._carried(np.eye(n), np.zeros((groups, size, 1, 1)))
+        by_free, by_noise = (self._carried(None, _apart(x)) for x in (on_free, on_noise))
+        # Most of v is often absent, as an input is that was lost for a moment.
+        present = on_free.any(2).reshape(groups, -1)
+        self._kept = np.argsort(~present, axis=1, stable=True)[:, : present.sum(1).max()]
+        self.chain = chain._replace(
+            on_states=by_first_state,
+            on_free=np.take_along_axis(by_free, self._kept[:, None], axis=2),
+            on_noise=by_noise,
+            measured=self._grouped(chain.measured, nodes).reshape(groups, size * outputs),
+            restraint=size * chain.restraint,
+        )
+        self.growth = np.abs(by_first_state).max() / np.abs(on_states).max(initial=1)
+
+    def right_sides(self, known: Array) -> Array:
+        if self._size == 1:
+            return known
+        return self._carried(None, self._as_columns(known)).transpose(2, 0, 1)
+
+    def expanded(self, smoothed: Smoothed, known: Array) -> Smoothed:
+        """At each node: the states follow forwards within a group, and the costates backwards."""
+        if self._size == 1:
+            return smoothed
+        (on_states, on_free, on_noise), n = self._matrices, self._original.order
+        (groups, size), sides = on_states.shape[:2], len(known)
+        all_free = np.zeros((sides, groups, size * on_free.shape[3]))
+        np.put_along_axis(all_free, self._kept[None], smoothed.free, axis=2)
+        free, noise, errors = (
+            x.reshape(sides, groups, size, x.shape[2] // size).transpose(1, 2, 3, 0)
+            for x in (all_free, smoothed.noise, smoothed.weighted_errors)
+        )
+        driven = (self._as_columns(known) + on_free @ free + on_noise @ noise)[:, :, :n]
+        states, costates = np.empty((2, *driven.shape))
+        states[:, 0] = smoothed.states.transpose(1, 2, 0)
+        costates[:, -1] = smoothed.costates.transpose(1, 2, 0)
+        for j, back in zip(range(size - 1), range(size - 1, 0, -1)):
+            states[:, j + 1] = on_states[:, j, :n] @ states[:, j] + driven[:, j]
+            multipliers = np.concatenate([costates[:, back], -errors[:, back]], axis=1)
+            costates[:, back - 1] = transposed(on_states[:, back]) @ multipliers
+        at_nodes = (
+            x.transpose(3, 0, 1, 2).reshape(sides, groups * size, x.shape[2])[:, : known.shape[1]]
+            for x in (states, free, noise, errors, costates)
+        )
+        states, free, noise, errors, costates = at_nodes
+        return Smoothed(states, free, noise, errors, costates, smoothed.surprise)
+
+    def _carried(self, first_state: Array | None, added: Array) -> Array:
+        """The next group's first state and this one's outputs, for each column of `added`.
+
+        That is what is added to each node's equations, ``(groups, size, equations, columns)``.
+        """
+        n, outputs = self._original.order, []
+        state = first_state
+        for j in range(self._size):
+            step = added[:, j] if state is None else self._matrices[0][:, j] @ state + added[:, j]
+            state = step[:, :n]
+            outputs.append(step[:, n:])
+        return np.concatenate([step[:, :n], *outputs], axis=1)
+
+    def _as_columns(self, known: Array) -> Array:
+        return self._grouped(known.transpose(1, 2, 0), known.shape[1])
+
+    def _grouped(self, array: Array, nodes: int) -> Array:
+        """``(groups, size, ...)``. The last group is filled up with nodes that hold nothing."""
+        groups = -(-nodes // self._size)
+        filled = np.zeros((groups * self._size, *array.shape[1:]), array.dtype)
+        filled[:nodes] = array
+        return filled.reshape(groups, self._size, *array.shape[1:])
+
+
+def _apart(matrices: Array) -> Array:
+    """Each node of a group gets columns of its own."""
+    groups, size, rows, columns = matrices.shape
+    apart = np.zeros((groups, size, rows, size, columns))
+    for j in range(size):
+        apart[:, j, :, j] = matrices[:, j]
+    return apart.reshape(groups, size, rows, size * columns)
 
 
 def innovations(chain: Chain, noise: Array) -> Array:

@@ -15,7 +15,6 @@ J. Nocedal and S. J. Wright, *Numerical Optimization*, 2006, Algorithm 4.1.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
-from functools import cached_property
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -26,8 +25,6 @@ from aemf.base.types import TINY, Array
 NEAREST_TO_ZERO = 1e-6
 #: Columns of R that are dependent to this share give no step.
 _DEPENDENT = 1e-14
-#: The relative step of a finite difference.
-_DIFFERENCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -281,48 +278,3 @@ def _within(R: Array, b: Array, metric: Array, radius: float) -> tuple[Array, bo
         step[~linear] = Vt[kept].T @ damped / metric[~linear]
     step[linear] = to_linear @ (b - R @ step)
     return step, damping > 0
-
-
-@dataclass(frozen=True)
-class _Residual:
-    """A plain function's value, and its Jacobian by differences."""
-
-    function: Callable[[Array], Array]
-    values: Array
-    residual: Array
-
-    @cached_property
-    def step_equations(self) -> Array:
-        steps = _DIFFERENCE * np.where(self.values != 0, np.abs(self.values), 1.0)
-        moved = [self.function(self.values + step) for step in np.diag(steps)]
-        return np.c_[(np.array(moved) - self.residual).T / steps, -self.residual]
-
-    @property
-    def cost(self) -> float:
-        return float(self.residual @ self.residual)
-
-    @property
-    def cost_unit(self) -> float:
-        return self.cost
-
-    def fall_from(self, other: "_Residual") -> float:
-        return other.cost - self.cost
-
-    def is_negligible(self, fall: float, tolerance: float) -> bool:
-        return fall <= tolerance * self.cost
-
-
-def solve_equations(function: Callable[[Array], Array], start: Array) -> Array:
-    """Roughly, a zero of `function` near `start`. It may raise a `ValueError` out of its range."""
-
-    def linearize(values: Array, _: _Residual) -> _Residual | None:
-        try:
-            return _Residual(function, values, function(values))
-        except ValueError:
-            return None
-
-    first, ones = _Residual(function, start, function(start)), np.ones(len(start))
-    if not len(start) or not len(first.residual):
-        return start
-    anywhere = Domain(ones, -np.inf * ones, np.inf * ones, np.nan * ones, free=ones > 0)
-    return least_squares(linearize, first, anywhere, Options(least_step=1e-3)).last.values

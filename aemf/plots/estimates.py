@@ -39,7 +39,10 @@ def intervals(
 ) -> "Axes":
     """A row for each fault, with its confidence interval."""
     ax = style.one_axes(ax, height=0.9 + 0.4 * len(names))
-    rows = np.arange(len(names))
+    rows, units = np.arange(len(names)), _units_of_rows(names, limits)
+    faults, limits = faults / units, limits / units
+    truth = None if truth is None else truth / units
+    labels = [name if unit == 1 else f"{name} / {unit:g}" for name, unit in zip(names, units)]
     ax.axvline(0, color="0.5", linewidth=1)
     label = f"estimate, {100 * confidence:g} % interval"
     ax.errorbar(
@@ -55,11 +58,20 @@ def intervals(
         ax.text(0.5, row, "undetermined", transform=ax.get_yaxis_transform(), **_CENTRED)
     if truth is not None:
         ax.plot(truth, rows, "|", color="black", markersize=18, markeredgewidth=2, label="truth")
-    ax.set_yticks(rows, [style.text(name) for name in names])
+    ax.set_yticks(rows, [style.text(label) for label in labels])
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=style.fault_label(names))
     style.in_percent(ax.xaxis, names)
     style.legend(ax)
     return ax
+
+
+def _units_of_rows(names: Sequence[str], limits: Array) -> Array:
+    """Absolute faults may be of any size. A power of ten brings each to that of the others."""
+    sizes = np.nan_to_num(np.abs(limits).max(0))
+    is_absolute = np.array([any_absolute([name]) for name in names])
+    common = sizes[~is_absolute].max(initial=0) or sizes.max()
+    ratios = np.divide(sizes, common, out=np.ones(len(names)), where=is_absolute & (sizes > 0))
+    return np.asarray(10 ** np.round(np.log10(ratios)))
 
 
 def bands(

@@ -89,3 +89,15 @@ def test_the_measured_batteries_give_their_capacity(cell, as_a_table):
         assert estimate.converged
         assert all(outlier.sample < len(log) / 2 for outlier in estimate.outliers)  # not the knee
     assert np.sqrt(np.mean(np.square(errors))) < 0.01
+
+
+def test_a_fit_that_starts_at_its_own_optimum_converges_and_calibrates():
+    frames, capacities = measured.discharges("B0005"), measured.capacities()["B0005"]
+    system = measured.battery_model(frames[0], capacities[0], as_a_table=True)
+    for cycle in range(1, 6):
+        log = measured.discharge_log(frames[cycle]).starting_at(1)
+        first = FaultEstimator(system, dt=log.dt).estimate(log)
+        there = FaultEstimator(system.at(first.faults), dt=log.dt)
+        again = there.estimate(log)
+        assert again.converged and (np.abs(again.faults) < first.stderr).all()
+        assert there.calibrate(log).baseline.runs == 1

@@ -32,9 +32,8 @@ def test_a_slice_of_the_study(seed):
 
 @pytest.mark.slow
 def test_more_of_the_study():
-    """It ends before a rod without an initial state, which takes minutes: see docs/nonlinear.md."""
-    outcomes = Counter(fields.Experiment(seed).outcome()[0] for seed in range(26, 76))
-    assert outcomes["right"] >= 48 and not outcomes["wrong"]
+    outcomes = Counter(fields.Experiment(seed).outcome()[0] for seed in range(26, 78))
+    assert outcomes["right"] >= 50 and not outcomes["wrong"]
 
 
 @pytest.mark.parametrize(

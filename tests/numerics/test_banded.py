@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import null_space
 
+from aemf.numerics import banded
 from aemf.numerics.banded import Chain, Smoother, innovations, times
 
 NODES, STATES, OUTPUTS, NOISES = 25, 3, 2, 4
@@ -49,6 +50,24 @@ def test_the_smoother_finds_the_least_noise(rng, free, varying):
     sides = (known + sum(map(times, chain.matrices, found[:3])))[0]
     assert_allclose(sides[:-1, :STATES], found.states[0, 1:], atol=1e-8)
     assert_allclose(sides[:, STATES:][chain.measured], 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("growth", [0.25, 30])
+def test_condensing_changes_nothing(rng, monkeypatch, growth):
+    """The last group is short, an input is lost twice, and one chain is far from stable."""
+    states, nodes = 12, 43
+    on_states, on_free, on_noise = (
+        rng.standard_normal((nodes, states + OUTPUTS, columns)) for columns in (states, 1, 14)
+    )
+    on_states[:, :states] *= growth
+    on_free[~np.isin(np.arange(nodes), [0, 20])] = 0
+    chain = Chain(on_states, on_free, on_noise, rng.random((nodes, OUTPUTS)) > 0.15, prior=1.0)
+    known, condensed = rng.standard_normal((2, nodes, states + OUTPUTS)), Smoother(chain)
+    monkeypatch.setattr(banded, "_MOST_CONDENSED", 1)
+    plain = Smoother(chain)
+    assert condensed.log_det == pytest.approx(plain.log_det)
+    for ours, expected in zip(condensed.solve(known), plain.solve(known)):
+        assert_allclose(ours, expected, atol=1e-9)
 
 
 def test_the_log_determinant_is_that_of_the_readings_covariance(rng):

@@ -13,8 +13,8 @@ from aemf.numerics.least_squares import (
     Stop,
     best_step,
     least_squares,
-    solve_equations,
 )
+from aemf.numerics.roots import solve_equations
 
 THOROUGH = Options(tolerance=1e-14, acceptable=0, allowed_rise=0, stall=0, most_trials=200)
 TIME = np.linspace(0, 5, 40)
@@ -116,3 +116,16 @@ def test_equations_are_solved_past_a_function_that_refuses():
         return np.log(x / 0.2)
 
     assert_allclose(solve_equations(function, np.array([1.0])), 0.2, rtol=0.01)
+
+
+def test_equations_are_solved_whatever_their_units(rng):
+    """A radiating rod's cells, from a start at which all but the first are at zero."""
+    laplacian, units = np.diff(np.eye(17), axis=0), 10 ** rng.uniform(-5, 5, (2, 17))
+    conduction, rest = -laplacian.T @ laplacian, np.linspace(5, 4, 17)
+
+    def flows(values):
+        return conduction @ values - 1e-4 * values**4
+
+    start = 5 * np.eye(17)[0] * units[0]
+    found = solve_equations(lambda x: units[1] * (flows(x / units[0]) - flows(rest)), start)
+    assert_allclose(found / units[0], rest, rtol=1e-4)
