@@ -1,16 +1,57 @@
 """Nonlinear plants of many states: chains beside SciPy, and the gantry."""
 
+import pickle
+import subprocess
+import sys
+import tempfile
 import time
+from pathlib import Path
 
 import control
 import numpy as np
 from scipy.optimize import least_squares
 
 import aemf
+from aemf.examples import gantries
 from benchmarks.common import seconds, table
 from tests.support import fields, gantry
 
 NOISE, GUESS = 0.01, {"k": 20.0, "k3": 5.0, "c": 0.5, "m": 1.0}
+
+#: The commit of version 0.2.0, and what it runs: the same gantry, told where it starts.
+RELEASE = "57347f4"
+RELEASE_FIT = """
+import pickle, sys, time
+import aemf, control, numpy as np
+import gantries as g
+
+signals = {"states": g._STATES, "inputs": g._CURRENTS + g._NOISES, "outputs": g._ENCODERS}
+system = aemf.NonlinearSystem(
+    control.nlsys(g._nonlinear_rates, g._readings, params=g._NOMINAL, **signals),
+    faults=g._FAULTS,
+    noise_std=g._ENCODER_NOISE,
+    process_noise=dict.fromkeys(g._NOISES, g._CURRENT_NOISE),
+    delays=dict.fromkeys(g._CURRENTS, g._DT),
+    initial_state=np.zeros(19),
+)
+record, start = aemf.Record(*pickle.load(sys.stdin.buffer), g._DT), time.perf_counter()
+aemf.FaultEstimator(system, dt=g._DT).estimate(record)
+print(time.perf_counter() - start)
+"""
+
+
+def seconds_of_the_release(record):
+    """It is taken from the repository's history, and gets today's equations of the gantry."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "aemf"])
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        lines = Path(gantries.__file__).read_text().splitlines()
+        kept = [line for line in lines if not line.startswith("from aemf")]
+        kept.insert(kept.index("import control"), "from aemf import *; PerSignal = None")
+        Path(folder, "gantries.py").write_text("\n".join(kept))
+        signals = pickle.dumps((np.array(record.outputs), np.array(record.inputs)))
+        command = [sys.executable, "-c", RELEASE_FIT]
+        return float(subprocess.check_output(command, input=signals, cwd=folder))
 
 
 def chain_row(masses):
@@ -51,11 +92,20 @@ def gantry_row(runs=8, samples=2500):
         scores.append((estimate.faults - truth) / estimate.stderr)
         levels.append(estimate.noise_level)
     rms, worst = np.sqrt(np.mean(np.square(scores))), np.abs(scores).max()
-    return [runs, samples, rms, worst, f"{min(levels):.2f} to {max(levels):.2f}", np.median(times)]
+    noise, before = f"{min(levels):.2f} to {max(levels):.2f}", seconds_of_the_release(record)
+    return [runs, samples, rms, worst, noise, np.median(times), before]
 
 
 def main():
     header = ["states", "`estimate` s", "`least_squares` over `odeint` s", "times as fast"]
     table("Chains", header, [chain_row(masses) for masses in (2, 6, 10, 20)])
-    header = ["runs", "samples", "rms error / stderr", "worst", "noise level", "s a fit"]
+    header = [
+        "runs",
+        "samples",
+        "rms error / stderr",
+        "worst",
+        "noise level",
+        "s a fit",
+        "in 0.2.0",
+    ]
     table("The nonlinear gantry", header, [gantry_row()])
