@@ -36,7 +36,7 @@ from aemf.models.nonlinear_system import NonlinearSystem
 from aemf.models.system import DAESystem
 from aemf.monitor.alarms import Alarm
 from aemf.monitor.bounds import Bounds
-from aemf.monitor.stream import Stream, Update
+from aemf.monitor.stream import Stream, Update, Updates
 from aemf.monitor.track import Track
 from aemf.numerics.polynomial import PolynomialMatrix
 from aemf.pipeline import Pipeline
@@ -82,6 +82,7 @@ __all__ = [
     "TotalEnergyLimit",
     "Track",
     "Update",
+    "Updates",
     "ZeroMean",
     "actuator_gain",
     "examples",

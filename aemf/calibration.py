@@ -20,8 +20,9 @@ from aemf.generators.methods import optimal_scheme
 from aemf.generators.scheme import FilterScheme, Problem, Scheme
 from aemf.likelihood.choice import likelihood_of, matched
 from aemf.likelihood.run import Run
-from aemf.monitor.spans import learn_window_spreads
-from aemf.monitor.sums import RunningFilters
+from aemf.monitor.detector import peaks_in
+from aemf.monitor.filtering import RunningFilters
+from aemf.monitor.window_spread import learn_window_spreads
 
 #: The chance that any of a set of healthy records is said to stand out.
 _STANDS_OUT_RATE = 0.01
@@ -69,31 +70,28 @@ def learn_baseline(
     noise, physical = scheme.noise, healthy.model.physical_values()
     noisy_states = bool(noise.on_states.any())
     points = {origin_of(run.record).operating_point for run in fitted_runs}
-    return Baseline(
-        Healthy(
-            model=Fingerprint.of(problem, noisy_states=noisy_states),
-            faults=centre,
-            parameters=dict(zip(scheme.ports.faults, physical.healthy.tolist()))
-            if physical
-            else {},
-            source_levels={
-                s.name: float(s.level * f) for s, f in zip(noise.sources, noise.factors)
-            },
-            absent_drifts=tuple(noise.sources[j].name for j in sorted(noise.absent)),
-            state_levels=(
-                dict(zip(scheme.model.state_names, noise.on_states.tolist()))
-                if noisy_states
-                else {}
-            ),
-            colours=noise.colours,
-            spread=spread,
-            noise_ratios=tuple(noise_ratios.tolist()),
-            unexplained=tuple(evidence_of(estimate).unexplained for estimate in estimates),
-            notes=(*_on_the_number_of_runs(len(records)), *warnings),
-            operating_point=points.pop() if len(points) == 1 else None,
-            offsets=tuple(problem.offsets),
-        )
+    contents = Healthy(
+        model=Fingerprint.of(problem, noisy_states=noisy_states),
+        faults=centre,
+        parameters=dict(zip(scheme.ports.faults, physical.healthy.tolist())) if physical else {},
+        source_levels={s.name: float(s.level * f) for s, f in zip(noise.sources, noise.factors)},
+        absent_drifts=tuple(noise.sources[j].name for j in sorted(noise.absent)),
+        state_levels=(
+            dict(zip(scheme.model.state_names, noise.on_states.tolist())) if noisy_states else {}
+        ),
+        colours=noise.colours,
+        spread=spread,
+        noise_ratios=tuple(noise_ratios.tolist()),
+        unexplained=tuple(evidence_of(estimate).unexplained for estimate in estimates),
+        notes=(*_on_the_number_of_runs(len(records)), *warnings),
+        operating_point=points.pop() if len(points) == 1 else None,
+        offsets=tuple(problem.offsets),
+        offset_values=np.array([values_of(x)[: len(problem.offsets)] for x in estimates]),
     )
+    watched = optimal_scheme(problem_with(problem, Baseline(contents)))
+    logged = [Run.matched(run.record, watched) for run in records]
+    peaks = peaks_in(watched, contents, logged, watching=skip_outliers)
+    return Baseline(contents._replace(peaks=peaks))
 
 
 def _fit_runs(

@@ -31,9 +31,10 @@ from aemf.models.nonlinear_system import NonlinearSystem
 from aemf.models.parameters import Parameters, checked_signatures
 from aemf.models.plant import plan_experiment
 from aemf.models.system import DAESystem
+from aemf.monitor.block import Block
 from aemf.monitor.bounds import Bounds, predict_errors
 from aemf.monitor.setup import Memory, Setup
-from aemf.monitor.stream import Block, Stream
+from aemf.monitor.stream import Stream
 from aemf.monitor.track import Track
 
 #: The filters forget within a window, but no faster than this many samples: the notch that hurries
@@ -320,29 +321,33 @@ class FaultEstimator(Tabular):
         return Track(setup, Run.matched(record, setup.scheme), relinearize_every)
 
     def stream(
-        self, *, false_alarm_rate: float | None = None, tolerance: PerSignal | None = None
+        self,
+        *,
+        false_alarm_rate: float | None = None,
+        tolerance: PerSignal | None = None,
+        false_alarm_every: float | None = None,
     ) -> Stream:
-        """A fresh running state for live samples. With `false_alarm_rate`, it raises alarms.
+        """A fresh running state for live samples.
 
-        The arguments are those of `Track.alarms`.
+        It raises alarms with `false_alarm_every` or `false_alarm_rate`: see `Track.alarms`.
 
         Returns
         -------
         Stream
-            Give each sample to its `update`.
+            Give each sample to its `update`, or blocks of them to its `feed`.
 
         Examples
         --------
         >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1, window=600)
         >>> power = np.tile(np.repeat([60, 0], 150), 6)
         >>> record = estimator.simulate(power, faults={"Ua": 0.3}, rng=0)
-        >>> stream = estimator.stream(false_alarm_rate=1e-6)
+        >>> stream = estimator.stream(false_alarm_every=30 * 86400)
         >>> for y, u in zip(record.outputs.T, record.inputs.T):
         ...     update = stream.update(y, u)
         >>> len(stream.alarms)
         1
         """
-        return Stream(self._setup("stream"), false_alarm_rate, tolerance)
+        return Stream(self._setup("stream"), false_alarm_rate, false_alarm_every, tolerance)
 
     def to_iosystem(self, *, name: str | None = None) -> control.NonlinearIOSystem:
         """The stream as a discrete block for `control.interconnect`.
@@ -350,7 +355,7 @@ class FaultEstimator(Tabular):
         Its inputs are [y; u]. Its outputs are the faults, each ``<fault>_stderr``, and ``valid``;
         a fault and its error are 0 while undetermined. Start it from the zero state. An output
         that would be named like one of the plant's signals gets the ending ``_estimate``.
-        It looks for no outliers, since a block cannot hold a sample back.
+        It looks for no outliers, and raises no alarms.
 
         Returns
         -------
@@ -447,9 +452,9 @@ class FaultEstimator(Tabular):
         return with_filters(self._scheme, "A generator").generators()
 
     def _setup(self, purpose: str) -> Setup:
-        spread = None if self.baseline is None else contents_of(self.baseline).spread
+        healthy = None if self.baseline is None else contents_of(self.baseline)
         memory = memory_of(self, purpose)
-        return Setup(self._scheme, memory, spread, skip_outliers=self.outliers == "skip")
+        return Setup(self._scheme, memory, healthy, skip_outliers=self.outliers == "skip")
 
     def _table(self) -> Table:
         settings = {

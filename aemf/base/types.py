@@ -16,6 +16,8 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 TINY = 1e-300
 #: The same, for a number that is squared afterwards.
 TINY_ROOT = 1e-150
+#: Instruments send 9.9e37 for a value beyond their range. From here on, a value counts as lost.
+OVERRANGE = 9e37
 
 
 class NamedFaults(Protocol):

@@ -25,6 +25,12 @@ _FAULT_SIZE = 0.01
 #: Gains that agree to this share are the same. Numerical derivatives inside a model differ less.
 _SAME_GAIN = 1e-6
 
+# So are these two, for a baseline holds a peak for each.
+#: What the monitor's tests look for: effects with these root mean squares, in standard deviations
+#: of the noise; and a variance that has grown so many times.
+SHIFTS = 2.0 ** np.arange(1, -7, -1)
+VARIANCE_RATIOS = np.array([25.0, 4.0])
+
 _AGAIN = "Use the model that it was learnt with, or calibrate again."
 
 #: How far the logarithm of the noise variance is supposed to scatter between runs, at least.
@@ -137,6 +143,17 @@ def _delay_gains(model: Model, dt: float) -> Array:
     return 1 / (1 + _POINTS.real[:, None, None] * samples)
 
 
+class Peaks(NamedTuple):
+    """The highest sums of the monitor's tests in the healthy runs: a column for each size."""
+
+    means: Array  # a row for each channel of the residual
+    faults: Array
+    variances: Array
+    samples: int  # of those runs
+    #: For each channel, the autoregression that whitened the residual first: as in `Colour`.
+    whitening: Array
+
+
 class Healthy(NamedTuple):
     """A healthy rig. Its noise is kept as levels, which do not depend on those the model states."""
 
@@ -155,6 +172,9 @@ class Healthy(NamedTuple):
     #: None unless all had the same one of `OPERATING_POINTS`.
     operating_point: str | None
     offsets: tuple[str, ...]
+    #: Files from before version 0.3 lack these two. The second is ``(runs, offsets)``.
+    peaks: Peaks | None = None
+    offset_values: Array | None = None
 
     def noise_model(self, model: Model) -> NoiseModel:
         """This noise, for a model whose fingerprint has proved to match."""

@@ -15,7 +15,7 @@ import numpy as np
 from aemf.base.errors import AemfError
 from aemf.base.files import checked_path, write_text
 from aemf.base.types import AbsoluteFault, Array
-from aemf.baseline.contents import Fingerprint, Healthy
+from aemf.baseline.contents import SHIFTS, VARIANCE_RATIOS, Fingerprint, Healthy, Peaks
 from aemf.baseline.spread import Spread, WindowSpread
 from aemf.data.record import OPERATING_POINTS
 from aemf.models.noise import Colour
@@ -58,7 +58,14 @@ def read(path: str | os.PathLike[str]) -> Healthy:
         healthy, intact = _from_data(body), document["checksum"] == _checksum(body)
     except KeyError as error:
         raise AemfError(f"{path} is damaged: it lacks {error}. {_RESTORE}") from None
-    except (TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
+    except (
+        TypeError,
+        ValueError,
+        AttributeError,
+        IndexError,
+        OverflowError,
+        RecursionError,
+    ) as error:
         raise AemfError(f"{path} is damaged: {error}. {_RESTORE}") from None
     if not intact:
         raise AemfError(
@@ -120,9 +127,19 @@ def _as_data(healthy: Healthy) -> dict[str, Any]:
             {**window._asdict(), "variances": window.variances.tolist()}
             for window in spread.windows
         ],
+        **_what_older_files_lack(healthy),
         "logs": {"operating_point": healthy.operating_point, "offsets": list(healthy.offsets)},
         "notes": list(healthy.notes),
     }
+
+
+def _what_older_files_lack(healthy: Healthy) -> dict[str, Any]:
+    data: dict[str, Any] = {}
+    if healthy.peaks is not None:
+        data["peaks"] = {key: np.array(x).tolist() for key, x in healthy.peaks._asdict().items()}
+    if healthy.offset_values is not None:
+        data["offset_values"] = healthy.offset_values.tolist()
+    return data
 
 
 def _from_data(body: dict[str, Any]) -> Healthy:
@@ -163,6 +180,21 @@ def _from_data(body: dict[str, Any]) -> Healthy:
         notes=_texts(body, "notes"),
         operating_point=logs["operating_point"],
         offsets=_texts(logs, "offsets"),
+        peaks=_peaks(body["peaks"], len(names)) if "peaks" in body else None,
+        offset_values=_numbers(body, "offset_values", (count, len(logs["offsets"])))
+        if "offset_values" in body
+        else None,
+    )
+
+
+def _peaks(entry: dict[str, Any], faults: int) -> Peaks:
+    channels = max(len(entry["means"]), 1)
+    return Peaks(
+        means=_numbers(entry, "means", (channels, len(SHIFTS)), least=0),
+        faults=_numbers(entry, "faults", (faults, len(SHIFTS)), least=0),
+        variances=_numbers(entry, "variances", (channels, len(VARIANCE_RATIOS)), least=0),
+        samples=int(_numbers(entry, "samples", (), least=0)),
+        whitening=_numbers(entry, "whitening", (channels, max(len(entry["whitening"][0]), 1))),
     )
 
 

@@ -15,7 +15,6 @@ problem, the sum is exceeded no more often than each part. Where S dominates, it
 prediction interval: Hotelling's prediction region, taken along one direction at a time.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -97,18 +96,13 @@ class Spread:
 
     def along_faults(self, own: Array, window: WindowSpread) -> Variances:
         """For each fault. `own` holds their own variances, with the faults on its last axis."""
-        return self._variances(own, np.diagonal, window.inflation, window.variances)
-
-    def along(
-        self, directions: Array, own: Array, inflation: Array, window_variances: Array
-    ) -> Variances:
-        """For each row of `directions`, ``(..., rows, faults)``."""
-
-        def variance(covariance: Array) -> Array:
-            return ((directions @ covariance) * directions).sum(-1)
-
-        windows = (directions**2 * window_variances[..., None, :]).sum(-1)
-        return self._variances(own, variance, inflation, windows)
+        within, prediction = self.within_runs.diagonal(), 1 + 1 / self.runs
+        return Variances(
+            own=np.maximum(own - within, 0),
+            runs=prediction * self.between_runs.diagonal(),
+            least_runs=prediction * within * (_FEW_RUNS_FLOOR if 1 < self.runs < FEW_RUNS else 1),
+            windows=(window.inflation - 1) * own + window.variances,
+        )
 
     def covariance(self, own: Array, window: WindowSpread) -> Array:
         """Of a new estimate less the healthy values, from its own covariance."""
@@ -195,21 +189,6 @@ class Spread:
         """T² over F."""
         faults = len(self.within_runs)
         return faults * (self.runs - 1) / (self.runs - faults)
-
-    def _variances(
-        self,
-        own: Array,
-        variance_of: Callable[[Array], Array],
-        inflation: float | Array,
-        windows: Array,
-    ) -> Variances:
-        within, prediction = variance_of(self.within_runs), 1 + 1 / self.runs
-        return Variances(
-            own=np.maximum(own - within, 0),
-            runs=prediction * variance_of(self.between_runs),
-            least_runs=prediction * within * (_FEW_RUNS_FLOOR if 1 < self.runs < FEW_RUNS else 1),
-            windows=(inflation - 1) * own + windows,
-        )
 
     @property
     def _no_window_spread(self) -> WindowSpread:

@@ -37,6 +37,27 @@ class Samples(NamedTuple):
     z: Array  # the signals, with the constant 1 below them
     missing: Array | None  # which values are unknown, if any is
 
+    @property
+    def length(self) -> int:
+        return int(self.z.shape[1])
+
+    def part(self, start: int, stop: int | None = None) -> "Samples":
+        missing = None if self.missing is None else self.missing[:, start:stop]
+        any_missing = missing is not None and missing.any()
+        return Samples(self.z[:, start:stop], missing if any_missing else None)
+
+    def followed_by(self, later: "Samples") -> "Samples":
+        if not self.length:
+            return later
+        z = np.concatenate([self.z, later.z], axis=1)
+        if self.missing is None and later.missing is None:
+            return Samples(z, None)
+        return Samples(z, np.concatenate([self.flags(), later.flags()], axis=1))
+
+    def flags(self) -> Array:
+        """`missing`, as an array even if none is."""
+        return np.zeros(self.z[:-1].shape, bool) if self.missing is None else self.missing
+
 
 @dataclass(frozen=True, eq=False)
 class Run:

@@ -1,12 +1,30 @@
-"""From the findings of each look to alarms: when they rise and clear, and what they name."""
+"""Alarms: the kernel says when they rise and clear, and the windows' estimates what they name."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from aemf.base.types import Array
-from aemf.monitor.looks import LookResults
+from aemf.base import checks
+from aemf.base.errors import AemfError
+from aemf.base.types import Array, PerSignal
+from aemf.baseline.spread import rate_for_each, squared_quantile
+from aemf.fit.verdict import checked_tolerance
+from aemf.monitor.detector import Detector
+from aemf.monitor.kernel import Switch
+from aemf.monitor.residuals import healthy_residuals
+from aemf.monitor.setup import Setup
+from aemf.monitor.sizing import Sizes
+
+#: Degrees of freedom at which quantiles are kept ready. The next lower one serves.
+_DOFS = np.unique(np.geomspace(1, 1e5, 160).round())
+#: Once an alarm is up, naming a healthy fault beside the true one may be this likely.
+_NAMING_RATE = 0.005
+#: With a tolerance, the windows get this share of the false alarms, and clear at the second rate.
+_FOR_WINDOWS, _CLEARING_RATE = 0.25, 0.5
+#: Standard errors of a fault's estimate that are noise, and leak nowhere.
+_MERE_NOISE = 2
 
 
 @dataclass(frozen=True)
@@ -18,7 +36,7 @@ class Alarm:
     onset : float
         When a test first exceeded its threshold. `FaultEstimator.locate` dates the change itself.
     end : float or None
-        When every test was back at an ordinary value; None if that has not happened.
+        When the plant had proved to be healthy again; None if that has not happened.
     faults : tuple of str
         Those that stood out for most of the episode; empty while the data cannot say.
     """
@@ -28,70 +46,133 @@ class Alarm:
     faults: tuple[str, ...]
 
 
+class Windows(NamedTuple):
+    """Those that end at some checks, which are the first axis."""
+
+    samples: Array
+    faults: Array  # NaN where not determined
+    own_variances: Array  # of the faults, without a baseline's spread
+    dof: Array
+
+    @classmethod
+    def of(cls, all_sizes: Sequence[Sizes]) -> "Windows":
+        parts = []
+        for sizes in all_sizes:
+            checks, solutions, found = sizes.checks, sizes.solutions, sizes.report
+            with np.errstate(all="ignore"):  # what is not determined is NaN
+                as_tested = solutions.tested_variance[checks] / solutions.variance[checks]
+            ends, variances = np.array(sizes.samples[checks], int), found.own_variances[:, checks]
+            faults, dof = found.faults[:, checks].T, solutions.dof[checks]
+            parts.append(cls(ends, faults, (variances * as_tested).T, dof))
+        return cls.joined(parts)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Windows"]) -> "Windows":
+        return cls(*map(np.concatenate, zip(*parts)))
+
+    def part(self, chosen: slice) -> "Windows":
+        return Windows(*(array[chosen] for array in self))
+
+
+class _WindowTest:
+    """Whether each fault is beyond its tolerance, by Šidák's rule."""
+
+    def __init__(self, setup: Setup, tolerance: Array, rate: float) -> None:
+        self._spread, self._tolerance = setup.spread, tolerance
+        each = rate_for_each(rate, len(tolerance))
+        self._quantiles = squared_quantile(_DOFS, each)
+        if self._spread is not None:
+            self._window = self._spread.of_window(setup.memory.length)
+            self._learnt = self._spread.quantiles(each, 1, self._window.dof)
+
+    def __call__(self, windows: Windows) -> Array:
+        """Each fault's distance from its tolerance over its margin; NaN if it is not determined."""
+        quantiles = self._quantiles[_DOFS[1:].searchsorted(windows.dof, side="right"), None]
+        if self._spread is None:
+            margins = np.sqrt(quantiles * windows.own_variances)
+        else:
+            variances = self._spread.along_faults(windows.own_variances, self._window)
+            margins = variances.margin(self._learnt._replace(own=quantiles))
+        with np.errstate(all="ignore"):
+            return np.asarray((np.abs(windows.faults) - self._allowances(windows)) / margins)
+
+    def _allowances(self, windows: Windows) -> Array | float:
+        """Each fault's tolerance, or what the tolerated changes of the others can leak into it.
+
+        A change that began within the window fits no constant faults, and moves the others by up to
+        about as many standard errors as its own estimate has.
+        """
+        if not self._tolerance.any():
+            return 0.0
+        stderr = np.sqrt(windows.own_variances)
+        tolerated = np.minimum(np.abs(windows.faults), self._tolerance) / stderr
+        tolerated = np.fmax(tolerated - _MERE_NOISE, 0)
+        from_others = tolerated.sum(1, keepdims=True) - tolerated
+        return np.maximum(self._tolerance, stderr * from_others)
+
+
 class _Episode:
     """An alarm that is up, and the votes for the faults that it names.
 
     A window that holds the change itself fits no constant faults, and spreads the blame. So the
-    looks that count are those of *settled* windows, which begin after the onset. Until there is
-    one, a fault is named only if it stands out alone and also leads the tests of the short spans.
+    votes that count are those of *settled* windows, which begin after the onset. Until there is
+    one, a fault is named only if it mostly stands out alone.
     """
 
-    def __init__(self, onset: float, leader: int, faults: int, memory: float) -> None:
-        self.onset, self._leader, self._memory = onset, leader, memory
-        self._largest = np.nan  # the leader's distance, where it stood out
-        self._settled_from = onset + memory
-        self._ballots = 0
-        self._votes, self._early_votes = np.zeros((2, faults), int)
+    def __init__(self, onset: int, faults: int, memory: int) -> None:
+        self.onset, self._memory = onset, memory
+        self._votes, self._ballots, self._early_votes = np.zeros((3, faults), int)
+        self._early_ballots = 0
         #: Since when each fault has stood out without a break, and whether that was ever for long.
         self._unbroken_since, self._lasting = np.full(faults, np.inf), np.zeros(faults, bool)
 
-    def clearing_look(self, times: Array, findings: LookResults, start: int) -> int | None:
-        """The first quiet look, from `start`, that could have shown the fault that raised it.
-
-        A window that does not excite that fault is quiet whatever has become of it.
-        """
-        distance = findings.distances[start:, self._leader]
-        margin = findings.margins[start:, self._leader]
-        largest = np.fmax.accumulate(np.where(distance > margin, distance, np.nan))
-        largest = np.fmax(largest, self._largest)
-        self._largest = largest[-1]
-        if not findings.quiet.any():
-            return None
-        any_determined = ~np.isnan(findings.margins[start:]).all(1)
-        can_tell = np.where(np.isnan(largest), any_determined, margin <= largest)
-        clears = findings.quiet[start:] & can_tell & (times[start:] >= self._settled_from)
-        return start + int(clears.argmax()) if clears.any() else None
-
-    def vote(self, times: Array, stands_out: Array, leader: Array) -> None:
-        """Count these looks, at each of which some test was above its threshold."""
-        settled = int(times.searchsorted(self._settled_from))
-        if settled:
-            early = stands_out[:settled]
-            alone = (early.sum(1) == 1) & (early.argmax(1) == leader[:settled])
-            self._early_votes += early[alone].sum(0)
-        if settled < len(times):
-            self._ballots += len(times) - settled
-            self._votes += stands_out[settled:].sum(0)
-            self._follow_runs(times[settled:], stands_out[settled:])
+    def vote(self, samples: Array, ratios: Array) -> None:
+        settled, stands_out = int(samples.searchsorted(self.onset + self._memory)), ratios > 1
+        counts = stands_out[:settled].sum(1)
+        self._early_votes += stands_out[:settled][counts == 1].sum(0)
+        self._early_ballots += int(np.count_nonzero(counts))
+        samples, stands_out = samples[settled:, None], stands_out[settled:]
+        if len(samples):
+            self._ballots += (~np.isnan(ratios[settled:])).sum(0)
+            self._votes += stands_out.sum(0)
+            self._follow_runs(samples, stands_out)
 
     def named(self) -> Array:
         """A fault that comes late in a long alarm has no majority, but counts if it lasts."""
-        if not self._ballots:
-            return self._early_votes > self._early_votes.sum() / 2
+        if not self._ballots.any():
+            return self._early_votes > self._early_ballots / 2
         return (self._votes > self._ballots / 2) | self._lasting
 
-    def _follow_runs(self, times: Array, stands_out: Array) -> None:
-        for time, flags in zip(times, stands_out):
-            self._unbroken_since = np.where(flags, np.minimum(self._unbroken_since, time), np.inf)
+    def _follow_runs(self, samples: Array, stands_out: Array) -> None:
+        for sample, flags in zip(samples, stands_out):
+            self._unbroken_since = np.where(flags, np.minimum(self._unbroken_since, sample), np.inf)
             # Longer than any one change stays in the window.
-            self._lasting |= self._unbroken_since < time - self._memory
+            self._lasting |= self._unbroken_since < sample - self._memory
 
 
 class AlarmLog:
-    """Keeps the alarms. `memory` is the time for which a sample stays in the window."""
+    """Keeps the alarms, from a user's arguments.
 
-    def __init__(self, names: Sequence[str], memory: float) -> None:
-        self._names, self._memory = names, memory
+    Whether a change is within a tolerance is a question of its size. The kernel must leave a wide
+    margin for that, so the windows may then raise an alarm too.
+
+    Attributes
+    ----------
+    detector : whoever has the samples must run it, and hand its switches to `extend`
+    """
+
+    def __init__(
+        self, setup: Setup, rate: float | None, every: float | None, tolerance: PerSignal | None
+    ) -> None:
+        self._setup, self._names = setup, setup.scheme.ports.faults
+        period, sizes = _period(setup, rate, every), checked_tolerance(tolerance, self._names)
+        self._naming, self._beyond_tolerance = _WindowTest(setup, sizes, _NAMING_RATE), None
+        if sizes.any():
+            of_a_window = min(_FOR_WINDOWS * setup.memory.length / period, _NAMING_RATE)
+            tests = (_WindowTest(setup, sizes, x) for x in (of_a_window, _CLEARING_RATE))
+            self._beyond_tolerance, period = tuple(tests), period / (1 - _FOR_WINDOWS)
+        self.detector = Detector(healthy_residuals(setup.scheme), setup.healthy, period, sizes)
+        self._sources, self._beyond = 0, np.zeros(len(self._names), bool)
         self._episode: _Episode | None = None
         self._closed: list[Alarm] = []
 
@@ -101,39 +182,67 @@ class AlarmLog:
         return self._episode is not None
 
     @property
+    def needs_windows(self) -> bool:
+        """Whether they could change anything while the kernel does not."""
+        return self.raised or self._beyond_tolerance is not None
+
+    @property
     def alarms(self) -> list[Alarm]:
         """Every alarm so far."""
-        if self._episode is None:
-            return list(self._closed)
-        return [*self._closed, self._alarm(self._episode, end=None)]
+        return [*self._closed, *([] if self._episode is None else [self._alarm(end=None)])]
 
-    def extend(self, times: Array, findings: LookResults) -> None:
-        """Take in more looks."""
-        (exceeded,) = findings.exceeded.nonzero()
-        position: int | None = 0
-        while position is not None:
+    def extend(self, switches: Sequence[Switch], windows: Windows | None) -> list[Switch]:
+        """Take in the kernel's switches and the windows of the same samples. Gives its own."""
+        if windows is not None:
+            switches = sorted([*switches, *self._by_size(windows)], key=lambda x: (x[0], not x[1]))
+        own = []
+        for switch in switches:
+            if windows is not None:
+                before = int(windows.samples.searchsorted(switch.sample))
+                self._vote(windows.part(slice(before)))
+                windows = windows.part(slice(before, None))
+            self._sources += 1 if switch.is_up else -1
             if self._episode is None:
-                position = _first_from(exceeded, position)
-                if position is None:
-                    return
-                onset, leader = float(times[position]), int(findings.leader[position])
-                self._episode = _Episode(onset, leader, len(self._names), self._memory)
-            cleared = self._episode.clearing_look(times, findings, position)
-            stop = len(times) if cleared is None else cleared
-            voters = exceeded[exceeded.searchsorted(position) : exceeded.searchsorted(stop)]
-            stands_out = findings.distances[voters] > findings.margins[voters]
-            self._episode.vote(times[voters], stands_out, findings.leader[voters])
-            if cleared is not None:
-                self._closed.append(self._alarm(self._episode, end=float(times[cleared])))
+                memory = self._setup.memory.remembered
+                self._episode = _Episode(switch.sample, len(self._names), memory)
+                own.append(switch)
+            elif not self._sources:
+                self._closed.append(self._alarm(end=switch.sample * self._setup.scheme.dt))
                 self._episode = None
-            position = cleared
+                own.append(switch)
+        if windows is not None:
+            self._vote(windows)
+        return own
 
-    def _alarm(self, episode: _Episode, end: float | None) -> Alarm:
-        faults = tuple(name for name, named in zip(self._names, episode.named()) if named)
-        return Alarm(episode.onset, end, faults)
+    def _by_size(self, windows: Windows) -> list[Switch]:
+        """A fault that is beyond its tolerance stays so until a window shows it within."""
+        if self._beyond_tolerance is None:
+            return []
+        switches, (raising, clearing) = [], (test(windows) for test in self._beyond_tolerance)
+        for sample, is_beyond, is_within in zip(windows.samples, raising > 1, clearing < 1):
+            was_up, self._beyond = self._beyond.any(), is_beyond | (self._beyond & ~is_within)
+            if self._beyond.any() != was_up:
+                switches.append(Switch(int(sample), not was_up))
+        return switches
+
+    def _vote(self, windows: Windows) -> None:
+        if self._episode is not None and len(windows.samples):
+            self._episode.vote(windows.samples, self._naming(windows))
+
+    def _alarm(self, end: float | None) -> Alarm:
+        assert self._episode is not None
+        faults = tuple(name for name, named in zip(self._names, self._episode.named()) if named)
+        return Alarm(self._episode.onset * self._setup.scheme.dt, end, faults)
 
 
-def _first_from(samples: Array, position: int) -> int | None:
-    """The first of the sorted `samples` at or after `position`."""
-    index = samples.searchsorted(position)
-    return int(samples[index]) if index < len(samples) else None
+def _period(setup: Setup, rate: float | None, every: float | None) -> float:
+    """The mean number of samples from one false alarm to the next."""
+    if every is None:
+        return setup.memory.length / checks.probability(rate, "false_alarm_rate")
+    samples = checks.positive(every, "false_alarm_every") / setup.scheme.dt
+    if samples < 1:
+        raise AemfError(
+            f"false_alarm_every is {every:g} s, which is less than a sample. It is the mean time "
+            "between false alarms, in seconds: 86400 for one a day."
+        )
+    return samples

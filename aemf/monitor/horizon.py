@@ -18,8 +18,8 @@ from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.interface import Likelihood
 from aemf.likelihood.linearization import Linearization
 from aemf.likelihood.run import Run, Samples
+from aemf.monitor.regression import Solutions
 from aemf.monitor.setup import Setup
-from aemf.monitor.solver import Solutions
 from aemf.monitor.window import ErrorModel, Residuals, WindowTotals, salvage
 from aemf.numerics.least_squares import Options
 
@@ -36,8 +36,6 @@ class WindowFit(NamedTuple):
 
     solutions: Solutions
     gramian: Array  # of the regressors
-    #: The regressors and the healthy plant's residual, ``(samples, channels, columns)``.
-    healthy_columns: Array
 
 
 class Horizon:
@@ -150,23 +148,24 @@ class Horizon:
         gramian = factor.T @ factor
         if linearization.noiseless:  # the steps' error never averages out
             gramian[-1, -1] += linearization.error_energy * linearization.dof
-        columns = self._columns(linearization)
+        columns = np.nan_to_num(innovation_columns(linearization))
         step = np.linalg.lstsq(solved.factor[:-1, :-1], solved.factor[:-1, -1], rcond=None)[0]
         inflation = errors.inflation((columns @ np.r_[-step, 1]).T[None])
         sums = WindowTotals(*np.array([[solved.signal_energy], [solved.dof], [self._window]]))
         found = salvage(errors, gramian[None], sums, inflation, values)
         self._inflation = inflation.item()
-        return WindowFit(Solutions.of(found, inflation), gramian[:-1, :-1], columns @ from_zero)
-
-    def _columns(self, linearization: Linearization) -> Array:
-        """Zero where there is no reading."""
-        (solved,) = linearization.runs
-        columns = np.zeros((self._window, self._setup.channels, self._unknowns + 1))
-        for segment, found in zip(solved.segments, solved.innovations):
-            columns[segment.rows, : found.columns.shape[1]] = np.nan_to_num(found.columns.T)
-        return columns
+        return WindowFit(Solutions.of(found, inflation), gramian[:-1, :-1])
 
     def _nothing(self) -> WindowFit:
         count = self._unknowns
-        columns = np.zeros((self._window, self._setup.channels, count + 1))
-        return WindowFit(Solutions.none(count), np.zeros((count, count)), columns)
+        return WindowFit(Solutions.none(count), np.zeros((count, count)))
+
+
+def innovation_columns(linearization: Linearization) -> Array:
+    """The regressors and the residual of one run, ``(samples, outputs, columns)``; or NaN."""
+    (solved,) = linearization.runs
+    shape = len(solved.run), solved.run.output_count, len(linearization.values) + 1
+    columns = np.full(shape, np.nan)
+    for segment, found in zip(solved.segments, solved.innovations):
+        columns[segment.rows, : found.columns.shape[1]] = found.columns.T
+    return columns

@@ -18,8 +18,8 @@ from aemf.base.types import TINY, Array
 from aemf.fit.homotopy import stages
 from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.run import Run
+from aemf.monitor.regression import Linearisation, OneWindow, Solutions, Window
 from aemf.monitor.setup import Setup
-from aemf.monitor.solver import Linearisation, OneWindow, Solutions, Source
 
 #: An error of this many standard errors lowers a 95 % interval's coverage by one point.
 NEGLIGIBLE_ERROR = 0.3
@@ -35,6 +35,8 @@ _FAR = 5
 _NOTABLE, _LARGE_CHANGE = 2, 0.5
 #: A window that leaves this many times the usual variance does not fit.
 _MISFIT = 9
+#: A change stays in a window for its length, and a little longer in the filters.
+_WINDOWS_OF_A_CHANGE = 1.2
 #: In place of a sample, for something that is not to happen.
 NEVER = -1
 
@@ -196,9 +198,9 @@ def reported_variances(linearisation: Linearisation, solutions: Solutions) -> Ar
     return np.vstack([offsets, setup.with_spread(faults.T).T])
 
 
-def fresh_start(setup: Setup, source: Source, sample: int) -> Array | None:
-    """The values to which the homotopy leads in the window that ends at `sample`."""
-    run = Run.of_samples(setup.scheme, source(sample + 1 - setup.memory.length, sample + 1))
+def fresh_start(setup: Setup, recent: Window) -> Array | None:
+    """The values to which the homotopy leads in a window."""
+    run = Run.of_samples(setup.scheme, recent.samples)
     try:
         return stages(likelihood_of(setup.scheme, [run]), near_healthy=False)[
             -1
@@ -219,25 +221,28 @@ class _Outcome(NamedTuple):
 
 
 def probe(
-    linearisation: Linearisation, trust: Trust, source: Source, sample: int, *, first: bool
+    linearisation: Linearisation, trust: Trust, recent: Window, solutions: Solutions, *, first: bool
 ) -> tuple[Linearisation, Trust]:
-    """Check the window that ends at `sample`. Gives the same filters if first order suffices.
+    """Check the `recent` window, with these `solutions`. If first order suffices, the filters stay.
 
     A window that holds a change fits badly, and need not be mended. If a misfit outlasts a window,
     or is there in the `first`, the fit starts afresh, by the homotopy.
     """
-    length = linearisation.setup.memory.length
-    start = _better_start(linearisation, source, sample)
-    outcome = _descend(start, source, sample, _FRESH_STEPS if first else _STEPS)
-    usual, rescue_at = trust.usual_noise_ratio, trust.rescue_at
+    length, sample = recent.samples.length, recent.last
+    is_misfit = misfits(linearisation, trust, solutions)[0]
+    if is_misfit and trust.rescue_at == NEVER and not first:
+        until = sample + round(_WINDOWS_OF_A_CHANGE * length)
+        return linearisation, trust._replace(rescue_at=until, next_probe=until)
+    if not is_misfit and trust.rescue_at != NEVER:
+        return linearisation, trust._replace(rescue_at=NEVER)
+    start = _better_start(linearisation, recent)
+    outcome = _descend(start, recent, _FRESH_STEPS if first or is_misfit else _STEPS)
+    usual = trust.usual_noise_ratio
     if not misfits(outcome.window.linearisation, trust, outcome.window.solutions)[0]:
-        rescue_at = NEVER
         usual = min(usual, max(1.0, _noise_ratio(outcome.window)))
-    elif first or sample >= rescue_at != NEVER:
-        outcome, rescue_at = _rescued(outcome, source, sample), NEVER
+    else:
+        outcome = _rescued(outcome, recent)
         usual = max(1.0, _noise_ratio(outcome.window))
-    elif rescue_at == NEVER:
-        rescue_at = sample + length
 
     window, moved = outcome.window, outcome.window.linearisation is not linearisation
     recheck_at = NEVER if sample >= trust.recheck_at else trust.recheck_at
@@ -256,7 +261,7 @@ def probe(
         settled=outcome.settled,
         in_doubt_until=sample + _WINDOWS_IN_DOUBT * length if moved else trust.in_doubt_until,
         recheck_at=recheck_at,
-        rescue_at=rescue_at,
+        rescue_at=NEVER,
         next_probe=sample + max(length // _PROBES_IN_A_WINDOW, 1) * 2**doublings,
         streak=streak,
     )
@@ -276,38 +281,38 @@ def linearised_at(
     return Linearisation(setup, scheme.filters(point, analog=analog), centre=values)
 
 
-def _better_start(linearisation: Linearisation, source: Source, sample: int) -> OneWindow:
+def _better_start(linearisation: Linearisation, recent: Window) -> OneWindow:
     """The present filters, or the healthy ones if they do as well: a fault may have gone."""
-    present = OneWindow.ending_at(sample, linearisation, source)
+    present = OneWindow.of(linearisation, recent)
     if not linearisation.centre.any():
         return present
-    healthy = OneWindow.ending_at(sample, Linearisation.healthy(linearisation.setup), source)
+    healthy = OneWindow.of(Linearisation.healthy(linearisation.setup), recent)
     allowance = _WORTH_STAYING * present.solutions.variance[0] / present.solutions.inflation[0]
     stay = present.cost(present.values) + allowance < healthy.cost(healthy.values)
     return present if stay else healthy
 
 
-def _descend(start: OneWindow, source: Source, sample: int, steps: int) -> _Outcome:
-    outcome = _step(start, source, sample)
+def _descend(start: OneWindow, recent: Window, steps: int) -> _Outcome:
+    outcome = _step(start, recent)
     if _is_healthy(start):
         # A weak window can wander far along a valley of the cost. Its error has been measured.
         return outcome._replace(window=start, settled=True, measured=True)
     for _ in range(steps - 1):
         if outcome.settled or outcome.stuck:
             break
-        outcome = _step(outcome.window, source, sample)
+        outcome = _step(outcome.window, recent)
     return outcome
 
 
-def _step(window: OneWindow, source: Source, sample: int) -> _Outcome:
+def _step(window: OneWindow, recent: Window) -> _Outcome:
     """One Gauss–Newton step. It is taken only if it shows that first order did not suffice."""
     linearisation, offset = window.linearisation, window.offset
     distance = relative_distance(linearisation, offset[:, None])
     for share in _STEP_SHARES:
         values = linearisation.centre + share * offset
-        if _passes_a_singularity(linearisation, values, sample):
+        if _passes_a_singularity(linearisation, values, recent.last):
             continue
-        trial = _trial(linearisation.setup, values, source, sample)
+        trial = _trial(linearisation.setup, values, recent)
         if trial is None or not trial.exact_cost <= _ALLOWED_RISE * window.exact_cost:
             continue
         error = np.abs(trial.values - window.values)
@@ -342,26 +347,26 @@ def _passes_a_singularity(linearisation: Linearisation, values: Array, sample: i
     return False
 
 
-def _rescued(outcome: _Outcome, source: Source, sample: int) -> _Outcome:
+def _rescued(outcome: _Outcome, recent: Window) -> _Outcome:
     setup = outcome.window.linearisation.setup
     if setup.scheme.parameters.varying:
         return outcome
-    values = fresh_start(setup, source, sample)
-    start = None if values is None else _trial(setup, values, source, sample)
+    values = fresh_start(setup, recent)
+    start = None if values is None else _trial(setup, values, recent)
     if start is None:
         return outcome
-    restart = _descend(start, source, sample, _FRESH_STEPS)
+    restart = _descend(start, recent, _FRESH_STEPS)
     better = _noise_ratio(restart.window) < _CLEARLY_BETTER * _noise_ratio(outcome.window)
     return restart if better else outcome
 
 
-def _trial(setup: Setup, values: Array, source: Source, sample: int) -> OneWindow | None:
+def _trial(setup: Setup, values: Array, recent: Window) -> OneWindow | None:
     """None where the model has no sound filter, as at a negative mass."""
     try:
-        linearisation = linearised_at(setup, values, sample)
+        linearisation = linearised_at(setup, values, recent.last)
         if linearisation.filters.channels != setup.linear.nominal().channels:
             return None
-        return OneWindow.ending_at(sample, linearisation, source)
+        return OneWindow.of(linearisation, recent)
     except ValueError:
         return None
 

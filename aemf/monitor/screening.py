@@ -1,32 +1,38 @@
-"""Put a `Watch` on each sensor: of a whole record at once, or of a stream as it runs."""
+"""From logged samples to those that filters can take: what is wrong or lost, and when that blinds."""
 
-import math
 from collections import deque
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from aemf.base.types import Array
+from aemf.base.types import OVERRANGE, Array
 from aemf.data.outliers import LONGEST_SPIKE, Outlier
 from aemf.generators.scheme import FilterScheme, Scheme
-from aemf.likelihood.run import Run, Samples
+from aemf.likelihood.run import Run, Samples, intervals
 from aemf.likelihood.shooting import guessed_tangent
-from aemf.monitor.watch import (
-    LEARNT_EVERY,
-    LEARNT_FROM,
-    LEAST_READINGS,
-    LONGEST_DOUBT,
-    NoiseStatistics,
-    Watch,
-    statistics,
-)
+from aemf.monitor.watch import Watch
 from aemf.numerics.filtering import free_response
+
+#: The samples that are gathered before any is handed on, unless a window needs them sooner.
+FIRST_SAMPLES = 32
+#: A longer run of samples that the filters cannot fill in spoils the regressors, and is a gap.
+LONGEST_BRIDGE = 3
+#: The monitor is blind after this many samples without a reading, or this many of the usual waits.
+_LEAST_PATIENCE, _USUAL_WAITS = 16, 4
+#: Samples of a record that are taken at once.
+_AT_ONCE = 2**16
 
 #: A faulty plant may answer its inputs this many times as strongly as the healthy one.
 _STRONGEST_FAULT = 4.0
 #: Samples of the inputs that may explain a jump, the present one included, if nothing is delayed.
 _RECENT_INPUTS = 3
+
+#: Samples to filter, with a stand-in for each value that is missing; or the length of a gap.
+Piece = Samples | int
+#: From one time to another, or to the end; in seconds.
+Stretch = tuple[float, float | None]
 
 
 class Sensors(NamedTuple):
@@ -35,245 +41,240 @@ class Sensors(NamedTuple):
     noise_std: Array
     #: The most that a change of each input does to each output within a spike's time.
     gains: Array
-    #: The samples over which such a change counts, delays included.
-    lookback: int
 
     @classmethod
-    def of(cls, scheme: Scheme, first_window: Samples) -> "Sensors":
-        """A nonlinear plant's gains are those along its first window."""
+    def of(cls, scheme: Scheme, first_samples: Samples) -> "Sensors":
+        """A nonlinear plant's gains are those along its first samples."""
         if isinstance(scheme, FilterScheme):
             plant = scheme.undelayed_plant()
             noise_std = scheme.reading_noise_std(plant)
             A, B, C, D = plant.inputs(scheme.sizes.known_columns)
         else:
             noise_std = scheme.sensor_noise_std
-            tangent = guessed_tangent(scheme, Run.of_samples(scheme, first_window), by_inputs=True)
+            tangent = guessed_tangent(scheme, Run.of_samples(scheme, first_samples), by_inputs=True)
             A, B, C, D = tangent.from_inputs()
         gains = np.abs(D) + np.abs(free_response(A, C, LONGEST_SPIKE // 2) @ B).sum(0)
-        return cls(noise_std, _STRONGEST_FAULT * gains, _lookback(scheme))
+        return cls(noise_std, _STRONGEST_FAULT * gains)
 
-    def reach(self, output: int, inputs: Array) -> float:
-        """How far these recent inputs, ``(inputs, time)``, could have moved an output."""
-        if inputs.shape[1] < self.lookback:  # before the record they may have been zero
-            inputs = np.pad(inputs, ((0, 0), (1, 0)))
-        return float(self.gains[output] @ np.ptp(inputs, axis=1))
 
-    def first_watch(self, output: int, readings: Array) -> Watch:
-        """From the readings of the first window. No estimate comes before that is full."""
-        watch = Watch(readings)
-        if len(readings) >= LEAST_READINGS:
-            _adopt(watch, statistics(readings[None, :LEARNT_FROM], self.noise_std[output]))
-        return watch
+class Blindness:
+    """The stretches without a reading that counts. A slow sensor's usual wait is none."""
+
+    def __init__(self) -> None:
+        self._ended: list[tuple[int, int]] = []
+        #: The sample after the last reading, and the last two waits for one.
+        self._since, self._waits = 0, (0, 0)
+
+    def read_throughout(self, start: int, stop: int) -> None:
+        """Take in a reading at each of these samples."""
+        wait = start - self._since
+        if wait > self._patience:
+            self._ended.append((self._since, start))
+        self._since, self._waits = stop, (self._waits[1], wait)
+        if stop > start + 1:
+            self._waits = (wait if stop == start + 2 else 0), 0
+
+    def read_during(self, first: int, seen: Array) -> None:
+        """Take in samples from `first` on, and which of them have a reading."""
+        for start, stop in (first + intervals(seen)).tolist():
+            self.read_throughout(start, stop)
+
+    def stretches(self, samples: int) -> list[tuple[int, int | None]]:
+        """When so many have passed."""
+        is_blind = samples - self._since > self._patience
+        return [*self._ended, *([(self._since, None)] if is_blind else [])]
+
+    @property
+    def _patience(self) -> int:
+        return max(_LEAST_PATIENCE, _USUAL_WAITS * min(self._waits))
+
+
+class SampleScreen:
+    """Takes blocks of ``[y; u; 1]`` with NaN for what is lost, and hands on pieces.
+
+    Without `watching`, it looks for no outliers. It lists the `most_listed` latest of them.
+    """
+
+    def __init__(
+        self, scheme: Scheme, window: int, *, watching: bool, most_listed: int | None = None
+    ) -> None:
+        self._scheme, self._watching, self._outputs = scheme, watching, scheme.sizes.y
+        self._first_count, self.samples = min(window, FIRST_SAMPLES), 0
+        self._first: Array | None = np.zeros((scheme.sizes.y + scheme.sizes.u + 1, 0))
+        self._watches: list[Watch] = []
+        self._outliers = deque[Outlier](maxlen=most_listed)
+        self._lookback = _lookback(scheme)
+        #: The last samples, with their stand-ins. Before the first, the inputs may have been zero.
+        self._recent = deque([[0.0] * len(self._first)], maxlen=self._lookback)
+        self._unbridged = 0  # the samples in a row, up to now
+        self._blindness = Blindness()
+        #: The same for each sensor on its own.
+        self._silences = [Blindness() for _ in range(self._outputs)]
+        self._unnoted = 0  # samples that `passes` took, and those two have not been told of
+
+    @property
+    def outliers(self) -> tuple[Outlier, ...]:
+        """In the order of time."""
+        return tuple(sorted(self._outliers, key=lambda outlier: outlier.sample))
+
+    def blind(self) -> list[Stretch]:
+        """When no reading counted."""
+        return self._in_seconds(self._blindness)
+
+    def silences(self) -> dict[str, list[Stretch]]:
+        """The same for each output on its own."""
+        return dict(zip(self._scheme.ports.outputs, map(self._in_seconds, self._silences)))
+
+    def passes(self, values: list[float]) -> bool:
+        """The short way, for one finite sample: take it if all is ordinary, and say if it was."""
+        if self._first is not None or not all(map(Watch.is_ordinary, self._watches, values)):
+            return False
+        for watch, value in zip(self._watches, values):
+            watch.pass_over(value)
+        self._recent.append(values)
+        self.samples, self._unnoted, self._unbridged = self.samples + 1, self._unnoted + 1, 0
+        return True
+
+    def take(self, z: Array) -> list[Piece]:
+        """It may write over `z`."""
+        if self._first is None:
+            return self._pieces(z)
+        self._first = np.concatenate([self._first, z], axis=1)
+        return self._start() if self._first.shape[1] >= self._first_count else []
+
+    def skip(self, samples: int) -> list[Piece]:
+        """Hand on any samples that were gathered, and then a gap."""
+        pieces = self._start() if self._first is not None and self._first.size else []
+        self._note_passed()
+        self.samples += samples
+        return [*pieces, samples]
+
+    def through(self, run: Run) -> Iterator[Piece]:
+        """All of a record's samples."""
+        for start in range(0, len(run), _AT_ONCE):
+            z, missing = run.samples(start, min(start + _AT_ONCE, len(run)))
+            if run.analog:
+                yield Samples(z, None)
+                continue
+            if missing is not None:
+                z[:-1][missing] = np.nan
+            yield from self.take(z)
+
+    def _start(self) -> list[Piece]:
+        assert self._first is not None
+        z, self._first = self._first, None
+        first = np.where(np.abs(z) < OVERRANGE, z, np.nan)[:, : self._first_count]
+        known = np.isfinite(first)
+        self._stand_ins = np.nan_to_num(first[np.arange(len(z)), known.argmax(1)])
+        if self._watching:
+            samples = Samples(np.where(known, first, self._stand_ins[:, None]), ~known[:-1])
+            self._sensors = Sensors.of(self._scheme, samples)
+            each = zip(first, known, self._sensors.noise_std)
+            self._watches = [Watch(row[kept], noise_std) for row, kept, noise_std in each]
+        return self._pieces(z)
+
+    def _pieces(self, z: Array) -> list[Piece]:
+        self._note_passed()
+        missing = None if z.max() < OVERRANGE and z.min() > -OVERRANGE else self._filled(z)
+        for j, watch in enumerate(self._watches):
+            places = np.arange(z.shape[1]) if missing is None else np.flatnonzero(~missing[j])
+            readings = z[j] if missing is None else z[j, places]
+            before = watch.last
+            left_out = watch.take(self.samples + places, readings, partial(self._reach, z, j))
+            if left_out:
+                missing = np.zeros(z[:-1].shape, bool) if missing is None else missing
+                missing[j, np.array(left_out) - self.samples] = True
+            if missing is not None and missing[j].any():
+                z[j] = _held(z[j], ~missing[j], before)
+            self._list(j, watch)
+        first, self.samples = self.samples, self.samples + z.shape[1]
+        self._recent.extend(z[:, -self._lookback :].T.tolist())
+        return self._cut_at_gaps(Samples(z, missing), first)
+
+    def _cut_at_gaps(self, samples: Samples, first: int) -> list[Piece]:
+        if samples.missing is None:
+            self._unnoted, self._unbridged = samples.length, 0
+            return [samples]
+        in_a_gap, places = np.zeros(samples.length, bool), np.arange(samples.length)
+        if isinstance(self._scheme, FilterScheme):
+            unbridged = self._scheme.nominal().filling.unbridged(samples.missing)
+            last_bridged = np.maximum.accumulate(np.where(unbridged, -1 - self._unbridged, places))
+            in_a_gap = places - last_bridged > LONGEST_BRIDGE
+            self._unbridged = int(places[-1] - last_bridged[-1])
+        read = ~samples.missing[: self._outputs]
+        self._blindness.read_during(first, read.any(0) & ~in_a_gap)
+        for silence, own in zip(self._silences, read):
+            silence.read_during(first, own)
+        pieces, done = list[Piece](), 0
+        for start, stop in intervals(in_a_gap).tolist():
+            pieces += [samples.part(done, start)] * (start > done) + [stop - start]
+            done = stop
+        return pieces + [samples.part(done)] * (samples.length > done)
+
+    def _in_seconds(self, blindness: Blindness) -> list[Stretch]:
+        self._note_passed()
+        stretches, dt = blindness.stretches(self.samples), self._scheme.dt
+        return [(start * dt, None if stop is None else stop * dt) for start, stop in stretches]
+
+    def _note_passed(self) -> None:
+        if self._unnoted:
+            for blindness in (self._blindness, *self._silences):
+                blindness.read_throughout(self.samples - self._unnoted, self.samples)
+            self._unnoted = 0
+
+    def _filled(self, z: Array) -> Array:
+        """Hold each signal over its lost values, in place. Gives which they were."""
+        missing = ~(np.abs(z[:-1]) < OVERRANGE)
+        before = self._recent[-1] if self.samples else self._stand_ins
+        for i in np.flatnonzero(missing.any(1)):
+            z[i] = _held(z[i], ~missing[i], before[i])
+        return missing
+
+    def _reach(self, z: Array, output: int, sample: int) -> float:
+        """How far the recent inputs could have moved an output."""
+        stop, lookback = sample + 1 - self.samples, self._lookback
+        recent = z[:, max(stop - lookback, 0) : stop]
+        if stop < lookback:
+            recent = np.hstack([np.transpose(self._recent)[:, stop - lookback :], recent])
+        return float(self._sensors.gains[output] @ np.ptp(recent[self._outputs : -1], axis=1))
+
+    def _list(self, output: int, watch: Watch) -> None:
+        label, dt = self._scheme.ports.outputs[output], self._scheme.dt
+        self._outliers += (
+            Outlier(label, sample, sample * dt, value, stuck)
+            for sample, value, stuck in watch.verdicts
+        )
+        watch.verdicts.clear()
+
+
+def on_blindness(blind: Sequence[Stretch], silences: Mapping[str, Sequence[Stretch]]) -> list[str]:
+    """A sentence on the blind stretches, and one on each sensor that was silent on its own."""
+    sentences = []
+    if blind:
+        sentences.append(
+            f"Blind {_in_words(blind)}: the readings were lost, stuck or absurd, so no fault could "
+            "have been seen."
+        )
+    for label, stretches in silences.items():
+        if own := [stretch for stretch in stretches if stretch not in blind]:
+            sentences.append(f"{label!r} gave no reading that counts {_in_words(own)}.")
+    return sentences
+
+
+def _in_words(stretches: Sequence[Stretch]) -> str:
+    start, stop = stretches[0]
+    first = f"from t = {start:.7g} " + ("on" if stop is None else f"to {stop:.7g}")
+    return first if len(stretches) == 1 else f"{first}, and {len(stretches) - 1} time(s) more"
+
+
+def _held(values: Array, known: Array, before: float) -> Array:
+    """Each that is not known becomes the last that was."""
+    last_known = np.maximum.accumulate(np.where(known, np.arange(len(values)), -1))
+    return np.where(last_known < 0, before, values[last_known])
 
 
 def _lookback(scheme: Scheme) -> int:
+    """The samples over which a change of an input may explain a jump, delays included."""
     of_outputs, of_inputs = np.split(scheme.model.delays.seconds, [scheme.sizes.y])
     latest = (of_outputs.max() + of_inputs.max(initial=0)) / scheme.dt
     return int(np.ceil(latest)) + _RECENT_INPUTS
-
-
-class Screened(NamedTuple):
-    run: Run  # with what was left out marked as missing
-    outliers: tuple[Outlier, ...]
-    #: For each sample at which a stream would be holding some back, the last that it has handed on.
-    handed_on: dict[int, int]
-
-
-def screened(scheme: Scheme, run: Run, window: int) -> Screened:
-    """Leave out what a stream would."""
-    if run.analog:
-        return Screened(run, (), {})
-    sensors = Sensors.of(scheme, run.samples(0, window))
-    handed_on: dict[int, int] = {}
-    watches = [_watched(sensors, run, j, window, handed_on) for j in range(scheme.sizes.y)]
-    return Screened(_marked_missing(run, watches), listed(scheme, watches), handed_on)
-
-
-def _marked_missing(run: Run, watches: list[Watch]) -> Run:
-    """With a stand-in for each reading that was left out."""
-    if not any(watch.verdicts for watch in watches):
-        return run
-    rows, missing = list(run.logged), run.lost.copy()
-    for j, watch in enumerate(watches):
-        if watch.verdicts:
-            samples = [verdict.sample for verdict in watch.verdicts]
-            rows[j] = rows[j].copy()
-            rows[j][samples] = [verdict.stand_in for verdict in watch.verdicts]
-            missing[j, samples] = True
-    return replace(run, logged=rows, lost=missing)
-
-
-def listed(scheme: Scheme, watches: list[Watch]) -> tuple[Outlier, ...]:
-    """In the order of time."""
-    found = [
-        Outlier(label, verdict.sample, verdict.sample * scheme.dt, verdict.value, verdict.stuck)
-        for label, watch in zip(scheme.ports.outputs, watches)
-        for verdict in watch.verdicts
-    ]
-    return tuple(sorted(found, key=lambda outlier: outlier.sample))
-
-
-def _watched(
-    sensors: Sensors, run: Run, output: int, window: int, handed_on: dict[int, int]
-) -> Watch:
-    """The watch is woken only at the readings that are not ordinary. It adds to `handed_on`."""
-    samples, readings = np.arange(len(run)), run.outputs[output]
-    if run.missing is not None:
-        samples, readings = (x[~run.missing[output]] for x in (samples, readings))
-    watch = sensors.first_watch(output, readings[: np.searchsorted(samples, window)])
-    first = NoiseStatistics(np.array([watch.jump]), np.array([watch.repeats]))
-    whole = readings[: len(readings) // LEARNT_EVERY * LEARNT_EVERY].reshape(-1, LEARNT_EVERY)
-    later = statistics(whole[:, -LEARNT_FROM:], sensors.noise_std[output])
-    jumps, repeats = map(np.concatenate, zip(first, later))
-    repeats = repeats[
-        np.maximum.accumulate(np.where(np.isnan(repeats), 0, np.arange(len(repeats))))
-    ]
-
-    changes = np.abs(np.diff(readings, prepend=np.inf))
-    unusual = changes > np.repeat(jumps, LEARNT_EVERY)[: len(changes)]
-    if not changes.all():
-        unusual |= (changes == 0) & np.repeat(repeats < np.inf, LEARNT_EVERY)[: len(changes)]
-    unusual[:1] = True
-    i, markers, woken = 0, 0, np.flatnonzero(unusual)
-    while i < len(readings):
-        watch.jump, watch.repeats = jumps[i // LEARNT_EVERY], repeats[i // LEARNT_EVERY]
-        sample = int(samples[i])
-        recent = [row[max(sample + 1 - sensors.lookback, 0) : sample + 1] for row in run.inputs]
-        reach = sensors.reach(output, np.array(recent)) if recent else 0.0
-        watch.take(sample, float(readings[i]), reach)
-        i += 1
-        if (doubt := watch.oldest_doubt) is not None:
-            next_reading = int(samples[i]) if i < len(samples) else len(run)
-            for held in range(sample, min(next_reading, doubt + LONGEST_DOUBT + 1)):
-                handed_on[held] = min(doubt - 1, handed_on.get(held, held))
-        if len(watch.markers) > markers:
-            markers, woken = (
-                len(watch.markers),
-                np.flatnonzero(unusual | np.isin(readings, [*watch.markers])),
-            )
-        if watch.calm:
-            upcoming = woken[np.searchsorted(woken, i) :]
-            i = int(upcoming[0]) if len(upcoming) else len(readings)
-            watch.pass_over(float(readings[i - 1]))
-    watch.give_up_doubts(before=np.inf)
-    return watch
-
-
-def _adopt(watch: Watch, learnt: NoiseStatistics) -> None:
-    """The statistics of a single row of readings."""
-    watch.jump = learnt.jump.item()
-    if not np.isnan(learnt.repeats.item()):
-        watch.repeats = learnt.repeats.item()
-
-
-class Sample(NamedTuple):
-    z: Array  # [y; u; 1], with a stand-in for each output that is missing
-    missing: Array | None
-
-
-class StreamScreen:
-    """Takes samples, and hands them on in order as soon as none of their readings is in doubt.
-
-    A reading that is NaN is missing. Without `watching`, that is all there is to it.
-    """
-
-    def __init__(self, scheme: Scheme, window: int, *, watching: bool) -> None:
-        self._scheme, self._sizes, self._window = scheme, scheme.sizes, window
-        self._watching = watching
-        self._sensors: Sensors | None = None  # until the first window is full
-        self.watches: list[Watch] = []
-        self._waiting: deque[list[float]] = deque()
-        self._handed_on = 0  # the sample of the first that is waiting
-        self._stand_ins = [0.0] * scheme.sizes.y
-        #: Of each output, since its statistics were last learnt.
-        self._readings: list[list[float]] = [[] for _ in self._stand_ins]
-        self._verdicts_seen = [0] * scheme.sizes.y
-        self._recent: deque[list[float]] = deque(maxlen=_lookback(scheme))
-
-    def passes(self, z: Array) -> bool:
-        """The short way: take a sample if all its readings are ordinary, and say if they were."""
-        if self._waiting or (self._watching and not self.watches):
-            return False
-        values = z.tolist()
-        if not self.watches and math.isnan(sum(values)):
-            return False
-        for watch, value in zip(self.watches, values):
-            if not watch.is_ordinary(value):
-                return False
-        for watch, value, readings in zip(self.watches, values, self._readings):
-            watch.pass_over(value)
-            readings.append(value)
-            if len(readings) == LEARNT_EVERY:
-                self._learn(self.watches.index(watch))
-        self._recent.append(values)
-        self._stand_ins = values
-        self._handed_on += 1
-        return True
-
-    def take(self, z: Array) -> list[Sample]:
-        """Any sample."""
-        values = z.tolist()
-        self._waiting.append(values)
-        if self.watches:
-            self._watch(self._handed_on + len(self._waiting) - 1, values)
-        elif self._watching:
-            if len(self._waiting) < self._window:
-                return []
-            self._start_watching()
-        return self._hand_on()
-
-    def skip(self, samples: int) -> list[Sample]:
-        """Hand on all that is waiting, and let time pass."""
-        if self._watching and not self.watches and self._waiting:
-            self._start_watching()
-        for watch in self.watches:
-            watch.give_up_doubts(before=np.inf)
-        waiting = self._hand_on()
-        self._handed_on += samples
-        return waiting
-
-    def _start_watching(self) -> None:
-        z = np.array(self._waiting).T
-        self._sensors = Sensors.of(self._scheme, Samples(np.nan_to_num(z), np.isnan(z[:-1])))
-        outputs = z[: self._sizes.y]
-        self.watches = [
-            self._sensors.first_watch(j, y[~np.isnan(y)]) for j, y in enumerate(outputs)
-        ]
-        self._stand_ins = [watch.last for watch in self.watches]
-        for sample, values in enumerate(self._waiting, self._handed_on):
-            self._watch(sample, values)
-
-    def _watch(self, sample: int, values: list[float]) -> None:
-        assert self._sensors is not None
-        self._recent.append(values)
-        inputs = np.array(self._recent).T[self._sizes.y : -1]
-        for j, (watch, value) in enumerate(zip(self.watches, values)):
-            if np.isnan(value):
-                watch.give_up_doubts(before=sample - LONGEST_DOUBT)
-            else:
-                watch.take(sample, value, self._sensors.reach(j, inputs))
-                self._readings[j].append(value)
-                if len(self._readings[j]) == LEARNT_EVERY:
-                    self._learn(j)
-
-    def _learn(self, output: int) -> None:
-        assert self._sensors is not None
-        latest = np.array([self._readings[output][-LEARNT_FROM:]])
-        _adopt(self.watches[output], statistics(latest, self._sensors.noise_std[output]))
-        self._readings[output].clear()
-
-    def _hand_on(self) -> list[Sample]:
-        for j, watch in enumerate(self.watches):
-            for verdict in watch.verdicts[self._verdicts_seen[j] :]:
-                self._waiting[verdict.sample - self._handed_on][j] = np.nan
-            self._verdicts_seen[j] = len(watch.verdicts)
-        doubts = [watch.oldest_doubt for watch in self.watches if watch.oldest_doubt is not None]
-        samples = []
-        while self._waiting and self._handed_on < min(doubts, default=np.inf):
-            z = np.array(self._waiting.popleft())
-            missing = np.isnan(z[:-1])
-            (lost,) = np.nonzero(missing)
-            z[lost] = [self._stand_ins[j] for j in lost]
-            self._stand_ins, self._handed_on = z.tolist(), self._handed_on + 1
-            samples.append(Sample(z, missing if len(lost) else None))
-        return samples

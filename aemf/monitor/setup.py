@@ -7,23 +7,18 @@ import numpy as np
 
 from aemf.base import checks
 from aemf.base.errors import AemfError
-from aemf.base.types import Array, PerSignal
+from aemf.base.types import Array
+from aemf.baseline.contents import Healthy
 from aemf.baseline.spread import Spread
-from aemf.fit.verdict import checked_tolerance
 from aemf.generators.scheme import FilterScheme, Scheme, with_filters
-from aemf.monitor.alarms import AlarmLog
-from aemf.monitor.looks import LookTests
-from aemf.monitor.spans import SpanSums, span_lengths
 
 #: Window times unknowns squared: about 1 GB of sums.
 MAX_WINDOW_NUMBERS = 50_000_000
 
-#: Looks in a window, and the least and most samples between two. A look costs a stream as much as
-#: several samples do, and an alarm waits half a hop for one on average.
-_LOOKS_IN_A_WINDOW, _LEAST_HOP, _MOST_HOP = 20, 4, 20
-#: The point of linearisation is checked at every so many looks.
-_LOOKS_IN_A_CHECK = 3
-#: A nonlinear plant is fitted at each look: so many times in a window. A fit takes milliseconds
+#: The point of linearisation is checked so many times in a window; but no oftener, and no less
+#: often, than after so many samples.
+_CHECKS_IN_A_WINDOW, _LEAST_CHECK_HOP, _MOST_CHECK_HOP = 20 / 3, 12, 60
+#: A nonlinear plant is fitted at each check: so many times in a window. A fit takes milliseconds
 #: however short it is, so a short window gets fewer, down to the last number.
 _FITS_IN_A_WINDOW, _LEAST_HOP_OF_FITS, _FEWEST_FITS = 10, 50, 4
 
@@ -70,12 +65,16 @@ class Memory:
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """The scheme, the window, and the spread of a baseline if there is one."""
+    """The scheme, the window, and what a baseline knows if there is one."""
 
     scheme: Scheme
     memory: Memory
-    spread: Spread | None = None
+    healthy: Healthy | None = None
     skip_outliers: bool = True
+
+    @property
+    def spread(self) -> Spread | None:
+        return None if self.healthy is None else self.healthy.spread
 
     def __post_init__(self) -> None:
         if self.memory.forgetting:
@@ -101,57 +100,14 @@ class Setup:
         return 1.0 if self.nonlinear else self.linear.nominal().noise.spectral_peak
 
     @cached_property
-    def hop(self) -> int:
-        """Samples from one look to the next. The paper's method has no spans, and looks at all."""
+    def check_every(self) -> int:
+        """Samples from one check to the next. Those windows also name an alarm's faults."""
         window = self.memory.length
         if self.nonlinear:
-            return max(
-                window // _FITS_IN_A_WINDOW, min(_LEAST_HOP_OF_FITS, window // _FEWEST_FITS), 1
-            )
-        if not self.linear.nominal().white:
-            return 1
-        return int(np.clip(window // _LOOKS_IN_A_WINDOW, _LEAST_HOP, _MOST_HOP))
-
-    @cached_property
-    def check_every(self) -> int:
-        """Samples from one check of the linearisation to the next."""
-        return _LOOKS_IN_A_CHECK * self.hop
-
-    @cached_property
-    def span_lengths(self) -> list[int]:
-        """Scores need a white residual, and have no place for signatures."""
-        if self.scheme.parameters.varying or not (self.nonlinear or self.linear.nominal().white):
-            return []
-        return span_lengths(self.memory.length, self.hop)
-
-    @property
-    def longest_span(self) -> int:
-        return max(self.span_lengths, default=0)
-
-    def bridges(self, missing: Array) -> bool:
-        """Whether a window can do without these values of a sample, however often they lack."""
-        return self.nonlinear or self.linear.nominal().filling.bridges(missing)
-
-    def span_sums(self) -> SpanSums | None:
-        """Fresh sums, if there are any spans."""
-        if not self.span_lengths:
-            return None
-        return SpanSums(self.span_lengths, self.hop, len(self.scheme.problem.offsets))
-
-    def look_tests(self, false_alarm_rate: float, tolerance: PerSignal | None) -> LookTests:
-        """Fresh tests, from a user's arguments."""
-        return LookTests(
-            rate=checks.probability(false_alarm_rate, "false_alarm_rate"),
-            tolerance=checked_tolerance(tolerance, self.scheme.ports.faults),
-            window=self.memory.length,
-            span_lengths=self.span_lengths,
-            hop=self.hop,
-            spread=self.spread,
-        )
-
-    def alarm_log(self) -> AlarmLog:
-        """An empty one."""
-        return AlarmLog(self.scheme.ports.faults, self.memory.remembered * self.scheme.dt)
+            least = min(_LEAST_HOP_OF_FITS, window // _FEWEST_FITS)
+            return max(window // _FITS_IN_A_WINDOW, least, 1)
+        hop = round(window / _CHECKS_IN_A_WINDOW)
+        return int(np.clip(hop, _LEAST_CHECK_HOP, _MOST_CHECK_HOP))
 
     def with_spread(self, own_variances: Array) -> Array:
         """The faults' variances, on the last axis, with what a baseline adds."""

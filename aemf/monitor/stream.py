@@ -1,30 +1,42 @@
-"""The moving window, one sample at a time: as an object, and as a python-control block."""
+"""The monitor for live data: screen the samples, detect any change, and size the faults."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import astuple, dataclass
+from typing import Any
 
-import control
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aemf.base import checks
 from aemf.base.errors import AemfError, quoted
-from aemf.base.types import TINY, TINY_ROOT, Array, PerSignal
+from aemf.base.types import OVERRANGE, Array, PerSignal
 from aemf.data.outliers import Outlier
-from aemf.models.boundary import signal_names
-from aemf.monitor.alarms import Alarm
-from aemf.monitor.follower import Follower, HorizonFollower
-from aemf.monitor.looks import Windows
-from aemf.monitor.screening import StreamScreen, listed
+from aemf.likelihood.run import Samples
+from aemf.monitor.alarms import Alarm, AlarmLog, Windows
+from aemf.monitor.kernel import Switch
+from aemf.monitor.screening import Piece, SampleScreen
 from aemf.monitor.setup import Setup
-from aemf.monitor.sweep import LONGEST_BRIDGE
+from aemf.monitor.sizing import LatestWindow, Sizes, last_estimate, sizer_of
 
 _PLAIN_SEQUENCES = (np.ndarray, list, tuple)
+#: A stream lists this many outliers at most, so that its memory stays bounded.
+_MOST_LISTED = 100_000
 
-MAX_BLOCK_STATES = 500_000
+
+class _Unsolved:
+    """Holds a window that is solved when its estimate is first read: most loops read the alarm."""
+
+    __slots__ = ("_window",)
+    _window: LatestWindow
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("faults", "stderr", "valid"):
+            raise AttributeError(name)
+        self.faults, self.stderr, self.valid = self._window.estimate()  # type: ignore[misc]
+        return getattr(self, name)
 
 
 @dataclass(slots=True, eq=False)
-class Update:
+class Update(_Unsolved):
     """What `Stream.update` gives for one sample.
 
     Attributes
@@ -35,7 +47,7 @@ class Update:
     valid : bool
         Whether it determines every fault.
     alarm : bool
-        Whether an alarm is up; always false for a stream without a false-alarm rate.
+        Whether an alarm is up; always false for a stream that raises none.
     """
 
     time: float
@@ -44,13 +56,33 @@ class Update:
     valid: bool
     alarm: bool
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Update, astuple(self)
+
+
+@dataclass(slots=True, eq=False)
+class Updates:
+    """What `Stream.feed` gives: all that an `Update` holds, for each sample of a block.
+
+    Attributes
+    ----------
+    time, valid, alarm : ndarray, shape (time,)
+    faults, stderr : ndarray, shape (faults, time)
+    """
+
+    time: Array
+    faults: Array
+    stderr: Array
+    valid: Array
+    alarm: Array
+
 
 class Stream:
     """The running state of an estimator, for live data. Get it from `FaultEstimator.stream`.
 
-    It agrees with `FaultEstimator.track` to rounding. In both, a reading that jumps or repeats is
-    held back to see whether it is wrong, and the last estimate stands for up to four readings.
-    A nonlinear plant is fitted about ten times in a window, and the last estimate stands between.
+    It agrees with `FaultEstimator.track` to rounding, however the samples are split among `update`
+    and `feed`. A nonlinear plant is fitted about ten times in a window, and the last estimate
+    stands between.
 
     Attributes
     ----------
@@ -58,133 +90,195 @@ class Stream:
     """
 
     def __init__(
-        self, setup: Setup, false_alarm_rate: float | None, tolerance: PerSignal | None
+        self, setup: Setup, rate: float | None, every: float | None, tolerance: PerSignal | None
     ) -> None:
         setup.scheme.check_sampling(None)
-        if false_alarm_rate is None and tolerance is not None:
-            raise AemfError("tolerance belongs to alarms. Give false_alarm_rate too.")
-        self._setup, self._sizes = setup, setup.scheme.sizes
+        if rate is None and every is None and tolerance is not None:
+            raise AemfError(
+                "tolerance belongs to alarms. Give false_alarm_rate too, or false_alarm_every."
+            )
+        if rate is not None and every is not None:
+            raise AemfError("Give false_alarm_every or false_alarm_rate: each sets the same thing.")
+        self._setup, self._sizes, self._dt = setup, setup.scheme.sizes, setup.scheme.dt
+        self._alarm_settings = None if rate is None and every is None else (rate, every, tolerance)
         self._work_space = np.ones(self._sizes.y + self._sizes.u + 1)
-        self._tests = None
-        if false_alarm_rate is not None:
-            self._tests = setup.look_tests(false_alarm_rate, tolerance)
         self.names = setup.scheme.ports.faults
         self.reset()
 
     @property
     def alarms(self) -> list[Alarm]:
         """Every alarm so far."""
-        if self._tests is None:
-            raise AemfError("This stream raises no alarms. Use stream(false_alarm_rate=...).")
+        if self._log is None:
+            raise AemfError(
+                "This stream raises no alarms. Use stream(false_alarm_every=...) or "
+                "stream(false_alarm_rate=...)."
+            )
         return self._log.alarms
 
     @property
+    def blind(self) -> list[tuple[float, float | None]]:
+        """When no fault could have been seen, as in `Track.blind`."""
+        return self._screen.blind()
+
+    @property
     def outliers(self) -> tuple[Outlier, ...]:
-        """Every reading that was left out so far."""
-        return listed(self._setup.scheme, self._screen.watches)
+        """The readings that were left out so far: the last 100,000 at most."""
+        return self._screen.outliers
 
     def reset(self) -> None:
         """Forget everything, alarms too. Time starts at 0 again."""
-        setup, self._samples, self._unbridged = self._setup, 0, 0
-        self._log, self._alarm = setup.alarm_log(), False
-        self._screen = StreamScreen(setup.scheme, setup.memory.length, watching=setup.skip_outliers)
-        kind = HorizonFollower if setup.nonlinear else Follower
-        self._follower = kind(setup, looks_wanted=self._tests is not None)
-        self._restart_tests()
+        setup, settings = self._setup, self._alarm_settings
+        self._screen = SampleScreen(
+            setup.scheme,
+            setup.memory.length,
+            watching=setup.skip_outliers,
+            most_listed=_MOST_LISTED,
+        )
+        self._sizer, self._samples = sizer_of(setup), 0
+        self._log = None if settings is None else AlarmLog(setup, *settings)
+        #: Ordinary samples that the detector has not been given, since its next look needs more.
+        self._unseen: list[list[float]] = []
+        self._wanted = 1
 
     def skip(self, samples: int = 1) -> None:
         """Let time pass over lost samples. Updates are invalid until the window is full again."""
         samples = checks.count(samples, "samples")
-        for sample in self._screen.skip(samples):
-            self._take(*sample)
         self._samples += samples
-        self._follower.skip(samples)
-        self._restart_tests()
+        self._take(self._screen.skip(samples))
 
     def update(self, y: PerSignal, u: PerSignal) -> Update:
         """Take one sample of the outputs and of the inputs, in the model's order or by name.
 
-        An output that is NaN, or that a mapping leaves out, has no reading this time.
+        A value that is NaN, or an output that a mapping leaves out, is lost.
 
         Returns
         -------
         Update
             The present estimate, and any alarm.
         """
-        z, time = self._signals(y, u), self._samples * self._setup.scheme.dt
+        (z, is_whole), time, log = self._signals(y, u), self._samples * self._dt, self._log
         self._samples += 1
-        if self._screen.passes(z):
-            self._take(z, None)
-            return Update(time, *self._latest, self._alarm)
-        for sample in self._screen.take(z):
-            self._take(*sample)
-        faults, stderr, valid = self._latest
-        return Update(time, faults.copy(), stderr.copy(), valid, self._alarm)
+        values = z.tolist()
+        if not (is_whole and self._screen.passes(values)):
+            sizes, _ = self._take(self._screen.take(z[:, None].copy()))
+            return Update(time, *last_estimate(self._setup, sizes), log is not None and log.raised)
+        found = self._sizer.take_quickly(z)
+        if log is not None:
+            self._unseen.append(values)
+            sizes = found if isinstance(found, list) else []
+            if sizes or len(self._unseen) == self._wanted:
+                self._watch([], sizes)
+        alarm = log is not None and log.raised
+        if isinstance(found, list):
+            return Update(time, *last_estimate(self._setup, found), alarm)
+        update = Update.__new__(Update)
+        update.time, update._window, update.alarm = time, found, alarm
+        return update
 
-    def _take(self, z: Array, missing: Array | None) -> None:
-        bridged = missing is None or self._setup.bridges(missing)
-        self._unbridged = 0 if bridged else self._unbridged + 1
-        if self._unbridged > LONGEST_BRIDGE:
-            self._follower.skip(1)
-            self._restart_tests()
-            return
-        faults, stderr, valid, look = self._follower.take(z, missing)
-        self._latest = faults, stderr, valid
-        if look is not None:
-            self._test((self._follower.samples - 1) * self._setup.scheme.dt, look)
+    def feed(self, outputs: ArrayLike, inputs: ArrayLike | None) -> Updates:
+        """Take a block of samples. That is far faster than giving each to `update`.
 
-    def _restart_tests(self) -> None:
-        unknown = np.full(len(self.names), np.nan)
-        self._latest = unknown, unknown.copy(), False
-        self._span_sums = self._setup.span_sums()
-        #: The samples that the spans lack at the next look.
-        self._new_samples = self._setup.longest_span
-        if self._tests is not None:
-            self._tests.restart()
+        Parameters
+        ----------
+        outputs : array_like, shape (outputs, time)
+        inputs : array_like, shape (inputs, time), or None if the plant has none
+            Both in the model's order. A value that is NaN is lost.
 
-    def _test(self, time: float, window: Windows) -> None:
-        assert self._tests is not None
-        spans = None
-        with np.errstate(all="ignore"):  # what is not determined is NaN
-            if self._span_sums is not None:
-                spans = self._span_sums.extend(self._follower.healthy_columns(self._new_samples))
-                self._new_samples = self._setup.hop
-            findings = self._tests(window, spans)
-        if self._alarm or findings.exceeded[0]:
-            self._log.extend(np.array([time]), findings)
-            self._alarm = self._log.raised
+        Returns
+        -------
+        Updates
+            What `update` would have given for each sample.
 
-    def _signals(self, y: Any, u: Any) -> Array:
-        """``z = [y; u; 1]``."""
+        Examples
+        --------
+        >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1, window=600)
+        >>> record = estimator.simulate(np.tile(np.repeat([60, 0], 150), 6), rng=0)
+        >>> estimator.stream().feed(record.outputs, record.inputs).faults.shape
+        (3, 1800)
+        """
+        z, first = self._block(outputs, inputs), self._samples
+        count, was_up = z.shape[1], self._log is not None and self._log.raised
+        self._samples += count
+        all_sizes, switches = self._take(self._screen.take(z) if count else [])
+        faults, stderr = np.full((2, len(self.names), count), np.nan)
+        valid, alarm = np.zeros(count, bool), np.full(count, was_up)
+        for sizes in all_sizes:
+            ends, found = (
+                slice(sizes.samples.start - first, sizes.samples.stop - first),
+                sizes.report,
+            )
+            faults[:, ends], valid[ends] = found.faults, found.valid
+            stderr[:, ends] = np.sqrt(self._setup.with_spread(found.own_variances.T).T)
+        for sample, is_up in switches:
+            alarm[max(sample - first, 0) :] = is_up
+        return Updates(np.arange(first, self._samples) * self._dt, faults, stderr, valid, alarm)
+
+    def _take(self, pieces: list[Piece]) -> tuple[list[Sizes], list[Switch]]:
+        sizes = [each for piece in pieces for each in self._sizer.take(piece)]
+        return sizes, self._watch(pieces, sizes)
+
+    def _watch(self, pieces: list[Piece], sizes: list[Sizes]) -> list[Switch]:
+        log, switches = self._log, list[Switch]()
+        if log is None:
+            return switches
+        if self._unseen and (pieces or len(self._unseen) == self._wanted):
+            pieces, self._unseen = [Samples(np.array(self._unseen).T, None), *pieces], []
+        for piece in pieces:
+            switches += log.detector.take(piece)
+            self._wanted = log.detector.residuals.wanted
+        if not switches and not log.needs_windows:
+            return switches
+        return log.extend(switches, Windows.of(sizes) if sizes else None)
+
+    def _signals(self, y: Any, u: Any) -> tuple[Array, bool]:
+        """``z = [y; u; 1]``, and whether it is known to lack nothing."""
         z, (outputs, inputs, _) = self._work_space, self._sizes
         try:  # plain, finite sequences of the right length need no more checks
             plain = type(y) in _PLAIN_SEQUENCES and type(u) in _PLAIN_SEQUENCES
             if plain and len(y) == outputs and len(u) == inputs:
                 z[:outputs] = y
                 z[outputs:-1] = u
-                if z.dot(z) < 1 / TINY:
-                    return z
+                if z.dot(z) < OVERRANGE**2:
+                    return z, True
         except (TypeError, ValueError):
             pass
         ports = self._setup.scheme.ports
-        return np.r_[
+        z = np.r_[
             _checked(y, "y", ports.outputs, may_lack=True),
             _checked(u, "u", ports.inputs, may_lack=False),
             1.0,
         ]
+        return z, bool(np.abs(z).max() < OVERRANGE)
+
+    def _block(self, outputs: ArrayLike, inputs: ArrayLike | None) -> Array:
+        ports = self._setup.scheme.ports
+        y = checks.signals(outputs, "outputs", ports.outputs, finite=False)
+        u = y[:0] if inputs is None else inputs
+        u = checks.signals(u, "inputs", ports.inputs, finite=False)
+        if y.shape[1] != u.shape[1]:
+            raise AemfError(
+                f"outputs and inputs must have the same length; got shapes {y.shape} and "
+                f"{u.shape}. Signals are (signals, time). The stream is unchanged."
+            )
+        return np.concatenate([y, u, np.ones((1, y.shape[1]))])
 
     def __repr__(self) -> str:
         return f"Stream of {quoted(self.names)} after {self._samples} samples"
 
 
+def silences_of(stream: Stream) -> dict[str, list[tuple[float, float | None]]]:
+    """For each output, when it gave no reading that counts."""
+    return stream._screen.silences()
+
+
 def _checked(value: Any, name: str, labels: tuple[str, ...], *, may_lack: bool) -> Array:
     named = checks.by_name(value)
     array = checks.real_array(list(dict(value).values()) if named else value, name, finite=False)
-    lost = np.isnan(array) & may_lack
-    if not (lost | (np.abs(array) < 1 / TINY_ROOT)).all():
+    lost = np.isnan(array)
+    if not (lost | np.isfinite(array)).all():
         raise AemfError(
             f"{name} holds a non-finite value: {array}. The stream is unchanged; give NaN for a "
-            "lost output, and call skip() for a lost sample."
+            "lost value, and call skip() for a long gap."
         )
 
     def in_order(numbers: Array, default: float) -> Array:
@@ -198,71 +292,3 @@ def _checked(value: Any, name: str, labels: tuple[str, ...], *, may_lack: bool) 
     readings = in_order(np.where(lost, 0.0, array), default=0)
     absent = in_order(lost.astype(float), default=1) > 0
     return np.where(absent, np.nan, readings)
-
-
-class _BlockStep(NamedTuple):
-    state_and_signals: Array
-    next_state: Array
-    outputs: Array
-
-
-class Block:
-    """Steps a copy of a follower from the state that python-control hands in. Zero is its start."""
-
-    def __init__(self, setup: Setup) -> None:
-        setup.scheme.check_sampling(None)
-        if setup.scheme.model.delays.estimated.any():
-            raise AemfError(
-                "A block has a fixed number of states, and filters for a delay that is a fault do "
-                "not. Leave the delay out of faults, or use stream()."
-            )
-        self._scheme = setup.scheme
-        #: The last follower. Only its filters are used again, if the state names the same point.
-        self._follower = Follower(setup, looks_wanted=False, fold=False)
-        self._first_state = self._follower.packed()
-        self._last: _BlockStep | None = None
-        if len(self._first_state) > MAX_BLOCK_STATES:
-            raise AemfError(
-                f"The block would have {len(self._first_state):,} states, past the limit of "
-                f"{MAX_BLOCK_STATES:,}. Use a shorter window, or stream()."
-            )
-
-    def system(self, name: str | None) -> control.NonlinearIOSystem:
-        """The block, with the signals' labels."""
-        ports = self._scheme.ports
-        # `control.interconnect` joins equal labels, and would feed an estimate into the plant.
-        signals = signal_names(ports.outputs + ports.inputs + ports.disturbances)
-        wanted = [*ports.faults, *(f"{fault}_stderr" for fault in ports.faults), "valid"]
-        labels = [
-            f"{label}_estimate" if label in signals else label for label in signal_names(wanted)
-        ]
-        return control.NonlinearIOSystem(
-            self.advance,
-            self.output,
-            inputs=signal_names(ports.outputs + ports.inputs),
-            outputs=signal_names([*signals, *labels])[len(signals) :],
-            states=len(self._first_state),
-            dt=self._scheme.dt,
-            name=name,
-        )
-
-    def advance(self, time: float, state: Array, signals: Array, params: object) -> Array:
-        """The next state."""
-        return self._step(state, signals).next_state.copy()
-
-    def output(self, time: float, state: Array, signals: Array, params: object) -> Array:
-        """Faults, standard errors and validity; 0 if undetermined, since NaN breaks loops."""
-        return self._step(state, signals).outputs.copy()
-
-    def _step(self, state: Array, signals: Array) -> _BlockStep:
-        """python-control asks for each sample repeatedly, so the last answer is kept."""
-        state, signals, last = np.ravel(state), np.ravel(signals), self._last
-        asked = np.concatenate([state, signals])
-        if last is None or not np.array_equal(last.state_and_signals, asked):
-            if not np.isfinite(signals).all():
-                raise AemfError(f"The block's inputs hold a non-finite value: {signals}.")
-            self._follower = self._follower.unpacked(state if state.any() else self._first_state)
-            faults, stderr, valid, _ = self._follower.take(np.r_[signals, 1.0])
-            outputs = np.nan_to_num(np.r_[faults, stderr, valid])
-            self._last = last = _BlockStep(asked, self._follower.packed(), outputs)
-        return last

@@ -1,7 +1,7 @@
 """The result of following faults through a record."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,16 +13,15 @@ from aemf.base.types import Array, Faults, Panels, PerSignal, TimeSignals
 from aemf.baseline.spread import normal_half_width, p_value_of_any
 from aemf.data.outliers import summary
 from aemf.data.record import Record
-from aemf.likelihood.run import Run
+from aemf.likelihood.run import Run, Samples
 from aemf.models.identifiability import explanation
 from aemf.models.simulation import Schedule
-from aemf.monitor.alarms import Alarm
-from aemf.monitor.looks import Windows
+from aemf.monitor.alarms import Alarm, AlarmLog, Windows
+from aemf.monitor.regression import Linearisation, MovingRegression, OneWindow, Window
 from aemf.monitor.relinearise import linearised_at
-from aemf.monitor.screening import Screened, screened
+from aemf.monitor.screening import SampleScreen, Stretch, on_blindness
 from aemf.monitor.setup import Setup
-from aemf.monitor.solver import OneWindow, Report, report, windows_to_test
-from aemf.monitor.sweep import HorizonSweep, SolvedWindows, Sweep
+from aemf.monitor.sizing import Sizes, sizer_of
 from aemf.plots import estimates as plots
 
 if TYPE_CHECKING:
@@ -31,6 +30,14 @@ if TYPE_CHECKING:
 
 #: An error of linearisation of this many standard errors is worth a note.
 _NOTABLE_ERROR = 3
+
+
+class _Stage(NamedTuple):
+    """The samples that one point of linearisation serves. Its filters are too large to keep."""
+
+    samples: range
+    point: Array
+    centre: Array
 
 
 class Track(Tabular):
@@ -51,6 +58,10 @@ class Track(Tabular):
     offsets : dict of signal label to ndarray, shape (time,)
     outliers : tuple of Outlier
         The readings that were left out.
+    blind : list of (start, stop)
+        When no fault could have been seen, because the readings were lost, stuck or absurd. `stop`
+        is None if that lasts to the end. A wait of up to 16 samples is not listed, nor one of up
+        to four times a slow sensor's usual wait.
     iterates : ndarray, shape (faults, relinearisations + 1)
         The points of linearisation, from zero.
     iterate_times : ndarray, shape (relinearisations + 1,)
@@ -63,27 +74,35 @@ class Track(Tabular):
                 f"The record has {len(run)} samples, fewer than the window of "
                 f"{setup.memory.length}. Use a shorter window or a longer record, or call estimate."
             )
-        scheme, found = setup.scheme, Screened(run, (), {})
-        if setup.skip_outliers:
-            found = screened(scheme, run, setup.memory.length)
-        run, self.outliers = found.run, found.outliers
-        self._setup, self._run = setup, run
-        self._sweep = sweep = (
-            HorizonSweep(setup, run) if setup.nonlinear else Sweep(setup, run, relinearize_every)
-        )
+        scheme, self._setup, self._run = setup.scheme, setup, run
+        self._automatic = relinearize_every is None and scheme.optimal
         self.names = scheme.ports.faults
         self.faults, self.stderr = self._blank(len(self.names)), self._blank(len(self.names))
         self._offsets, self._statistic = self._blank(len(scheme.problem.offsets)), self._blank()
         self._own_variances = None if setup.spread is None else self._blank(len(self.names))
         self.valid, self.coloured = np.zeros((2, len(run)), bool)
-        self._ends_beyond_first_order = False
-        with np.errstate(all="ignore"):  # what is not determined is NaN
-            looks = [self._store(solved) for solved in sweep]
-        self._windows = Windows(*map(np.concatenate, zip(*looks)))
-        self._wait_as_a_stream_does(found.handed_on)
+        self._ends_beyond_first_order, self._stages = False, list[_Stage]()
+        self._richness = np.zeros(len(run)) if setup.nonlinear else None
+        screen, checked, done = self._screen(), list[Windows](), 0
+        sizer = sizer_of(setup, relinearize_every=relinearize_every, analog=run.analog)
+        for piece in screen.through(run):
+            for sizes in sizer.take(piece):
+                self._store(sizes, done)
+                checked.append(Windows.of([sizes]))
+                done = sizes.samples.stop
+        self._leave_blank(slice(done, None))
+        self._windows = Windows.joined(checked) if checked else None
+        self.outliers, self.blind, self._silences = (
+            screen.outliers,
+            screen.blind(),
+            screen.silences(),
+        )
         self.offsets = dict(zip(scheme.problem.offsets, self._offsets))
-        moves = [stage for stage in sweep.stages[:1] if stage.centre.any()]
-        moves += sweep.stages[1:]
+        moves, last = [], 0 * scheme.parameters.domain.scales
+        for stage in self._stages:
+            if not np.array_equal(stage.centre, last):
+                moves.append(stage)
+            last = stage.centre
         points = [scheme.origin, *(stage.point for stage in moves)]
         self.iterates = np.array(points).T[len(self.offsets) :]
         self.iterate_times = np.array([0, *(stage.samples.start for stage in moves)]) * scheme.dt
@@ -109,7 +128,25 @@ class Track(Tabular):
 
         It is computed on first use.
         """
-        return self._sweep.richness()
+        if self._richness is not None:
+            return self._richness
+        setup, richness = self._setup, np.zeros(len(self._run))
+        samples, faults = self._screened(), slice(len(self.offsets), -1)
+        for ends, point, centre in self._stages:
+            filters = setup.linear.filters(point, analog=self._run.analog)
+            done = ends.start + 1 - setup.memory.length
+            regression = MovingRegression(Linearisation(setup, filters, centre), done)
+            regression.begin(samples.part(done, ends.start + 1))
+            gramians, done = regression.gramian[..., None], ends.start
+            while True:
+                least = np.linalg.eigvalsh(gramians[faults, faults].T)[:, 0]
+                richness[done : done + len(least)] = np.sqrt(np.maximum(least, 0))
+                done += len(least)
+                if done == ends.stop:
+                    break
+                stop = min(done + regression.room, ends.stop)
+                gramians = regression.gramians(samples.part(done, stop))
+        return richness
 
     @cached_property
     def p_value(self) -> Array:
@@ -130,22 +167,27 @@ class Track(Tabular):
         return self.faults[checks.positions([name], self.names, "track[...]")[0]]
 
     def alarms(
-        self, false_alarm_rate: float = 1e-4, tolerance: PerSignal | None = None
+        self,
+        false_alarm_rate: float = 1e-4,
+        tolerance: PerSignal | None = None,
+        *,
+        false_alarm_every: float | None = None,
     ) -> list[Alarm]:
         """The episodes in which the plant differed from its model, or from its baseline.
 
         Parameters
         ----------
         false_alarm_rate : float
-            The chance that one window of a healthy plant, or any shorter span that ends with it,
-            exceeds its threshold.
+            The chance that a healthy plant raises an alarm within the time of one window.
         tolerance : float, or one per fault, or some by name, optional
             The change that does not matter.
+        false_alarm_every : float, optional
+            The mean time between false alarms, in seconds. It overrules `false_alarm_rate`.
 
         Returns
         -------
         list of Alarm
-            In the order of time; empty if there was none.
+            In the order of time; empty if there was none. Look at `blind` too.
 
         Examples
         --------
@@ -154,13 +196,12 @@ class Track(Tabular):
         >>> estimator.track(estimator.simulate(power, rng=0)).alarms()
         []
         """
-        tests, log = self._setup.look_tests(false_alarm_rate, tolerance), self._setup.alarm_log()
-        done = 0
-        with np.errstate(all="ignore"):  # what is not determined is NaN
-            for looks, spans in self._sweep.spans():
-                windows = Windows(*(array[done : done + len(looks)] for array in self._windows))
-                log.extend(np.array(looks) * self._setup.scheme.dt, tests(windows, spans))
-                done += len(looks)
+        log = AlarmLog(self._setup, false_alarm_rate, false_alarm_every, tolerance)
+        run = self._run
+        if run.analog:  # the tests take the samples as they were logged
+            run = Run.matched(run.record, log.detector.residuals.scheme)
+        switches = [x for piece in self._screen().through(run) for x in log.detector.take(piece)]
+        log.extend(switches, self._windows)
         return log.alarms
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -180,12 +221,14 @@ class Track(Tabular):
         confidence: float = 0.95,
         false_alarm_rate: float | None = None,
         tolerance: PerSignal | None = None,
+        false_alarm_every: float | None = None,
         ax: Panels | None = None,
     ) -> Panels:
         """Draw each fault with its confidence band. Gives the axes.
 
-        `truth` takes any form that `DAESystem.simulate` takes for faults. With `false_alarm_rate`,
-        alarms beyond `tolerance` are marked. `ax` is one axes for all faults, or one for each.
+        `truth` takes any form that `DAESystem.simulate` takes for faults. Blind stretches are grey.
+        With `false_alarm_every` or `false_alarm_rate`, alarms beyond `tolerance` are marked.
+        `ax` is one axes for all faults, or one for each.
         """
         width = normal_half_width(confidence)
         true_faults = None
@@ -195,7 +238,11 @@ class Track(Tabular):
             true_faults = schedule.at(samples, np.zeros(1), self._setup.scheme.dt, linear=False)[
                 :, 0
             ].T
-        alarms = [] if false_alarm_rate is None else self.alarms(false_alarm_rate, tolerance)
+        alarms = []
+        if false_alarm_every is not None:
+            alarms = self.alarms(tolerance=tolerance, false_alarm_every=false_alarm_every)
+        elif false_alarm_rate is not None:
+            alarms = self.alarms(false_alarm_rate, tolerance)
         return plots.bands(
             self.time,
             self.names,
@@ -204,6 +251,7 @@ class Track(Tabular):
             confidence=confidence,
             truth=true_faults,
             alarms=alarms,
+            blind=self.blind,
             ax=ax,
         )
 
@@ -217,16 +265,42 @@ class Track(Tabular):
         last = self.faults[:, self.valid][:, -1:]
         return plots.convergence(np.hstack([self.iterates, last]), truth, ax)
 
-    def _blank(self, *rows: int) -> Array:
-        array = np.empty((*rows, len(self._run)))
-        array[..., : self._setup.memory.length] = np.nan  # the rest is written once, later
-        return array
+    def _screen(self) -> SampleScreen:
+        setup = self._setup
+        return SampleScreen(setup.scheme, setup.memory.length, watching=setup.skip_outliers)
 
-    def _store(self, solved: SolvedWindows) -> Windows:
-        """Write some windows into the arrays. Gives those that end at a look."""
-        setup, solutions = self._setup, solved.solutions
+    def _screened(self) -> Samples:
+        """All the samples as the windows had them. Gaps are zero."""
+        signals, length = len(self._run.logged), len(self._run)
+        z, missing, done = np.zeros((signals + 1, length)), np.zeros((signals, length), bool), 0
+        for piece in self._screen().through(self._run):
+            if not isinstance(piece, int):
+                there = slice(done, done + piece.length)
+                z[:, there], missing[:, there] = piece.z, piece.flags()
+            done += piece if isinstance(piece, int) else piece.length
+        return Samples(z, missing)
+
+    def _blank(self, *rows: int) -> Array:
+        """Each entry is written once, later."""
+        return np.empty((*rows, len(self._run)))
+
+    def _leave_blank(self, times: slice) -> None:
+        for array in (
+            self.faults,
+            self.stderr,
+            self._offsets,
+            self._statistic,
+            self._own_variances,
+        ):
+            if array is not None:
+                array[..., times] = np.nan
+
+    def _store(self, solved: Sizes, done: int) -> None:
+        """Write some windows into the arrays, which are written up to the sample `done`."""
+        setup, solutions, found = self._setup, solved.solutions, solved.report
         times, offsets = slice(solved.samples.start, solved.samples.stop), len(self._offsets)
-        found = report(setup, solved.samples, solutions, solved.error)
+        if done < times.start:
+            self._leave_blank(slice(done, times.start))
         self.faults[:, times] = found.faults
         np.sqrt(setup.with_spread(found.own_variances.T).T, out=self.stderr[:, times])
         if self._own_variances is not None:
@@ -241,18 +315,15 @@ class Track(Tabular):
         if widened.any():
             self.coloured[times] = widened & solutions.determined.any(0)
         self._ends_beyond_first_order = solved.error is not None and bool(solved.error[:, -1].any())
-        at_looks = Report(*(array[..., solved.looks] for array in found))
-        error = None if solved.error is None else solved.error[:, solved.looks]
-        windows = windows_to_test(solutions.at(solved.looks), at_looks, error)
-        return Windows(*map(np.array, windows))  # copies, which let the chunk go
-
-    def _wait_as_a_stream_does(self, handed_on: dict[int, int]) -> None:
-        """While a reading is in doubt, the estimate from before it stands."""
-        waiting, shown = list(handed_on), np.maximum(list(handed_on.values()), 0).astype(int)
-        arrays = self.faults, self.stderr, self._offsets, self._statistic, self._own_variances
-        for array in (*arrays, self.valid, self.coloured):
-            if array is not None:
-                array[..., waiting] = array[..., shown]
+        stages, samples = self._stages, solved.samples
+        if stages and done == times.start and np.array_equal(stages[-1].centre, solved.centre):
+            samples = range(stages.pop().samples.start, samples.stop)
+        if not setup.nonlinear or solutions.determined.all():
+            stages.append(_Stage(samples, solved.point, solved.centre))
+        if self._richness is not None and solved.gramian is not None:
+            faults = setup.scheme.parameters.faults
+            least = np.linalg.eigvalsh(solved.gramian[faults, faults])[0]
+            self._richness[times] = np.sqrt(max(least, 0))
 
     def _needs_relinearising(self, sample: int) -> bool:
         """Whether one more Gauss–Newton step would move this window's faults notably."""
@@ -263,7 +334,9 @@ class Track(Tabular):
             there = linearised_at(self._setup, values, sample, analog=self._run.analog)
         except AemfError:
             return True  # the model has no sound filter there
-        step = OneWindow.ending_at(sample, there, self._run.samples).values - values
+        first = sample + 1 - self._setup.memory.length
+        window = Window(self._screened().part(first, sample + 1), first)
+        step = OneWindow.of(there, window).values - values
         return bool(
             (np.abs(step[len(self.offsets) :]) > _NOTABLE_ERROR * self.stderr[:, sample]).any()
         )
@@ -280,12 +353,12 @@ class Track(Tabular):
             notes.append("The residual is coloured, not white; the standard errors allow for it.")
         if self._ends_beyond_first_order:
             notes.append("The standard errors include the error of the linearisation.")
-        if not self._sweep.automatic and self._needs_relinearising(last):
+        if not self._automatic and self._needs_relinearising(last):
             notes.append(
                 "These faults are too large for a first-order estimate: it is off by more than its "
                 "standard errors. Relinearise more often with relinearize_every, or use estimate."
             )
-        return notes + summary(self.outliers)
+        return notes + summary(self.outliers) + on_blindness(self.blind, self._silences)
 
     def _table(self) -> Table:
         last = last_determined(self)
@@ -307,3 +380,8 @@ def last_determined(track: Track) -> int | None:
     """The last sample whose window determines any fault, if there is one."""
     samples = np.flatnonzero(track.determined.any(0))
     return int(samples[-1]) if len(samples) else None
+
+
+def silences_in(track: Track) -> dict[str, list[Stretch]]:
+    """For each output, when it gave no reading that counts."""
+    return track._silences

@@ -19,7 +19,7 @@ from aemf.generators.filters import Filters
 from aemf.likelihood.linearization import HOPELESS, MOST_NOISE_RATIO, RESOLUTION, is_noiseless
 from aemf.models.identifiability import lost_faults
 from aemf.monitor.setup import Setup
-from aemf.monitor.spans import without_offsets
+from aemf.monitor.window_spread import without_offsets
 
 #: A float for one window, or an array with an entry for each.
 PerWindow: TypeAlias = Any

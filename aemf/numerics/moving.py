@@ -16,38 +16,66 @@ class WindowSums:
 
     Each is the tail of one block of `window` samples plus the head of the next. Nothing is ever
     subtracted, so there is no drift, and a huge sample leaves no trace once it is out.
+
+    Attributes
+    ----------
+    filled : the samples of the present block so far
+    head : their sum
+    slots : their values; and from `filled` on, the tails of the last block
     """
 
-    def __init__(self, window: int) -> None:
-        self.window = window
-        self._tails: Array | float = 0.0
+    def __init__(self, rows: int, window: int) -> None:
+        self.filled, self.head, self.slots = 0, np.zeros(rows), np.zeros((window, rows))
 
     def __call__(self, values: Array) -> Array:
-        """The sums, written over `values`. Every call but the last must hold whole windows."""
-        rows, length = values.shape
-        if length % self.window:
-            values = np.pad(values, ((0, 0), (0, -length % self.window)))
-        sums = values.reshape(rows, -1, self.window)
-        tails = np.cumsum(sums[:, :, :0:-1], 2)[:, :, ::-1]
-        np.cumsum(sums, 2, out=sums)
-        sums[:, 0, :-1] += self._tails
-        sums[:, 1:, :-1] += tails[:, :-1]
-        self._tails = tails[:, -1].copy()
-        return sums.reshape(rows, -1)[:, :length]
+        """The sums, written over `values`. These must begin a block, or end within the present."""
+        window = len(self.slots)
+        whole = 0 if self.filled else values.shape[1] // window * window
+        if whole:
+            sums = values[:, :whole].reshape(len(values), -1, window)
+            tails = np.cumsum(sums[:, :, :0:-1], 2)[:, :, ::-1]
+            np.cumsum(sums, 2, out=sums)
+            sums[:, 0] += self.slots.T
+            sums[:, 1:, :-1] += tails[:, :-1]
+            self.slots[:-1] = tails[:, -1].T
+        rest = values[:, whole:].T
+        if len(rest):
+            slots = self.slots[self.filled : self.filled + len(rest)]
+            heads = self.head + np.cumsum(rest, 0)
+            rest[:], slots[:], self.head = heads + slots, rest.copy(), heads[-1]
+            self._count(len(rest))
+        return values
+
+    def add(self, value: Array) -> Array:
+        """The sums after one more sample."""
+        slot = self.slots[self.filled]
+        self.head += value
+        sums, slot[:] = self.head + slot, value
+        self._count(1)
+        return sums
+
+    def _count(self, samples: int) -> None:
+        self.filled += samples
+        if self.filled == len(self.slots):
+            self.slots[:-1] = np.cumsum(self.slots[:0:-1], 0)[::-1]
+            self.slots[-1], self.head, self.filled = 0, np.zeros(len(self.head)), 0
 
 
 class FadingSums:
-    """``s[k] = factor s[k − 1] + x[k]``, carried over from call to call."""
+    """``s[k] = factor s[k − 1] + x[k]``. It is used as `WindowSums` is, and `head` is s."""
 
-    def __init__(self, factor: float) -> None:
+    def __init__(self, rows: int, factor: float) -> None:
         self.factor = factor
-        self._last: Array | float = 0.0
+        self.filled, self.head, self.slots = 0, np.zeros(rows), np.zeros((0, rows))
 
     def __call__(self, values: Array) -> Array:
-        start = np.zeros((len(values), 1)) + self.factor * self._last
-        sums = lfilter([1], [1, -self.factor], values, zi=start)[0]
-        self._last = sums[:, -1:].copy()
+        sums = lfilter([1], [1, -self.factor], values, zi=self.factor * self.head[:, None])[0]
+        self.head = sums[:, -1].copy()
         return sums
+
+    def add(self, value: Array) -> Array:
+        self.head = self.factor * self.head + value
+        return self.head
 
 
 def products(columns: Array, out: Array) -> None:

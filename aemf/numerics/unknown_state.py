@@ -24,6 +24,8 @@ _REGULARISATION = 1e-14
 STATE_SIGNIFICANCE = 1e-4
 #: The prior's size beside the noise: large enough to be diffuse, small enough for rounding.
 _DIFFUSE = 1e4
+#: A residual is used up if its error is this many times the noise.
+_USED_UP = 100.0
 #: The state is known once its error weighs a tenth of one noisy sample, over all time to come.
 _KNOWN = 0.35
 #: Rows of one Kalman update, at least: fewer would leave the time to Python.
@@ -134,8 +136,10 @@ class Transient:
         """Whether there is anything left to learn."""
         return bool(self.factor.any())
 
-    def remove(self, columns: Array, missing: Array | None = None) -> None:
+    def remove(self, columns: Array, missing: Array | None = None) -> Array:
         """Whiten up to `block` samples, in place, by one update of the array algorithm.
+
+        Gives which residuals ``(channels, time)`` went to finding the state or a lost value.
 
         With O the free response, P the covariance, and V and W the effects of the lost inputs on
         outputs and state, a QR factorisation makes the left side lower triangular::
@@ -164,6 +168,7 @@ class Transient:
         self.mean = power @ self.mean + lower[rows:, :rows] @ white
         self.factor = lower[rows:, rows:]
         columns[:] = white.reshape(columns.shape[::-1]).T
+        return np.asarray(lower.diagonal()[:rows] > _USED_UP).reshape(length, -1).T
 
     def stop_if_known(self) -> None:
         """Stop learning if the state is now known."""

@@ -83,6 +83,7 @@ def bands(
     confidence: float,
     truth: Array | None,
     alarms: Sequence[DrawnAlarm],
+    blind: Sequence[tuple[float, float | None]],
     ax: Panels | None,
 ) -> Panels:
     """Faults over time, each on its own axes or all on one."""
@@ -107,6 +108,9 @@ def bands(
         )
         style.in_percent(panel.yaxis, names if together else [name])
     for i, panel in enumerate(panels):
+        for k, (start, stop) in enumerate(blind):
+            stop, label = time[-1] if stop is None else stop, None if k else "blind"
+            panel.axvspan(start, stop, color="0.5", alpha=0.3, lw=0, label=label)
         for k, (onset, end, named) in enumerate((a.onset, a.end, a.faults) for a in alarms):
             red = style.colour(1)
             panel.axvline(onset, color=red, linewidth=1, label=None if k else "alarm")

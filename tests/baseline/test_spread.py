@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from aemf.baseline.spread import Spread, p_value_of_any
-from aemf.monitor.spans import learn_window_spreads
+from aemf.monitor.window_spread import learn_window_spreads
 from tests.support.marks import slow
 
 

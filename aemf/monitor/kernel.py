@@ -1,0 +1,295 @@
+"""Has anything changed? One pure step over a plain state, for one look or for many.
+
+It takes the *rows* of the healthy plant's regression, ``(samples, channels, columns)``. The columns
+are a constant for each channel, the regressors of the offsets and of the faults, and the residual.
+A channel's row is zero where its reading was lost. No estimate of a fault's size is involved.
+
+Time passes in *epochs*. Within one, nothing changes but the sums of `cusum.py`. At its end, a quiet
+monitor learns from it, and one with an alarm up asks whether that may clear.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.types import Array
+from aemf.monitor.cusum import Bank, accumulated
+from aemf.monitor.usual import Prior, Usual
+
+#: A residual counts up to this many standard deviations, so no lone one raises an alarm.
+_CLIP = 5.0
+#: In the test for a gross change, it counts up to this many, as far as the one before agrees.
+_GROSS = 100.0
+#: The standard errors of a run's own unknowns by which its residual is in doubt.
+_DOUBT = 1.0
+#: An epoch is this share of the time since the start, or since an alarm rose; and so many samples
+#: at least and at most.
+_EPOCH_SHARE, _SHORTEST_EPOCH, _LONGEST_EPOCH = 0.25, 16, 1024
+#: The same while an alarm is up.
+_REVIEW_SHARE, _LONGEST_REVIEW = 0.125, 256
+#: A peak is beyond chance if it is this much over the level that white noise passes once.
+_BY_CHANCE = 2.0
+#: An alarm clears when the tests that hold it have fallen by so many thresholds, and no sum is over
+#: this share of its own.
+_FALL_TO_CLEAR, _ORDINARY = 2.0, 0.5
+
+
+class Coefficients(NamedTuple):
+    """All that stays the same."""
+
+    bank: Bank
+    prior: Prior
+    #: The places of the columns along which the bank tests.
+    tested: Array
+    #: For white noise; and what a healthy run may add to each column's weight without it mattering.
+    thresholds: Array
+    tolerances: Array | None
+    #: The samples from which the noise must be learnt before anything is tested.
+    warm_up: int
+    #: Each test's highest peak in a baseline's runs, and their samples.
+    healthy_peaks: Array
+    healthy_samples: int
+    #: For each channel, the autoregression that whitens those runs' residuals.
+    whitening: Array | None
+
+
+class KernelState(NamedTuple):
+    samples: int
+    epoch_end: int
+    usual: Usual
+    #: The rows of this epoch, unless an alarm is up.
+    epoch: tuple[Array, ...]
+    #: Each direction's ``Σ e²``, and the samples in it.
+    energies: Array
+    energy_count: float
+    #: Of each test: its sum, the highest that has been, and what it has added up under an alarm.
+    sums: Array
+    highest: Array
+    totals: Array
+    #: The highest from which each has come back, and the samples in which that was.
+    peaks: Array
+    quiet_samples: int
+    thresholds: Array
+    #: Each channel's last residual.
+    last: Array
+    #: Each channel's last rows that were read, for the whitening.
+    recent: tuple[Array, ...]
+    #: The sample at which the alarm rose, if one is up; and the tests that hold it.
+    onset: int | None = None
+    holders: tuple[int, ...] = ()
+    #: The test of a fault that last passed its threshold furthest.
+    leader: int | None = None
+
+
+class Switch(NamedTuple):
+    """An alarm rises or clears at this sample."""
+
+    sample: int
+    is_up: bool
+
+
+def initial_state(coefficients: Coefficients) -> KernelState:
+    bank, none = coefficients.bank, np.zeros(len(coefficients.bank))
+    state = KernelState(
+        samples=0,
+        epoch_end=_whole_looks(coefficients.warm_up or _SHORTEST_EPOCH, bank),
+        usual=Usual.at_first(coefficients.prior, bank.channels),
+        epoch=(),
+        energies=np.zeros(bank.directions),
+        energy_count=0.0,
+        sums=none,
+        highest=none,
+        totals=none,
+        peaks=coefficients.healthy_peaks,
+        quiet_samples=coefficients.healthy_samples,
+        thresholds=none + np.inf,
+        last=np.zeros(bank.channels),
+        recent=(np.zeros((0, len(coefficients.prior.stds) + 1)),) * bank.channels,
+    )
+    return state if coefficients.warm_up else _with_thresholds(coefficients, state)
+
+
+def step(
+    coefficients: Coefficients, state: KernelState, rows: Array
+) -> tuple[KernelState, list[Switch]]:
+    """Take the rows of a whole number of looks. How they are split into calls does not matter."""
+    first, switches = state.samples, []
+    if coefficients.whitening is not None:
+        rows, recent = _whitened(coefficients.whitening, state.recent, rows)
+        state = state._replace(recent=recent)
+    while state.samples < first + len(rows):
+        was_up = state.onset is not None
+        state = _tested(coefficients, state, rows[state.samples - first : state.epoch_end - first])
+        if state.samples == state.epoch_end:
+            state = _reviewed(coefficients, state) if was_up else _learnt(coefficients, state)
+        if was_up != (state.onset is not None):
+            switches.append(Switch(state.samples - 1, not was_up))
+    return state, switches
+
+
+def peaks_of(state: KernelState) -> Array:
+    """The highest sums of a run that was healthy to its end."""
+    return np.maximum(state.peaks, state.highest)
+
+
+def _whitened(
+    whitening: Array, recent: tuple[Array, ...], rows: Array
+) -> tuple[Array, tuple[Array, ...]]:
+    """A model's error is slow, and would pass for a change, or hide one. The constants stay.
+
+    The first rows of all have no past, and count as lost.
+    """
+    taps, white, kept = whitening.shape[1], np.zeros(rows.shape), []
+    for j, polynomial in enumerate(whitening):
+        (read,) = np.nonzero(rows[:, j, j])
+        known = np.concatenate([recent[j], rows[read, j]])
+        if len(known) >= taps:
+            read = read[len(read) - len(known) + taps - 1 :]
+            lagged = (known[taps - 1 - lag : len(known) - lag] for lag in range(taps))
+            white[read, j] = sum(map(np.multiply, polynomial, lagged))
+            white[read, j, j] = 1
+        kept.append(known[max(len(known) - taps + 1, 0) :])
+    return white, tuple(kept)
+
+
+def _tested(coefficients: Coefficients, state: KernelState, rows: Array) -> KernelState:
+    """Up to the end of the rows, or to the look at which an alarm rises."""
+    hop = coefficients.bank.hop
+    increments, energies, residuals = _increments(coefficients, state, rows)
+    sums = accumulated(state.sums, increments)
+    highest = sums.max(0)
+    if state.onset is None and (highest > state.thresholds).any():
+        look = int((sums > state.thresholds).any(1).argmax())
+        samples = state.samples + (look + 1) * hop
+        risen = state._replace(
+            samples=samples,
+            epoch=(),
+            energies=energies[look],
+            energy_count=state.energy_count + samples - state.samples,
+            highest=sums[look],
+            last=residuals[samples - state.samples - 1],
+            onset=samples,
+        )
+        return _reviewed(coefficients, risen)
+    return state._replace(
+        samples=state.samples + len(rows),
+        epoch=(*state.epoch, rows) if state.onset is None else (),
+        energies=energies[-1],
+        energy_count=state.energy_count + len(rows),
+        sums=sums[-1],
+        last=residuals[-1],
+        highest=np.maximum(state.highest, highest),
+        totals=state.totals if state.onset is None else state.totals + increments.sum(0),
+    )
+
+
+def _increments(
+    coefficients: Coefficients, state: KernelState, rows: Array
+) -> tuple[Array, Array, Array]:
+    """Of each test at each look; each direction's energy so far; and the residuals."""
+    bank, usual = coefficients.bank, state.usual
+    looks = len(rows) // bank.hop
+    rows = rows.reshape(looks, bank.hop, *rows.shape[1:])
+    regressors = rows[..., coefficients.tested]
+    residuals = rows @ usual.combination * usual.weights
+    plain_energies = np.einsum("ktci,ktci->kci", regressors, regressors)
+    energies = usual.weights**2 @ plain_energies
+    so_far = state.energies + np.cumsum(energies, 0)
+    mean_energies = so_far / (state.energy_count + bank.hop * np.arange(1, looks + 1))[:, None]
+
+    doubts: Array | float = 0.0
+    beyond, limit = residuals, _CLIP
+    if usual.error_root.size or coefficients.tolerances is not None:
+        band = _band(coefficients, usual, rows, mean_energies)
+        beyond, limit = residuals - np.clip(residuals, -band, band), _CLIP + band
+        doubts = np.einsum("ktci,ktc->ki", np.abs(regressors), band * usual.weights)
+    clipped = np.minimum(np.maximum(residuals, -limit), limit)
+    scores = np.einsum("ktci,ktc->ki", regressors, clipped * usual.weights)
+
+    now = beyond.reshape(-1, bank.channels)
+    before = np.concatenate([state.last[None], now[:-1]])
+    squares = np.empty((len(now), 2, bank.channels))
+    np.minimum(now * now, _CLIP**2, out=squares[:, 1])
+    np.multiply(np.minimum(now * now, before * before), now * before > 0, out=squares[:, 0])
+    sizes = np.minimum(squares, _GROSS**2).reshape(looks, bank.hop, -1).sum(1)
+    counts = plain_energies.diagonal(axis1=1, axis2=2) / usual.colours**2
+    increments = bank.increments(scores, doubts, energies, mean_energies, sizes, counts)
+    return increments, so_far, now
+
+
+def _band(coefficients: Coefficients, usual: Usual, rows: Array, mean_energies: Array) -> Array:
+    """How large each residual of a healthy run may be beyond its noise.
+
+    First order can get the shape of a tolerated effect wrong, so its usual size counts too.
+    """
+    errors = rows @ usual.error_root
+    band = _DOUBT * np.sqrt(np.einsum("ktci,ktci->ktc", errors, errors)) * usual.weights
+    if coefficients.tolerances is not None:
+        effects = np.abs(rows[..., coefficients.tested]) * usual.weights[:, None]
+        band += np.maximum(effects, np.sqrt(mean_energies)[:, None, None]) @ coefficients.tolerances
+    return np.asarray(band)
+
+
+def _learnt(coefficients: Coefficients, state: KernelState) -> KernelState:
+    rows, bank = np.concatenate(state.epoch), coefficients.bank
+    usual = state.usual.after(coefficients.prior, rows)
+    length = np.clip(_EPOCH_SHARE * state.samples, _SHORTEST_EPOCH, _LONGEST_EPOCH)
+    fading = np.exp(-len(rows) / coefficients.prior.memory)
+    in_new_noise = np.mean((usual.weights / state.usual.weights) ** 2)
+    state = state._replace(
+        epoch_end=state.samples + _whole_looks(length, bank),
+        usual=usual,
+        epoch=(),
+        energies=fading * in_new_noise * state.energies,
+        energy_count=fading * state.energy_count,
+    )
+    if state.samples - len(rows) < coefficients.warm_up:  # the sums were made for other noise
+        return _with_thresholds(coefficients, _restarted(state))
+    # A sum that is still rising has set no peak yet, so a small fault cannot raise its threshold.
+    peaks = np.maximum(state.peaks, state.highest - state.sums)
+    state = state._replace(peaks=peaks, quiet_samples=state.quiet_samples + len(rows))
+    return _with_thresholds(coefficients, state)
+
+
+def _with_thresholds(coefficients: Coefficients, state: KernelState) -> KernelState:
+    """A test whose peaks have been higher than in white noise gets a threshold higher by as much."""
+    by_chance = coefficients.bank.levels(state.quiet_samples) + _BY_CHANCE
+    return state._replace(
+        thresholds=coefficients.thresholds
+        * np.fmax(coefficients.bank.pooled(state.peaks / by_chance), 1)
+    )
+
+
+def _reviewed(coefficients: Coefficients, state: KernelState) -> KernelState:
+    """The sums start again whenever one has passed its threshold.
+
+    The highest of them holds the alarm. So does the highest of a fault, if that fault and its sign
+    led the time before too. It stands still while its fault is not excited: a rest clears nothing.
+    """
+    assert state.onset is not None
+    length = _REVIEW_SHARE * (state.samples - state.onset)
+    bank, passed = coefficients.bank, state.highest * (state.highest > state.thresholds)
+    if passed.any():
+        held_by_a_fault, leader = state.holders[1:], state.leader
+        if (passed * bank.of_faults).any():
+            leader = int(np.argmax(passed * bank.of_faults))
+            if bank.are_alike(leader, state.leader):
+                held_by_a_fault = (leader,)
+        holders = int(passed.argmax()), *held_by_a_fault
+        state = _restarted(state)._replace(holders=holders, leader=leader)
+    length = np.clip(length, _SHORTEST_EPOCH, _LONGEST_REVIEW)
+    state = state._replace(epoch_end=state.samples + _whole_looks(length, bank))
+    holders = list(state.holders)
+    have_fallen = (state.totals[holders] < -_FALL_TO_CLEAR * state.thresholds[holders]).all()
+    if have_fallen and (state.sums < _ORDINARY * state.thresholds).all():
+        return _restarted(state)._replace(onset=None, holders=(), leader=None)
+    return state
+
+
+def _restarted(state: KernelState) -> KernelState:
+    none = 0 * state.sums
+    return state._replace(sums=none, highest=none, totals=none)
+
+
+def _whole_looks(samples: float, bank: Bank) -> int:
+    return int(np.ceil(samples / bank.hop)) * bank.hop

@@ -1,0 +1,201 @@
+"""The healthy plant's residual and regressors, as the rows that `kernel.py` takes.
+
+The healthy model is never relinearised, so no fault can spoil them. Neither do they depend on the
+method or the window that sizes the faults.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.errors import AemfError
+from aemf.base.types import Array
+from aemf.fit.descent import Fit
+from aemf.fit.disturbances import with_likeliest_rates, with_usual_rates
+from aemf.generators.methods import optimal_scheme
+from aemf.generators.scheme import FilterScheme, Scheme
+from aemf.likelihood.choice import likelihood_of
+from aemf.likelihood.run import Run, Samples
+from aemf.monitor.filtering import RunningFilters
+from aemf.monitor.horizon import innovation_columns
+from aemf.monitor.screening import FIRST_SAMPLES, Piece
+
+#: A look comes each second, but after so many samples at most. A nonlinear plant's costs as much as
+#: a fit's step, and comes after so many at least.
+_LOOK_SECONDS, _MOST_HOP, _LEAST_NONLINEAR_HOP = 1.0, 20, 10
+#: The samples from which a nonlinear plant's state is found: so many, and so many for each state.
+_HORIZON, _HORIZON_PER_STATE = 256, 8
+#: Its disturbances' rates are fitted anew if new residuals have this many times the last variance.
+_OTHER_RATES = 3.0
+#: Stands for the residual of a model that has followed the readings, and now cannot.
+_LOST_TRACK = 1e3
+
+
+class RowBatch(NamedTuple):
+    rows: Array
+    #: The sample of the first, and that before which none of them was known.
+    first: int
+    known: int
+
+
+class HealthyResiduals(ABC):
+    """Gathers samples into whole looks. The first rows wait until they show the plant's state.
+
+    Attributes
+    ----------
+    hop : the samples of a look
+    samples : those that have become rows, or were skipped
+    """
+
+    channels: int
+    first_values: Array  # ``[y; u]``, where the rows last began
+
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme, self.samples, self.hop = scheme, 0, hop_of(scheme)
+        self._first_count = -(-max(FIRST_SAMPLES, 2 * scheme.model.order) // self.hop) * self.hop
+        self._none = Samples(np.zeros((scheme.sizes.y + scheme.sizes.u + 1, 0)), None)
+        self._waiting, self._has_begun = self._none, False
+
+    @property
+    def wanted(self) -> int:
+        """The samples that the next rows still need."""
+        return (self.hop if self._has_begun else self._first_count) - self._waiting.length
+
+    def take(self, piece: Piece) -> list[RowBatch]:
+        """Any rows that it completes. After a gap they begin anew."""
+        if isinstance(piece, int):
+            self.samples += self._waiting.length + piece
+            self._waiting, self._has_begun = self._none, False
+            return []
+        samples, found = self._waiting.followed_by(piece), []
+        if not self._has_begun and samples.length >= self._first_count:
+            self.first_values, count = samples.z[:-1, 0].copy(), self._first_count
+            rows = self._begin(samples.part(0, count))
+            found.append(RowBatch(rows, self.samples, self.samples + count - 1))
+            samples, self._has_begun, self.samples = samples.part(count), True, self.samples + count
+        whole = samples.length // self.hop * self.hop if self._has_begun else 0
+        if whole == samples.length:
+            self._waiting = self._none
+        else:
+            samples, self._waiting = samples.part(0, whole), samples.part(whole)
+        if whole:
+            found.append(RowBatch(self._advance(samples), self.samples, self.samples))
+            self.samples += whole
+        return found
+
+    @abstractmethod
+    def _begin(self, samples: Samples) -> Array: ...
+
+    @abstractmethod
+    def _advance(self, samples: Samples) -> Array: ...
+
+    def _rows(self, columns: Array, is_read: Array | None) -> Array:
+        """Put the constants before the columns."""
+        rows = np.empty((len(columns), self.channels, self.channels + columns.shape[2]))
+        rows[..., : self.channels], rows[..., self.channels :] = np.eye(self.channels), columns
+        if is_read is not None:
+            rows[~is_read] = 0
+        return rows
+
+
+class FilterResiduals(HealthyResiduals):
+    """Of a linear plant."""
+
+    def __init__(self, scheme: FilterScheme) -> None:
+        super().__init__(scheme)
+        self._filters = scheme.nominal()
+        self.channels = self._filters.channels
+
+    def _begin(self, samples: Samples) -> Array:
+        horizon = max(round(self.scheme.problem.memory), samples.length)
+        self._running = RunningFilters(self._filters, horizon, self.samples, stride=self.hop)
+        self._running.fit_initial_state(*samples)
+        return self._advance(samples)
+
+    def _advance(self, samples: Samples) -> Array:
+        if samples.length == self.hop and samples.missing is None:
+            flat = self._running.advance_quickly(samples.z.T.ravel())
+            if flat is not None:
+                return self._rows(flat.reshape(self.hop, self.channels, -1), None)
+        found = self._running.advance(*samples)
+        return self._rows(found.columns.T, ~found.used_up.T if found.used_up.any() else None)
+
+
+class HorizonResiduals(HealthyResiduals):
+    """Of a nonlinear plant: the innovations of the healthy model's trajectory through the last
+    samples. Only its offsets and its disturbances' rates are fitted."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        super().__init__(scheme)
+        self.channels, self._values = scheme.sizes.y, np.zeros(len(scheme.parameters))
+        self._horizon = max(_HORIZON, _HORIZON_PER_STATE * scheme.model.order)
+
+    def _begin(self, samples: Samples) -> Array:
+        self._recent, self._has_followed, self._next_rates = self._none, False, 0
+        self._last: Fit | None = None
+        return self._look(samples, self.samples)
+
+    def _advance(self, samples: Samples) -> Array:
+        starts = range(0, samples.length, self.hop)
+        looks = [self._look(samples.part(k, k + self.hop), self.samples + k) for k in starts]
+        return np.concatenate(looks)
+
+    def _look(self, new: Samples, first: int) -> Array:
+        recent = self._recent.followed_by(new)
+        self._recent = recent = recent.part(max(recent.length - self._horizon, 0))
+        run = Run.of_samples(self.scheme, recent, first + new.length - recent.length)
+        is_read = ~new.flags()[: self.channels].T
+        columns = np.zeros((*is_read.shape, len(self._values) + 1))
+        if not is_read.any():
+            return self._rows(columns, is_read)
+        with np.errstate(all="ignore"):  # a trajectory that is not found is seen to below
+            self._last = fit = self._healthy_fit(run, new.length)
+        if fit is None:
+            columns[..., -1] = _LOST_TRACK
+            return self._rows(columns, is_read & self._has_followed)
+        self._has_followed, offsets = True, self.scheme.parameters.offsets
+        columns = innovation_columns(fit.linearization)[-new.length :]
+        columns[..., -1] += columns[..., :-1] @ self._values
+        equations = fit.linearization.step_equations
+        self._values[offsets] += np.linalg.lstsq(equations[:, offsets], equations[:, -1], None)[0]
+        return self._rows(columns, np.isfinite(columns[..., -1]))
+
+    def _healthy_fit(self, run: Run, new: int) -> Fit | None:
+        fit, values = None, self._values.copy()
+        if self._last is not None:
+            (before,) = self._last.likelihood.runs
+            if before.bursts is not None:
+                bursts = np.r_[before.bursts[run.first - before.first :], np.ones(len(run))]
+                run = replace(run, bursts=bursts[: len(run)])
+            fit = self._last.moved(values, self._last.likelihood.with_runs([run]))
+        if fit is None:
+            try:
+                likelihood = with_usual_rates(likelihood_of(self.scheme, [run]))
+                found = likelihood.linearize(values)
+            except AemfError:
+                return None
+            fit, self._next_rates = (
+                Fit.starting_at(likelihood, found) if found.feasible else None,
+                0,
+            )
+        if fit is not None and self.scheme.fitted_drifts:
+            latest = innovation_columns(fit.linearization)[-new:, :, -1]
+            is_louder = np.nanmean(latest**2) > _OTHER_RATES * fit.linearization.noise_ratio
+            if is_louder or run.first + len(run) >= self._next_rates:
+                self._next_rates = run.first + len(run) + len(run) // 2
+                fit = fit.moved(values, with_likeliest_rates(fit)) or fit
+        return fit
+
+
+def hop_of(scheme: Scheme) -> int:
+    """The samples from one look to the next."""
+    least = _LEAST_NONLINEAR_HOP if scheme.nonlinear else 1
+    return int(np.clip(round(_LOOK_SECONDS / scheme.dt), least, _MOST_HOP))
+
+
+def healthy_residuals(scheme: Scheme) -> HealthyResiduals:
+    """The tests need a white residual, so the paper's filters do not serve."""
+    scheme = scheme if scheme.optimal else optimal_scheme(scheme.problem)
+    return FilterResiduals(scheme) if isinstance(scheme, FilterScheme) else HorizonResiduals(scheme)
