@@ -1,11 +1,12 @@
-"""``aemf track MODEL -``: follow standard input, and tell of each alarm as it happens."""
+"""``aemf track MODEL -``: follow standard input or a port, and tell of each event as it happens."""
 
 import argparse
 import io
 import itertools
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
+from functools import partial
 from typing import TextIO, cast
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
 from aemf.cli import output
-from aemf.cli.logs import STANDARD_INPUT, LogReader, standard_input
+from aemf.cli.logs import LogReader, live_input, name_of
 from aemf.cli.monitor import Findings, LastWindow, Monitor
 from aemf.cli.rig import Rig
 from aemf.data.live import LiveLog
@@ -23,9 +24,14 @@ from aemf.data.record import Record
 from aemf.fit.locate import Change
 from aemf.fit.operating_point import about
 from aemf.monitor.alarms import Alarm
+from aemf.monitor.screening import on_blindness
+from aemf.monitor.stream import silences_of
 
 #: Changes are dated at the end, if the stream had no more samples than this. Memory stays bounded.
 _MOST_KEPT = 200_000
+
+#: Its time, and what tells it.
+_Event = tuple[float, Callable[[], None]]
 
 
 def run(options: argparse.Namespace) -> int:
@@ -33,8 +39,9 @@ def run(options: argparse.Namespace) -> int:
     teller = _Teller(sys.stdout, as_json=options.json)
     with output.kept_out_of_json(options):
         rig = Rig(options)
-        source = _Pipe(rig.reader(), options)
-        watch = _LiveMonitor(rig, source, options.window, teller)
+        # Without a baseline, a whole window must show the sample time and the operating point.
+        source = _Pipe(rig.reader(), options, 2 if rig.baseline else options.window)
+        watch = _LiveMonitor(rig, source, options, teller)
         try:
             with output.warnings_into(rig.notes):
                 for block in source.blocks():
@@ -42,27 +49,28 @@ def run(options: argparse.Namespace) -> int:
         except (AemfError, KeyboardInterrupt):
             teller.finish(watch.findings())
             raise
+        watch.require_a_window_or_an_alarm()
         teller.finish(watch.findings())
     return 0
 
 
 class _Pipe:
-    """Standard input as blocks of ``(signals, samples)``. It waits for the first window."""
+    """Standard input as blocks of ``(signals, samples)``. It waits for `first_samples`."""
 
-    def __init__(self, reader: LogReader, options: argparse.Namespace) -> None:
-        self._reader = reader
-        piped = cast(io.BufferedReader, standard_input())
+    def __init__(self, reader: LogReader, options: argparse.Namespace, first_samples: int) -> None:
+        self._reader, self._name = reader, name_of(options.log)
+        piped = cast(io.BufferedReader, live_input(options.log))
         states_time = options.time is not None or options.dt is not None
         try:
             self.log = LiveLog(
                 piped,
                 reader.request._replace(needs_own_time=not states_time),
                 outputs=len(reader.outputs),
-                first_lines=options.window,
+                first_lines=first_samples,
                 dt=options.dt,
                 usual_dt=reader.usual_dt,
                 time_unit=options.time_unit,
-                on_bad_row=lambda why: print("aemf: a row is lost:", why, file=sys.stderr),
+                tell=lambda sentence: print("aemf:", sentence, file=sys.stderr),
             )
         except AemfError as error:
             raise self._explained(error) from None
@@ -72,13 +80,13 @@ class _Pipe:
         for block in self._later:
             self._first.append(block)
             samples += block.shape[1]
-            if samples >= options.window:
+            if samples >= first_samples:
                 break
         if not samples:
             raise self._explained(AemfError("it ended before its second sample."))
 
     def start(self) -> Record:
-        """The first window, or all that came if that is less."""
+        """The first samples, or all that came if that is less."""
         return self.record_of(self._first)
 
     def blocks(self) -> Iterator[Array]:
@@ -99,7 +107,7 @@ class _Pipe:
             raise self._explained(error) from None
 
     def _explained(self, error: AemfError) -> AemfError:
-        return self._reader.with_remedy(about_the_file(error, STANDARD_INPUT))
+        return self._reader.with_remedy(about_the_file(error, self._name))
 
 
 class _Teller:
@@ -120,6 +128,12 @@ class _Teller:
         }
         self._print(f"t = {time:.7g}: {sentences[kind]}.")
 
+    def sight(self, kind: str, time: float) -> None:
+        sentences = {"blind": "blind: no reading counts", "watching": "watching again"}
+        in_words = f"t = {time:.7g}: {sentences[kind]}."
+        data = {"event": kind, "time": time}
+        self._print(output.as_json(data, one_line=True) if self._as_json else in_words)
+
     def finish(self, findings: Findings) -> None:
         if self._as_json:
             self._print(output.as_json({"event": "end", **findings.as_data()}, one_line=True))
@@ -133,10 +147,12 @@ class _Teller:
 class _LiveMonitor:
     """A `Stream`, and what is kept for the findings."""
 
-    def __init__(self, rig: Rig, source: _Pipe, window: int, teller: _Teller) -> None:
+    def __init__(
+        self, rig: Rig, source: _Pipe, options: argparse.Namespace, teller: _Teller
+    ) -> None:
         self._rig, self._source, self._teller = rig, source, teller
         start = source.start()
-        self._monitor = monitor = Monitor(rig, start, window)
+        self._monitor = monitor = Monitor(rig, start, options)
         if monitor.point == "mean":
             raise AemfError(
                 "The mean of a live stream is not known until it ends. Use another "
@@ -144,14 +160,14 @@ class _LiveMonitor:
             )
         moved = about(start, monitor.point)
         self._levels = np.r_[start.outputs - moved.outputs, start.inputs - moved.inputs][:, :1]
-        self._stream = monitor.estimator.stream(
-            false_alarm_rate=monitor.false_alarm_rate, tolerance=monitor.tolerance
-        )
+        self._stream = monitor.estimator.stream(**monitor.alarm_settings)
         self._samples, self._watched = 0, np.zeros(len(self._stream.names), int)
         self._kept: list[Array] = []
         self._last: LastWindow | None = None
         #: The alarm that is up, as it was last told.
         self._told: Alarm | None = None
+        #: The alarms that were told to have cleared; and the starts and stops of blindness.
+        self._cleared = self._sights = 0
 
     def take(self, block: Array) -> None:
         block, outputs = block - self._levels, len(self._rig.system.outputs)
@@ -159,22 +175,35 @@ class _LiveMonitor:
             self._kept.append(block)
         else:
             self._kept.clear()
-        for y, u in zip(block[:outputs].T, block[outputs:].T):
-            self._samples += 1
-            if np.isnan(u).any():
-                self._stream.skip()
-                continue
-            update = self._stream.update(y, u)
-            determined = ~np.isnan(update.faults)
+        # A window at a time, from an alarm's onset, so that its name is told even if all comes at once.
+        while block.size:
+            count, dt = self._monitor.window, self._monitor.estimator.dt
+            if self._told is not None:
+                count = (round(self._told.onset / dt) - self._samples) % count + 1
+            (y, u), block = np.split(block[:, :count], [outputs]), block[:, count:]
+            updates = self._stream.feed(y, u)
+            determined, self._samples = ~np.isnan(updates.faults), self._samples + y.shape[1]
+            self._watched += determined.sum(1)
             if determined.any():
-                self._watched[determined] += 1
-                self._last = LastWindow(update.time, update.faults, update.stderr)
-            if update.alarm or self._told is not None:
-                self._tell(update.time, self._stream.alarms[-1])
+                k = np.flatnonzero(determined.any(0))[-1]
+                time = float(updates.time[k])
+                self._last = LastWindow(time, updates.faults[:, k], updates.stderr[:, k])
+            events = [*self._of_alarms(float(updates.time[-1])), *self._of_sight()]
+            for _, tell in sorted(events, key=lambda event: event[0]):
+                tell()
+
+    def require_a_window_or_an_alarm(self) -> None:
+        if not self._stream.alarms:
+            self._monitor.require_a_window(self._samples)
 
     def findings(self) -> Findings:
         changes, log = self._changes(), self._source.log
-        notes = [*summary(self._stream.outliers), *self._rig.notes, *log.notes]
+        notes = summary(self._stream.outliers)
+        notes += on_blindness(self._stream.blind, silences_of(self._stream))
+        notes += [*self._rig.notes, *log.notes]
+        if log.restarts:
+            times = output.counted(log.restarts, "time")
+            notes.append(f"The log's clock started anew {times}. Times count on from before.")
         if log.bad_rows:
             notes.append(f"{output.counted(log.bad_rows, 'row')} could not be read.")
         return Findings(
@@ -182,22 +211,34 @@ class _LiveMonitor:
             samples=self._samples,
             watched=self._watched,
             alarms=self._stream.alarms,
+            blind=self._stream.blind,
             changes=changes,
             last=self._last,
             outliers=self._stream.outliers,
             notes=notes,
         )
 
-    def _tell(self, time: float, alarm: Alarm) -> None:
-        if alarm.end is not None:
-            self._teller.event("cleared", time, alarm)
-            self._told = None
-        elif self._told is None:
-            self._told = replace(alarm, faults=())
-            self._teller.event("raised", time, self._told)
-        elif self._monitor.can_name(alarm, time) and alarm.faults not in ((), self._told.faults):
-            self._teller.event("named", time, alarm)
-            self._told = alarm
+    def _of_alarms(self, now: float) -> Iterator[_Event]:
+        def event(kind: str, time: float, alarm: Alarm) -> _Event:
+            return time, partial(self._teller.event, kind, time, alarm)
+
+        for alarm in self._stream.alarms[self._cleared :]:
+            if self._told is None:
+                self._told = replace(alarm, end=None, faults=())
+                yield event("raised", alarm.onset, self._told)
+            time = now if alarm.end is None else alarm.end
+            if self._monitor.can_name(alarm, time) and alarm.faults not in ((), self._told.faults):
+                self._told = replace(alarm, end=None)
+                yield event("named", time, self._told)
+            if alarm.end is not None:
+                self._told, self._cleared = None, self._cleared + 1
+                yield event("cleared", time, alarm)
+
+    def _of_sight(self) -> Iterator[_Event]:
+        times = [time for stretch in self._stream.blind for time in stretch if time is not None]
+        for count, time in enumerate(times[self._sights :], self._sights):
+            yield time, partial(self._teller.sight, "watching" if count % 2 else "blind", time)
+        self._sights = len(times)
 
     def _changes(self) -> list[Change]:
         if not self._kept:

@@ -5,6 +5,7 @@ import functools
 import glob
 import os
 import re
+import stat
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -33,9 +34,42 @@ COLUMN_HELP = (
 
 
 def standard_input() -> BinaryIO:
-    if sys.stdin is None or sys.stdin.isatty():
+    if sys.stdin is None or (sys.stdin.isatty() and _is_the_keyboard(sys.stdin.fileno())):
         raise AemfError("LOG is -, but nothing is piped in. Try: cat log.csv | aemf ...")
-    return sys.stdin.buffer
+    return _without_editing(sys.stdin.buffer)
+
+
+def is_live(path: str) -> bool:
+    """Whether it is standard input, or a serial port."""
+    return path == "-" or (os.path.exists(path) and stat.S_ISCHR(os.stat(path).st_mode))
+
+
+def live_input(path: str) -> BinaryIO:
+    """A port is read at the speed that it is set to."""
+    if path == "-":
+        return standard_input()
+    try:
+        return _without_editing(open(os.open(path, os.O_RDONLY | getattr(os, "O_NOCTTY", 0)), "rb"))
+    except OSError as error:
+        raise AemfError(f"Cannot open {path}: {error.strerror}. Check the port.") from None
+
+
+def _is_the_keyboard(terminal: int) -> bool:
+    """A serial port is a terminal too, but not the one that controls this program."""
+    try:
+        return sys.platform == "win32" or os.tcgetpgrp(terminal) >= 0
+    except OSError:
+        return False
+
+
+def _without_editing(file: BinaryIO) -> BinaryIO:
+    """A terminal would else echo to the board, and take some of its bytes for commands."""
+    if sys.platform != "win32" and file.isatty():
+        import termios
+        import tty
+
+        tty.setraw(file.fileno(), termios.TCSANOW)
+    return file
 
 
 def name_of(path: str) -> str:

@@ -1,5 +1,6 @@
 """What tracking a file and tracking a live stream share: the settings, and the findings."""
 
+import argparse
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from aemf.data.record import OPERATING_POINTS, Record
 from aemf.fit.locate import Change
 from aemf.fit.operating_point import starts_at_zero
 from aemf.monitor.alarms import Alarm
+from aemf.monitor.screening import Stretch
 
 #: The defaults of `Track.alarms`, for one window, and of `FaultEstimator.locate`, for a whole log.
 _RATE_OF_ALARMS, _RATE_OF_CHANGES = 1e-4, 0.01
@@ -25,16 +27,19 @@ _WELL_WATCHED = 0.9
 class Monitor:
     """The estimator and its tests. Only the first window of `start` settles the operating point."""
 
-    def __init__(self, rig: Rig, start: Record, window: int) -> None:
-        self._rig, self.window = rig, window
-        self.false_alarm_rate = rig.false_alarm_rate(_RATE_OF_ALARMS)
-        self.tolerance = rig.tolerance()
-        self.estimator = rig.estimator(start.dt, window)
-        if len(start) < window:
-            raise AemfError(
-                f"The log has {counted(len(start), 'sample')}, fewer than the window of {window}. "
-                "Use a shorter --window, or 'aemf estimate'."
-            )
+    def __init__(self, rig: Rig, start: Record, options: argparse.Namespace) -> None:
+        self._rig, self.window, self.tolerance = rig, options.window, rig.tolerance()
+        #: The arguments of `Track.alarms`.
+        self.alarm_settings: dict[str, Any] = {"tolerance": self.tolerance}
+        if options.false_alarm_every is None:
+            self.alarm_settings["false_alarm_rate"] = rig.false_alarm_rate(_RATE_OF_ALARMS)
+        elif options.false_alarm_rate is None:
+            self.alarm_settings["false_alarm_every"] = options.false_alarm_every
+        else:
+            raise AemfError("Give --false-alarm-every or --false-alarm-rate: each sets the same.")
+        self.estimator, window = rig.estimator(start.dt, self.window), self.window
+        if rig.baseline is None:
+            self.require_a_window(len(start))
         self.point = self._operating_point(start[:window])
         if rig.baseline is None:
             rig.notes.append(
@@ -48,9 +53,16 @@ class Monitor:
                 )
                 self.estimator = rig.estimator(start.dt, window, offsets=rig.system.outputs)
 
+    def require_a_window(self, samples: int) -> None:
+        if samples < self.window:
+            raise AemfError(
+                f"The log has {counted(samples, 'sample')}, fewer than the window of "
+                f"{self.window}. Use a shorter --window, or 'aemf estimate'."
+            )
+
     def can_name(self, alarm: Alarm, time: float) -> bool:
         """Whether a window has passed. One that holds the change may blame the wrong fault."""
-        return time >= alarm.onset + self.window * self.estimator.dt
+        return round((time - alarm.onset) / self.estimator.dt) >= self.window
 
     def changes_in(self, record: Record) -> list[Change]:
         """`FaultEstimator.locate`. Its refusal is only a note, since the alarms still stand."""
@@ -93,6 +105,7 @@ class Findings:
     #: For each fault, the number of windows that determined it.
     watched: Array
     alarms: Sequence[Alarm]
+    blind: Sequence[Stretch]
     changes: Sequence[Change]
     last: LastWindow | None
     outliers: Sequence[Outlier]
@@ -100,16 +113,19 @@ class Findings:
 
     @property
     def verdict(self) -> str:
-        span = f"in {self._duration:.7g} s"
+        span, blindness = f"in {self._duration:.7g} s", self._blindness
         if self.alarms:
             named = dict.fromkeys(name for alarm in self.alarms for name in alarm.faults)
             naming = f", naming {quoted(named)}" if named else ""
-            return f"{counted(len(self.alarms), 'alarm')} {span}{naming}."
+            also = f", and {blindness}" if blindness else ""
+            return f"{counted(len(self.alarms), 'alarm')} {span}{naming}{also}."
         if not self.watched.any():
-            return "No verdict: no window determines any fault."
-        if self.changes:
-            return f"No alarm {span}, but the log as a whole shows a change."
-        return f"No alarm {span}."
+            also = f", and the monitor was {blindness}" if blindness else ""
+            return f"No verdict: no window determines any fault{also}."
+        changed = ", but the log as a whole shows a change" if self.changes else ""
+        if blindness:
+            return f"{blindness.capitalize()}. No alarm in the rest{changed}."
+        return f"No alarm {span}{changed}."
 
     def text(self) -> str:
         lines = [self.verdict, *map(_alarm_in_words, self.alarms), *map(str, self.changes)]
@@ -138,6 +154,7 @@ class Findings:
         return {
             "verdict": self.verdict,
             "alarms": [asdict(alarm) for alarm in self.alarms],
+            "blind": [list(stretch) for stretch in self.blind],
             "changes": [_change_as_data(change) for change in self.changes],
             "last_window": last,
             "names": names,
@@ -153,6 +170,15 @@ class Findings:
     @property
     def _duration(self) -> float:
         return (self.samples - 1) * self.monitor.estimator.dt
+
+    @property
+    def _blindness(self) -> str:
+        if not self.blind:
+            return ""
+        end = self._duration
+        seconds = sum((end if stop is None else stop) - start for start, stop in self.blind)
+        still = ", and still at the end" if self.blind[-1][1] is None else ""
+        return f"blind for {seconds:.7g} of {end:.7g} s{still}"
 
     def _doubts(self) -> list[str]:
         shares = self.watched / max(self.samples - self.monitor.window + 1, 1)

@@ -5,7 +5,7 @@ import argparse
 from aemf.base.errors import AemfError
 from aemf.base.tables import table_of
 from aemf.cli import live, output
-from aemf.cli.logs import LOG_HELP, add_log_flags
+from aemf.cli.logs import LOG_HELP, add_log_flags, is_live
 from aemf.cli.monitor import Findings, LastWindow, Monitor
 from aemf.cli.output import add_plot_flag, save_plot
 from aemf.cli.parsing import Commands
@@ -28,7 +28,11 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
     )
     add_model_argument(parser)
     add = parser.add_argument
-    add("log", metavar="LOG", help=f"{LOG_HELP}; or - for a live stream on standard input")
+    add(
+        "log",
+        metavar="LOG",
+        help=f"{LOG_HELP}; a serial port; or - for a live stream on standard input",
+    )
     add(
         "--window",
         type=int,
@@ -37,7 +41,16 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
         help="the samples that each estimate uses; at least one period of the input",
     )
     add_baseline_flag(parser)
-    add_test_flags(parser, rate_help="the chance that a healthy window alarms; 1e-4 by default")
+    add_test_flags(
+        parser,
+        rate_help="the chance that a healthy rig raises an alarm within the time of one window; 1e-4 by default",
+    )
+    add(
+        "--false-alarm-every",
+        type=float,
+        metavar="SECONDS",
+        help="instead of that rate: the mean time between false alarms",
+    )
     add_plot_flag(parser)
     output.add_json_flag(parser)
     add_signal_flags(parser)
@@ -46,25 +59,26 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
 
 
 def run(options: argparse.Namespace) -> int:
-    if options.log == "-":
+    if is_live(options.log):
         if options.plot is not None:
             raise AemfError("--plot needs a file. Save the stream with tee, and track that later.")
         return live.run(options)
     with output.kept_out_of_json(options):
         rig = Rig(options)
         record = rig.reader().read(options.log)
-        monitor = Monitor(rig, record, options.window)
+        monitor = Monitor(rig, record, options)
+        monitor.require_a_window(len(record))
         record = about(record, monitor.point)
         with output.warnings_into(rig.notes):
             track = monitor.estimator.track(record)
-        rate, tolerance = monitor.false_alarm_rate, monitor.tolerance
-        save_plot(options.plot, lambda: track.plot(false_alarm_rate=rate, tolerance=tolerance))
+        save_plot(options.plot, lambda: track.plot(**monitor.alarm_settings))
         changes = monitor.changes_in(record)
         findings = Findings(
             monitor=monitor,
             samples=len(record),
             watched=track.determined.sum(1),
-            alarms=track.alarms(rate, tolerance),
+            alarms=track.alarms(**monitor.alarm_settings),
+            blind=track.blind,
             changes=changes,
             last=_last_window(track),
             outliers=track.outliers,

@@ -1,7 +1,8 @@
 """Read a text log while it is being written, by the rules for a file.
 
 Its first lines show the dialect, the header and the sample time. One rule differs: a monitor must
-outlast a garbled line, so a row that cannot be read is reported, and counts as a lost sample.
+outlast whatever comes. So a row that cannot be read is reported, and counts as a lost sample. A row
+whose stamp jumps waits for the next, which shows whether the stamp was wrong or the clock moved.
 """
 
 import io
@@ -12,7 +13,7 @@ import numpy as np
 
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
-from aemf.data.cells import Column, is_value
+from aemf.data.cells import is_value
 from aemf.data.files.kinds import is_binary
 from aemf.data.layout import Body, Row, columns_of, is_comment, is_filled, is_footer
 from aemf.data.logs import signal_of, step_without_stamps
@@ -20,20 +21,23 @@ from aemf.data.table import Request
 from aemf.data.text.encoding import Line, arriving_lines
 from aemf.data.text.sheet import Sheet
 from aemf.data.time.grid import steps_differ
-from aemf.data.time.running import RunningClock, RunningGrid
+from aemf.data.time.running import ClockJump, RunningClock, RunningGrid
 from aemf.data.time.units import time_column
 
 #: The first lines, which show the layout and the step, are this many at least.
 _FEWEST_FIRST_LINES = 64
-#: So many unreadable rows without a good one between are no accident, and end the log.
+#: So many unreadable rows without a good one between are no accident. Later ones are not reported.
 _MOST_BAD_ROWS = 50
+#: When a clock restarts, any time may have passed. These rows are left out, which makes a gap.
+_AFTER_A_RESTART = 4
 
 
 class LiveLog:
     """Waits for `first_lines` lines. Iterating gives the samples as they come.
 
     Each item is ``(signals, samples)``, the outputs first, with NaN for what was lost.
-    `usual_dt` is taken where the log has no step of its own, or about that one.
+    `usual_dt` is taken where the log has no step of its own, or about that one. `tell` gets a
+    sentence on each row that is lost, and on each restart of the clock.
     """
 
     def __init__(
@@ -46,13 +50,16 @@ class LiveLog:
         dt: float | None,
         usual_dt: float | None,
         time_unit: str | None,
-        on_bad_row: Callable[[str], None],
+        tell: Callable[[str], None],
     ) -> None:
         if is_binary(file.peek()):
             raise AemfError("it is not text. Give the path of such a file.")
         self.notes: list[str] = []
         self.bad_rows, self._bad_in_a_row, self._has_samples = 0, 0, False
-        self._outputs, self._on_bad_row, self._rows_seen = outputs, on_bad_row, 0
+        self._outputs, self._tell, self._rows_seen = outputs, tell, 0
+        self.restarts, self._to_leave_out, self._last_error = 0, 0, ""
+        #: The row whose stamp has jumped, and what was said of it.
+        self._in_doubt: tuple[Row, AemfError] | None = None
         names = [key for key in request.keys if isinstance(key, str)]
         self._batches = arriving_lines(file, request.encoding, names, self.notes)
         head, self._after_head = self._first(max(first_lines, _FEWEST_FIRST_LINES))
@@ -82,17 +89,17 @@ class LiveLog:
     def __iter__(self) -> Iterator[Array]:
         later = map(self._sheet.dialect.rows, itertools.chain([self._after_head], self._batches))
         for rows in itertools.chain([self._head], later):
-            data = [row for row in rows if not self._is_harmless(row)]
-            if not data:
-                continue
-            try:
-                points = self._take(data)
-            except AemfError:
-                yield from self._one_by_one(data)
-            else:
-                yield points
+            if data := [row for row in rows if not self._is_harmless(row)]:
+                points = list(self._sorted_out(data))
+                yield from [np.hstack(points)] if points else []
+        if self._in_doubt is not None:
+            self._lose(*self._in_doubt)
         if self._has_samples:
             yield self._grid.finish()
+        if self._bad_in_a_row >= _MOST_BAD_ROWS:
+            raise AemfError(
+                f"its last {self._bad_in_a_row} rows cannot be read: {self._last_error}"
+            )
 
     def _is_harmless(self, row: Row) -> bool:
         """Whether it is empty, a comment, or the header again."""
@@ -120,7 +127,7 @@ class LiveLog:
             and is_value(cells[layout.picked[-1]])
         ] or rows[:1]
 
-    def _take(self, rows: list[Row]) -> Array:
+    def _take(self, rows: list[Row], *, after_a_jump: bool = False) -> Array:
         """The points of the grid that these rows complete. An error leaves all as it was."""
         request = self._sheet.request
         for number, cells in rows:
@@ -128,40 +135,66 @@ class LiveLog:
                 shown = quoted((str(cell)[:40] for cell in cells), 4)
                 raise AemfError(f"row {number} is no sample: {shown}.")
         columns = columns_of(self._sheet.layout, self._body.take(rows))
-        values = [
-            self._values(column, i) for i, column in enumerate(columns[: len(request.signals)])
-        ]
+        values = np.array(
+            [signal_of(x, request, self._mark) for x in columns[: len(request.signals)]]
+        )
         if self._clock is None:
             times = (self._rows_seen + np.arange(len(rows))) * self.dt
         else:
-            times = self._clock.take(columns[-1])
+            restarts = after_a_jump and self._clock.restarts_at(columns[-1])
+            times = self._clock.take(columns[-1], after_a_jump=after_a_jump)
+            if restarts:
+                self.restarts, self._to_leave_out = self.restarts + 1, _AFTER_A_RESTART
+                self._tell(
+                    f"the clock starts anew in row {rows[0][0]}, which is t = {times[0]:.7g}."
+                )
+        values[:, : self._to_leave_out] = np.nan
+        self._to_leave_out = max(self._to_leave_out - len(rows), 0)
         self._rows_seen += len(rows)
         self._bad_in_a_row, self._has_samples = 0, True
-        return self._grid.take(times, np.array(values))
+        return self._grid.take(times, values)
 
-    def _values(self, column: Column, position: int) -> Array:
-        values = signal_of(column, self._sheet.request, self._mark)
-        if position >= self._outputs and np.isnan(values).any():
-            raise column.problem(int(np.isnan(values).argmax()), "is an input, and empty.")
-        return values
-
-    def _one_by_one(self, rows: list[Row]) -> Iterator[Array]:
-        for row in rows:
-            try:
-                points = self._take([row])
-            except AemfError as error:
-                self._lose(row, error)
+    def _sorted_out(self, rows: list[Row]) -> Iterator[Array]:
+        """Halve the rows until each part can be taken, or is one row."""
+        try:
+            points = self._take(rows)
+        except AemfError as error:
+            if len(rows) > 1:
+                yield from self._sorted_out(rows[: len(rows) // 2])
+                yield from self._sorted_out(rows[len(rows) // 2 :])
+            elif isinstance(error, ClockJump):
+                yield from self._after_a_jump(rows[0], error)
             else:
-                yield points
+                self._lose(rows[0], error)
+            return
+        if self._in_doubt is not None:  # the clock has gone on as before
+            self._lose(*self._in_doubt)
+            self._in_doubt = None
+        yield points
+
+    def _after_a_jump(self, row: Row, error: AemfError) -> Iterator[Array]:
+        earlier, self._in_doubt = self._in_doubt, (row, error)
+        if earlier is None:
+            return
+        try:
+            points = self._take([earlier[0], row], after_a_jump=True)
+        except AemfError:
+            self._lose(*earlier)
+        else:
+            self._in_doubt = None
+            yield points
 
     def _lose(self, row: Row, error: AemfError) -> None:
         if _holds_data(row):  # a board's message takes no sample's place
             self._rows_seen += 1
-        self.bad_rows += 1
-        self._bad_in_a_row += 1
-        if self._bad_in_a_row >= _MOST_BAD_ROWS:
-            raise AemfError(f"{_MOST_BAD_ROWS} rows in turn cannot be read. The last: {error}")
-        self._on_bad_row(str(error))
+        self.bad_rows, self._bad_in_a_row = self.bad_rows + 1, self._bad_in_a_row + 1
+        self._last_error = str(error)
+        if self._bad_in_a_row < _MOST_BAD_ROWS:
+            self._tell(f"a row is lost: {error}")
+        elif self._bad_in_a_row == _MOST_BAD_ROWS:
+            self._tell(
+                f"{_MOST_BAD_ROWS} rows in turn cannot be read. Nothing is watched until one can."
+            )
 
 
 def _holds_data(row: Row) -> bool:

@@ -133,7 +133,7 @@ def read_log(
     if found.lost is not None:
         lost = np.tile(found.lost, (len(found.signals), 1))
         record.missing = frozen(lost if record.missing is None else lost | record.missing)
-    record.notes = tuple(notes)
+    record.notes = (*notes, *record.notes)
     if not is_frame:
         record = from_file_named(record, os.fspath(path))
     return record if found.rows is None else with_rows(record, found.rows)

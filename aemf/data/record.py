@@ -13,7 +13,7 @@ from aemf.base import checks
 from aemf.base.checks import frozen
 from aemf.base.errors import AemfError, quoted
 from aemf.base.tables import Table, Tabular
-from aemf.base.types import TINY, Array, Panels, PerSignal
+from aemf.base.types import OVERRANGE, TINY, Array, Panels, PerSignal
 from aemf.numerics.lti import r_factor
 from aemf.plots import signals as plots
 
@@ -120,7 +120,7 @@ class Record(Tabular):
     missing : {"refuse", "bridge"}
         What NaN means: a mistake, or a sample that was lost. Lost outputs are interpolated and
         lost inputs held, and estimators treat those values as unknown. Give a slow sensor NaN
-        between its readings.
+        between its readings. An input of 9.9e37, an instrument's overrange, is always lost.
     input_hold : {"zoh", "foh"}, optional
         Whether the inputs were held between samples or followed straight lines, if that is known.
         It then overrules the estimator's. A simulation sets it.
@@ -172,12 +172,19 @@ class Record(Tabular):
                 f"{MAX_SIGNALS} signals. Signals are (signals, time): transpose them."
             )
         self.missing: Array | None = None
+        self.notes: tuple[str, ...] = ()
+        if u.size and not -OVERRANGE < u.min() <= u.max() < OVERRANGE:
+            is_overrange = np.isfinite(u) & (np.abs(u) >= OVERRANGE)
+            if is_overrange.any() and (missing == "bridge" or np.isfinite(np.r_[y, u]).all()):
+                u[is_overrange], missing = np.nan, "bridge"
+                self.notes = (
+                    f"{is_overrange.sum()} input value(s) are overrange, and count as lost.",
+                )
         if not (np.isfinite(y).all() and np.isfinite(u).all()):
             self.missing = frozen(np.vstack([np.isnan(y), np.isnan(u)]))
             for i, (name, row) in enumerate(zip(self._names(len(y), len(u)), [*y, *u])):
                 _bridge(row, name, missing, hold=i >= len(y))
         self.outputs, self.inputs = frozen(y), frozen(u)
-        self.notes: tuple[str, ...] = ()
         self._analog: Analog | None = None
         self._rows: UnevenRows | None = None
 

@@ -208,6 +208,7 @@ class Estimate(Tabular):
             rate=checks.probability(false_alarm_rate, "false_alarm_rate"),
             tolerance=checked_tolerance(tolerance, self.names),
             baseline=self._baseline,
+            offsets=self.offsets,
         )
         notes = list(diagnosis.notes)
         if not self.converged:

@@ -1,6 +1,6 @@
 """Did anything change, what, and do the listed faults explain the data at all?"""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,11 +12,16 @@ from aemf.base.errors import AemfError, quoted
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array, PerSignal
 from aemf.baseline.baseline import Baseline, contents_of
-from aemf.baseline.spread import p_value_of_any
+from aemf.baseline.contents import Healthy
+from aemf.baseline.spread import p_value_of_any, squared_quantile
 from aemf.numerics.residuals import Evidence, input_dependence
 
 #: Faults whose errors are dependent to this share count as one.
 _ROUNDING = 1e-15
+#: The residual's size and the offsets are each tested at this share of the faults' rate.
+_FOR_THE_REST = 0.1
+#: Beside a single healthy run, a residual's variance must be this many times larger still.
+_LOUDER = 4.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -28,6 +33,7 @@ class Diagnosis(Tabular):
     names : tuple of str
     detected : bool
         Whether the plant differs from its model, or its baseline, at the stated false-alarm rate.
+        With a baseline, a residual beyond the healthy runs' counts, and so do offsets that moved.
     p_value : float
         Of the F-test that every fault is zero. With a baseline, that of Hotelling's test.
         With a tolerance, or too few healthy runs for that, it is that of the fault which stands
@@ -57,6 +63,7 @@ class Diagnosis(Tabular):
     _how_much: str = ""
     _has_tolerance: bool = False
     _converged: bool = True
+    _otherwise: str = ""  # what was detected, if no listed fault was
 
     @property
     def verdict(self) -> str:
@@ -68,6 +75,8 @@ class Diagnosis(Tabular):
             return "No verdict: the data determines none of the faults."
         change = "change beyond the tolerance" if self._has_tolerance else "change"
         p = digits.p_statement(self.p_value)
+        if self._otherwise:
+            return f"A change is detected, though no listed fault stands out: {self._otherwise}."
         if self.detected:
             where = f" in {quoted(self.changed)}" if self.changed else ""
             doubt = "" if self.explained else ", but the model does not explain the data"
@@ -107,6 +116,7 @@ def diagnose(
     rate: float,
     tolerance: Array,
     baseline: Baseline | None,
+    offsets: Mapping[str, tuple[float, float]],
 ) -> Diagnosis:
     """See `Estimate.diagnose`."""
     if baseline is None:
@@ -116,7 +126,7 @@ def diagnose(
     detected, changed, notes = tests.together < rate, tests.changed(names, rate), []
     if detected and not changed:
         notes.append(f"The data cannot say which of {quoted(names)} changed. Excite them more.")
-    misfit = _misfit(evidence, rate)
+    misfit, otherwise = _misfit(evidence, rate), ""
     how_much = f"The fit leaves {_percent(evidence.unexplained)} % of the outputs' variation"
     if baseline is not None:
         healthy = contents_of(baseline)
@@ -124,6 +134,11 @@ def diagnose(
         how_much += f"; the healthy runs left {least if least == most else f'{least} to {most}'} %"
         if evidence.noise_ratio <= healthy.most_noise_ratio(rate):
             misfit = None
+        unlike = _unlike_the_healthy(evidence, offsets, healthy, _FOR_THE_REST * rate)
+        if unlike and not detected:
+            detected, otherwise = True, unlike
+        elif unlike:
+            notes.append(f"Also, {unlike}.")
         if healthy.spread.runs == 1:
             notes.append(
                 "The baseline is from one record, so it does not know how far healthy runs differ. "
@@ -146,8 +161,34 @@ def diagnose(
         notes=tuple(notes),
         unexplained=evidence.unexplained,
         _how_much=how_much + ".",
+        _otherwise=otherwise,
         _has_tolerance=bool(tolerance.any()),
     )
+
+
+def _unlike_the_healthy(
+    evidence: Evidence,
+    offsets: Mapping[str, tuple[float, float]],
+    healthy: Healthy,
+    rate: float,
+) -> str:
+    """In what a run differs from the healthy ones, apart from its faults; empty if in nothing."""
+    # A variance from few samples scatters by itself. One run shows no scatter between runs.
+    by_chance = special.chdtri(max(evidence.dof, 1), rate) / max(evidence.dof, 1)
+    most = healthy.most_noise_ratio(rate) * (by_chance if healthy.spread.runs > 1 else _LOUDER)
+    if evidence.noise_ratio > most:
+        times = np.sqrt(evidence.noise_ratio / np.mean(healthy.noise_ratios))
+        return f"the residual is {times:.3g} times as large as in the healthy runs"
+    runs, learnt = healthy.spread.runs, healthy.offset_values
+    if learnt is None or runs == 1:
+        return ""
+    for label, own in zip(healthy.offsets, learnt.T):
+        if label in offsets:
+            (value, stderr), each = offsets[label], rate / len(healthy.offsets)
+            variance = squared_quantile(runs - 1, each) * own.var(ddof=1) * (1 + 1 / runs)
+            if (value - own.mean()) ** 2 > variance + special.chdtri(1, each) * stderr**2:
+                return f"the offset of {label!r} has moved from {own.mean():.4g} to {value:.4g}"
+    return ""
 
 
 def checked_tolerance(tolerance: PerSignal | None, names: Sequence[str]) -> Array:

@@ -15,7 +15,7 @@ from aemf.monitor.detector import Detector
 from aemf.monitor.kernel import Switch
 from aemf.monitor.residuals import healthy_residuals
 from aemf.monitor.setup import Setup
-from aemf.monitor.sizing import Sizes
+from aemf.monitor.sizing import SolvedWindows
 
 #: Degrees of freedom at which quantiles are kept ready. The next lower one serves.
 _DOFS = np.unique(np.geomspace(1, 1e5, 160).round())
@@ -55,7 +55,7 @@ class Windows(NamedTuple):
     dof: Array
 
     @classmethod
-    def of(cls, all_sizes: Sequence[Sizes]) -> "Windows":
+    def of(cls, all_sizes: Sequence[SolvedWindows]) -> "Windows":
         parts = []
         for sizes in all_sizes:
             checks, solutions, found = sizes.checks, sizes.solutions, sizes.report

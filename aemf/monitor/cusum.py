@@ -24,7 +24,9 @@ _FOR_FAULTS = 0.8
 #: Tests of neighbouring sizes often pass their thresholds together, and then count once.
 _OVERLAP = 2.5
 #: A test's share goes with this power of how slow it is, until it has so few excursions in a period.
-_FAVOUR, _FEW_EXCURSIONS = 0.3, 30.0
+_FAVOUR, _FEW_EXCURSIONS = 0.3, 3.0
+#: From this period on, the shares stay the same.
+_VERY_LONG = 1e30
 #: Siegmund's allowance for the overshoot, in standard deviations of a step. It holds up to so much
 #: information in a step.
 _OVERSHOOT, _MOST_INFORMATION = 1.166, 1.5
@@ -101,9 +103,10 @@ class Bank:
         """Those of which any is passed once in `period` samples of white noise.
 
         A test for a small change has a low threshold, and suffers most from sharing the false
-        alarms. So it gets more of them.
+        alarms. So it gets more of them, unless it is too slow to say anything within the period.
         """
-        shares = (self._excursions + _FEW_EXCURSIONS / period) ** -_FAVOUR
+        excursions = self._excursions * min(period, _VERY_LONG)
+        shares = excursions / (excursions + _FEW_EXCURSIONS) ** (1 + _FAVOUR)
         for kind, share in ((self.of_faults, _FOR_FAULTS), (~self.of_faults, 1 - _FOR_FAULTS)):
             shares[kind] *= share / shares[kind].sum()
         return self.levels(period / (_OVERLAP * shares))

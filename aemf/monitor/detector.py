@@ -15,7 +15,7 @@ from aemf.monitor.cusum import Bank
 from aemf.monitor.kernel import Coefficients, KernelState, Switch
 from aemf.monitor.residuals import HealthyResiduals, RowBatch, healthy_residuals
 from aemf.monitor.screening import FIRST_SAMPLES, Piece, SampleScreen
-from aemf.monitor.usual import Prior
+from aemf.monitor.usual import RunPrior
 from aemf.monitor.window import fitted_values
 from aemf.numerics.residuals import burg
 
@@ -56,7 +56,19 @@ class Detector:
 
     def take(self, piece: Piece) -> list[Switch]:
         """The alarms that rise and clear in it."""
-        return [switch for batch in self.residuals.take(piece) for switch in self.test(batch)]
+        switches, pieces = list[Switch](), [piece]
+        while pieces:
+            piece = pieces.pop()
+            if not isinstance(piece, int) and piece.length > (most := self.residuals.at_once):
+                pieces.append(piece.part(most))
+                piece = piece.part(0, most)
+            for batch in self.residuals.take(piece):
+                before = self.state.samples if self.state else 0
+                switches += self.test(batch)
+                if self.state and self.state.wants_restart:
+                    pieces.append(self.residuals.restart(batch.first + self.state.samples - before))
+                    break
+        return switches
 
     def test(self, batch: RowBatch) -> list[Switch]:
         if self.state is None:
@@ -87,7 +99,7 @@ class Detector:
             whitening=peaks.whitening if peaks else None,
         )
 
-    def _prior(self, first_rows: Array) -> Prior:
+    def _prior(self, first_rows: Array) -> RunPrior:
         """Without a baseline the faults are known to be zero, and the noise may be anything.
 
         A log that begins at exactly zero was made relative to a noisy sample, whose error lasts.
@@ -98,7 +110,7 @@ class Detector:
         scales = scheme.parameters.domain.scales[scheme.parameters.faults]
         offsets = self._offset_stds(first_rows)
         stds, limits = np.zeros((2, len(scales))) if healthy is None else self._faults(healthy)
-        prior = Prior(
+        prior = RunPrior(
             stds=np.r_[constants, offsets, stds],
             limits=np.r_[_MOST_CONSTANT * constants, offsets + np.inf, limits],
             natural_sizes=np.r_[0 * constants, 0 * offsets, 1 / scales],

@@ -14,7 +14,7 @@ import numpy as np
 
 from aemf.base.types import Array
 from aemf.monitor.cusum import Bank, accumulated
-from aemf.monitor.usual import Prior, Usual
+from aemf.monitor.usual import RunPrior, Usual
 
 #: A residual counts up to this many standard deviations, so no lone one raises an alarm.
 _CLIP = 5.0
@@ -29,7 +29,12 @@ _EPOCH_SHARE, _SHORTEST_EPOCH, _LONGEST_EPOCH = 0.25, 16, 1024
 _REVIEW_SHARE, _LONGEST_REVIEW = 0.125, 256
 #: A peak is beyond chance if it is this much over the level that white noise passes once.
 _BY_CHANCE = 2.0
-#: An alarm clears when the tests that hold it have fallen by so many thresholds, and no sum is over
+#: A plant that is healthy again is still in a state to which the fault has led it. That is found
+#: anew when the sums rise at this share of their fastest.
+_FADING = 0.4
+#: An alarm stays for as long again as it had been up, within so many samples.
+_LEAST_QUIET, _MOST_QUIET = 32, 256
+#: It then clears when the tests that hold it have fallen by so many thresholds, and no sum is over
 #: this share of its own.
 _FALL_TO_CLEAR, _ORDINARY = 2.0, 0.5
 
@@ -38,7 +43,7 @@ class Coefficients(NamedTuple):
     """All that stays the same."""
 
     bank: Bank
-    prior: Prior
+    prior: RunPrior
     #: The places of the columns along which the bank tests.
     tested: Array
     #: For white noise; and what a healthy run may add to each column's weight without it mattering.
@@ -51,6 +56,18 @@ class Coefficients(NamedTuple):
     healthy_samples: int
     #: For each channel, the autoregression that whitens those runs' residuals.
     whitening: Array | None
+
+
+class StandingAlarm(NamedTuple):
+    #: The samples at which it rose, and at which a sum last passed its threshold.
+    onset: int
+    last_passed: int
+    #: The tests that hold it; and the test of a fault that last passed its threshold furthest.
+    holders: tuple[int, ...] = ()
+    leader: int | None = None
+    #: The fastest that a sum has risen between two reviews, in each sample.
+    fastest: float = 0.0
+    last_review: int = 0
 
 
 class KernelState(NamedTuple):
@@ -74,11 +91,9 @@ class KernelState(NamedTuple):
     last: Array
     #: Each channel's last rows that were read, for the whitening.
     recent: tuple[Array, ...]
-    #: The sample at which the alarm rose, if one is up; and the tests that hold it.
-    onset: int | None = None
-    holders: tuple[int, ...] = ()
-    #: The test of a fault that last passed its threshold furthest.
-    leader: int | None = None
+    alarm: StandingAlarm | None = None
+    #: If so, `step` has stopped here, and the next rows should come from an unknown state again.
+    wants_restart: bool = False
 
 
 class Switch(NamedTuple):
@@ -114,15 +129,17 @@ def step(
 ) -> tuple[KernelState, list[Switch]]:
     """Take the rows of a whole number of looks. How they are split into calls does not matter."""
     first, switches = state.samples, []
+    if state.wants_restart:
+        state = state._replace(wants_restart=False, recent=tuple(x[:0] for x in state.recent))
     if coefficients.whitening is not None:
         rows, recent = _whitened(coefficients.whitening, state.recent, rows)
         state = state._replace(recent=recent)
-    while state.samples < first + len(rows):
-        was_up = state.onset is not None
+    while state.samples < first + len(rows) and not state.wants_restart:
+        was_up = state.alarm is not None
         state = _tested(coefficients, state, rows[state.samples - first : state.epoch_end - first])
         if state.samples == state.epoch_end:
             state = _reviewed(coefficients, state) if was_up else _learnt(coefficients, state)
-        if was_up != (state.onset is not None):
+        if was_up != (state.alarm is not None):
             switches.append(Switch(state.samples - 1, not was_up))
     return state, switches
 
@@ -158,7 +175,7 @@ def _tested(coefficients: Coefficients, state: KernelState, rows: Array) -> Kern
     increments, energies, residuals = _increments(coefficients, state, rows)
     sums = accumulated(state.sums, increments)
     highest = sums.max(0)
-    if state.onset is None and (highest > state.thresholds).any():
+    if state.alarm is None and (highest > state.thresholds).any():
         look = int((sums > state.thresholds).any(1).argmax())
         samples = state.samples + (look + 1) * hop
         risen = state._replace(
@@ -168,18 +185,18 @@ def _tested(coefficients: Coefficients, state: KernelState, rows: Array) -> Kern
             energy_count=state.energy_count + samples - state.samples,
             highest=sums[look],
             last=residuals[samples - state.samples - 1],
-            onset=samples,
+            alarm=StandingAlarm(samples, samples),
         )
         return _reviewed(coefficients, risen)
     return state._replace(
         samples=state.samples + len(rows),
-        epoch=(*state.epoch, rows) if state.onset is None else (),
+        epoch=(*state.epoch, rows) if state.alarm is None else (),
         energies=energies[-1],
         energy_count=state.energy_count + len(rows),
         sums=sums[-1],
         last=residuals[-1],
         highest=np.maximum(state.highest, highest),
-        totals=state.totals if state.onset is None else state.totals + increments.sum(0),
+        totals=state.totals if state.alarm is None else state.totals + increments.sum(0),
     )
 
 
@@ -198,7 +215,8 @@ def _increments(
     mean_energies = so_far / (state.energy_count + bank.hop * np.arange(1, looks + 1))[:, None]
 
     doubts: Array | float = 0.0
-    beyond, limit = residuals, _CLIP
+    limit: Array | float = _CLIP
+    beyond = residuals
     if usual.error_root.size or coefficients.tolerances is not None:
         band = _band(coefficients, usual, rows, mean_energies)
         beyond, limit = residuals - np.clip(residuals, -band, band), _CLIP + band
@@ -266,24 +284,34 @@ def _reviewed(coefficients: Coefficients, state: KernelState) -> KernelState:
     The highest of them holds the alarm. So does the highest of a fault, if that fault and its sign
     led the time before too. It stands still while its fault is not excited: a rest clears nothing.
     """
-    assert state.onset is not None
-    length = _REVIEW_SHARE * (state.samples - state.onset)
-    bank, passed = coefficients.bank, state.highest * (state.highest > state.thresholds)
-    if passed.any():
-        held_by_a_fault, leader = state.holders[1:], state.leader
-        if (passed * bank.of_faults).any():
-            leader = int(np.argmax(passed * bank.of_faults))
-            if bank.are_alike(leader, state.leader):
-                held_by_a_fault = (leader,)
-        holders = int(passed.argmax()), *held_by_a_fault
-        state = _restarted(state)._replace(holders=holders, leader=leader)
-    length = np.clip(length, _SHORTEST_EPOCH, _LONGEST_REVIEW)
-    state = state._replace(epoch_end=state.samples + _whole_looks(length, bank))
-    holders = list(state.holders)
-    have_fallen = (state.totals[holders] < -_FALL_TO_CLEAR * state.thresholds[holders]).all()
-    if have_fallen and (state.sums < _ORDINARY * state.thresholds).all():
-        return _restarted(state)._replace(onset=None, holders=(), leader=None)
-    return state
+    assert state.alarm is not None
+    alarm, bank, now = state.alarm, coefficients.bank, state.samples
+    length = np.clip(_REVIEW_SHARE * (now - alarm.onset), _SHORTEST_EPOCH, _LONGEST_REVIEW)
+    state = state._replace(epoch_end=now + _whole_looks(length, bank))
+    passed = state.highest * (state.highest > state.thresholds)
+    if not passed.any():
+        if _has_gone(state, alarm):
+            return _restarted(state)._replace(alarm=None)
+        return state._replace(alarm=alarm._replace(last_review=now))
+    held_by_a_fault, leader = alarm.holders[1:], alarm.leader
+    if (passed * bank.of_faults).any():
+        leader = int(np.argmax(passed * bank.of_faults))
+        if bank.are_alike(leader, alarm.leader):
+            held_by_a_fault = (leader,)
+    speed = float(passed.max()) / (now - alarm.last_review)
+    is_fading = speed < _FADING * alarm.fastest
+    holders, fastest = (int(passed.argmax()), *held_by_a_fault), max(speed, alarm.fastest)
+    alarm = StandingAlarm(alarm.onset, now, holders, leader, 0.0 if is_fading else fastest, now)
+    return _restarted(state)._replace(alarm=alarm, wants_restart=is_fading)
+
+
+def _has_gone(state: KernelState, alarm: StandingAlarm) -> bool:
+    holders, lasted = list(alarm.holders), alarm.last_passed - alarm.onset
+    return bool(
+        state.samples - alarm.last_passed >= np.clip(lasted, _LEAST_QUIET, _MOST_QUIET)
+        and (state.totals[holders] < -_FALL_TO_CLEAR * state.thresholds[holders]).all()
+        and (state.sums < _ORDINARY * state.thresholds).all()
+    )
 
 
 def _restarted(state: KernelState) -> KernelState:

@@ -50,6 +50,8 @@ class HealthyResiduals(ABC):
     """
 
     channels: int
+    #: The samples to take at a time, since a restart wastes the rest of them.
+    at_once: int
     first_values: Array  # ``[y; u]``, where the rows last began
 
     def __init__(self, scheme: Scheme) -> None:
@@ -70,6 +72,7 @@ class HealthyResiduals(ABC):
             self._waiting, self._has_begun = self._none, False
             return []
         samples, found = self._waiting.followed_by(piece), []
+        self._taken = self.samples, samples
         if not self._has_begun and samples.length >= self._first_count:
             self.first_values, count = samples.z[:-1, 0].copy(), self._first_count
             rows = self._begin(samples.part(0, count))
@@ -84,6 +87,12 @@ class HealthyResiduals(ABC):
             found.append(RowBatch(self._advance(samples), self.samples, self.samples))
             self.samples += whole
         return found
+
+    def restart(self, sample: int) -> Samples:
+        """Begin anew there, among those last taken. Gives them from there on, to be taken again."""
+        first, samples = self._taken
+        self.samples, self._waiting, self._has_begun = sample, self._none, False
+        return samples.part(sample - first)
 
     @abstractmethod
     def _begin(self, samples: Samples) -> Array: ...
@@ -102,6 +111,8 @@ class HealthyResiduals(ABC):
 
 class FilterResiduals(HealthyResiduals):
     """Of a linear plant."""
+
+    at_once = 8192
 
     def __init__(self, scheme: FilterScheme) -> None:
         super().__init__(scheme)
@@ -126,6 +137,8 @@ class FilterResiduals(HealthyResiduals):
 class HorizonResiduals(HealthyResiduals):
     """Of a nonlinear plant: the innovations of the healthy model's trajectory through the last
     samples. Only its offsets and its disturbances' rates are fitted."""
+
+    at_once = _MOST_HOP
 
     def __init__(self, scheme: Scheme) -> None:
         super().__init__(scheme)

@@ -24,7 +24,7 @@ from aemf.monitor.screening import Piece
 from aemf.monitor.setup import Setup
 
 
-class Sizes(NamedTuple):
+class SolvedWindows(NamedTuple):
     """Some windows in a row, solved."""
 
     samples: range  # at which they end
@@ -76,7 +76,7 @@ class Sizer(ABC):
         self._missing = np.zeros((self._window, signals), bool)
         self.samples, self._first_full = 0, self._window - 1
 
-    def take(self, samples: Piece) -> Iterator[Sizes]:
+    def take(self, samples: Piece) -> Iterator[SolvedWindows]:
         """Nothing comes of those before the window is full. After a gap it fills anew."""
         if isinstance(samples, int):
             self.samples += samples
@@ -90,12 +90,12 @@ class Sizer(ABC):
         while self.samples < stop:
             yield from self._take_some(samples.part(self.samples - first))
 
-    def take_quickly(self, z: Array) -> list[Sizes] | LatestWindow:
+    def take_quickly(self, z: Array) -> list[SolvedWindows] | LatestWindow:
         """`take`, for one sample that lacks nothing."""
         return list(self.take(Samples(z[:, None], None)))
 
     @abstractmethod
-    def _take_some(self, samples: Samples) -> Iterator[Sizes]:
+    def _take_some(self, samples: Samples) -> Iterator[SolvedWindows]:
         """One of them at least."""
 
     def _remember(self, samples: Samples) -> None:
@@ -137,7 +137,7 @@ class FilterSizer(Sizer):
         self._error: Array | None = None  # of the linearisation, at the last check
         self._last: Solutions | None = None
 
-    def take_quickly(self, z: Array) -> list[Sizes] | LatestWindow:
+    def take_quickly(self, z: Array) -> list[SolvedWindows] | LatestWindow:
         age, slot = self.samples - self._first_full, self.samples % self._window
         if age <= 0:
             return super().take_quickly(z)
@@ -148,7 +148,7 @@ class FilterSizer(Sizer):
         self.samples += 1
         return LatestWindow(self.samples - 1, self._regression, sums, self._error)
 
-    def _take_some(self, samples: Samples) -> Iterator[Sizes]:
+    def _take_some(self, samples: Samples) -> Iterator[SolvedWindows]:
         is_scheduled = self._every is not None and self.samples % self._every == 0
         linearisation = present = self._regression.linearisation
         if is_scheduled and self.samples > self._first_full:
@@ -171,7 +171,7 @@ class FilterSizer(Sizer):
         self._regression = MovingRegression(linearisation, recent.first)
         return self._regression.begin(recent.samples)
 
-    def _supervised(self, samples: Samples, solutions: Solutions) -> Iterator[Sizes]:
+    def _supervised(self, samples: Samples, solutions: Solutions) -> Iterator[SolvedWindows]:
         """Cut at each probe. If one moves the point, the samples after it are left."""
         while True:
             count, error = self._until_a_probe(solutions)
@@ -210,12 +210,14 @@ class FilterSizer(Sizer):
         self._error = held[:, -1] if held[:, -1].any() else None
         return count, np.repeat(held, np.diff(np.r_[0, places, count]), axis=1)
 
-    def _sizes(self, samples: Samples, solutions: Solutions, error: Array | None) -> Sizes:
+    def _sizes(self, samples: Samples, solutions: Solutions, error: Array | None) -> SolvedWindows:
         self._remember(samples)
         ends, checks = range(self.samples, self.samples + samples.length), self._checks()
         self.samples, self._last = ends.stop, solutions
         found, there = report(self._setup, ends, solutions, error), self._regression.linearisation
-        return Sizes(ends, solutions, error, found, checks, there.filters.point, there.centre)
+        return SolvedWindows(
+            ends, solutions, error, found, checks, there.filters.point, there.centre
+        )
 
     def _on_schedule(self) -> Linearisation:
         """The filters at the last estimate, if there is one."""
@@ -260,7 +262,7 @@ class HorizonSizer(Sizer):
         super().__init__(setup, signals=setup.scheme.sizes.y + setup.scheme.sizes.u)
         self._horizon = Horizon(setup)
 
-    def _take_some(self, samples: Samples) -> Iterator[Sizes]:
+    def _take_some(self, samples: Samples) -> Iterator[SolvedWindows]:
         checks = self._checks()
         if checks.start == 0:
             self._remember(samples.part(0, 1))
@@ -271,7 +273,9 @@ class HorizonSizer(Sizer):
         ends = range(self.samples, self.samples + samples.length)
         self.samples, held = ends.stop, self._fit.solutions.at(np.zeros(len(ends), int))
         found = report(self._setup, ends, held, None)
-        yield Sizes(ends, held, None, found, checks, values[:, 0], values[:, 0], self._fit.gramian)
+        yield SolvedWindows(
+            ends, held, None, found, checks, values[:, 0], values[:, 0], self._fit.gramian
+        )
 
 
 def sizer_of(setup: Setup, *, relinearize_every: int | None = None, analog: bool = False) -> Sizer:
@@ -280,7 +284,9 @@ def sizer_of(setup: Setup, *, relinearize_every: int | None = None, analog: bool
     return FilterSizer(setup, relinearize_every=relinearize_every, analog=analog)
 
 
-def last_estimate(setup: Setup, found: list[Sizes] | LatestWindow) -> tuple[Array, Array, bool]:
+def last_estimate(
+    setup: Setup, found: list[SolvedWindows] | LatestWindow
+) -> tuple[Array, Array, bool]:
     """As `LatestWindow.estimate`."""
     if isinstance(found, LatestWindow):
         return found.estimate()

@@ -15,7 +15,7 @@ from aemf.monitor.alarms import Alarm, AlarmLog, Windows
 from aemf.monitor.kernel import Switch
 from aemf.monitor.screening import Piece, SampleScreen
 from aemf.monitor.setup import Setup
-from aemf.monitor.sizing import LatestWindow, Sizes, last_estimate, sizer_of
+from aemf.monitor.sizing import LatestWindow, SolvedWindows, last_estimate, sizer_of
 
 _PLAIN_SEQUENCES = (np.ndarray, list, tuple)
 #: A stream lists this many outliers at most, so that its memory stays bounded.
@@ -172,7 +172,7 @@ class Stream:
         if isinstance(found, list):
             return Update(time, *last_estimate(self._setup, found), alarm)
         update = Update.__new__(Update)
-        update.time, update._window, update.alarm = time, found, alarm
+        update.time, update._window, update.alarm = time, found, alarm  # type: ignore[misc]
         return update
 
     def feed(self, outputs: ArrayLike, inputs: ArrayLike | None) -> Updates:
@@ -213,11 +213,11 @@ class Stream:
             alarm[max(sample - first, 0) :] = is_up
         return Updates(np.arange(first, self._samples) * self._dt, faults, stderr, valid, alarm)
 
-    def _take(self, pieces: list[Piece]) -> tuple[list[Sizes], list[Switch]]:
+    def _take(self, pieces: list[Piece]) -> tuple[list[SolvedWindows], list[Switch]]:
         sizes = [each for piece in pieces for each in self._sizer.take(piece)]
         return sizes, self._watch(pieces, sizes)
 
-    def _watch(self, pieces: list[Piece], sizes: list[Sizes]) -> list[Switch]:
+    def _watch(self, pieces: list[Piece], sizes: list[SolvedWindows]) -> list[Switch]:
         log, switches = self._log, list[Switch]()
         if log is None:
             return switches

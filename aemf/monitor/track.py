@@ -21,7 +21,7 @@ from aemf.monitor.regression import Linearisation, MovingRegression, OneWindow, 
 from aemf.monitor.relinearise import linearised_at
 from aemf.monitor.screening import SampleScreen, Stretch, on_blindness
 from aemf.monitor.setup import Setup
-from aemf.monitor.sizing import Sizes, sizer_of
+from aemf.monitor.sizing import SolvedWindows, sizer_of
 from aemf.plots import estimates as plots
 
 if TYPE_CHECKING:
@@ -295,7 +295,7 @@ class Track(Tabular):
             if array is not None:
                 array[..., times] = np.nan
 
-    def _store(self, solved: Sizes, done: int) -> None:
+    def _store(self, solved: SolvedWindows, done: int) -> None:
         """Write some windows into the arrays, which are written up to the sample `done`."""
         setup, solutions, found = self._setup, solved.solutions, solved.report
         times, offsets = slice(solved.samples.start, solved.samples.stop), len(self._offsets)

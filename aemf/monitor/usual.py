@@ -25,7 +25,7 @@ _ROUNDING = 1e-12
 _MOST_CORRELATION = 0.998
 
 
-class Prior(NamedTuple):
+class RunPrior(NamedTuple):
     """On the unknowns of a healthy run: a constant in each channel, the offsets, and the faults."""
 
     stds: Array  # 0 for one that is known
@@ -57,12 +57,12 @@ class Usual(NamedTuple):
     colours: Array
 
     @classmethod
-    def at_first(cls, prior: Prior, channels: int) -> "Usual":
+    def at_first(cls, prior: RunPrior, channels: int) -> "Usual":
         columns = len(prior.stds) + 1
         ones, none = np.ones(channels), np.zeros((columns, columns))
         return cls(none, np.zeros((6, channels)), *_unknowns(prior, none), ones, ones)
 
-    def after(self, prior: Prior, rows: Array) -> "Usual":
+    def after(self, prior: RunPrior, rows: Array) -> "Usual":
         """With more rows of the regression, ``(samples, channels, columns)``."""
         fading, flat = np.exp(-len(rows) / prior.memory), rows.reshape(-1, rows.shape[2])
         gramian = fading * self.gramian + flat.T @ flat
@@ -72,7 +72,7 @@ class Usual(NamedTuple):
         return Usual(gramian, moments, *unknowns, weights, colours)
 
 
-def _unknowns(prior: Prior, gramian: Array) -> tuple[Array, Array]:
+def _unknowns(prior: RunPrior, gramian: Array) -> tuple[Array, Array]:
     """One that would pass its limit is put on it, and the others are solved for again."""
     combination, free = np.r_[0 * prior.stds, 1.0], np.flatnonzero(prior.stds)
     error_root = np.zeros((len(gramian), len(free)))
@@ -92,7 +92,7 @@ def _unknowns(prior: Prior, gramian: Array) -> tuple[Array, Array]:
     return combination, error_root
 
 
-def _moments(prior: Prior, rows: Array, gramian: Array) -> Array:
+def _moments(prior: RunPrior, rows: Array, gramian: Array) -> Array:
     """Of what plain least squares leaves, so that no listed fault passes for noise."""
     channels = rows.shape[1]
     values = fitted_values(gramian[None, channels:, channels:])[0]
@@ -105,7 +105,7 @@ def _moments(prior: Prior, rows: Array, gramian: Array) -> Array:
     return moments
 
 
-def _noise(prior: Prior, moments: Array) -> tuple[Array, Array]:
+def _noise(prior: RunPrior, moments: Array) -> tuple[Array, Array]:
     """A channel counts as quieter than stated only where it has been so in motion."""
     count, squares, products, energy, squared_energy, weighted_squares = moments + TINY
     variances = squares / np.maximum(count, 1)

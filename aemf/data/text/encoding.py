@@ -1,6 +1,7 @@
 """From a text's bytes to its lines, be it a whole file or still being written."""
 
 import codecs
+import errno
 import io
 import re
 from collections.abc import Iterator, Sequence
@@ -28,6 +29,7 @@ _CODE_PAGES += ("cp866", "mac_roman", "cp932", "gbk", "cp949", "big5")
 _SAMPLE = 2**17
 #: A line with any of these is what a serial port makes of a board that boots.
 _NOISE = re.compile(rb"[\x00-\x08\x0e-\x19]")
+_PRINTABLE = re.compile(rb"[ -~]")
 
 
 def as_plain_text(
@@ -74,7 +76,8 @@ def _wide_encoding(head: bytes) -> str | None:
     marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     head = head[:4096].strip(b"\0") if head[:2] == b"\0\0" else head[:4096].rstrip(b"\0")
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if marked or abs(even - odd) <= len(head) / 4:
+    # Wide text holds the same digits and letters as narrow text does. A port's noise does not.
+    if marked or abs(even - odd) <= len(head) / 4 or len(_PRINTABLE.findall(head)) < len(head) / 8:
         return marked
     return "utf-16-le" if odd > even else "utf-16-be"
 
@@ -96,6 +99,16 @@ def _narrow_encoding(head: bytes, names: Sequence[str], notes: list[str]) -> str
     return "utf-8"
 
 
+def _next_bytes(file: io.BufferedIOBase) -> bytes:
+    """A serial port that is unplugged ends with an error."""
+    try:
+        return file.read1(_CHUNK)
+    except OSError as error:
+        if error.errno != errno.EIO:
+            raise
+        return b""
+
+
 def arriving_lines(
     file: io.BufferedIOBase, encoding: str | None, names: Sequence[str], notes: list[str]
 ) -> Iterator[list[Line]]:
@@ -114,6 +127,6 @@ def arriving_lines(
             count += len(lines)
         if not chunk:
             break
-        chunk = file.read1(_CHUNK)
+        chunk = _next_bytes(file)
     if unfinished.strip("\0\x1a \t"):
         notes.append(f"Skipped as unfinished: the last row, {count + 1}, which has no line end.")
