@@ -22,8 +22,8 @@ from aemf.numerics.residuals import burg
 #: Without a baseline, the factor on the thresholds of the tests for anything at all, which any flaw
 #: of the model would else pass.
 _WIDE_MARGIN = 2.0
-#: A channel's constant may be this many standard deviations of the noise, if it may be any.
-_MOST_CONSTANT = 4.0
+#: A constant that is not listed may be this many standard deviations of the noise, at most.
+_MOST_CONSTANT = 5.0
 #: An offset's prior has this many times the size of the first samples.
 _DIFFUSE = 1e3
 #: The chance that a healthy run lies beyond the limits of its parameters: at least and at most.
@@ -91,7 +91,7 @@ class Detector:
             bank=bank,
             prior=self._prior(first_rows),
             tested=np.r_[:channels, channels + np.arange(len(parameters))[parameters.faults]],
-            thresholds=thresholds * (1 if peaks else np.where(bank.of_faults, 1, _WIDE_MARGIN)),
+            thresholds=thresholds if peaks else thresholds * _margins(bank),
             tolerances=np.r_[np.zeros(channels), tolerances] if tolerances.any() else None,
             warm_up=0 if peaks else FIRST_SAMPLES,
             healthy_peaks=bank.for_each_test(*peaks[:3]) if peaks else np.zeros(len(bank)),
@@ -100,19 +100,15 @@ class Detector:
         )
 
     def _prior(self, first_rows: Array) -> RunPrior:
-        """Without a baseline the faults are known to be zero, and the noise may be anything.
-
-        A log that begins at exactly zero was made relative to a noisy sample, whose error lasts.
-        """
+        """Without a baseline the faults are known to be zero, and the noise may be anything."""
         scheme, channels, healthy = self.residuals.scheme, self.residuals.channels, self._healthy
-        is_relative = not self.residuals.first_values[: scheme.sizes.y].all()
-        constants = np.full(channels, float(is_relative or healthy is not None))
+        constants = np.full(channels, float(healthy is not None))
         scales = scheme.parameters.domain.scales[scheme.parameters.faults]
-        offsets = self._offset_stds(first_rows)
+        offsets, most_offsets = self._offsets(first_rows)
         stds, limits = np.zeros((2, len(scales))) if healthy is None else self._faults(healthy)
         prior = RunPrior(
             stds=np.r_[constants, offsets, stds],
-            limits=np.r_[_MOST_CONSTANT * constants, offsets + np.inf, limits],
+            limits=np.r_[_MOST_CONSTANT * constants, most_offsets, limits],
             natural_sizes=np.r_[0 * constants, 0 * offsets, 1 / scales],
         )
         if healthy is None:
@@ -126,15 +122,25 @@ class Detector:
             is_calibrated=healthy.peaks is not None,
         )
 
-    def _offset_stds(self, first_rows: Array) -> Array:
-        """Far beyond the first values, and beyond what would explain the first residuals."""
+    def _offsets(self, first_rows: Array) -> tuple[Array, Array]:
+        """How large they usually are, and at most.
+
+        One that the user listed may be far beyond the first values, and beyond what would explain
+        the first residuals. Any other is the noise of one reading.
+        """
         parameters = self.residuals.scheme.parameters
         signals = self.residuals.first_values[
             [x.index for x in parameters.rows[parameters.offsets]]
         ]
         sizes = np.abs(first_rows[..., self.residuals.channels :]).max((0, 1))
         effects = np.where(sizes > 0, sizes, np.inf)[parameters.offsets]
-        return np.asarray(_DIFFUSE * (np.abs(signals) + (1 + sizes[-1]) / effects))
+        stds, listed = (
+            _DIFFUSE * (np.abs(signals) + (1 + sizes[-1]) / effects),
+            self.residuals.listed,
+        )
+        outputs = [row.index for row in parameters.rows[listed : len(stds)]]
+        stds[listed:] = self.residuals.scheme.sensor_noise_std[outputs]
+        return stds, np.r_[np.inf * np.ones(listed), _MOST_CONSTANT * stds[listed:]]
 
     def _faults(self, healthy: Healthy) -> tuple[Array, Array]:
         """How far a healthy run's usually are from the baseline, and how far at most."""
@@ -148,6 +154,12 @@ class Detector:
             for each in (_MOST_BEYOND, rate)
         )
         return usual / -special.ndtri(_MOST_BEYOND / 2), limits
+
+
+def _margins(bank: Bank) -> Array:
+    """Without healthy runs, only a gross change of the noise counts."""
+    means, faults, variances = bank.by_kind(np.ones(len(bank)))
+    return bank.for_each_test(_WIDE_MARGIN * means, faults, variances * [_WIDE_MARGIN, np.inf])
 
 
 def peaks_in(scheme: Scheme, healthy: Healthy, runs: Sequence[Run], *, watching: bool) -> Peaks:

@@ -11,6 +11,7 @@ monitor learns from it, and one with an alarm up asks whether that may clear.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import lfilter
 
 from aemf.base.types import Array
 from aemf.monitor.cusum import Bank, accumulated
@@ -22,6 +23,8 @@ _CLIP = 5.0
 _GROSS = 100.0
 #: The standard errors of a run's own unknowns by which its residual is in doubt.
 _DOUBT = 1.0
+#: The samples that show the recent noise, and the variance that chance seldom gives them.
+_ROUGHNESS_SAMPLES, _ROUGHER = 48, 1.5
 #: An epoch is this share of the time since the start, or since an alarm rose; and so many samples
 #: at least and at most.
 _EPOCH_SHARE, _SHORTEST_EPOCH, _LONGEST_EPOCH = 0.25, 16, 1024
@@ -87,8 +90,9 @@ class KernelState(NamedTuple):
     peaks: Array
     quiet_samples: int
     thresholds: Array
-    #: Each channel's last residual.
+    #: Each channel's last residual, and its recent noise variance.
     last: Array
+    roughness: Array
     #: Each channel's last rows that were read, for the whitening.
     recent: tuple[Array, ...]
     alarm: StandingAlarm | None = None
@@ -119,6 +123,7 @@ def initial_state(coefficients: Coefficients) -> KernelState:
         quiet_samples=coefficients.healthy_samples,
         thresholds=none + np.inf,
         last=np.zeros(bank.channels),
+        roughness=np.ones(bank.channels),
         recent=(np.zeros((0, len(coefficients.prior.stds) + 1)),) * bank.channels,
     )
     return state if coefficients.warm_up else _with_thresholds(coefficients, state)
@@ -169,77 +174,101 @@ def _whitened(
     return white, tuple(kept)
 
 
+class _Looks(NamedTuple):
+    """Each array has a row for each look."""
+
+    increments: Array
+    #: As `KernelState` has them after it.
+    energies: Array
+    last: Array
+    roughness: Array
+
+
 def _tested(coefficients: Coefficients, state: KernelState, rows: Array) -> KernelState:
     """Up to the end of the rows, or to the look at which an alarm rises."""
-    hop = coefficients.bank.hop
-    increments, energies, residuals = _increments(coefficients, state, rows)
-    sums = accumulated(state.sums, increments)
+    looks, is_quiet = _looks(coefficients, state, rows), state.alarm is None
+    sums, look = accumulated(state.sums, looks.increments), len(looks.last) - 1
     highest = sums.max(0)
-    if state.alarm is None and (highest > state.thresholds).any():
+    rises = is_quiet and (highest > state.thresholds).any()
+    if rises:
         look = int((sums > state.thresholds).any(1).argmax())
-        samples = state.samples + (look + 1) * hop
-        risen = state._replace(
-            samples=samples,
-            epoch=(),
-            energies=energies[look],
-            energy_count=state.energy_count + samples - state.samples,
-            highest=sums[look],
-            last=residuals[samples - state.samples - 1],
-            alarm=StandingAlarm(samples, samples),
-        )
-        return _reviewed(coefficients, risen)
-    return state._replace(
-        samples=state.samples + len(rows),
-        epoch=(*state.epoch, rows) if state.alarm is None else (),
-        energies=energies[-1],
-        energy_count=state.energy_count + len(rows),
-        sums=sums[-1],
-        last=residuals[-1],
-        highest=np.maximum(state.highest, highest),
-        totals=state.totals if state.alarm is None else state.totals + increments.sum(0),
+    taken = (look + 1) * coefficients.bank.hop
+    state = state._replace(
+        samples=state.samples + taken,
+        epoch=(*state.epoch, rows) if is_quiet and not rises else (),
+        energies=looks.energies[look],
+        energy_count=state.energy_count + taken,
+        sums=sums[look],
+        highest=sums[look] if rises else np.maximum(state.highest, highest),
+        totals=state.totals if is_quiet else state.totals + looks.increments.sum(0),
+        last=looks.last[look],
+        roughness=looks.roughness[look],
     )
+    if rises:
+        alarm = StandingAlarm(state.samples, state.samples)
+        return _reviewed(coefficients, state._replace(alarm=alarm))
+    return state
 
 
-def _increments(
-    coefficients: Coefficients, state: KernelState, rows: Array
-) -> tuple[Array, Array, Array]:
-    """Of each test at each look; each direction's energy so far; and the residuals."""
+def _looks(coefficients: Coefficients, state: KernelState, rows: Array) -> _Looks:
+    """Below, k counts the looks, t their samples, c the channels and i the directions."""
     bank, usual = coefficients.bank, state.usual
-    looks = len(rows) // bank.hop
-    rows = rows.reshape(looks, bank.hop, *rows.shape[1:])
-    regressors = rows[..., coefficients.tested]
-    residuals = rows @ usual.combination * usual.weights
-    plain_energies = np.einsum("ktci,ktci->kci", regressors, regressors)
-    energies = usual.weights**2 @ plain_energies
-    so_far = state.energies + np.cumsum(energies, 0)
-    mean_energies = so_far / (state.energy_count + bank.hop * np.arange(1, looks + 1))[:, None]
+    rows = rows.reshape(-1, bank.hop, *rows.shape[1:])
+    regressors, residuals = rows[..., coefficients.tested], rows @ usual.combination * usual.weights
+    own_energies = np.einsum("ktci,ktci->kci", regressors, regressors)
+    so_far = state.energies + np.cumsum(usual.weights**2 @ own_energies, 0)
+    mean_energies = so_far / (state.energy_count + bank.hop * np.arange(1, len(rows) + 1))[:, None]
 
-    doubts: Array | float = 0.0
-    limit: Array | float = _CLIP
-    beyond = residuals
-    if usual.error_root.size or coefficients.tolerances is not None:
-        band = _band(coefficients, usual, rows, mean_energies)
-        beyond, limit = residuals - np.clip(residuals, -band, band), _CLIP + band
-        doubts = np.einsum("ktci,ktc->ki", np.abs(regressors), band * usual.weights)
-    clipped = np.minimum(np.maximum(residuals, -limit), limit)
-    scores = np.einsum("ktci,ktc->ki", regressors, clipped * usual.weights)
+    band = _band(coefficients, usual, rows, mean_energies)
+    beyond = residuals if band is None else residuals - np.clip(residuals, -band, band)
+    before = np.concatenate([state.last, beyond.ravel()[: -bank.channels]]).reshape(beyond.shape)
+    roughness, weights = _roughness(coefficients, state, beyond - before)
+    weights, limit = weights * usual.weights, _CLIP if band is None else _CLIP + band
+    clipped = np.minimum(np.maximum(residuals, -limit), limit) * weights[:, None]
+    scores = np.einsum("ktci,ktc->ki", regressors, clipped)
+    energies = np.einsum("kci,kc->ki", own_energies, weights * usual.weights)
+    doubts = 0 * scores
+    if band is not None:
+        doubts = np.einsum("ktci,ktc->ki", np.abs(regressors), band * weights[:, None])
 
-    now = beyond.reshape(-1, bank.channels)
-    before = np.concatenate([state.last[None], now[:-1]])
-    squares = np.empty((len(now), 2, bank.channels))
-    np.minimum(now * now, _CLIP**2, out=squares[:, 1])
-    np.multiply(np.minimum(now * now, before * before), now * before > 0, out=squares[:, 0])
-    sizes = np.minimum(squares, _GROSS**2).reshape(looks, bank.hop, -1).sum(1)
-    counts = plain_energies.diagonal(axis1=1, axis2=2) / usual.colours**2
-    increments = bank.increments(scores, doubts, energies, mean_energies, sizes, counts)
-    return increments, so_far, now
+    squares = beyond * beyond
+    agreed = np.minimum(squares, before * before) * (beyond * before > 0)
+    sizes = np.minimum(agreed, _GROSS**2).sum(1), np.minimum(squares, _CLIP**2).sum(1)
+    counts = own_energies.diagonal(axis1=1, axis2=2) / usual.colours**2
+    increments = bank.increments(scores, doubts, energies, mean_energies, (*sizes, counts))
+    return _Looks(increments, so_far, beyond[:, -1], roughness)
 
 
-def _band(coefficients: Coefficients, usual: Usual, rows: Array, mean_energies: Array) -> Array:
-    """How large each residual of a healthy run may be beyond its noise.
+def _roughness(
+    coefficients: Coefficients, state: KernelState, changes: Array
+) -> tuple[Array, Array]:
+    """The recent noise variance at each look; and one over it where it is beyond chance, else 1.
+
+    It comes from the residual's changes, which a smooth fault hardly moves. Healthy runs have shown
+    what their noise does. Without them, noise that grows would pass for any fault.
+    """
+    if coefficients.prior.is_calibrated:
+        ones = np.ones((len(changes), len(state.last)))
+        return ones, ones
+    hop = coefficients.bank.hop
+    kept = (1 - 1 / _ROUGHNESS_SAMPLES) ** hop
+    roughness = np.minimum(changes * changes, 2 * _CLIP**2).sum(1) * ((1 - kept) / (2 * hop))
+    if len(changes) == 1:
+        roughness += kept * state.roughness
+    else:
+        roughness = lfilter([1], [1, -kept], roughness, 0, kept * state.roughness[None])[0]
+    return roughness, np.where(roughness > _ROUGHER, 1 / np.maximum(roughness, 1), 1)
+
+
+def _band(
+    coefficients: Coefficients, usual: Usual, rows: Array, mean_energies: Array
+) -> Array | None:
+    """How large each residual of a healthy run may be beyond its noise, if at all.
 
     First order can get the shape of a tolerated effect wrong, so its usual size counts too.
     """
+    if not usual.error_root.size and coefficients.tolerances is None:
+        return None
     errors = rows @ usual.error_root
     band = _DOUBT * np.sqrt(np.einsum("ktci,ktci->ktc", errors, errors)) * usual.weights
     if coefficients.tolerances is not None:
@@ -262,7 +291,9 @@ def _learnt(coefficients: Coefficients, state: KernelState) -> KernelState:
         energy_count=fading * state.energy_count,
     )
     if state.samples - len(rows) < coefficients.warm_up:  # the sums were made for other noise
-        return _with_thresholds(coefficients, _restarted(state))
+        return _with_thresholds(
+            coefficients, _restarted(state)._replace(roughness=np.ones(bank.channels))
+        )
     # A sum that is still rising has set no peak yet, so a small fault cannot raise its threshold.
     peaks = np.maximum(state.peaks, state.highest - state.sums)
     state = state._replace(peaks=peaks, quiet_samples=state.quiet_samples + len(rows))

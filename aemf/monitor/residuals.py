@@ -15,7 +15,7 @@ from aemf.base.types import Array
 from aemf.fit.descent import Fit
 from aemf.fit.disturbances import with_likeliest_rates, with_usual_rates
 from aemf.generators.methods import optimal_scheme
-from aemf.generators.scheme import FilterScheme, Scheme
+from aemf.generators.scheme import FilterScheme, Scheme, with_filters
 from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.run import Run, Samples
 from aemf.monitor.filtering import RunningFilters
@@ -47,15 +47,17 @@ class HealthyResiduals(ABC):
     ----------
     hop : the samples of a look
     samples : those that have become rows, or were skipped
+    first_values : ``[y; u]`` of the first sample
+    listed : how many of the scheme's offsets are the user's
     """
 
     channels: int
     #: The samples to take at a time, since a restart wastes the rest of them.
     at_once: int
-    first_values: Array  # ``[y; u]``, where the rows last began
 
     def __init__(self, scheme: Scheme) -> None:
         self.scheme, self.samples, self.hop = scheme, 0, hop_of(scheme)
+        self.listed, self.first_values = len(scheme.problem.offsets), np.zeros(0)
         self._first_count = -(-max(FIRST_SAMPLES, 2 * scheme.model.order) // self.hop) * self.hop
         self._none = Samples(np.zeros((scheme.sizes.y + scheme.sizes.u + 1, 0)), None)
         self._waiting, self._has_begun = self._none, False
@@ -74,7 +76,9 @@ class HealthyResiduals(ABC):
         samples, found = self._waiting.followed_by(piece), []
         self._taken = self.samples, samples
         if not self._has_begun and samples.length >= self._first_count:
-            self.first_values, count = samples.z[:-1, 0].copy(), self._first_count
+            if not len(self.first_values):
+                self._set_up(samples.z[:-1, 0].copy())
+            count = self._first_count
             rows = self._begin(samples.part(0, count))
             found.append(RowBatch(rows, self.samples, self.samples + count - 1))
             samples, self._has_begun, self.samples = samples.part(count), True, self.samples + count
@@ -93,6 +97,14 @@ class HealthyResiduals(ABC):
         first, samples = self._taken
         self.samples, self._waiting, self._has_begun = sample, self._none, False
         return samples.part(sample - first)
+
+    def _set_up(self, first_values: Array) -> None:
+        """An output that begins at exactly zero was made relative to a noisy reading: an offset."""
+        self.first_values, scheme = first_values, self.scheme
+        offsets, labels = scheme.problem.offsets, scheme.ports.outputs
+        more = [x for x, value in zip(labels, first_values) if value == 0 and x not in offsets]
+        if more:
+            self.scheme = scheme.with_problem(replace(scheme.problem, offsets=(*offsets, *more)))
 
     @abstractmethod
     def _begin(self, samples: Samples) -> Array: ...
@@ -116,12 +128,13 @@ class FilterResiduals(HealthyResiduals):
 
     def __init__(self, scheme: FilterScheme) -> None:
         super().__init__(scheme)
-        self._filters = scheme.nominal()
-        self.channels = self._filters.channels
+        self.channels = scheme.nominal().channels
 
     def _begin(self, samples: Samples) -> Array:
         horizon = max(round(self.scheme.problem.memory), samples.length)
-        self._running = RunningFilters(self._filters, horizon, self.samples, stride=self.hop)
+        self._running = RunningFilters(
+            with_filters(self.scheme).nominal(), horizon, self.samples, stride=self.hop
+        )
         self._running.fit_initial_state(*samples)
         return self._advance(samples)
 
@@ -142,12 +155,13 @@ class HorizonResiduals(HealthyResiduals):
 
     def __init__(self, scheme: Scheme) -> None:
         super().__init__(scheme)
-        self.channels, self._values = scheme.sizes.y, np.zeros(len(scheme.parameters))
+        self.channels = scheme.sizes.y
         self._horizon = max(_HORIZON, _HORIZON_PER_STATE * scheme.model.order)
 
     def _begin(self, samples: Samples) -> Array:
         self._recent, self._has_followed, self._next_rates = self._none, False, 0
         self._last: Fit | None = None
+        self._values = np.zeros(len(self.scheme.parameters))
         return self._look(samples, self.samples)
 
     def _advance(self, samples: Samples) -> Array:
@@ -168,7 +182,7 @@ class HorizonResiduals(HealthyResiduals):
         if fit is None:
             columns[..., -1] = _LOST_TRACK
             return self._rows(columns, is_read & self._has_followed)
-        self._has_followed, offsets = True, self.scheme.parameters.offsets
+        self._has_followed, offsets = True, slice(self.listed)
         columns = innovation_columns(fit.linearization)[-new.length :]
         columns[..., -1] += columns[..., :-1] @ self._values
         equations = fit.linearization.step_equations

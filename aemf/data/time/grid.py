@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.errors import AemfError, warn
-from aemf.base.types import Array
+from aemf.base.types import OVERRANGE, Array
 from aemf.data.cells import Column
 from aemf.data.record import UnevenRows
 from aemf.data.table import MAX_BYTES
@@ -20,7 +20,7 @@ _EXACT, _SHORTEST = 1e-9, 1e-30
 #: Points of the grid that are handled at once.
 _CHUNK = 2**15
 #: Rows within this share of a step from the grid are only jittered, and the grid stands for them.
-_JITTER = 0.05
+JITTER = 0.05
 #: Stamps may be put on a grid whose step differs from theirs by this share.
 _SAME_RATE = 0.05
 
@@ -160,7 +160,7 @@ def _regridded(
         f"Uneven time stamps were put on a grid of {dt:.6g} s: outputs interpolated, inputs held."
     )
     rows = None
-    if np.abs(times / dt - np.round(times / dt)).max() > _JITTER:
+    if np.abs(times / dt - np.round(times / dt)).max() > JITTER:
         notes[-1] += " estimate uses the rows at their own times."
         rows = UnevenRows(times, *np.split(np.array(signals), [outputs]))
     if lost.any():
@@ -185,10 +185,24 @@ def at_points(
         early, late = output[after - 1], output[after]
         nearest = np.where(share < 0.5, early, late)  # stands in where a neighbour is blank
         values.append(np.where(np.isfinite(early + late), early + share * (late - early), nearest))
-    # What was held in the middle of each step: jitter must not delay an input by a whole sample.
-    held = np.searchsorted(times, grid + dt / 2) - 1
-    values += [signal[held] for signal in signals[outputs:]]
+    values += [_mean_held(grid, dt, times, signal) for signal in signals[outputs:]]
     return values, (np.minimum(np.abs(since), np.abs(until)) > dt / 2) & (step > 1.5 * dt)
+
+
+def _mean_held(grid: Array, dt: float, times: Array, signal: Array) -> Array:
+    """Of an input over each step. Any one value of it would move its switches by half a step.
+
+    A switch that is only jittered counts as on the grid.
+    """
+    held = np.maximum(np.searchsorted(times, grid + dt / 2) - 1, 0)
+    rows = np.arange(max(np.searchsorted(times, grid[0]), 1), np.searchsorted(times, grid[-1] + dt))
+    steps, shares = np.divmod((times[rows] - grid[0]) / dt, 1)
+    # The middle's value stands for the whole step, and so for the far side of each switch too.
+    shares = np.where(shares < 0.5, -shares, 1 - shares)
+    jumps = signal[rows] - signal[rows - 1]
+    counts = (np.abs(shares) > JITTER) & (np.abs(jumps) < OVERRANGE / 2)
+    moved = np.bincount(steps[counts].astype(int), (jumps * shares)[counts], len(grid))
+    return np.asarray(signal[held] + moved[: len(grid)])
 
 
 def _line(index: Array, times: Array) -> tuple[float, float]:

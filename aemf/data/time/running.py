@@ -106,7 +106,7 @@ class RunningGrid:
     def take(self, times: Array, rows: Array) -> Array:
         """The points that these rows complete, ``(signals, points)``, with NaN for what is lost."""
         self._times, self._rows = np.r_[self._times, times], np.hstack([self._rows, rows])
-        return self._points_until(self._times[-1] - self._dt / 2)
+        return self._points_until(self._times[-1] - (1 - grid.JITTER) * self._dt)
 
     def finish(self) -> Array:
         """The points that were still waiting."""
