@@ -21,6 +21,7 @@ from aemf.data.live import LiveLog
 from aemf.data.logs import about_the_file
 from aemf.data.outliers import summary
 from aemf.data.record import Record
+from aemf.estimator import scheme_of
 from aemf.fit.locate import Change
 from aemf.fit.operating_point import about
 from aemf.monitor.alarms import Alarm
@@ -29,6 +30,9 @@ from aemf.monitor.stream import silences_of
 
 #: Changes are dated at the end, if the stream had no more samples than this. Memory stays bounded.
 _MOST_KEPT = 200_000
+#: Nor may that take longer than the stream did: about a second for so many of the regressors'
+#: states, squared.
+_DATING_PER_SECOND = 1000
 
 #: Its time, and what tells it.
 _Event = tuple[float, Callable[[], None]]
@@ -175,7 +179,7 @@ class _LiveMonitor:
             self._kept.append(block)
         else:
             self._kept.clear()
-        # A window at a time, from an alarm's onset, so that its name is told even if all comes at once.
+        # A window at a time, counted from an alarm's onset: that is when its name is due.
         while block.size:
             count, dt = self._monitor.window, self._monitor.estimator.dt
             if self._told is not None:
@@ -245,6 +249,14 @@ class _LiveMonitor:
             self._rig.notes.append(
                 f"Changes are dated only in streams of up to {_MOST_KEPT:,} samples. Track the "
                 "saved log for their times."
+            )
+            return []
+        scheme = scheme_of(self._monitor.estimator)
+        states = scheme.model.order * (len(scheme.ports.faults) + 1)
+        if states**2 > _DATING_PER_SECOND * self._samples * scheme.dt:
+            self._rig.notes.append(
+                "With so large a model, dating the changes would take longer than the stream did. "
+                "Track the saved log for their times."
             )
             return []
         return self._monitor.changes_in(self._source.record_of(self._kept))

@@ -43,7 +43,8 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
     add_baseline_flag(parser)
     add_test_flags(
         parser,
-        rate_help="the chance that a healthy rig raises an alarm within the time of one window; 1e-4 by default",
+        rate_help="the chance that a healthy plant raises an alarm within the time of one window; "
+        "1e-4 by default",
     )
     add(
         "--false-alarm-every",

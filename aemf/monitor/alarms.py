@@ -203,7 +203,8 @@ class AlarmLog:
                 windows = windows.part(slice(before, None))
             self._sources += 1 if switch.is_up else -1
             if self._episode is None:
-                memory = self._setup.memory.remembered
+                # The check after that may still move the point of linearisation.
+                memory = self._setup.memory.remembered + self._setup.check_every
                 self._episode = _Episode(switch.sample, len(self._names), memory)
                 own.append(switch)
             elif not self._sources:

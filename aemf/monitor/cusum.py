@@ -23,7 +23,7 @@ from aemf.baseline.contents import SHIFTS, VARIANCE_RATIOS
 _FOR_FAULTS = 0.8
 #: Tests of neighbouring sizes often pass their thresholds together, and then count once.
 _OVERLAP = 2.5
-#: A test's share goes with this power of how slow it is, until it has so few excursions in a period.
+#: A test's share goes with this power of its slowness, down to so few excursions in a period.
 _FAVOUR, _FEW_EXCURSIONS = 0.3, 3.0
 #: From this period on, the shares stay the same.
 _VERY_LONG = 1e30
@@ -102,7 +102,7 @@ class Bank:
         """Those of which any is passed once in `period` samples of white noise.
 
         A test for a small change has a low threshold, and suffers most from sharing the false
-        alarms. So it gets more of them, unless it is too slow to say anything within the period.
+        alarms. So it gets more of them, unless it is too slow for the period.
         """
         excursions = self._excursions * min(period, _VERY_LONG)
         shares = excursions / (excursions + _FEW_EXCURSIONS) ** (1 + _FAVOUR)

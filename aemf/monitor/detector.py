@@ -22,6 +22,8 @@ from aemf.numerics.residuals import burg
 #: Without a baseline, the factor on the thresholds of the tests for anything at all, which any flaw
 #: of the model would else pass.
 _WIDE_MARGIN = 2.0
+#: A mean of this many standard deviations of the noise is then no change either.
+_FLAWS = 1.5
 #: A constant that is not listed may be this many standard deviations of the noise, at most.
 _MOST_CONSTANT = 5.0
 #: An offset's prior has this many times the size of the first samples.
@@ -33,9 +35,9 @@ _MOST_LOSS = 0.5
 #: A run's own noise variance may be twice as far from 1 as the healthy runs' were, on a logarithmic
 #: scale, and within these. A baseline without peaks allows so many times the worst of those.
 _NOISE_VARIANCES, _MOST_NOISE = (0.4, 2.0), 4.0
-#: The whitening has so many lags at most, needs so many values, and takes none as quieter than this.
+#: The whitening's lags at most, the values that it needs, and the least variance that it takes.
 _MOST_LAGS, _LEAST_TO_WHITEN, _LEAST_VARIANCE = 3, 32, 1e-4
-#: No threshold is lower, however short the period; and this period gives no alarm at all.
+#: No threshold is lower, however short the period; and this period gives no alarm.
 _LEAST_THRESHOLD, _NEVER = 3.0, np.inf
 
 
@@ -93,6 +95,7 @@ class Detector:
             tested=np.r_[:channels, channels + np.arange(len(parameters))[parameters.faults]],
             thresholds=thresholds if peaks else thresholds * _margins(bank),
             tolerances=np.r_[np.zeros(channels), tolerances] if tolerances.any() else None,
+            allowances=np.r_[np.full(channels, 0 if peaks else _FLAWS), np.zeros(len(owners))],
             warm_up=0 if peaks else FIRST_SAMPLES,
             healthy_peaks=bank.for_each_test(*peaks[:3]) if peaks else np.zeros(len(bank)),
             healthy_samples=peaks.samples if peaks else 0,

@@ -52,6 +52,8 @@ class Coefficients(NamedTuple):
     #: For white noise; and what a healthy run may add to each column's weight without it mattering.
     thresholds: Array
     tolerances: Array | None
+    #: The size of a change along each direction that is put down to the model's flaws.
+    allowances: Array
     #: The samples from which the noise must be learnt before anything is tested.
     warm_up: int
     #: Each test's highest peak in a baseline's runs, and their samples.
@@ -227,9 +229,9 @@ def _looks(coefficients: Coefficients, state: KernelState, rows: Array) -> _Look
     clipped = np.minimum(np.maximum(residuals, -limit), limit) * weights[:, None]
     scores = np.einsum("ktci,ktc->ki", regressors, clipped)
     energies = np.einsum("kci,kc->ki", own_energies, weights * usual.weights)
-    doubts = 0 * scores
+    doubts = np.einsum("kci,kc->ki", own_energies, weights) * coefficients.allowances
     if band is not None:
-        doubts = np.einsum("ktci,ktc->ki", np.abs(regressors), band * weights[:, None])
+        doubts += np.einsum("ktci,ktc->ki", np.abs(regressors), band * weights[:, None])
 
     squares = beyond * beyond
     agreed = np.minimum(squares, before * before) * (beyond * before > 0)
@@ -301,19 +303,18 @@ def _learnt(coefficients: Coefficients, state: KernelState) -> KernelState:
 
 
 def _with_thresholds(coefficients: Coefficients, state: KernelState) -> KernelState:
-    """A test whose peaks have been higher than in white noise gets a threshold higher by as much."""
-    by_chance = coefficients.bank.levels(state.quiet_samples) + _BY_CHANCE
-    return state._replace(
-        thresholds=coefficients.thresholds
-        * np.fmax(coefficients.bank.pooled(state.peaks / by_chance), 1)
-    )
+    """A test's threshold is higher by as much as its peaks have been, beside white noise's."""
+    levels = coefficients.bank.levels(state.quiet_samples)
+    excesses = np.maximum(state.peaks - levels - _BY_CHANCE, 0) / np.maximum(levels, 1)
+    factors = 1 + coefficients.bank.pooled(excesses)
+    return state._replace(thresholds=coefficients.thresholds * factors)
 
 
 def _reviewed(coefficients: Coefficients, state: KernelState) -> KernelState:
     """The sums start again whenever one has passed its threshold.
 
     The highest of them holds the alarm. So does the highest of a fault, if that fault and its sign
-    led the time before too. It stands still while its fault is not excited: a rest clears nothing.
+    led the time before too. It stands still unless its fault is excited: a rest clears nothing.
     """
     assert state.alarm is not None
     alarm, bank, now = state.alarm, coefficients.bank, state.samples

@@ -35,8 +35,6 @@ _FAR = 5
 _NOTABLE, _LARGE_CHANGE = 2, 0.5
 #: A window that leaves this many times the usual variance does not fit.
 _MISFIT = 9
-#: A change stays in a window for its length, and a little longer in the filters.
-_WINDOWS_OF_A_CHANGE = 1.2
 #: In place of a sample, for something that is not to happen.
 NEVER = -1
 
@@ -136,12 +134,12 @@ def supervise(
     due = is_far(offset)
     if due.any():
         due &= is_far(values - trust.checked[:, None])
-    if trust.rescue_at == NEVER:
-        due |= misfits(linearisation, trust, solutions)
-    else:
-        due |= (samples >= trust.rescue_at) & ~np.isnan(solutions.tested_variance)
+    is_misfit = misfits(linearisation, trust, solutions)
+    due |= is_misfit
+    # While a change is in the window, the next probe waits for it to leave.
+    after_waiting = None if trust.rescue_at == NEVER else ~is_misfit | (samples >= trust.rescue_at)
     if not trust.next_probe:
-        return Supervision(None, due)
+        return Supervision(None, due if after_waiting is None else after_waiting)
 
     distance = relative_distance(linearisation, offset)
     error = np.where(determined, trust.curvature[:, None] * distance**2, 0.0)
@@ -149,11 +147,12 @@ def supervise(
         linearisation, solutions, error / _PREDICTION_MARGIN, distance, noise_free=trust.noise_free
     )
     if trust.recheck_at != NEVER:
-        due |= (samples >= trust.recheck_at) & ~np.isnan(solutions.tested_variance)
+        due |= samples >= trust.recheck_at
     if not trust.settled:
         due |= is_fault.any(0)
     excess = np.sqrt(np.fmax(error**2 - NEGLIGIBLE_ERROR**2 * variances, 0))
-    return Supervision(excess if excess.any() else None, due & (samples >= trust.next_probe))
+    due = due & (samples >= trust.next_probe) if after_waiting is None else after_waiting
+    return Supervision(excess if excess.any() else None, due)
 
 
 def first_order_suffices(
@@ -179,9 +178,8 @@ def noise_ratio(linearisation: Linearisation, solutions: Solutions) -> Array:
 
 
 def misfits(linearisation: Linearisation, trust: Trust, solutions: Solutions) -> Array:
-    """Whether each window leaves far more than usual. One that holds a gap does not count."""
-    large = noise_ratio(linearisation, solutions) > _MISFIT * trust.usual_noise_ratio
-    return large & ~np.isnan(solutions.tested_variance)
+    """Whether each window leaves far more than usual."""
+    return noise_ratio(linearisation, solutions) > _MISFIT * trust.usual_noise_ratio
 
 
 def relative_distance(linearisation: Linearisation, offset: Array) -> Array:
@@ -231,8 +229,7 @@ def probe(
     length, sample = recent.samples.length, recent.last
     is_misfit = misfits(linearisation, trust, solutions)[0]
     if is_misfit and trust.rescue_at == NEVER and not first:
-        until = sample + round(_WINDOWS_OF_A_CHANGE * length)
-        return linearisation, trust._replace(rescue_at=until, next_probe=until)
+        return linearisation, trust._replace(rescue_at=sample + length)
     if not is_misfit and trust.rescue_at != NEVER:
         return linearisation, trust._replace(rescue_at=NEVER)
     start = _better_start(linearisation, recent)

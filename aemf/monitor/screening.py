@@ -1,4 +1,4 @@
-"""From logged samples to those that filters can take: what is wrong or lost, and when that blinds."""
+"""From logged samples to those that filters can take: what is wrong or lost, and what blinds."""
 
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence

@@ -256,7 +256,7 @@ class FilterSizer(Sizer):
 
 
 class HorizonSizer(Sizer):
-    """For a nonlinear plant. It is fitted at each check, and that estimate stands until the next."""
+    """For a nonlinear plant. It is fitted at each check, and that stands until the next."""
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup, signals=setup.scheme.sizes.y + setup.scheme.sizes.u)

@@ -12,7 +12,7 @@ import numpy as np
 from aemf.base.types import TINY, Array
 from aemf.monitor.window import fitted_values
 
-#: A variance from n values is raised by this over n. That is what Student's t asks, far in its tail.
+#: A variance from n values is raised by this over n. Student's t asks as much, far in its tail.
 _FOR_FEW_VALUES = 64.0
 #: A baseline's variance counts as so many of a run's own values.
 _PRIOR_VALUES = 32.0
@@ -21,6 +21,10 @@ _PRIOR_VALUES = 32.0
 _EXCITED = 10.0
 #: The share of the regressors' energy that is rounding.
 _ROUNDING = 1e-12
+#: Slow noise shows in sums of so many residuals, if by this many standard errors.
+_BATCH, _COLOUR_ERRORS = 16, 2.5
+#: Of `Usual.moments`.
+_MOMENTS = 8
 #: The highest correlation of neighbouring residuals.
 _MOST_CORRELATION = 0.998
 
@@ -46,7 +50,8 @@ class Usual(NamedTuple):
     """The sums so far, in which the past fades; and what follows from them."""
 
     gramian: Array  # of the columns
-    #: For each channel: ``Σ 1, Σ r², Σ r r₋₁``; and with w the faults' energy, ``Σ w, Σ w², Σ w r²``.
+    #: For each channel: ``Σ 1, Σ r², Σ r r₋₁``; the same first two of batches' sums; and with w
+    #: the faults' energy, ``Σ w, Σ w², Σ w r²``.
     moments: Array
     #: Times the columns, the residual less what the run's own unknowns explain.
     combination: Array
@@ -60,7 +65,7 @@ class Usual(NamedTuple):
     def at_first(cls, prior: RunPrior, channels: int) -> "Usual":
         columns = len(prior.stds) + 1
         ones, none = np.ones(channels), np.zeros((columns, columns))
-        return cls(none, np.zeros((6, channels)), *_unknowns(prior, none), ones, ones)
+        return cls(none, np.zeros((_MOMENTS, channels)), *_unknowns(prior, none), ones, ones)
 
     def after(self, prior: RunPrior, rows: Array) -> "Usual":
         """With more rows of the regression, ``(samples, channels, columns)``."""
@@ -97,17 +102,20 @@ def _moments(prior: RunPrior, rows: Array, gramian: Array) -> Array:
     channels = rows.shape[1]
     values = fitted_values(gramian[None, channels:, channels:])[0]
     residuals = rows[..., channels:] @ np.r_[-values, 1]
-    energies, moments = rows[..., :-1] ** 2 @ prior.natural_sizes**2, np.empty((6, channels))
+    energies, moments = rows[..., :-1] ** 2 @ prior.natural_sizes**2, np.empty((_MOMENTS, channels))
     for j in range(channels):
         is_read = rows[:, j, j] > 0
         r, w = residuals[is_read, j], energies[is_read, j]
-        moments[:, j] = len(r), r @ r, r[1:] @ r[:-1], w.sum(), w @ w, w @ (r * r)
+        batches = r[: len(r) // _BATCH * _BATCH].reshape(-1, _BATCH).sum(1)
+        moments[:5, j] = len(r), r @ r, r[1:] @ r[:-1], len(batches), batches @ batches
+        moments[5:, j] = w.sum(), w @ w, w @ (r * r)
     return moments
 
 
 def _noise(prior: RunPrior, moments: Array) -> tuple[Array, Array]:
     """A channel counts as quieter than stated only where it has been so in motion."""
-    count, squares, products, energy, squared_energy, weighted_squares = moments + TINY
+    count, squares, products, batches, batch_squares = moments[:5] + TINY
+    energy, squared_energy, weighted_squares = moments[5:] + TINY
     variances = squares / np.maximum(count, 1)
     if prior.is_calibrated:  # the healthy runs count as some values of variance 1
         variances = (squares + _PRIOR_VALUES) / (count + _PRIOR_VALUES)
@@ -118,7 +126,10 @@ def _noise(prior: RunPrior, moments: Array) -> tuple[Array, Array]:
     in_motion += _ROUNDING * energy / count
     floor = np.where(energy > _EXCITED * squares, np.minimum(in_motion, 1), 1)
     variances *= 1 + _FOR_FEW_VALUES / np.maximum(count, 1)
-    # The colour is taken to be that of a first-order autoregression.
+    # The colour is that of a first-order autoregression; or the batch means', if clearly more.
     correlation = np.clip(products / squares * (squares > 2 * TINY), 0, _MOST_CORRELATION)
-    colours = np.sqrt((1 + correlation) / (1 - correlation))
+    inflation = (1 + correlation) / (1 - correlation)
+    of_batches = batch_squares / np.maximum(batches, 1) / (_BATCH * squares / count)
+    by_chance = 1 + _COLOUR_ERRORS * np.sqrt(2 / np.maximum(batches, 1))
+    colours = np.sqrt(np.where(of_batches > by_chance * inflation, of_batches, inflation))
     return np.clip(np.maximum(variances, floor), *prior.variances) ** -0.5 / colours, colours
