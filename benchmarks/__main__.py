@@ -6,7 +6,17 @@ import sys
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # one core for all rivals
 
-PARTS = ("rigs", "changes", "speed", "accuracy", "fitting", "imperfect", "design", "plants")
+PARTS = (
+    "monitor",
+    "rigs",
+    "changes",
+    "speed",
+    "accuracy",
+    "fitting",
+    "imperfect",
+    "design",
+    "plants",
+)
 PARTS += ("active", "nonlinear", "nonlinear_speed", "fields", "large_plants")
 PARTS += ("files", "mutations", "frozen")
 

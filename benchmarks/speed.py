@@ -9,57 +9,89 @@ import padasip
 from statsmodels.regression.rolling import RollingOLS
 
 import aemf
-from benchmarks.common import TRUTH, WINDOW, cart_pipeline, megabytes, seconds, table
+from benchmarks.common import WINDOW, cart_pipeline, megabytes, seconds, table
 from benchmarks.rivals import AugmentedFilter
 
 
 def main():
     pipeline = cart_pipeline()
     estimator = pipeline.estimator
-    record = estimator.simulate(pipeline.design.signal(10**7), faults=TRUTH, rng=0)
+    record = estimator.simulate(pipeline.design.signal(10**7), rng=0)
     per_sample(estimator, record)
     growth(estimator, record)
     importing()
 
 
 def per_sample(estimator, record):
-    """Half-way through each record, the pendulum's mass rises by half."""
     length = 100_000
-    part, long = (with_a_fault(estimator, record, samples) for samples in (length, 10 * length))
+    part, clean, faulty = (
+        record[:length],
+        record[: 10 * length],
+        with_a_fault(estimator, record, 10 * length),
+    )
     z = np.vstack([part.outputs, part.inputs])
     generators = estimator.regressor_generator.sys, estimator.residual_generator.sys
     both = control.append(*generators) * np.vstack([np.eye(4)] * 2)
     columns = control.forced_response(both, part.time, z).outputs
     E, r = columns[:3].T.copy(), columns[3]
-    samples = list(zip(part.outputs.T.copy(), part.inputs.T.copy()))
+    samples = list(zip(part.outputs.T.copy(), part.inputs.T.copy()))[:20_000]
+    many = spliced(estimator, record.inputs[:, :20_000], 50)
 
     def live(step):
-        return [step(*sample) for sample in samples]
+        for sample in samples:
+            step(*sample)
+
+    def watching():
+        return estimator.stream(false_alarm_rate=1e-6)
+
+    def read(stream):
+        live(lambda y, u: stream.update(y, u).faults)
+
+    def fed(stream, size):
+        for k in range(0, length, size):
+            stream.feed(part.outputs[:, k : k + size], part.inputs[:, k : k + size])
 
     jobs = {
-        "`track`, a million samples": lambda: estimator.track(long),
-        "`track`": lambda: estimator.track(part),
-        "`control.forced_response`": lambda: control.forced_response(both, part.time, z),
-        "statsmodels `RollingOLS`": lambda: RollingOLS(r, E, WINDOW).fit(params_only=True),
-        "padasip RLS": lambda: padasip.filters.FilterRLS(3, mu=0.995).run(r, E),
-        "`stream.update`": lambda: live(estimator.stream().update),
-        "the same, with alarms": lambda: live(estimator.stream(false_alarm_rate=1e-6).update),
-        "filterpy EKF step": lambda: live(AugmentedFilter(0).step),
+        "`track`, a million clean samples": (lambda: estimator.track(clean), len(clean)),
+        "the same, with a fault half-way": (lambda: estimator.track(faulty), len(faulty)),
+        "fifty logs spliced end to end": (lambda: estimator.track(many), len(many)),
+        "`track.alarms`": (estimator.track(clean).alarms, len(clean)),
+        "`control.forced_response`": (lambda: control.forced_response(both, part.time, z), length),
+        "statsmodels `RollingOLS`": (
+            lambda: RollingOLS(r, E, WINDOW).fit(params_only=True),
+            length,
+        ),
+        "padasip RLS": (lambda: padasip.filters.FilterRLS(3, mu=0.995).run(r, E), length),
+        "`stream.update`, with alarms": (lambda: live(watching().update), len(samples)),
+        "the same, reading every estimate": (lambda: read(watching()), len(samples)),
+        "`stream.feed`, with alarms, 1,000 at a time": (lambda: fed(watching(), 1000), length),
+        "the same, 10,000 at a time": (lambda: fed(watching(), 10_000), length),
+        "filterpy EKF step": (lambda: live(AugmentedFilter(0).step), len(samples)),
     }
-    rounds = [[seconds(job, 1) / length * 1e6 for job in jobs.values()] for _ in range(3)]
-    times = np.min(rounds, 0) / np.r_[10, np.ones(len(jobs) - 1)]
-    table("Time per sample", ["", "µs"], zip(jobs, times))
-    long_track, track, filtering, rolling, recursive, stream, alarms, ekf = times
-    rival = filtering + min(rolling, recursive)
-    print(f"\n`track` is {rival / long_track:.0f} and {rival / track:.0f} times as fast", end=" ")
-    print("as `forced_response` plus the faster regression;", end=" ")
-    print(f"`stream.update` is {ekf / stream:.2f} and {ekf / alarms:.2f} times as fast as the EKF.")
-    update = estimator.stream(false_alarm_rate=1e-6).update
-    slowest = max(seconds(lambda sample=sample: update(*sample), 1) for sample in samples)
-    print(f"The slowest single update takes {1e3 * slowest:.0f} ms.")
+    rounds = [[seconds(job, 1) / count * 1e6 for job, count in jobs.values()] for _ in range(5)]
+    times = np.min(rounds, 0)
+    rivals = np.r_[np.full(7, times[4] + min(times[5:7])), np.full(5, times[-1])]
+    gains = [*(rivals / times)[:3], *[""] * 4, *(rivals / times)[7:11], ""]
+    table("Time per sample", ["", "µs", "times as fast as its rival"], zip(jobs, times, gains))
+    update = watching().update
+    changing = with_a_fault(estimator, record, 4000)
+    each = zip(changing.outputs.T, changing.inputs.T)
+    slowest = max(seconds(lambda sample=sample: update(*sample), 1) for sample in each)
+    print(f"\nThe slowest single update takes {1e3 * slowest:.0f} ms.")
+
+
+def spliced(estimator, inputs, count):
+    """Each log starts in a state of its own."""
+    rng = np.random.default_rng(0)
+    logs = [
+        estimator.simulate(inputs, rng=rng, initial_state=rng.normal(0, 20, 3))
+        for _ in range(count)
+    ]
+    return aemf.Record(np.hstack([x.outputs for x in logs]), np.tile(inputs, count), estimator.dt)
 
 
 def with_a_fault(estimator, record, length):
+    """Half-way through, the pendulum's mass rises by half."""
     half = record.inputs[:, : length // 2]
     parts = [estimator.simulate(half, faults={"mass": f}, rng=0).outputs for f in (0, 0.5)]
     return aemf.Record(np.hstack(parts), np.hstack([half, half]), record.dt)

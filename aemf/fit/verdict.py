@@ -18,8 +18,8 @@ from aemf.numerics.residuals import Evidence, input_dependence
 
 #: Faults whose errors are dependent to this share count as one.
 _ROUNDING = 1e-15
-#: The residual's size and the offsets are each tested at this share of the faults' rate.
-_FOR_THE_REST = 0.1
+#: The offsets are tested at this share of the rate.
+_FOR_OFFSETS = 0.1
 #: Beside a single healthy run, a residual's variance must be this many times larger still.
 _LOUDER = 4.0
 
@@ -68,6 +68,8 @@ class Diagnosis(Tabular):
     @property
     def verdict(self) -> str:
         """The finding in one sentence."""
+        if self._otherwise and self._converged:
+            return f"A change is detected, though no listed fault stands out: {self._otherwise}."
         if not self._converged:
             return "No verdict: the fit did not converge."
         undetermined = [name for name, p in zip(self.names, self.p_values) if np.isnan(p)]
@@ -75,8 +77,6 @@ class Diagnosis(Tabular):
             return "No verdict: the data determines none of the faults."
         change = "change beyond the tolerance" if self._has_tolerance else "change"
         p = digits.p_statement(self.p_value)
-        if self._otherwise:
-            return f"A change is detected, though no listed fault stands out: {self._otherwise}."
         if self.detected:
             where = f" in {quoted(self.changed)}" if self.changed else ""
             doubt = "" if self.explained else ", but the model does not explain the data"
@@ -134,7 +134,7 @@ def diagnose(
         how_much += f"; the healthy runs left {least if least == most else f'{least} to {most}'} %"
         if evidence.noise_ratio <= healthy.most_noise_ratio(rate):
             misfit = None
-        unlike = _unlike_the_healthy(evidence, offsets, healthy, _FOR_THE_REST * rate)
+        unlike = _unlike_the_healthy(evidence, offsets, healthy, rate)
         if unlike and not detected:
             detected, otherwise = True, unlike
         elif unlike:
@@ -173,9 +173,11 @@ def _unlike_the_healthy(
     rate: float,
 ) -> str:
     """In what a run differs from the healthy ones, apart from its faults; empty if in nothing."""
-    # A variance from few samples scatters by itself. One run shows no scatter between runs.
+    # A variance from few samples scatters by itself; and one run shows no scatter between runs.
     by_chance = special.chdtri(max(evidence.dof, 1), rate) / max(evidence.dof, 1)
-    most = healthy.most_noise_ratio(rate) * (by_chance if healthy.spread.runs > 1 else _LOUDER)
+    most = healthy.most_noise_ratio(rate) * (
+        by_chance if healthy.spread.runs > 1 else _LOUDER * by_chance
+    )
     if evidence.noise_ratio > most:
         times = np.sqrt(evidence.noise_ratio / np.mean(healthy.noise_ratios))
         return f"the residual is {times:.3g} times as large as in the healthy runs"
@@ -184,7 +186,7 @@ def _unlike_the_healthy(
         return ""
     for label, own in zip(healthy.offsets, learnt.T):
         if label in offsets:
-            (value, stderr), each = offsets[label], rate / len(healthy.offsets)
+            (value, stderr), each = offsets[label], _FOR_OFFSETS * rate / len(healthy.offsets)
             variance = squared_quantile(runs - 1, each) * own.var(ddof=1) * (1 + 1 / runs)
             if (value - own.mean()) ** 2 > variance + special.chdtri(1, each) * stderr**2:
                 return f"the offset of {label!r} has moved from {own.mean():.4g} to {value:.4g}"

@@ -70,7 +70,7 @@ class Bank:
         """Each test's l at each look, from sums over the looks' samples.
 
         `scores` is ``Σ e r`` for each direction, of which a healthy plant may explain `doubts`.
-        `energies` is ``Σ e²``. `sizes` are each channel's ``Σ r²`` for each γ, and then its ``Σ 1``.
+        `energies` is ``Σ e²``. `sizes` are each channel's ``Σ r²`` for each γ, and its ``Σ 1``.
         """
         units = 1 / np.sqrt(mean_energies + TINY)
         up, down = (scores - doubts) * units, (-scores - doubts) * units

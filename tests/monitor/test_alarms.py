@@ -38,12 +38,11 @@ def test_a_healthy_plant_is_quiet_after_a_rest(rng, sensor):
 
 @pytest.mark.parametrize("windows", [300, slow(500)])
 def test_all_tests_together_keep_the_rate(estimator, pipeline, windows):
-    """An alarm lasts a window or more, so short records show how often one look exceeds."""
-    record = estimator.simulate(pipeline.design.signal(400 * windows), rng=0)
-    raised = [
-        bool(estimator.track(record[k : k + 400]).alarms(0.2)) for k in range(0, len(record), 400)
-    ]
-    assert 0.08 < np.mean(raised) < 0.2
+    """The rate is the chance of an alarm within one window's time, in a run that goes on."""
+    record = estimator.simulate(pipeline.design.signal(4000 * windows), rng=0)
+    assert 0.008 < len(estimator.track(record).alarms(0.02)) / (10 * windows) < 0.02
+    first_windows = (estimator.track(record[k : k + 400]) for k in range(0, 400 * windows, 400))
+    assert np.mean([bool(track.alarms(0.2)) for track in first_windows]) < 0.2
 
 
 def test_a_larger_fault_alarms_sooner(spring):

@@ -83,3 +83,21 @@ def scan(faults, samples, rng):
         memory, waiting = loop.A @ memory + loop.B @ errors, command
         rows.append(np.r_[readings, command])
     return aemf.Record(*np.split(np.transpose(rows), 2), DT)
+
+
+def linear_scan(faults, samples, rng):
+    """`scan` of a machine without cogging or friction, with labels."""
+    path = reference.shared("models", "gantry_dither.csv")
+    dither = np.resize(np.loadtxt(path, delimiter=",", skiprows=1), (samples, 3))
+    plant = control.c2d(control.ss(*matrices(faults), 0), DT)
+    loop = control.append(*[servo(17.5, 60, 50, 420)] * 2, servo(7, 40, 60, 560))
+    target = 0.02 * np.sin(2 * np.pi * DT * np.arange(samples)) ** 4
+    x, memory, waiting, rows = np.zeros(19), np.zeros(loop.nstates), np.zeros(3), []
+    for k in range(samples):
+        readings = 1e-8 * np.round(plant.C @ x / 1e-8)
+        command = loop.C @ memory + loop.D @ (target[k] - readings) + dither[k]
+        x = plant.A @ x + plant.B @ (waiting + rng.normal(0, 1e-3, 3))
+        memory, waiting = loop.A @ memory + loop.B @ (target[k] - readings), command
+        rows.append(np.r_[readings, command])
+    labels = {"output_labels": ["y1", "y2", "x"], "input_labels": ["i1", "i2", "ix"]}
+    return aemf.Record(*np.split(np.transpose(rows), 2), DT, **labels)

@@ -32,9 +32,10 @@ def incubator_model():
     return aemf.DAESystem.from_parameters(incubator, nominal, noise_std=0.05)
 
 
-def incubator_logs():
+def incubator_logs(dt=None):
     paths = sorted(shared("logs", "incubator").glob("*.csv"))
-    return {p.stem: _quietly_read(p, outputs="box", inputs=["heater", "room"]) for p in paths}
+    columns = {"outputs": "box", "inputs": ["heater", "room"]}
+    return {path.stem: _quietly_read(path, **columns, dt=dt) for path in paths}
 
 
 def aircraft_model():
