@@ -23,6 +23,8 @@ _DOFS = np.unique(np.geomspace(1, 1e5, 160).round())
 _NAMING_RATE = 0.005
 #: With a tolerance, the windows get this share of the false alarms, and clear at the second rate.
 _FOR_WINDOWS, _CLEARING_RATE = 0.25, 0.5
+#: Settled windows that must have voted. Fewer overlap so much that they are one opinion.
+_LEAST_BALLOTS = 3
 #: Standard errors of a fault's estimate that are noise, and leak nowhere.
 _MERE_NOISE = 2
 
@@ -115,8 +117,8 @@ class _Episode:
     """An alarm that is up, and the votes for the faults that it names.
 
     A window that holds the change itself fits no constant faults, and spreads the blame. So the
-    votes that count are those of *settled* windows, which begin after the onset. Until there is
-    one, a fault is named only if it mostly stands out alone.
+    votes that count are those of *settled* windows, which begin after the onset. Until there are
+    a few, a fault is named only if it mostly stands out alone.
     """
 
     def __init__(self, onset: int, faults: int, memory: int) -> None:
@@ -139,7 +141,7 @@ class _Episode:
 
     def named(self) -> Array:
         """A fault that comes late in a long alarm has no majority, but counts if it lasts."""
-        if not self._ballots.any():
+        if self._ballots.max() < _LEAST_BALLOTS:
             return self._early_votes > self._early_ballots / 2
         return (self._votes > self._ballots / 2) | self._lasting
 

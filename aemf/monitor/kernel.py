@@ -32,6 +32,8 @@ _EPOCH_SHARE, _SHORTEST_EPOCH, _LONGEST_EPOCH = 0.25, 16, 1024
 _REVIEW_SHARE, _LONGEST_REVIEW = 0.125, 256
 #: A peak is beyond chance if it is this much over the level that white noise passes once.
 _BY_CHANCE = 2.0
+#: What lies beyond counts so many times, since a few runs seldom show the worst.
+_MARGIN = 3.0
 #: A plant that is healthy again is still in a state to which the fault has led it. That is found
 #: anew when the sums rise at this share of their fastest.
 _FADING = 0.4
@@ -306,7 +308,7 @@ def _with_thresholds(coefficients: Coefficients, state: KernelState) -> KernelSt
     """A test's threshold is higher by as much as its peaks have been, beside white noise's."""
     levels = coefficients.bank.levels(state.quiet_samples)
     excesses = np.maximum(state.peaks - levels - _BY_CHANCE, 0) / np.maximum(levels, 1)
-    factors = 1 + coefficients.bank.pooled(excesses)
+    factors = 1 + _MARGIN * coefficients.bank.pooled(excesses)
     return state._replace(thresholds=coefficients.thresholds * factors)
 
 
