@@ -1,15 +1,15 @@
 """Alarms: on measured faults beside plain rivals, their rate and delay, and a pipe's speed."""
 
-import subprocess
-import sys
-import tempfile
-import time
+import io
 import tracemalloc
+from contextlib import redirect_stdout
+from unittest import mock
 
 import numpy as np
 
 import aemf
-from benchmarks.common import cart_pipeline, table
+from aemf.cli import main as command
+from benchmarks.common import cart_pipeline, seconds, table
 from tests.support import gantry, measured, rigs, watching
 
 
@@ -90,16 +90,14 @@ def delays():
 
 
 def pipe():
-    rows, command = [], [sys.executable, "-m", "aemf", "track", "gantry", "-", "--window", "2000"]
+    rows, words = [], ["track", "gantry", "-", "--window", "2000", "--operating-point", "zero"]
     for name, faults in (("healthy", {}), ("with an alarm standing", {"k_px": -0.05})):
-        record = gantry.linear_scan(faults, 20_000, np.random.default_rng(0))
-        with tempfile.TemporaryFile("w+") as log:
-            record.to_pandas().to_csv(log)
-            log.seek(0)
-            start = time.perf_counter()
-            printed = subprocess.check_output([*command, "--operating-point", "zero"], stdin=log)
-        rows.append([name, time.perf_counter() - start, printed.count(b": alarm.")])
-    table("4 s of the gantry through the pipe", ["", "s, with Python's start", "alarms"], rows)
+        log = gantry.linear_scan(faults, 20_000, np.random.default_rng(0)).to_pandas().to_csv()
+        piped = io.TextIOWrapper(io.BufferedReader(io.BytesIO(log.encode())))
+        with mock.patch("sys.stdin", piped), redirect_stdout(io.StringIO()) as printed:
+            took = seconds(lambda: command(words), repeats=1)
+        rows.append([name, took, printed.getvalue().count(": alarm.")])
+    table("4 s of the gantry through the pipe", ["", "s, after the imports", "alarms"], rows)
 
 
 def memory():

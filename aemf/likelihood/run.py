@@ -212,7 +212,8 @@ class Run:
 
     def samples(self, start: int, stop: int) -> Samples:
         """A copy of the rows from `start` to before `stop`."""
-        z = np.ones((len(self.logged) + 1, stop - start))
+        z = np.empty((len(self.logged) + 1, stop - start))
+        z[-1] = 1
         for target, row in zip(z, self.signals):
             target[:] = row[start:stop]
         missing = None if self.missing is None else self.missing[:, start:stop]

@@ -23,8 +23,8 @@ _DOFS = np.unique(np.geomspace(1, 1e5, 160).round())
 _NAMING_RATE = 0.005
 #: With a tolerance, the windows get this share of the false alarms, and clear at the second rate.
 _FOR_WINDOWS, _CLEARING_RATE = 0.25, 0.5
-#: Settled windows that must have voted. Fewer overlap so much that they are one opinion.
-_LEAST_BALLOTS = 3
+#: The votes by which a fault must lead. Neighbouring windows overlap, so one is no majority.
+_LEAD = 2
 #: Standard errors of a fault's estimate that are noise, and leak nowhere.
 _MERE_NOISE = 2
 
@@ -118,13 +118,13 @@ class _Episode:
 
     A window that holds the change itself fits no constant faults, and spreads the blame. So the
     votes that count are those of *settled* windows, which begin after the onset. Until there are
-    a few, a fault is named only if it mostly stands out alone.
+    two, a fault is named only if it mostly stands out alone.
     """
 
     def __init__(self, onset: int, faults: int, memory: int) -> None:
         self.onset, self._memory = onset, memory
-        self._votes, self._ballots, self._early_votes = np.zeros((3, faults), int)
-        self._early_ballots = 0
+        self._votes, self._early_votes = np.zeros((2, faults), int)
+        self._ballots = self._early_ballots = 0
         #: Since when each fault has stood out without a break, and whether that was ever for long.
         self._unbroken_since, self._lasting = np.full(faults, np.inf), np.zeros(faults, bool)
 
@@ -135,15 +135,15 @@ class _Episode:
         self._early_ballots += int(np.count_nonzero(counts))
         samples, stands_out = samples[settled:, None], stands_out[settled:]
         if len(samples):
-            self._ballots += (~np.isnan(ratios[settled:])).sum(0)
+            self._ballots += int((~np.isnan(ratios[settled:])).any(1).sum())
             self._votes += stands_out.sum(0)
             self._follow_runs(samples, stands_out)
 
     def named(self) -> Array:
         """A fault that comes late in a long alarm has no majority, but counts if it lasts."""
-        if self._ballots.max() < _LEAST_BALLOTS:
+        if self._ballots < _LEAD:
             return self._early_votes > self._early_ballots / 2
-        return (self._votes > self._ballots / 2) | self._lasting
+        return np.asarray((2 * self._votes - self._ballots >= _LEAD) | self._lasting)
 
     def _follow_runs(self, samples: Array, stands_out: Array) -> None:
         for sample, flags in zip(samples, stands_out):
@@ -205,8 +205,7 @@ class AlarmLog:
                 windows = windows.part(slice(before, None))
             self._sources += 1 if switch.is_up else -1
             if self._episode is None:
-                # The check after that may still move the point of linearisation.
-                memory = self._setup.memory.remembered + self._setup.check_every
+                memory = self._setup.memory.remembered
                 self._episode = _Episode(switch.sample, len(self._names), memory)
                 own.append(switch)
             elif not self._sources:

@@ -231,7 +231,9 @@ def probe(
     if is_misfit and trust.rescue_at == NEVER and not first:
         return linearisation, trust._replace(rescue_at=sample + length)
     if not is_misfit and trust.rescue_at != NEVER:
-        return linearisation, trust._replace(rescue_at=NEVER)
+        # Its last trace may be in the window still.
+        next_probe = sample + linearisation.setup.check_every
+        return linearisation, trust._replace(rescue_at=NEVER, next_probe=next_probe)
     start = _better_start(linearisation, recent)
     outcome = _descend(start, recent, _FRESH_STEPS if first or is_misfit else _STEPS)
     usual = trust.usual_noise_ratio

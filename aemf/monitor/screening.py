@@ -177,10 +177,14 @@ class SampleScreen:
         self._note_passed()
         missing = None if z.max() < OVERRANGE and z.min() > -OVERRANGE else self._filled(z)
         for j, watch in enumerate(self._watches):
-            places = np.arange(z.shape[1]) if missing is None else np.flatnonzero(~missing[j])
-            readings = z[j] if missing is None else z[j, places]
-            before = watch.last
-            left_out = watch.take(self.samples + places, readings, partial(self._reach, z, j))
+            samples: range | Array = range(self.samples, self.samples + z.shape[1])
+            readings, before = z[j], watch.last
+            if missing is not None:
+                samples, readings = (
+                    self.samples + np.flatnonzero(~missing[j]),
+                    readings[~missing[j]],
+                )
+            left_out = watch.take(samples, readings, partial(self._reach, z, j))
             if left_out:
                 missing = np.zeros(z[:-1].shape, bool) if missing is None else missing
                 missing[j, np.array(left_out) - self.samples] = True

@@ -118,7 +118,9 @@ class Watch:
         if len(self._readings) % _FEW == 0:
             self._learn()
 
-    def take(self, samples: Array, readings: Array, reach: Callable[[int], float]) -> list[int]:
+    def take(
+        self, samples: range | Array, readings: Array, reach: Callable[[int], float]
+    ) -> list[int]:
         """Gives the samples whose readings are left out.
 
         `reach` says how far the inputs could have moved a sample's reading.
@@ -152,7 +154,7 @@ class Watch:
         self,
         jumps: Array,
         repeats: Array,
-        samples: Array,
+        samples: range | Array,
         readings: Array,
         reach: Callable[[int], float],
     ) -> list[int]:

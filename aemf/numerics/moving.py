@@ -33,11 +33,14 @@ class WindowSums:
         whole = 0 if self.filled else values.shape[1] // window * window
         if whole:
             sums = values[:, :whole].reshape(len(values), -1, window)
-            tails = np.cumsum(sums[:, :, :0:-1], 2)[:, :, ::-1]
-            np.cumsum(sums, 2, out=sums)
-            sums[:, 0] += self.slots.T
-            sums[:, 1:, :-1] += tails[:, :-1]
-            self.slots[:-1] = tails[:, -1].T
+            # Each addition waits for the last. As a complex number's parts, two take no longer.
+            both = np.empty(sums.shape, complex)
+            both.real, both.imag = sums, sums[:, :, ::-1]
+            np.cumsum(both, 2, out=both)
+            heads, tails = both.real, both.imag[:, :, -2::-1]
+            np.add(heads[:, 0], self.slots.T, out=sums[:, 0])
+            np.add(heads[:, 1:, :-1], tails[:, :-1], out=sums[:, 1:, :-1])
+            sums[:, 1:, -1], self.slots[:-1] = heads[:, 1:, -1], tails[:, -1].T
         rest = values[:, whole:].T
         if len(rest):
             slots = self.slots[self.filled : self.filled + len(rest)]
