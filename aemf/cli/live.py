@@ -33,6 +33,8 @@ _MOST_KEPT = 200_000
 #: Nor may that take longer than the stream did: about a second for so many of the regressors'
 #: states, squared.
 _DATING_PER_SECOND = 1000
+#: How often a nameless alarm is asked for its name.
+_CHANCES_IN_A_WINDOW = 8
 
 #: Its time, and what tells it.
 _Event = tuple[float, Callable[[], None]]
@@ -179,11 +181,8 @@ class _LiveMonitor:
             self._kept.append(block)
         else:
             self._kept.clear()
-        # A window at a time, counted from an alarm's onset: that is when its name is due.
         while block.size:
-            count, dt = self._monitor.window, self._monitor.estimator.dt
-            if self._told is not None:
-                count = (round(self._told.onset / dt) - self._samples) % count + 1
+            count = self._until_a_name_is_due()
             (y, u), block = np.split(block[:, :count], [outputs]), block[:, count:]
             updates = self._stream.feed(y, u)
             determined, self._samples = ~np.isnan(updates.faults), self._samples + y.shape[1]
@@ -221,6 +220,14 @@ class _LiveMonitor:
             outliers=self._stream.outliers,
             notes=notes,
         )
+
+    def _until_a_name_is_due(self) -> int:
+        """The samples to feed at once: so a name is told in time, even if all comes together."""
+        window = self._monitor.window
+        if self._told is None or self._told.faults:
+            return window
+        first_chance = round(self._told.onset / self._monitor.estimator.dt) + window + 1
+        return max(first_chance - self._samples, 0) or -(-window // _CHANCES_IN_A_WINDOW)
 
     def _of_alarms(self, now: float) -> Iterator[_Event]:
         def event(kind: str, time: float, alarm: Alarm) -> _Event:

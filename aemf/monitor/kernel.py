@@ -30,8 +30,9 @@ _ROUGHNESS_SAMPLES, _ROUGHER = 48, 1.5
 _EPOCH_SHARE, _SHORTEST_EPOCH, _LONGEST_EPOCH = 0.25, 16, 1024
 #: The same while an alarm is up.
 _REVIEW_SHARE, _LONGEST_REVIEW = 0.125, 256
-#: A peak is beyond chance if it is this much over the level that white noise passes once.
-_BY_CHANCE = 2.0
+#: A peak is beyond chance if it is this much over the level that white noise passes once; or the
+#: second much, where the model counts as exact.
+_BY_CHANCE, _BY_CHANCE_IF_EXACT = 2.0, 4.5
 #: What lies beyond counts so many times, since a few runs seldom show the worst.
 _MARGIN = 3.0
 #: A plant that is healthy again is still in a state to which the fault has led it. That is found
@@ -307,7 +308,8 @@ def _learnt(coefficients: Coefficients, state: KernelState) -> KernelState:
 def _with_thresholds(coefficients: Coefficients, state: KernelState) -> KernelState:
     """A test's threshold is higher by as much as its peaks have been, beside white noise's."""
     levels = coefficients.bank.levels(state.quiet_samples)
-    excesses = np.maximum(state.peaks - levels - _BY_CHANCE, 0) / np.maximum(levels, 1)
+    by_chance = _BY_CHANCE if coefficients.prior.is_calibrated else _BY_CHANCE_IF_EXACT
+    excesses = np.maximum(state.peaks - levels - by_chance, 0) / np.maximum(levels, 1)
     factors = 1 + _MARGIN * coefficients.bank.pooled(excesses)
     return state._replace(thresholds=coefficients.thresholds * factors)
 

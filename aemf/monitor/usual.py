@@ -125,6 +125,7 @@ def _noise(prior: RunPrior, moments: Array) -> tuple[Array, Array]:
     in_motion = weighted_squares / energy * (1 + _FOR_FEW_VALUES / count_in_motion)
     in_motion += _ROUNDING * energy / count
     floor = np.where(energy > _EXCITED * squares, np.minimum(in_motion, 1), 1)
+    variances = np.where(count > 1, variances, np.maximum(variances, 1))
     variances *= 1 + _FOR_FEW_VALUES / np.maximum(count, 1)
     # The colour is that of a first-order autoregression; or the batch means', if clearly more.
     correlation = np.clip(products / squares * (squares > 2 * TINY), 0, _MOST_CORRELATION)

@@ -122,7 +122,7 @@ def test_missing_samples_cost_no_accuracy(estimator, log, rng):
     record = Record(y, u, DT, missing="bridge")
     assert_allclose(estimator.estimate(record).faults, SMALL, rtol=1e-4)
     track = estimator.track(record)
-    assert track.valid[399:500].all() and not track.valid[500:930].any() and track.valid[940:].all()
+    assert track.valid[399:503].all() and not track.valid[503:929].any() and track.valid[940:].all()
     assert np.abs(track.faults[:, track.valid].T - SMALL).max() < 5e-3  # half a standard error
 
 

@@ -13,6 +13,7 @@ from scipy import signal
 
 import aemf
 from aemf import FaultEstimator, Record
+from aemf.baseline.baseline import contents_of
 from aemf.estimator import scheme_of
 from aemf.likelihood.run import Run
 from aemf.monitor import kernel
@@ -279,3 +280,36 @@ def test_the_gantry_is_quiet_until_its_mount_softens(rng):
     assert not monitor.track(gantry.linear_scan({}, 3000, rng)).alarms()
     (alarm,) = monitor.track(gantry.linear_scan({"k_px": -0.05}, 3000, rng)).alarms()
     assert alarm.onset < 0.02 and alarm.faults == ("k_px",)
+
+
+@pytest.mark.parametrize("first", [np.nan, 0.0, -127.0])
+@pytest.mark.parametrize("linear", [True, False])
+def test_a_sensor_that_is_dead_from_the_start_is_never_met_with_silence(linear, first, lag, rng):
+    estimator, record = lag, rigs.exact_lag_record(rng, 400)
+    if not linear:
+        estimator = FaultEstimator(nonlinear.swing_model(), dt=nonlinear.SWING_DT, window=500)
+        record = nonlinear.swing_record(0, 400, lambda t: (0, 0, 0))
+    stream, y = estimator.stream(false_alarm_every=1e5), record.outputs.copy()
+    y[:, :200] = first
+    stream.feed(y[:, :200], record.inputs[:, :200])
+    assert stream.alarms or stream.blind == [(0, None)]
+    stream.feed(y[:, 200:], record.inputs[:, 200:])
+    assert not (np.isnan(first) and stream.alarms)
+
+
+def test_a_baseline_without_peaks_and_the_paper_s_filters_raise_alarms_too(
+    cart, pipeline, lag, rng
+):
+    learnt = contents_of(lag.calibrate([rigs.rough_lag_record(rng) for _ in range(8)]).baseline)
+    older = aemf.Baseline(learnt._replace(peaks=None, offset_values=None))
+    monitor = FaultEstimator(rigs.lag_model(), dt=LAG_DT, window=500, baseline=older)
+    log = rigs.rough_lag_record(rng, 3000)
+    (alarm,) = monitor.track(rigs.with_input_scaled(log, 0.7, 2000)).alarms()
+    assert 200 < alarm.onset < 206
+
+    paper = FaultEstimator(cart, dt=0.05, window=400, method="polynomial")
+    fault = {"motor": lambda t: -0.2 * (t >= 40)}
+    (alarm,) = paper.track(
+        paper.simulate(pipeline.design.signal(1600), faults=fault, rng=0)
+    ).alarms()
+    assert 40 < alarm.onset < 44

@@ -34,8 +34,9 @@ def test_sampling_and_its_derivative(rng, hold):
 def test_window_sums_keep_no_trace_of_a_spike(rng):
     values = rng.standard_normal((2, 95))
     values[:, 13] = 1e24
-    sums = moving.WindowSums(10)
-    found = np.hstack([sums(values[:, :30].copy()), sums(values[:, 30:].copy())])
+    sums = moving.WindowSums(2, 10)
+    parts = [sums(part.copy()) for part in np.split(values[:, :50], [30, 44, 47], axis=1)]
+    found = np.column_stack([*parts, *map(sums.add, values[:, 50:].T)])
     expected = [values[:, max(0, k - 9) : k + 1].sum(1) for k in range(95)]
     assert_allclose(found.T, expected, rtol=1e-12, atol=1e-13)
 

@@ -83,7 +83,12 @@ def false_alarms(estimator, records, every):
     return count * every / sum(len(x) * x.dt for x in records)
 
 
-def delays_beside_the_best(rng, size, noise, every, runs):
+def _healthy_lag(rng, noise):
+    u = rigs.binary(rng, 2000, 20, 30)
+    return aemf.Record(rigs.lag_outputs(u) + noise * rng.standard_normal(2000), u, rigs.LAG_DT)
+
+
+def delays_beside_the_best(rng, size, noise, every, runs, calibrated=False):
     """Mean delays in samples: ours, and that of a CUSUM that is told the fault and its size.
 
     The gain of the lag's sensor changes. The rival's threshold is by Siegmund's formula.
@@ -92,7 +97,10 @@ def delays_beside_the_best(rng, size, noise, every, runs):
         lambda K, tau: control.tf(K, [tau, 1]), {"K": 2, "tau": 5}, noise_std=noise
     )
     estimator, onset, found = aemf.FaultEstimator(model, dt=rigs.LAG_DT, window=250), 4000, []
+    plain = estimator
     while len(found) < runs:
+        if calibrated and len(found) % 10 == 0:
+            estimator = plain.calibrate([_healthy_lag(rng, noise) for _ in range(8)])
         u = rigs.binary(rng, onset + 400 + round(250 * (noise / size) ** 2), 20, 30)
         clean, errors = rigs.lag_outputs(u), noise * rng.standard_normal(len(u))
         y = clean * (1 + size * (np.arange(len(u)) >= onset)) + errors
