@@ -109,4 +109,7 @@ def memory():
         stream.feed(*(x[:, first : first + 10**4] for x in (record.outputs, record.inputs)))
         held.append(tracemalloc.get_traced_memory()[0] / 1e6)
     tracemalloc.stop()
-    print(f"\nA stream holds {held[9]:.2f} MB after 1e5 samples, and {held[-1]:.2f} after 1e7.")
+    first, last = max(held[:100]), max(held[-100:])
+    print(
+        f"\nA stream holds up to {first:.2f} MB in its first 1e6 samples, {last:.2f} in its tenth."
+    )

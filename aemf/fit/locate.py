@@ -260,11 +260,11 @@ class Locator:
         start = likelihood.try_linearize(values_of(longer), [warm])
         if start is None:
             return False
-        whole = (
-            Fit.starting_at(likelihood, start)
-            .descended(replace(BRIEF, most_trials=4))
-            .linearization
-        )
+        of_one_side = Fit.starting_at(likelihood, start)
+        of_both = of_one_side.descended(replace(BRIEF, most_trials=4))
+        if of_both.has_run_off and not of_one_side.has_run_off:
+            return False  # absurd values can mimic a change
+        whole = of_both.linearization
         sides = evidence_of(before), evidence_of(after)
         apart = sum(float(np.nansum(residual**2)) for side in sides for residual in side.residuals)
         freed = whole.dof - sides[0].dof - sides[1].dof

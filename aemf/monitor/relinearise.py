@@ -67,6 +67,7 @@ class Trust(NamedTuple):
     usual_noise_ratio: float  # the residual's variance where the model fits, over the stated
     noise_free: bool  # whether the data had next to none of the stated noise
     settled: bool  # whether first order did suffice in the end
+    waits: bool  # whether no probe is made until a misfit has passed, or `rescue_at` has come
     in_doubt_until: int  # the sample until which a new point is watched closely
     recheck_at: int  # the first sample whose window shares nothing with the one that gave the point
     rescue_at: int  # the sample by which a misfit, if it lasts, is taken for a local minimum
@@ -82,6 +83,7 @@ class Trust(NamedTuple):
             usual_noise_ratio=1.0,
             noise_free=False,
             settled=True,
+            waits=False,
             in_doubt_until=NEVER,
             recheck_at=NEVER,
             rescue_at=NEVER,
@@ -95,7 +97,7 @@ class Trust(NamedTuple):
     def unpacked(self, vector: Array) -> "Trust":
         """The trust that `packed` gave, for as many unknowns as this one has."""
         checked, curvature, numbers = np.split(vector, len(self.checked) * np.array([1, 2]))
-        inflation, usual, noise_free, settled, *samples = numbers.tolist()
+        inflation, usual, noise_free, settled, waits, *samples = numbers.tolist()
         return Trust(
             checked,
             curvature,
@@ -103,6 +105,7 @@ class Trust(NamedTuple):
             usual,
             bool(noise_free),
             bool(settled),
+            bool(waits),
             *map(round, samples),
         )
 
@@ -135,9 +138,8 @@ def supervise(
     if due.any():
         due &= is_far(values - trust.checked[:, None])
     is_misfit = misfits(linearisation, trust, solutions)
-    due |= is_misfit
-    # While a change is in the window, the next probe waits for it to leave.
-    after_waiting = None if trust.rescue_at == NEVER else ~is_misfit | (samples >= trust.rescue_at)
+    due |= is_misfit if trust.rescue_at == NEVER else samples >= trust.rescue_at
+    after_waiting = ~is_misfit | (samples >= trust.rescue_at) if trust.waits else None
     if not trust.next_probe:
         return Supervision(None, due if after_waiting is None else after_waiting)
 
@@ -223,25 +225,29 @@ def probe(
 ) -> tuple[Linearisation, Trust]:
     """Check the `recent` window, with these `solutions`. If first order suffices, the filters stay.
 
-    A window that holds a change fits badly, and need not be mended. If a misfit outlasts a window,
-    or is there in the `first`, the fit starts afresh, by the homotopy.
+    A window that holds a change fits badly, and need not be mended. If that comes out of the blue,
+    as where two logs meet, the probe waits for it to pass. If a misfit outlasts a window, or is
+    there in the `first`, the fit starts afresh, by the homotopy.
     """
     length, sample = recent.samples.length, recent.last
     is_misfit = misfits(linearisation, trust, solutions)[0]
-    if is_misfit and trust.rescue_at == NEVER and not first:
-        return linearisation, trust._replace(rescue_at=sample + length)
-    if not is_misfit and trust.rescue_at != NEVER:
+    is_sudden = trust.rescue_at == NEVER and sample >= trust.next_probe + length
+    if is_misfit and is_sudden and not first:
+        return linearisation, trust._replace(rescue_at=sample + length, waits=True)
+    if not is_misfit and trust.waits:
         # Its last trace may be in the window still.
         next_probe = sample + linearisation.setup.check_every
-        return linearisation, trust._replace(rescue_at=NEVER, next_probe=next_probe)
+        return linearisation, trust._replace(rescue_at=NEVER, next_probe=next_probe, waits=False)
     start = _better_start(linearisation, recent)
-    outcome = _descend(start, recent, _FRESH_STEPS if first or is_misfit else _STEPS)
-    usual = trust.usual_noise_ratio
+    outcome = _descend(start, recent, _FRESH_STEPS if first or trust.waits else _STEPS)
+    usual, rescue_at = trust.usual_noise_ratio, trust.rescue_at
     if not misfits(outcome.window.linearisation, trust, outcome.window.solutions)[0]:
-        usual = min(usual, max(1.0, _noise_ratio(outcome.window)))
-    else:
-        outcome = _rescued(outcome, recent)
+        usual, rescue_at = min(usual, max(1.0, _noise_ratio(outcome.window))), NEVER
+    elif first or sample >= rescue_at != NEVER:
+        outcome, rescue_at = _rescued(outcome, recent), NEVER
         usual = max(1.0, _noise_ratio(outcome.window))
+    elif rescue_at == NEVER:
+        rescue_at = sample + length
 
     window, moved = outcome.window, outcome.window.linearisation is not linearisation
     recheck_at = NEVER if sample >= trust.recheck_at else trust.recheck_at
@@ -258,9 +264,10 @@ def probe(
         usual_noise_ratio=usual,
         noise_free=outcome.noise_free,
         settled=outcome.settled,
+        waits=False,
         in_doubt_until=sample + _WINDOWS_IN_DOUBT * length if moved else trust.in_doubt_until,
         recheck_at=recheck_at,
-        rescue_at=NEVER,
+        rescue_at=rescue_at,
         next_probe=sample + max(length // _PROBES_IN_A_WINDOW, 1) * 2**doublings,
         streak=streak,
     )
