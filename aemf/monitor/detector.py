@@ -73,6 +73,7 @@ class Detector:
         return switches
 
     def test(self, batch: RowBatch) -> list[Switch]:
+        """One step of the kernel. Its first rows set it up."""
         if self.state is None:
             self.coefficients = self._coefficients(batch.rows)
             self.state = kernel.initial_state(self.coefficients)
@@ -132,17 +133,12 @@ class Detector:
         the first residuals. Any other is the noise of one reading.
         """
         parameters = self.residuals.scheme.parameters
-        signals = self.residuals.first_values[
-            [x.index for x in parameters.rows[parameters.offsets]]
-        ]
+        places = [row.index for row in parameters.rows[parameters.offsets]]
         sizes = np.abs(first_rows[..., self.residuals.channels :]).max((0, 1))
         effects = np.where(sizes > 0, sizes, np.inf)[parameters.offsets]
-        stds, listed = (
-            _DIFFUSE * (np.abs(signals) + (1 + sizes[-1]) / effects),
-            self.residuals.listed,
-        )
-        outputs = [row.index for row in parameters.rows[listed : len(stds)]]
-        stds[listed:] = self.residuals.scheme.sensor_noise_std[outputs]
+        stds = _DIFFUSE * (np.abs(self.residuals.first_values[places]) + (1 + sizes[-1]) / effects)
+        listed = self.residuals.listed
+        stds[listed:] = self.residuals.scheme.sensor_noise_std[places[listed:]]
         return stds, np.r_[np.inf * np.ones(listed), _MOST_CONSTANT * stds[listed:]]
 
     def _faults(self, healthy: Healthy) -> tuple[Array, Array]:
@@ -169,13 +165,9 @@ def peaks_in(scheme: Scheme, healthy: Healthy, runs: Sequence[Run], *, watching:
     """Each test's highest sum in the healthy runs, when each is watched as a new run would be."""
     watched = []
     for run in runs:
-        residuals, screen = (
-            healthy_residuals(scheme),
-            SampleScreen(scheme, len(run), watching=watching),
-        )
-        watched.append(
-            (residuals, [x for piece in screen.through(run) for x in residuals.take(piece)])
-        )
+        residuals = healthy_residuals(scheme)
+        pieces = SampleScreen(scheme, len(run), watching=watching).through(run)
+        watched.append((residuals, [batch for piece in pieces for batch in residuals.take(piece)]))
     channels, faults = residuals.channels, len(scheme.ports.faults)
     all_rows = [np.concatenate([x.rows for x in batches]) for _, batches in watched if batches]
     bank, whitening = Bank(channels, faults, residuals.hop), _whitening(all_rows, channels)

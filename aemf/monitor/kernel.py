@@ -25,10 +25,9 @@ _GROSS = 100.0
 _DOUBT = 1.0
 #: The samples that show the recent noise, and the variance that chance seldom gives them.
 _ROUGHNESS_SAMPLES, _ROUGHER = 48, 1.5
-#: An epoch is this share of the time since the start, or since an alarm rose; and so many samples
-#: at least and at most.
+#: An epoch is this share of the time since the start, and so many samples at least and at most.
 _EPOCH_SHARE, _SHORTEST_EPOCH, _LONGEST_EPOCH = 0.25, 16, 1024
-#: The same while an alarm is up.
+#: The same for the time since an alarm rose.
 _REVIEW_SHARE, _LONGEST_REVIEW = 0.125, 256
 #: A peak is beyond chance if it is this much over the level that white noise passes once; or the
 #: second much, where the model counts as exact.
@@ -137,7 +136,10 @@ def initial_state(coefficients: Coefficients) -> KernelState:
 def step(
     coefficients: Coefficients, state: KernelState, rows: Array
 ) -> tuple[KernelState, list[Switch]]:
-    """Take the rows of a whole number of looks. How they are split into calls does not matter."""
+    """Take the rows of a whole number of looks. How they are split into calls does not matter.
+
+    It stops early if the state `wants_restart`.
+    """
     first, switches = state.samples, []
     if state.wants_restart:
         state = state._replace(wants_restart=False, recent=tuple(x[:0] for x in state.recent))
@@ -296,9 +298,8 @@ def _learnt(coefficients: Coefficients, state: KernelState) -> KernelState:
         energy_count=fading * state.energy_count,
     )
     if state.samples - len(rows) < coefficients.warm_up:  # the sums were made for other noise
-        return _with_thresholds(
-            coefficients, _restarted(state)._replace(roughness=np.ones(bank.channels))
-        )
+        state = _restarted(state)._replace(roughness=np.ones(bank.channels))
+        return _with_thresholds(coefficients, state)
     # A sum that is still rising has set no peak yet, so a small fault cannot raise its threshold.
     peaks = np.maximum(state.peaks, state.highest - state.sums)
     state = state._replace(peaks=peaks, quiet_samples=state.quiet_samples + len(rows))

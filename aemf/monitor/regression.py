@@ -122,11 +122,8 @@ class MovingRegression:
 
     def __init__(self, linearisation: Linearisation, start: int) -> None:
         filters, memory = linearisation.filters, linearisation.setup.memory
-        self.linearisation, self._errors, self._window = (
-            linearisation,
-            linearisation.errors,
-            memory.length,
-        )
+        self.linearisation, self._errors = linearisation, linearisation.errors
+        self._window = memory.length
         self._faults, width = linearisation.setup.scheme.parameters.faults, len(filters.mix)
         self._filters, pairs = (
             RunningFilters(filters, memory.length, start),

@@ -19,7 +19,7 @@ from aemf.models.simulation import Schedule
 from aemf.monitor.alarms import Alarm, AlarmLog, Windows
 from aemf.monitor.regression import Linearisation, MovingRegression, OneWindow, Window
 from aemf.monitor.relinearise import linearised_at
-from aemf.monitor.screening import SampleScreen, Stretch, on_blindness
+from aemf.monitor.screening import SampleScreen, on_blindness
 from aemf.monitor.setup import Setup
 from aemf.monitor.sizing import SolvedWindows, sizer_of
 from aemf.plots import estimates as plots
@@ -380,8 +380,3 @@ def last_determined(track: Track) -> int | None:
     """The last sample whose window determines any fault, if there is one."""
     samples = np.flatnonzero(track.determined.any(0))
     return int(samples[-1]) if len(samples) else None
-
-
-def silences_in(track: Track) -> dict[str, list[Stretch]]:
-    """For each output, when it gave no reading that counts."""
-    return track._silences
