@@ -150,7 +150,7 @@ class _Condensed:
         by_free, by_noise = (self._carried(None, _apart(x)) for x in (on_free, on_noise))
         # Most of v is often absent, as an input is that was lost for a moment.
         present = on_free.any(2).reshape(groups, -1)
-        self._kept = np.argsort(~present, axis=1, stable=True)[:, : present.sum(1).max()]
+        self._kept = np.argsort(~present, axis=1, kind="stable")[:, : present.sum(1).max()]
         self.chain = chain._replace(
             on_states=by_first_state,
             on_free=np.take_along_axis(by_free, self._kept[:, None], axis=2),
