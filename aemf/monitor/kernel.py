@@ -239,7 +239,7 @@ def _looks(coefficients: Coefficients, state: KernelState, rows: Array) -> _Look
         doubts += np.einsum("ktci,ktc->ki", np.abs(regressors), band * weights[:, None])
 
     squares = beyond * beyond
-    agreed = np.minimum(squares, before * before) * (beyond * before > 0)
+    agreed = np.where(beyond * before > 0, np.minimum(squares, before * before), 0.0)
     sizes = np.minimum(agreed, _GROSS**2).sum(1), np.minimum(squares, _CLIP**2).sum(1)
     counts = own_energies.diagonal(axis1=1, axis2=2) / usual.colours**2
     increments = bank.increments(scores, doubts, energies, mean_energies, (*sizes, counts))
@@ -325,14 +325,15 @@ def _reviewed(coefficients: Coefficients, state: KernelState) -> KernelState:
     alarm, bank, now = state.alarm, coefficients.bank, state.samples
     length = np.clip(_REVIEW_SHARE * (now - alarm.onset), _SHORTEST_EPOCH, _LONGEST_REVIEW)
     state = state._replace(epoch_end=now + _whole_looks(length, bank))
-    passed = state.highest * (state.highest > state.thresholds)
+    passed = np.where(state.highest > state.thresholds, state.highest, 0.0)
     if not passed.any():
         if _has_gone(state, alarm):
             return _restarted(state)._replace(alarm=None)
         return state._replace(alarm=alarm._replace(last_review=now))
     held_by_a_fault, leader = alarm.holders[1:], alarm.leader
-    if (passed * bank.of_faults).any():
-        leader = int(np.argmax(passed * bank.of_faults))
+    passed_by_faults = np.where(bank.of_faults, passed, 0.0)
+    if passed_by_faults.any():
+        leader = int(passed_by_faults.argmax())
         if bank.are_alike(leader, alarm.leader):
             held_by_a_fault = (leader,)
     speed = float(passed.max()) / (now - alarm.last_review)
