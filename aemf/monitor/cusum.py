@@ -61,20 +61,23 @@ class Bank:
 
     def increments(
         self,
+        *,
         scores: Array,
         doubts: Array,
         energies: Array,
         mean_energies: Array,
-        sizes: tuple[Array, ...],
+        squares: tuple[Array, Array],
+        counts: Array,
     ) -> Array:
         """Each test's l at each look, from sums over the looks' samples.
 
         `scores` is ``Σ e r`` for each direction, of which a healthy plant may explain `doubts`.
-        `energies` is ``Σ e²``. `sizes` are each channel's ``Σ r²`` for each γ, and its ``Σ 1``.
+        `energies` is ``Σ e²``. `squares` are each channel's ``Σ r²`` for each γ, and `counts`
+        its ``Σ 1``.
         """
         units = 1 / np.sqrt(mean_energies + TINY)
         up, down = (scores - doubts) * units, (-scores - doubts) * units
-        lined_up = np.concatenate([up, down, energies * units * units, *sizes], axis=1)
+        lined_up = np.concatenate([up, down, energies * units * units, *squares, counts], axis=1)
         return lined_up @ self._weights
 
     @staticmethod

@@ -69,9 +69,11 @@ class StandingAlarm(NamedTuple):
     #: The samples at which it rose, and at which a sum last passed its threshold.
     onset: int
     last_passed: int
-    #: The tests that hold it; and the test of a fault that last passed its threshold furthest.
-    holders: tuple[int, ...] = ()
+    #: The test whose sum was then the highest; the same among the faults' tests; and the last of
+    #: those that was so twice in a row. The first and the third must fall for it to clear.
+    highest: int = 0
     leader: int | None = None
+    lasting_leader: int | None = None
     #: The fastest that a sum has risen between two reviews, in each sample.
     fastest: float = 0.0
     last_review: int = 0
@@ -240,9 +242,14 @@ def _looks(coefficients: Coefficients, state: KernelState, rows: Array) -> _Look
 
     squares = beyond * beyond
     agreed = np.where(beyond * before > 0, np.minimum(squares, before * before), 0.0)
-    sizes = np.minimum(agreed, _GROSS**2).sum(1), np.minimum(squares, _CLIP**2).sum(1)
-    counts = own_energies.diagonal(axis1=1, axis2=2) / usual.colours**2
-    increments = bank.increments(scores, doubts, energies, mean_energies, (*sizes, counts))
+    increments = bank.increments(
+        scores=scores,
+        doubts=doubts,
+        energies=energies,
+        mean_energies=mean_energies,
+        squares=(np.minimum(agreed, _GROSS**2).sum(1), np.minimum(squares, _CLIP**2).sum(1)),
+        counts=own_energies.diagonal(axis1=1, axis2=2) / usual.colours**2,
+    )
     return _Looks(increments, so_far, beyond[:, -1], roughness)
 
 
@@ -330,21 +337,28 @@ def _reviewed(coefficients: Coefficients, state: KernelState) -> KernelState:
         if _has_gone(state, alarm):
             return _restarted(state)._replace(alarm=None)
         return state._replace(alarm=alarm._replace(last_review=now))
-    held_by_a_fault, leader = alarm.holders[1:], alarm.leader
+    leader, lasting_leader = alarm.leader, alarm.lasting_leader
     passed_by_faults = np.where(bank.of_faults, passed, 0.0)
     if passed_by_faults.any():
         leader = int(passed_by_faults.argmax())
         if bank.are_alike(leader, alarm.leader):
-            held_by_a_fault = (leader,)
+            lasting_leader = leader
     speed = float(passed.max()) / (now - alarm.last_review)
     is_fading = speed < _FADING * alarm.fastest
-    holders, fastest = (int(passed.argmax()), *held_by_a_fault), max(speed, alarm.fastest)
-    alarm = StandingAlarm(alarm.onset, now, holders, leader, 0.0 if is_fading else fastest, now)
+    alarm = alarm._replace(
+        last_passed=now,
+        highest=int(passed.argmax()),
+        leader=leader,
+        lasting_leader=lasting_leader,
+        fastest=0.0 if is_fading else max(speed, alarm.fastest),
+        last_review=now,
+    )
     return _restarted(state)._replace(alarm=alarm, wants_restart=is_fading)
 
 
 def _has_gone(state: KernelState, alarm: StandingAlarm) -> bool:
-    holders, lasted = list(alarm.holders), alarm.last_passed - alarm.onset
+    holders = [test for test in (alarm.highest, alarm.lasting_leader) if test is not None]
+    lasted = alarm.last_passed - alarm.onset
     return bool(
         state.samples - alarm.last_passed >= np.clip(lasted, _LEAST_QUIET, _MOST_QUIET)
         and (state.totals[holders] < -_FALL_TO_CLEAR * state.thresholds[holders]).all()

@@ -20,11 +20,8 @@ from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.run import Run, Samples
 from aemf.monitor.filtering import RunningFilters
 from aemf.monitor.horizon import innovation_columns
-from aemf.monitor.screening import FIRST_SAMPLES, Piece
+from aemf.monitor.screening import MOST_HOP, Piece, hop_of, samples_to_begin
 
-#: A look comes each second, but after so many samples at most. A nonlinear plant's costs as much as
-#: a fit's step, and comes after so many at least.
-_LOOK_SECONDS, _MOST_HOP, _LEAST_NONLINEAR_HOP = 1.0, 20, 10
 #: The samples from which a nonlinear plant's state is found: so many, and so many for each state.
 _HORIZON, _HORIZON_PER_STATE = 256, 8
 #: Its disturbances' rates are fitted anew if new residuals have this many times the last variance.
@@ -58,7 +55,7 @@ class HealthyResiduals(ABC):
     def __init__(self, scheme: Scheme) -> None:
         self.scheme, self.samples, self.hop = scheme, 0, hop_of(scheme)
         self.listed, self.first_values = len(scheme.problem.offsets), np.zeros(0)
-        self._first_count = -(-max(FIRST_SAMPLES, 2 * scheme.model.order) // self.hop) * self.hop
+        self._first_count = samples_to_begin(scheme)
         self._none = Samples(np.zeros((scheme.sizes.y + scheme.sizes.u + 1, 0)), None)
         self._waiting, self._has_begun = self._none, False
 
@@ -151,7 +148,7 @@ class HorizonResiduals(HealthyResiduals):
     """Of a nonlinear plant: the innovations of the healthy model's trajectory through the last
     samples. Only its offsets and its disturbances' rates are fitted."""
 
-    at_once = _MOST_HOP
+    at_once = MOST_HOP
 
     def __init__(self, scheme: Scheme) -> None:
         super().__init__(scheme)
@@ -214,12 +211,6 @@ class HorizonResiduals(HealthyResiduals):
                 self._next_rates = run.first + len(run) + len(run) // 2
                 fit = fit.moved(values, with_likeliest_rates(fit)) or fit
         return fit
-
-
-def hop_of(scheme: Scheme) -> int:
-    """The samples from one look to the next."""
-    least = _LEAST_NONLINEAR_HOP if scheme.nonlinear else 1
-    return int(np.clip(round(_LOOK_SECONDS / scheme.dt), least, _MOST_HOP))
 
 
 def healthy_residuals(scheme: Scheme) -> HealthyResiduals:

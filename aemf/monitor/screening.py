@@ -17,6 +17,9 @@ from aemf.numerics.filtering import free_response
 
 #: The samples that are gathered before any is handed on, unless a window needs them sooner.
 FIRST_SAMPLES = 32
+#: A look comes each second, but after so many samples at most. A nonlinear plant's costs as much as
+#: a fit's step, and comes after so many at least.
+_LOOK_SECONDS, MOST_HOP, _LEAST_NONLINEAR_HOP = 1.0, 20, 10
 #: A longer run of samples that the filters cannot fill in spoils the regressors, and is a gap.
 LONGEST_BRIDGE = 3
 #: The monitor is blind after this many samples without a reading, or this many of the usual waits.
@@ -57,32 +60,64 @@ class Sensors(NamedTuple):
         return cls(noise_std, _STRONGEST_FAULT * gains)
 
 
-class Blindness:
-    """The stretches without a reading that counts. A slow sensor's usual wait is none."""
+def hop_of(scheme: Scheme) -> int:
+    """The samples from one look of the tests to the next."""
+    least = _LEAST_NONLINEAR_HOP if scheme.nonlinear else 1
+    return int(np.clip(round(_LOOK_SECONDS / scheme.dt), least, MOST_HOP))
 
-    def __init__(self) -> None:
-        self._ended: list[tuple[int, int]] = []
+
+def samples_to_begin(scheme: Scheme) -> int:
+    """Those that show the plant's state, at the start and after each gap: whole looks."""
+    hop = hop_of(scheme)
+    return -(-max(FIRST_SAMPLES, 2 * scheme.model.order) // hop) * hop
+
+
+class Blindness:
+    """The stretches without a reading that counts. A slow sensor's usual wait is none.
+
+    Readings after a gap count only once `to_begin` samples have passed without another.
+    """
+
+    def __init__(self, to_begin: int = 0) -> None:
+        self._to_begin, self._ended = to_begin, list[tuple[int, int]]()
         #: The sample after the last reading, and the last two waits for one.
         self._since, self._waits = 0, (0, 0)
+        #: The sample after the last gap, and the readings since then that do not count yet.
+        self._gap_end, self._pending = -to_begin, list[tuple[int, int]]()
 
     def read_throughout(self, start: int, stop: int) -> None:
         """Take in a reading at each of these samples."""
-        wait = start - self._since
-        if wait > self._patience:
-            self._ended.append((self._since, start))
-        self._since, self._waits = stop, (self._waits[1], wait)
-        if stop > start + 1:
-            self._waits = (wait if stop == start + 2 else 0), 0
+        self._pending.append((start, stop))
+        self._count_pending(stop)
 
     def read_during(self, first: int, seen: Array) -> None:
         """Take in samples from `first` on, and which of them have a reading."""
         for start, stop in (first + intervals(seen)).tolist():
             self.read_throughout(start, stop)
 
+    def gap(self, start: int, stop: int) -> None:
+        """Take in samples after which the tests must begin anew."""
+        self._count_pending(start)
+        self._gap_end, self._pending = stop, []
+
     def stretches(self, samples: int) -> list[tuple[int, int | None]]:
         """When so many have passed."""
-        is_blind = samples - self._since > self._patience
+        self._count_pending(samples)
+        known_until = self._pending[0][0] if self._pending else samples
+        is_blind = known_until - self._since > self._patience
         return [*self._ended, *([(self._since, None)] if is_blind else [])]
+
+    def _count_pending(self, now: int) -> None:
+        if now < self._gap_end + self._to_begin:
+            return
+        for start, stop in self._pending:
+            wait = start - self._since
+            if wait > self._patience:
+                self._ended.append((self._since, start))
+            self._since, self._waits = stop, (self._waits[1], wait)
+            if stop > start + 1:
+                self._waits = (wait if stop == start + 2 else 0), 0
+        self._pending = []
 
     @property
     def _patience(self) -> int:
@@ -107,7 +142,7 @@ class SampleScreen:
         #: The last samples, with their stand-ins. Before the first, the inputs may have been zero.
         self._recent = deque([[0.0] * len(self._first)], maxlen=self._lookback)
         self._unbridged = 0  # the samples in a row, up to now
-        self._blindness = Blindness()
+        self._blindness = Blindness(samples_to_begin(scheme))
         #: The same for each sensor on its own.
         self._silences = [Blindness() for _ in range(self._outputs)]
         self._unnoted = 0  # samples that `passes` took, and those two have not been told of
@@ -146,6 +181,7 @@ class SampleScreen:
         """Hand on any samples that were gathered, and then a gap."""
         pieces = self._start() if self._first is not None and self._first.size else []
         self._note_passed()
+        self._blindness.gap(self.samples, self.samples + samples)
         self.samples += samples
         return [*pieces, samples]
 
@@ -206,13 +242,15 @@ class SampleScreen:
             in_a_gap = places - last_bridged > LONGEST_BRIDGE
             self._unbridged = int(places[-1] - last_bridged[-1])
         read = ~samples.missing[: self._outputs]
-        self._blindness.read_during(first, read.any(0) & ~in_a_gap)
         for silence, own in zip(self._silences, read):
             silence.read_during(first, own)
-        pieces, done = list[Piece](), 0
+        pieces, done, any_read = list[Piece](), 0, read.any(0)
         for start, stop in intervals(in_a_gap).tolist():
+            self._blindness.read_during(first + done, any_read[done:start])
+            self._blindness.gap(first + start, first + stop)
             pieces += [samples.part(done, start)] * (start > done) + [stop - start]
             done = stop
+        self._blindness.read_during(first + done, any_read[done:])
         return pieces + [samples.part(done)] * (samples.length > done)
 
     def _in_seconds(self, blindness: Blindness) -> list[Stretch]:

@@ -1,6 +1,7 @@
 """Any fault is seen at once, whatever becomes of its estimate; and healthy rigs stay quiet."""
 
 import copy
+import gc
 import tracemalloc
 from dataclasses import asdict
 from itertools import pairwise
@@ -253,13 +254,40 @@ def test_with_a_baseline_a_louder_residual_or_a_moved_offset_is_detected(rng, tm
     assert monitor.track(log).alarms() == learnt.track(log).alarms() != []
 
 
+@pytest.mark.parametrize("lost", ["inputs", "rows"])
+def test_gaps_that_leave_no_time_to_find_the_state_are_blindness(lag, rng, lost):
+    record, stream = rigs.exact_lag_record(rng, 3000), lag.stream(false_alarm_every=1e6)
+    samples, reported = np.arange(3000), []
+    is_lost = (samples >= 1000) & (samples < 2000) & (samples % 25 < 6)
+    for y, u, lacks in zip(record.outputs.T, record.inputs.T, is_lost):
+        if lacks and lost == "rows":
+            stream.skip()
+        else:
+            stream.update(y, [np.nan] if lacks else u)
+        if stream.blind not in reported[-1:]:
+            reported.append(stream.blind)
+    start, stop = stream.blind[0]
+    assert reported == [[], [(start, None)], [(start, stop)]]
+    assert_allclose([start, stop], [1000 * LAG_DT, 1981 * LAG_DT], atol=3.5 * LAG_DT)
+    if lost == "inputs":
+        log = Record(
+            record.outputs, np.where(is_lost, np.nan, record.inputs), LAG_DT, missing="bridge"
+        )
+        assert lag.track(log).blind == stream.blind
+
+
 def test_a_stream_s_memory_does_not_grow(lag, rng):
     stream, record = lag.stream(false_alarm_every=1e6), rigs.exact_lag_record(rng, 100_000)
-    blocks = list(zip(np.split(record.outputs[0], 100), np.split(record.inputs[0], 100)))
+    blocks, held = zip(np.split(record.outputs[0], 100), np.split(record.inputs[0], 100)), []
     tracemalloc.start()
-    held = [(stream.feed(*block), tracemalloc.get_traced_memory()[0])[1] for block in blocks]
+    for count, block in enumerate(blocks, 1):
+        stream.feed(*block)
+        if count % 10 == 0:
+            gc.collect()  # Python keeps thousands of dead tuples for reuse, which would count
+            held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert max(held[50:]) < max(held[:50]) + 50_000
+    # The rows of an epoch come and go. What stays behind would lift the least.
+    assert min(held[5:]) < min(held[:5]) + 50_000
 
 
 def test_mistakes(lag):
