@@ -24,6 +24,7 @@ from aemf.design.limits import (
 )
 from aemf.design.results import Comparison, InputDesign
 from aemf.estimator import FaultEstimator
+from aemf.fit.causes.ranking import Explanation, Ranking
 from aemf.fit.estimate import Estimate
 from aemf.fit.locate import Change
 from aemf.fit.profile import Profile
@@ -61,6 +62,7 @@ __all__ = [
     "Drift",
     "EnergyLimit",
     "Estimate",
+    "Explanation",
     "Fault",
     "FaultEstimator",
     "Identifiability",
@@ -73,6 +75,7 @@ __all__ = [
     "Pipeline",
     "PolynomialMatrix",
     "Profile",
+    "Ranking",
     "Record",
     "RegressorGenerator",
     "ResidualGenerator",

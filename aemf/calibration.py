@@ -10,9 +10,10 @@ from aemf.base import digits
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted, warn
 from aemf.base.types import Array
 from aemf.baseline.baseline import Baseline, contents_of
-from aemf.baseline.contents import Fingerprint, Healthy
+from aemf.baseline.contents import Fingerprint, Healthy, NoiseLevels
 from aemf.baseline.spread import FEW_RUNS, Spread, p_value_of_any
 from aemf.data.record import RecordLike, origin_of
+from aemf.fit.causes.learning import learn_candidates
 from aemf.fit.estimate import Estimate, estimate_of, evidence_of, minimum_behind, values_of
 from aemf.fit.noise import fit_colour, fit_noise
 from aemf.fit.records import search
@@ -33,9 +34,9 @@ _NOISIER = 4.0
 def problem_with(problem: Problem, baseline: Baseline) -> Problem:
     """The problem about the healthy rig, and for its noise."""
     healthy = contents_of(baseline)
-    healthy.model.require_same(Fingerprint.of(problem, noisy_states=bool(healthy.state_levels)))
+    healthy.model.require_same(Fingerprint.of(problem, noisy_states=bool(healthy.noise.of_states)))
     model = problem.model.rebased(healthy.faults)
-    return replace(problem, model=model, noise=healthy.noise_model(model), calibrated=True)
+    return replace(problem, model=model, noise=healthy.noise.for_model(model), calibrated=True)
 
 
 def learn_baseline(
@@ -70,28 +71,26 @@ def learn_baseline(
     noise, physical = scheme.noise, healthy.model.physical_values()
     noisy_states = bool(noise.on_states.any())
     points = {origin_of(run.record).operating_point for run in fitted_runs}
+    offsets = np.array([values_of(x)[: len(problem.offsets)] for x in estimates])
     contents = Healthy(
         model=Fingerprint.of(problem, noisy_states=noisy_states),
         faults=centre,
         parameters=dict(zip(scheme.ports.faults, physical.healthy.tolist())) if physical else {},
-        source_levels={s.name: float(s.level * f) for s, f in zip(noise.sources, noise.factors)},
-        absent_drifts=tuple(noise.sources[j].name for j in sorted(noise.absent)),
-        state_levels=(
-            dict(zip(scheme.model.state_names, noise.on_states.tolist())) if noisy_states else {}
-        ),
-        colours=noise.colours,
+        noise=NoiseLevels.of(noise, scheme.model),
         spread=spread,
         noise_ratios=tuple(noise_ratios.tolist()),
         unexplained=tuple(evidence_of(estimate).unexplained for estimate in estimates),
         notes=(*_on_the_number_of_runs(len(records)), *warnings),
         operating_point=points.pop() if len(points) == 1 else None,
         offsets=tuple(problem.offsets),
-        offset_values=np.array([values_of(x)[: len(problem.offsets)] for x in estimates]),
+        offset_values=offsets,
     )
     watched = optimal_scheme(problem_with(problem, Baseline(contents)))
     logged = [Run.matched(run.record, watched) for run in records]
     peaks = peaks_in(watched, contents, logged, watching=skip_outliers)
-    return Baseline(contents._replace(peaks=peaks))
+    wander = np.sqrt(spread.wander.diagonal())
+    candidates = learn_candidates(watched.problem, fitted_runs, offsets, wander)
+    return Baseline(contents._replace(peaks=peaks, candidates=candidates))
 
 
 def _fit_runs(

@@ -15,6 +15,8 @@ from aemf.base.types import Faults, PerSignal, Seed, Signatures, TimeSignals
 from aemf.baseline.baseline import Baseline, contents_of
 from aemf.calibration import learn_baseline, problem_with
 from aemf.data.record import Record, RecordLike, as_record
+from aemf.fit.causes.explain import Explainer
+from aemf.fit.causes.ranking import Ranking
 from aemf.fit.estimate import Estimate
 from aemf.fit.locate import Change, Locator
 from aemf.fit.outliers import Screen
@@ -23,6 +25,7 @@ from aemf.fit.verdict import checked_tolerance
 from aemf.generators.methods import METHODS, scheme_for
 from aemf.generators.public import Generators, RegressorGenerator, ResidualGenerator
 from aemf.generators.scheme import FilterScheme, Problem, Scheme, with_filters
+from aemf.likelihood.choice import matched
 from aemf.likelihood.run import Run
 from aemf.models.boundary import Controller, sample_time
 from aemf.models.interface import model_of
@@ -203,6 +206,48 @@ class FaultEstimator(Tabular):
         if not estimate.converged:
             warn(estimate.notes[0])
         return estimate
+
+    def explain(
+        self,
+        records: RecordLike | Sequence[RecordLike],
+        *,
+        candidates: Sequence[str] | None = None,
+        most: int = 2,
+    ) -> Ranking:
+        """Rank all that could have gone wrong by its probability, or say that nothing fits.
+
+        The candidates need not be listed as faults, nor be identifiable together. In a single
+        record, a cause may also begin part of the way through.
+
+        Parameters
+        ----------
+        records : Record, or a list of them
+        candidates : sequence of str, optional
+            By default every parameter of the model; ``"<output>.gain"``, ``".bias"``, ``".drift"``,
+            ``".stuck"`` and ``".noise"``; and ``"<input>.gain"``, ``".bias"``, ``".stuck"`` and
+            ``".delay"``.
+        most : int
+            The causes that one explanation may have.
+
+        Returns
+        -------
+        Ranking
+            The explanations, "healthy" among them, the likeliest first.
+
+        Examples
+        --------
+        >>> motor = aemf.FaultEstimator(aemf.examples.dc_motor(faults=["R", "K"]), dt=0.001)
+        >>> record = motor.simulate(np.tile(np.repeat([9, -3], 50), 10), rng=0)
+        >>> slipped = record.outputs + np.outer([0.5, 0], record.time > 0.4)
+        >>> ranking = motor.explain(aemf.Record(slipped, record.inputs, dt=0.001))
+        >>> ranking[0].causes, ranking[0].sizes.round(2)
+        (('current.bias',), array([0.5]))
+        """
+        names = None if candidates is None else checks.labels(candidates, "candidates")
+        most = checks.count(most, "most")
+        _, runs = matched(self._explainer.candidates.scheme, records)
+        with StepCounter("Explaining", " trials"):
+            return self._explainer.ranking(runs, names, most)
 
     def calibrate(self, healthy_records: RecordLike | Sequence[RecordLike]) -> "FaultEstimator":
         """A new estimator with a `baseline`, learnt from records of the rig while it was healthy.
@@ -450,6 +495,11 @@ class FaultEstimator(Tabular):
     @cached_property
     def _generators(self) -> Generators:
         return with_filters(self._scheme, "A generator").generators()
+
+    @cached_property
+    def _explainer(self) -> Explainer:
+        healthy = None if self.baseline is None else contents_of(self.baseline)
+        return Explainer(self._scheme.problem, healthy, skip_outliers=self.outliers == "skip")
 
     def _setup(self, purpose: str) -> Setup:
         healthy = None if self.baseline is None else contents_of(self.baseline)

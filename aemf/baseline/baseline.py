@@ -15,6 +15,11 @@ from aemf.baseline.spread import rate_for_each
 #: A change counts as detectable if a test at this rate finds it with this probability.
 _RATE, _POWER = 0.01, 0.9
 
+LACKS_CANDIDATES = (
+    "This baseline knows the listed faults alone, so it cannot weigh other causes against them: a "
+    "fault that is not listed may be blamed on one that is. Calibrate again to mend that."
+)
+
 
 class Baseline(Tabular):
     """What `FaultEstimator.calibrate` learnt from healthy records.
@@ -51,7 +56,7 @@ class Baseline(Tabular):
         self._healthy = healthy
         self.names, self.dt = healthy.model.labels["faults"], healthy.model.dt
         self.runs, self.faults = healthy.spread.runs, healthy.faults.copy()
-        self.parameters, self.noise = dict(healthy.parameters), healthy.noise_by_name()
+        self.parameters, self.noise = dict(healthy.parameters), healthy.noise.by_name()
         self.notes = healthy.notes
 
     @property
@@ -99,13 +104,14 @@ class Baseline(Tabular):
         ):
             data[name], columns[name] = sizes, digits.size_column(self.names, sizes)
         levels = ", ".join(f"{name} {level:.3g}" for name, level in self.noise.items())
-        colour = "; its colour is filtered out" if self._healthy.colours else ""
+        colour = "; its colour is filtered out" if self._healthy.noise.colours else ""
         records = "one healthy record" if self.runs == 1 else f"{self.runs} healthy records"
         notes = [
             f"Detectable: found {100 * _POWER:g} % of the time, at a false-alarm rate of "
             f"{100 * _RATE:g} %.",
             f"Noise: {levels or 'none'}{colour}.",
             *self.notes,
+            *([LACKS_CANDIDATES] if self._healthy.candidates is None else []),
         ]
         return Table(f"Baseline from {records}, dt = {self.dt:g}", columns, notes, data)
 

@@ -30,11 +30,13 @@ _SAME_GAIN = 1e-6
 #: of the noise; and a variance that has grown so many times.
 SHIFTS = 2.0 ** np.arange(1, -7, -1)
 VARIANCE_RATIOS = np.array([25.0, 4.0])
+#: So is this order of the tests for a pattern in a residual.
+PATTERNS = ("is not white", "follows the inputs", "has a tone in it")
 
 _AGAIN = "Use the model that it was learnt with, or calibrate again."
 
 #: How far the logarithm of the noise variance is supposed to scatter between runs, at least.
-_LEAST_NOISE_SCATTER = 0.1
+LEAST_NOISE_SCATTER = 0.1
 
 
 class Fingerprint(NamedTuple):
@@ -154,16 +156,66 @@ class Peaks(NamedTuple):
     whitening: Array
 
 
+class NoiseLevels(NamedTuple):
+    """A rig's noise. Levels do not depend on those that the model states."""
+
+    of_sources: dict[str, float]  # a standard deviation, or a drift's rate
+    absent_drifts: tuple[str, ...]
+    of_states: dict[str, float]  # empty if no noise was found on any
+    colours: tuple[Colour, ...]
+
+    @classmethod
+    def of(cls, noise: NoiseModel, model: Model) -> "NoiseLevels":
+        of_states = dict(zip(model.state_names, noise.on_states.tolist()))
+        return cls(
+            of_sources={s.name: float(s.level * f) for s, f in zip(noise.sources, noise.factors)},
+            absent_drifts=tuple(noise.sources[j].name for j in sorted(noise.absent)),
+            of_states=of_states if noise.on_states.any() else {},
+            colours=noise.colours,
+        )
+
+    def for_model(self, model: Model) -> NoiseModel:
+        """One whose fingerprint has proved to match."""
+        sources = model.noise_sources
+        factors = [self.of_sources[s.name] / s.level if s.level else 1.0 for s in sources]
+        return NoiseModel(
+            sources,
+            factors=np.array(factors),
+            on_states=np.array(list(self.of_states.values())),
+            absent=frozenset(j for j, s in enumerate(sources) if s.name in self.absent_drifts),
+            colours=self.colours,
+        )
+
+    def by_name(self) -> dict[str, float]:
+        on_states = {f"state {name}": level for name, level in self.of_states.items() if level}
+        return self.of_sources | on_states
+
+
+class HealthyCandidates(NamedTuple):
+    """The healthy rig in all that `explain` may blame: see `fit.causes.candidates`."""
+
+    names: tuple[str, ...]
+    #: Their mean, from the model with the baseline's faults; and each run's, ``(runs, names)``.
+    values: Array
+    of_runs: Array
+    #: Of a new run's values less that mean.
+    covariance: Array
+    #: What is left of the noise once all of them are fitted.
+    noise: NoiseLevels
+    #: Of each run under that noise: the residual's variance, and −log p of each test for a pattern.
+    noise_ratios: Array
+    patterns: Array
+    #: By how much the model's error made the evidence for a cause seem stronger than it was.
+    inflation: float
+
+
 class Healthy(NamedTuple):
-    """A healthy rig. Its noise is kept as levels, which do not depend on those the model states."""
+    """A healthy rig."""
 
     model: Fingerprint
     faults: Array  # of the model
     parameters: dict[str, float]
-    source_levels: dict[str, float]  # a standard deviation, or a drift's rate
-    absent_drifts: tuple[str, ...]
-    state_levels: dict[str, float]  # by state; empty if no noise was found on any
-    colours: tuple[Colour, ...]
+    noise: NoiseLevels
     spread: Spread
     noise_ratios: tuple[float, ...]  # each run's residual variance, where 1 is that of all
     unexplained: tuple[float, ...]  # of each run
@@ -172,30 +224,15 @@ class Healthy(NamedTuple):
     #: None unless all had the same one of `OPERATING_POINTS`.
     operating_point: str | None
     offsets: tuple[str, ...]
-    #: Files from before version 0.3 lack these two. The second is ``(runs, offsets)``.
+    #: Files of version 1 lack these three. The second is ``(runs, offsets)``.
     peaks: Peaks | None = None
     offset_values: Array | None = None
-
-    def noise_model(self, model: Model) -> NoiseModel:
-        """This noise, for a model whose fingerprint has proved to match."""
-        sources = model.noise_sources
-        factors = [self.source_levels[s.name] / s.level if s.level else 1.0 for s in sources]
-        return NoiseModel(
-            sources,
-            factors=np.array(factors),
-            on_states=np.array(list(self.state_levels.values())),
-            absent=frozenset(j for j, s in enumerate(sources) if s.name in self.absent_drifts),
-            colours=self.colours,
-        )
-
-    def noise_by_name(self) -> dict[str, float]:
-        on_states = {f"state {name}": level for name, level in self.state_levels.items() if level}
-        return self.source_levels | on_states
+    candidates: HealthyCandidates | None = None
 
     def most_noise_ratio(self, rate: float) -> float:
         """The residual variance that another healthy run exceeds at `rate`, on a log scale."""
         logs, runs = np.log(np.maximum(self.noise_ratios, TINY)), len(self.noise_ratios)
-        margin = -special.ndtri(rate) * _LEAST_NOISE_SCATTER
+        margin = -special.ndtri(rate) * LEAST_NOISE_SCATTER
         if runs > 1:
             learnt = -special.stdtrit(runs - 1, rate) * logs.std(ddof=1) * np.sqrt(1 + 1 / runs)
             margin = max(margin, learnt)

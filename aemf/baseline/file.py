@@ -15,12 +15,21 @@ import numpy as np
 from aemf.base.errors import AemfError
 from aemf.base.files import checked_path, write_text
 from aemf.base.types import AbsoluteFault, Array
-from aemf.baseline.contents import SHIFTS, VARIANCE_RATIOS, Fingerprint, Healthy, Peaks
+from aemf.baseline.contents import (
+    PATTERNS,
+    SHIFTS,
+    VARIANCE_RATIOS,
+    Fingerprint,
+    Healthy,
+    HealthyCandidates,
+    NoiseLevels,
+    Peaks,
+)
 from aemf.baseline.spread import Spread, WindowSpread
 from aemf.data.record import OPERATING_POINTS
 from aemf.models.noise import Colour
 
-FORMAT, VERSION = "aemf baseline", 1
+FORMAT, VERSION = "aemf baseline", 2
 #: How `write` begins every file.
 START = f'{{\n  "format": "{FORMAT}"'
 #: Ten times the size of a baseline with the most faults that a model can have.
@@ -108,13 +117,7 @@ def _as_data(healthy: Healthy) -> dict[str, Any]:
             "gains": model.gains.tolist(),
         },
         "healthy": {"faults": healthy.faults.tolist(), "parameters": healthy.parameters},
-        "noise": {
-            "levels": healthy.source_levels,
-            "absent_drifts": list(healthy.absent_drifts),
-            "states": list(healthy.state_levels),
-            "state_levels": list(healthy.state_levels.values()),
-            "colours": [list(colour.coefficients) for colour in healthy.colours],
-        },
+        "noise": _noise_as_data(healthy.noise),
         "runs": {
             "count": spread.runs,
             "length": spread.run_length,
@@ -133,25 +136,35 @@ def _as_data(healthy: Healthy) -> dict[str, Any]:
     }
 
 
+def _noise_as_data(noise: NoiseLevels) -> dict[str, Any]:
+    return {
+        "levels": noise.of_sources,
+        "absent_drifts": list(noise.absent_drifts),
+        "states": list(noise.of_states),
+        "state_levels": list(noise.of_states.values()),
+        "colours": [list(colour.coefficients) for colour in noise.colours],
+    }
+
+
 def _what_older_files_lack(healthy: Healthy) -> dict[str, Any]:
     data: dict[str, Any] = {}
     if healthy.peaks is not None:
         data["peaks"] = {key: np.array(x).tolist() for key, x in healthy.peaks._asdict().items()}
     if healthy.offset_values is not None:
         data["offset_values"] = healthy.offset_values.tolist()
+    if healthy.candidates is not None:
+        fields = healthy.candidates._asdict() | {"noise": _noise_as_data(healthy.candidates.noise)}
+        data["candidates"] = {key: np.array(x).tolist() for key, x in fields.items()}
     return data
 
 
 def _from_data(body: dict[str, Any]) -> Healthy:
-    model, healthy, noise, runs = (body[key] for key in ("model", "healthy", "noise", "runs"))
+    model, healthy, runs = (body[key] for key in ("model", "healthy", "runs"))
     labels = {kind: _texts(model, kind) for kind in _LABELS}
     absolute = _texts(model, "absolute") if "absolute" in model else ()
     labels["faults"] = tuple(AbsoluteFault(x) if x in absolute else x for x in labels["faults"])
-    names, count, states = labels["faults"], _whole(runs, "count"), _texts(noise, "states")
+    names, count = labels["faults"], _whole(runs, "count")
     vector, matrix = (len(names),), (len(names), len(names))
-    levels = {name: float(_numbers(noise["levels"], name, (), least=0)) for name in noise["levels"]}
-    if not all(label.rpartition(" (")[0] in levels for label in labels["noises"]):
-        raise ValueError("a source of noise has no level")
     parameters, logs = healthy["parameters"], body.get("logs", _LOGS_UNSTATED)
     if logs["operating_point"] not in (None, *OPERATING_POINTS):
         raise ValueError("its operating point is unknown")
@@ -164,10 +177,7 @@ def _from_data(body: dict[str, Any]) -> Healthy:
         ),
         faults=_numbers(healthy, "faults", vector),
         parameters={name: float(_numbers(parameters, name, ())) for name in names if parameters},
-        source_levels=levels,
-        absent_drifts=_texts(noise, "absent_drifts"),
-        state_levels=dict(zip(states, _numbers(noise, "state_levels", (len(states),), 0).tolist())),
-        colours=tuple(_colour(coefficients) for coefficients in noise["colours"]),
+        noise=_noise(body["noise"], labels["noises"]),
         spread=Spread(
             runs=count,
             between_runs=_numbers(runs, "covariance_between", matrix),
@@ -184,6 +194,36 @@ def _from_data(body: dict[str, Any]) -> Healthy:
         offset_values=_numbers(body, "offset_values", (count, len(logs["offsets"])))
         if "offset_values" in body
         else None,
+        candidates=_candidates(body["candidates"], count, labels["noises"])
+        if "candidates" in body
+        else None,
+    )
+
+
+def _noise(entry: dict[str, Any], labels: tuple[str, ...]) -> NoiseLevels:
+    levels = {name: float(_numbers(entry["levels"], name, (), least=0)) for name in entry["levels"]}
+    if not all(label.rpartition(" (")[0] in levels for label in labels):
+        raise ValueError("a source of noise has no level")
+    states = _texts(entry, "states")
+    return NoiseLevels(
+        of_sources=levels,
+        absent_drifts=_texts(entry, "absent_drifts"),
+        of_states=dict(zip(states, _numbers(entry, "state_levels", (len(states),), 0).tolist())),
+        colours=tuple(_colour(coefficients) for coefficients in entry["colours"]),
+    )
+
+
+def _candidates(entry: dict[str, Any], runs: int, noises: tuple[str, ...]) -> HealthyCandidates:
+    names = _texts(entry, "names")
+    return HealthyCandidates(
+        names=names,
+        values=_numbers(entry, "values", (len(names),)),
+        of_runs=_numbers(entry, "of_runs", (runs, len(names))),
+        covariance=_numbers(entry, "covariance", (len(names), len(names))),
+        noise=_noise(entry["noise"], noises),
+        noise_ratios=_numbers(entry, "noise_ratios", (runs,), least=0),
+        patterns=_numbers(entry, "patterns", (runs, len(PATTERNS)), least=0),
+        inflation=float(_numbers(entry, "inflation", (), least=1)),
     )
 
 

@@ -23,7 +23,7 @@ from aemf.generators.scheme import Scheme
 from aemf.likelihood.interface import Likelihood
 from aemf.likelihood.linearization import Innovations, Predictions, RunLinearization
 from aemf.likelihood.run import Run
-from aemf.likelihood.timeline import Segment, Timeline
+from aemf.likelihood.timeline import AT_A_SWITCH, Segment, Timeline
 from aemf.numerics.banded import CERTAIN, Chain, Smoothed, Smoother, innovations, times
 from aemf.numerics.lti import r_factor
 from aemf.numerics.unknown_state import STATE_SIGNIFICANCE
@@ -114,6 +114,18 @@ class TimeVaryingModel(ABC):
                 derivative -= self._by_inputs()[..., offset.index - outputs]
         return np.concatenate([by_offsets, by_faults])
 
+    def by_errors(self, errors: Array) -> Array:
+        """The derivatives of ``[a; c]`` along errors of the log, ``(count, signals, rows)``."""
+        timeline, outputs = self.timeline, self.scheme.sizes.y
+        delays = self.scheme.model.delays.seconds[:, None] / self.scheme.dt
+        logged_at = timeline.times[timeline.nodes[0]] + delays[0]
+        acting = np.searchsorted(logged_at, timeline.times - delays[outputs:] + AT_A_SWITCH) - 1
+        of_inputs = np.take_along_axis(errors[:, outputs:], np.maximum(acting, 0)[None], axis=2)
+        derivatives = -times(self._by_inputs(), of_inputs.swapaxes(1, 2))
+        for j, nodes in enumerate(timeline.nodes):
+            derivatives[:, nodes, j - outputs] += self.output_scales[j] * errors[:, j]
+        return derivatives
+
     def known_start(self, scales: Array) -> tuple[Array, Array]:
         """The first states, NaN where they are not known; and `Chain.prior` for these scales."""
         state, std = np.full((2, len(scales)), np.nan)
@@ -177,18 +189,34 @@ class BandRun(RunLinearization):
 
     @cached_property
     def innovations(self) -> list[Innovations]:
+        pairs = zip(self._all_columns, self.segments)
+        return [Innovations(x[:, self._used], segment.inputs_of(self.run)) for x, segment in pairs]
+
+    def responses(self, errors: Array) -> list[Array]:
+        found = []
+        for segment in self.segments:
+            model = self.model(segment)
+            moves = Smoother(model.chain()).solve(model.by_errors(errors[..., segment.rows]))
+            found.append(self._in_order_of_time(model, -moves.noise)[:, self._used])
+        return found
+
+    @cached_property
+    def _all_columns(self) -> list[Array]:
         found = []
         for segment, noise in zip(self.segments, self._noises):
-            model = self.model(segment)
-            white, nodes = self._whitened(model.chain(), noise), model.timeline.nodes
-            columns = white[:, nodes, np.arange(len(nodes))[:, None]]
+            found.append(columns := self._in_order_of_time(self.model(segment), noise))
             columns[:-1] -= self.log_det_gradient[:, None, None] / 2 * columns[-1]
-            found.append(Innovations(columns, segment.inputs_of(self.run)))
-        # A disturbance uses up a channel.
-        used = ~np.all([np.isnan(segment.columns[-1]).all(1) for segment in found], axis=0)
-        if not used.any():  # a segment needs one channel, even an empty one
-            used[0] = True
-        return [Innovations(columns[:, used], inputs) for columns, inputs in found]
+        return found
+
+    @cached_property
+    def _used(self) -> Array | slice:
+        """Which channels. A disturbance uses one up; but a segment needs one, even if empty."""
+        used = ~np.all([np.isnan(columns[-1]).all(1) for columns in self._all_columns], axis=0)
+        return slice(None) if used.all() else used if used.any() else slice(1)
+
+    def _in_order_of_time(self, model: TimeVaryingModel, noise: Array) -> Array:
+        white, nodes = self._whitened(model.chain(), noise), model.timeline.nodes
+        return white[:, nodes, np.arange(len(nodes))[:, None]]
 
     def predictions(self) -> Predictions:
         outputs = self.scheme.sizes.y

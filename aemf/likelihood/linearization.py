@@ -113,6 +113,13 @@ class RunLinearization(ABC):
     def predictions(self) -> Predictions:
         """What the model makes of the outputs."""
 
+    @abstractmethod
+    def responses(self, errors: Array) -> list[Array]:
+        """What errors in the log add to the residual, to first order.
+
+        They are ``(count, signals, rows)``, and each segment's are ``(count, channels, time)``.
+        """
+
     @property
     def cost(self) -> float:
         return float(self.factor[:, -1] @ self.factor[:, -1])
@@ -199,10 +206,13 @@ class Linearization:
         return self.variance
 
     def cost_beside(self, other: "Linearization") -> float:
-        """The cost, with the determinant's change from `other` in it, so that the two compare.
+        """The cost, with the determinant's change from `other` in it, so that the two compare."""
+        with np.errstate(over="ignore"):
+            growth = np.exp(self.log_det_beside(other))
+        return float(self.cost * growth * max(other.dof, 1) / max(self.dof, 1))
 
-        Where only the gradient of log det S is known, the trapezoid rule gives that change.
-        """
+    def log_det_beside(self, other: "Linearization") -> float:
+        """The change of ``log det S / n``; by the trapezoid rule, if only its gradient is known."""
         changes = []
         for mine, theirs, places in zip(self.runs, other.runs, self.places):
             if mine.log_det is not None and theirs.log_det is not None:
@@ -210,9 +220,7 @@ class Linearization:
             else:
                 gradient = (mine.log_det_gradient + theirs.log_det_gradient) / 2
                 changes.append(gradient @ (self.values - other.values)[places])
-        change = np.average(changes, weights=[max(run.dof, 1) for run in self.runs])
-        with np.errstate(over="ignore"):
-            return float(self.cost * np.exp(change) * max(other.dof, 1) / max(self.dof, 1))
+        return float(np.average(changes, weights=[max(run.dof, 1) for run in self.runs]))
 
     def fall_from(self, other: "Linearization") -> float:
         """The cost of a trajectory that does not obey the equations means nothing."""

@@ -10,6 +10,7 @@ problems whose variables separate*, 1973.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -111,6 +112,20 @@ class FilteredRun(RunLinearization):
     def innovations(self) -> list[Innovations]:
         pairs = zip(self._columns, self.segments)
         return [Innovations(columns, segment.inputs_of(self.run)) for columns, segment in pairs]
+
+    def responses(self, errors: Array) -> list[Array]:
+        found, filters, rest = [], self.filters, np.zeros(self.filters.base.order)
+        for segment, projection in zip(self.segments, self._projections):
+            signals = np.pad(errors[..., segment.rows], ((0, 0), (0, 1), (0, 0)))
+            found.append(np.array([filters.residual(z, rest) for z in signals]))
+            projection.remove(found[-1])
+        return found
+
+    @cached_property
+    def _projections(self) -> list[Projection]:
+        """Made again, since a fit that kept them all would fill the memory."""
+        parts = [self.run.samples(*segment) for segment in self.segments]
+        return [Projection(self.filters.base, part.length, part.missing) for part in parts]
 
     def noise_gramian(self) -> Array | None:
         horizon = min(_NOISE_HORIZON, max(stop - start for start, stop in self.segments))

@@ -21,7 +21,7 @@ _BAND_ENTRIES, _LONGEST_BAND = 2**25, 2**14
 #: Decimals to which times are rounded, so that equal ones are one node and equal steps one step.
 _TIME_DECIMALS, _STEP_DECIMALS = 9, 8
 #: A node this near to a switch is not before it.
-_AT_A_SWITCH = 1e-7
+AT_A_SWITCH = 1e-7
 
 
 class Segment(NamedTuple):
@@ -96,7 +96,7 @@ def timeline_of(run: Run, segment: Segment, delays: Array, events: ArrayLike = (
     nodes = np.unique(np.r_[row_times, reading_times.ravel(), switch_times, events])
 
     logged_at = nodes - delays[outputs:, None]
-    row = np.searchsorted(times, logged_at + _AT_A_SWITCH) - 1
+    row = np.searchsorted(times, logged_at + AT_A_SWITCH) - 1
     each, known_row = np.arange(len(u))[:, None], np.maximum(row, 0)
     node_slopes = np.where(row < 0, 0.0, slopes[each, known_row])
     reading_nodes, each_output = np.searchsorted(nodes, reading_times), np.arange(outputs)[:, None]

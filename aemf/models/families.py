@@ -188,6 +188,39 @@ class Extended(StateSpaceFamily):
 
 
 @dataclass(frozen=True)
+class Amplified(StateSpaceFamily):
+    """A family with one more fault f for each of ``[y; u]``, whose gain is ``1 + f``.
+
+    A sensor's own noise stays as it is.
+    """
+
+    original: Family
+    sizes: Sizes
+
+    def plants(self, faults: Array) -> LTI:
+        own, gains = np.split(faults, [-self.sizes.y - self.sizes.u], axis=-1)
+        return self._amplified(self.original.plants(own), gains)
+
+    def linearise(self, faults: Array) -> tuple[LTI, LTI]:
+        own, gains = np.split(faults, [-self.sizes.y - self.sizes.u])
+        plant, slopes = self.original.linearise(own)
+        here = self._amplified(plant, gains)
+        # The matrices are affine in each gain, so a difference is the derivative.
+        moved = [self._amplified(plant, gains + step) for step in np.eye(len(gains))]
+        by_gains = LTI(*map(np.subtract, stack(moved), here))
+        return here, concatenated(self._amplified(slopes, gains), by_gains)
+
+    def _amplified(self, plant: LTI, gains: Array) -> LTI:
+        of_outputs, of_inputs = np.split(1 + gains, [self.sizes.y], axis=-1)
+        rows, columns = of_outputs[..., :, None], of_inputs[..., None, :]
+        B, D = plant.B.copy(), plant.D.copy()
+        B[..., self.sizes.known_columns] *= columns
+        D[..., self.sizes.known_columns] *= columns
+        D[..., self.sizes.signal_columns] *= rows
+        return LTI(plant.A, B, rows * plant.C, D)
+
+
+@dataclass(frozen=True)
 class Builder:
     """Calls `build`, and gives its plant as a `control.StateSpace` or as plain matrices."""
 

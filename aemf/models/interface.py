@@ -150,6 +150,14 @@ class Model(ABC):
     def with_time_scale(self) -> Self:
         """A continuous model with a last fault f: it runs ``1 + f`` times as fast."""
 
+    @abstractmethod
+    def with_every_parameter(self) -> Self:
+        """With a fault for each parameter that was not listed, after its own."""
+
+    @abstractmethod
+    def with_gains(self) -> Self:
+        """With last faults ``<signal>.gain``: each of ``[y; u]`` is ``1 + f`` times as strong."""
+
     def linear(self, purpose: str) -> "LinearModel":
         """This model with its matrices, which `purpose` needs."""
         if not isinstance(self, LinearModel):

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
 from aemf.base.types import Array
-from aemf.models.families import Extended, Family, Sampled
+from aemf.models.families import Amplified, Extended, Family, Sampled
 from aemf.models.identifiability import Identifiability, analyse
 from aemf.models.interface import LinearModel
 from aemf.models.noise import NoiseSource, unlabelled_sources
@@ -126,10 +126,17 @@ class FamilyModel(ShiftedModel, LinearModel):
             states=() if delays.any() else self.states,
             sources=self.noise_sources,
             family_delays=None,
+            complete=self.complete and partial(self._complete_and_sampled, dt, input_hold),
         )
 
     def _with_family_extended(self, speed_power: int) -> Self:
         return replace(self, family=Extended(self.family, self.ports.sizes, speed_power))
+
+    def _with_family_amplified(self) -> Self:
+        return replace(self, family=Amplified(self.family, self.ports.sizes))
+
+    def _complete_and_sampled(self, dt: float, input_hold: str) -> Self:
+        return self.with_every_parameter().sampled(dt, input_hold)
 
     def _sampler(self, dt: float, input_hold: str) -> Sampler:
         return Sampler.of(self.ports, self.noise_sources, dt, input_hold)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from aemf.base import checks
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import AbsoluteFault, Array
-from aemf.models.ports import DelaysByName, parameter_names
+from aemf.models.ports import MAX_FAULTS, DelaysByName, parameter_names
 
 #: For some parameters, the least and the most physical value. None leaves that side open.
 BoundsByName = Mapping[str, tuple[float | None, float | None]]
@@ -135,3 +136,14 @@ def checked_parameters(
     is_delay = np.isin(names, parameter_names(delays))
     ranges.lower[is_delay], ranges.zero[is_delay] = np.maximum(ranges.lower[is_delay], -1), -1
     return NominalValues(names, values, steps, ranges)
+
+
+def is_a_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < np.inf
+
+
+def unlisted_parameters(checked: NominalValues, delays: DelaysByName | None) -> list[str]:
+    """Those that could change by some share of themselves. A delay that is not listed is known."""
+    taken = {*checked.faults, *parameter_names(delays)}
+    numbers = [name for name, value in checked.values.items() if is_a_number(value) and value]
+    return [name for name in numbers if name not in taken][: MAX_FAULTS - len(checked.faults)]

@@ -176,6 +176,11 @@ class _Joined:
         return all(verdicts)
 
 
+def _amplified(v: Array, gains: Array) -> Array:
+    """The known inputs come first."""
+    return np.concatenate([gains * v[: len(gains)], v[len(gains) :]])
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FunctionModel(ShiftedModel, NonlinearModel):
     """Its faults move the parameters of `functions`."""
@@ -191,6 +196,8 @@ class FunctionModel(ShiftedModel, NonlinearModel):
     guess: Array | None = None
     #: The plant runs ``1 + f`` times as fast, if the last fault f is a time scale.
     has_time_scale: bool = False
+    #: Whether the last faults are those of `with_gains`.
+    has_gains: bool = False
 
     @property
     def order(self) -> int:
@@ -210,7 +217,9 @@ class FunctionModel(ShiftedModel, NonlinearModel):
         return rates * values[-1] if self.has_time_scale else rates
 
     def output(self, times: Array, states: Array, inputs: Array, faults: Array) -> Array:
-        return self.functions.output(self._points(times, states, inputs, self._values(faults)))
+        values = self._values(faults)
+        outputs = self.functions.output(self._points(times, states, inputs, values))
+        return outputs * self._gains(values)[0] if self.has_gains else outputs
 
     def verify(self, times: Array, states: Array, inputs: Array, faults: Array) -> bool:
         points = self._points(times, states, inputs, self._values(faults))
@@ -221,9 +230,14 @@ class FunctionModel(ShiftedModel, NonlinearModel):
         values = self._values(faults[:, None])[:, 0].tolist()
         parameters = dict(zip(self.parameters, values))
         speed = values[-1] if self.has_time_scale else 1.0
+        update = self._reporting(self.functions.update, "update function", parameters, speed)
+        output = self._reporting(self.functions.output, "output function", parameters, 1.0)
+        if not self.has_gains:
+            return PointFunctions(update, output)
+        of_outputs, of_inputs = self._gains(np.array(values))
         return PointFunctions(
-            self._reporting(self.functions.update, "update function", parameters, speed),
-            self._reporting(self.functions.output, "output function", parameters, 1.0),
+            lambda time, state, v: update(time, state, _amplified(v, of_inputs)),
+            lambda time, state, v: of_outputs * output(time, state, _amplified(v, of_inputs)),
         )
 
     def respond(self, experiment: Experiment) -> Array:
@@ -238,6 +252,13 @@ class FunctionModel(ShiftedModel, NonlinearModel):
     def _with_family_extended(self, speed_power: int) -> Self:
         return replace(self, has_time_scale=bool(speed_power))
 
+    def _with_family_amplified(self) -> Self:
+        return replace(self, has_gains=True)
+
+    def _gains(self, values: Array) -> list[Array]:
+        """Of the outputs, and of the known inputs."""
+        return np.split(values[len(self.parameters) :], [self.ports.sizes.y])
+
     def _values(self, faults: Array) -> Array:
         healthy, per_fault = self._physical
         return healthy + per_fault * faults
@@ -249,6 +270,8 @@ class FunctionModel(ShiftedModel, NonlinearModel):
         return physical.healthy[:, None], physical.per_fault[:, None]
 
     def _points(self, times: Array, states: Array, inputs: Array, values: Array) -> Points:
+        if self.has_gains:
+            inputs = _amplified(inputs, self._gains(values)[1])
         return Points(times, states, inputs[self.input_places], dict(zip(self.parameters, values)))
 
     def _reporting(

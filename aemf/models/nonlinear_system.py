@@ -1,9 +1,9 @@
 """A nonlinear plant whose parameters may change."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Real
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 import control
 import numpy as np
@@ -15,7 +15,13 @@ from aemf.base.types import Array, PerSignal
 from aemf.models import boundary
 from aemf.models.interface import PhysicalValues
 from aemf.models.noise import Drift, NoiseSource
-from aemf.models.nominal import BoundsByName, checked_parameters
+from aemf.models.nominal import (
+    BoundsByName,
+    Ranges,
+    checked_parameters,
+    is_a_number,
+    unlisted_parameters,
+)
 from aemf.models.nonlinear import FunctionModel, PlantFunctions, parameters_of
 from aemf.models.plant import Plant
 from aemf.models.ports import Delays, DelaysByName
@@ -145,7 +151,7 @@ class NonlinearSystem(Plant):
             plant, disturbances=disturbances, noise_std=noise_std, process_noise=process_noise
         )
         nominal = parameters_of(plant)
-        numbers = [name for name, value in nominal.items() if _is_a_number(value)]
+        numbers = [name for name, value in nominal.items() if is_a_number(value)]
         listed = [name for name in numbers if nominal[name]] if faults is None else faults
         checked = checked_parameters(nominal, listed, absolute, bounds, delays, "params")
         names, values, steps, ranges = checked
@@ -170,6 +176,9 @@ class NonlinearSystem(Plant):
             input_places=np.array([labels.index(label) for label in plant.input_labels], int),
             guess=initial_state,
         )
+        if unlisted := unlisted_parameters(checked, delays):
+            complete = partial(_complete_model, model, unlisted, copy.deepcopy(bounds))
+            model = replace(model, complete=complete)
         super().__init__(model)
 
     def linearize(
@@ -251,5 +260,34 @@ def _require_sizes(plant: control.NonlinearIOSystem) -> None:
     checks.count(plant.nstates, "The number of states", least=0, most=MAX_STATES)
 
 
-def _is_a_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < np.inf
+def _complete_model(
+    model: FunctionModel, unlisted: Sequence[str], bounds: BoundsByName | None
+) -> FunctionModel:
+    """Without any parameter that must be a whole number, such as a count of cells."""
+    values = model.functions.parameters
+    names = tuple(name for name in unlisted if _may_be_any_number(model, name))
+    nominal, delays = np.array([values[name] for name in names], float), model.delays
+    ranges = Ranges.of(bounds, values, names, nominal)
+    assert model.at_zero is not None and model.family_ranges is not None
+    return replace(
+        model,
+        ports=replace(model.ports, faults=(*model.ports.faults, *names)),
+        parameters=(*model.parameters, *names),
+        origin=np.pad(model.origin, (0, len(names))),
+        unit=np.r_[model.unit, np.ones(len(names))],
+        at_zero=PhysicalValues(*(np.r_[each, nominal] for each in model.at_zero)),
+        family_ranges=model.family_ranges.followed_by(ranges),
+        family_delays=delays._replace(slopes=np.pad(delays.slopes, ((0, len(names)), (0, 0)))),
+    )
+
+
+def _may_be_any_number(model: FunctionModel, name: str) -> bool:
+    state = np.ones(model.order) if model.guess is None else model.guess
+    inputs, moved = np.ones(len(model.input_labels)), (1 + _STEP) * model.functions.parameters[name]
+    try:
+        with np.errstate(all="ignore"):
+            for function in (model.functions.update, model.functions.output):
+                function.at_one(0.0, state, inputs, {name: moved})
+    except Exception as error:  # any other is a failure at this point, and not of the parameter
+        return not isinstance(error, TypeError | LookupError)
+    return True

@@ -1,6 +1,7 @@
 """What linear and nonlinear models share: a family of plants, and the point that is healthy."""
 
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -33,6 +34,8 @@ class ShiftedModel(Model):
     #: Both for faults that are counted from the family's zero.
     family_ranges: Ranges | None = None
     family_delays: Delays | None = None
+    #: Builds the same plant with all its parameters as faults, if it has more than those listed.
+    complete: Callable[[], Self] | None = None
 
     def at(self, faults: Array) -> Self:
         return replace(self, origin=self.origin + self.unit * faults)
@@ -73,26 +76,49 @@ class ShiftedModel(Model):
     def with_time_scale(self) -> Self:
         return self._with_trial_fault(speed_power=1, added_delay=0 * self.delays.seconds)
 
+    def with_every_parameter(self) -> Self:
+        if self.complete is None:
+            return self
+        model, listed = self.complete(), len(self.origin)
+        origin, unit = model.origin.copy(), model.unit * np.ones(len(model.origin))
+        origin[:listed], unit[:listed] = self.origin, self.unit
+        return replace(model, origin=origin, unit=unit)
+
+    def with_gains(self) -> Self:
+        names = [f"{label}.gain" for label in self.ports.outputs + self.ports.inputs]
+        return self._followed_by(self._with_family_amplified(), names, Ranges.unlimited(len(names)))
+
     def _with_trial_fault(self, *, speed_power: int, added_delay: Array) -> Self:
-        delays = self.family_delays or Delays.none(self.ports)
-        ranges = self.family_ranges or Ranges.unlimited(len(self.origin))
         positive = Ranges(lower=np.array([-1.0]), upper=np.array([np.inf]), zero=np.array([-1.0]))
+        extended = self._with_family_extended(speed_power)
+        return self._followed_by(extended, [_TRIAL], positive, added_delay)
+
+    def _followed_by(
+        self, extended: Self, names: Sequence[str], ranges: Ranges, added_delay: Array | float = 0
+    ) -> Self:
+        """Describe the new, last faults of the family that `extended` has."""
+        delays, ones = self.family_delays or Delays.none(self.ports), np.ones(len(names))
+        own_ranges = self.family_ranges or Ranges.unlimited(len(self.origin))
+        slopes = np.outer(ones, added_delay + 0 * delays.seconds)
         return replace(
-            self._with_family_extended(speed_power),
-            ports=replace(self.ports, faults=(*self.ports.faults, _TRIAL)),
-            origin=np.r_[self.origin, 0.0],
-            unit=np.r_[self.unit * np.ones(len(self.origin)), 1.0],
-            at_zero=self.at_zero and PhysicalValues(*(np.r_[each, 1.0] for each in self.at_zero)),
+            extended,
+            ports=replace(self.ports, faults=(*self.ports.faults, *names)),
+            origin=np.r_[self.origin, 0 * ones],
+            unit=np.r_[self.unit * np.ones(len(self.origin)), ones],
+            at_zero=self.at_zero and PhysicalValues(*(np.r_[each, ones] for each in self.at_zero)),
             sources=self.noise_sources,
-            family_ranges=ranges.followed_by(positive),
-            family_delays=Delays(
-                delays.seconds + added_delay, np.vstack([delays.slopes, added_delay])
-            ),
+            family_ranges=own_ranges.followed_by(ranges),
+            family_delays=Delays(delays.seconds + added_delay, np.vstack([delays.slopes, slopes])),
+            complete=None,
         )
 
     @abstractmethod
     def _with_family_extended(self, speed_power: int) -> Self:
         """Its family has a last fault f, and runs ``(1 + f) ** speed_power`` times as fast."""
+
+    @abstractmethod
+    def _with_family_amplified(self) -> Self:
+        """Its family has the last faults of `with_gains`."""
 
     def _relative_faults(self) -> Array:
         """Which faults f multiply something by ``1 + f``, as far as the model shows."""

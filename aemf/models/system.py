@@ -1,7 +1,10 @@
 """A linear plant with multiplicative faults."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import control
 import numpy as np
@@ -9,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from aemf.base import checks
 from aemf.base.errors import AemfError
+from aemf.base.functions import Portable
 from aemf.base.types import PerSignal
 from aemf.models import boundary, families
 from aemf.models.equations import Equations, Fault, affine_equations, unpacked
@@ -17,7 +21,7 @@ from aemf.models.identifiability import Identifiability
 from aemf.models.interface import PhysicalValues
 from aemf.models.linear import FamilyModel
 from aemf.models.noise import Drift
-from aemf.models.nominal import BoundsByName, checked_parameters
+from aemf.models.nominal import BoundsByName, checked_parameters, unlisted_parameters
 from aemf.models.plant import Plant
 from aemf.models.ports import Delays, DelaysByName, Ports, parameter_names
 from aemf.numerics.polynomial import PolynomialLike, PolynomialMatrix
@@ -211,24 +215,12 @@ class DAESystem(Plant):
         """
         checks.instance(nominal, "nominal", Mapping, "Use {parameter: value}.")
         checked = checked_parameters(nominal, faults, absolute, bounds, delays, "nominal")
-        names, values, steps, ranges = checked
-        late = parameter_names(delays)
-        passed = {name: value for name, value in values.items() if name not in late}
-        inward = np.where(ranges.upper > -ranges.lower, 1.0, -1.0)
-        builder = Builder.of(build, passed, names, steps, inward=inward)
-        wiring = _wiring(builder.system(0 * inward), disturbances, noise_std, process_noise)
-        ports = wiring.ports(names)
-        model = FamilyModel(
-            ports,
-            Parametric.of(WiredBuilder(builder, wiring), ports, ranges),
-            origin=np.zeros(len(names)),
-            states=wiring.states,
-            sources=wiring.sources,
-            at_zero=PhysicalValues(checked.nominal, steps),
-            unit=checked.unit,
-            family_ranges=ranges,
-            family_delays=Delays.of(delays, ports, values),
-        )
+        settings = absolute, bounds, delays, disturbances, noise_std, process_noise
+        recipe = _Recipe(Portable(build), checked.values, *settings)
+        model, unlisted = recipe.model(checked.faults), unlisted_parameters(checked, delays)
+        if unlisted:
+            complete = partial(recipe.frozen().complete_model, checked.faults, unlisted)
+            model = replace(model, complete=complete)
         return cls._around(model)
 
     @property
@@ -298,6 +290,60 @@ class DAESystem(Plant):
     def _equations(self) -> Equations:
         equations, _ = self._model.equations_and_slopes()
         return unpacked(equations, self._model.ports.sizes)
+
+
+class _Recipe(NamedTuple):
+    """The arguments of `DAESystem.from_parameters`, but for the faults."""
+
+    build: Build
+    nominal: Mapping[str, float]
+    absolute: Mapping[str, float] | None
+    bounds: BoundsByName | None
+    delays: DelaysByName | None
+    disturbances: Sequence[str]
+    noise_std: PerSignal
+    process_noise: Mapping[str, float | Drift] | None
+
+    def frozen(self) -> "_Recipe":
+        """A copy that later changes to the user's own lists do not reach."""
+        return _Recipe(self.build, *copy.deepcopy(self[1:]))
+
+    def model(self, faults: Sequence[str]) -> FamilyModel:
+        checked = checked_parameters(
+            self.nominal, faults, self.absolute, self.bounds, self.delays, "nominal"
+        )
+        names, values, steps, ranges = checked
+        late = parameter_names(self.delays)
+        passed = {name: value for name, value in values.items() if name not in late}
+        inward = np.where(ranges.upper > -ranges.lower, 1.0, -1.0)
+        builder = Builder.of(self.build, passed, names, steps, inward=inward)
+        plant = builder.system(0 * inward)
+        wiring = _wiring(plant, self.disturbances, self.noise_std, self.process_noise)
+        ports = wiring.ports(names)
+        return FamilyModel(
+            ports,
+            Parametric.of(WiredBuilder(builder, wiring), ports, ranges),
+            origin=np.zeros(len(names)),
+            states=wiring.states,
+            sources=wiring.sources,
+            at_zero=PhysicalValues(checked.nominal, steps),
+            unit=checked.unit,
+            family_ranges=ranges,
+            family_delays=Delays.of(self.delays, ports, values),
+        )
+
+    def complete_model(self, listed: Sequence[str], unlisted: Sequence[str]) -> FamilyModel:
+        """Without any parameter that cannot change smoothly, such as a count of masses."""
+        if not self._is_smooth_in(unlisted):
+            unlisted = [name for name in unlisted if self._is_smooth_in([name])]
+        return self.model([*listed, *unlisted])
+
+    def _is_smooth_in(self, names: Sequence[str]) -> bool:
+        try:
+            self.model(names).plant_and_slopes()
+        except (AemfError, LookupError):
+            return False
+        return True
 
 
 def _wiring(

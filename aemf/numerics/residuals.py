@@ -100,6 +100,16 @@ def whiteness(residuals: list[Array]) -> float:
     return float(special.chdtrc(terms, statistic)) if terms else 1.0
 
 
+def tonelessness(residuals: list[Array]) -> float:
+    """The p-value of the highest line of the periodogram, if the residual is white: Fisher's test."""
+    highest, lines = 0.0, 0
+    for segments in by_channel(residuals):
+        values = np.concatenate(segments)
+        power = np.abs(fft.rfft(values, 2 * len(values))) ** 2
+        highest, lines = max(highest, power.max() / (power.mean() + TINY)), lines + len(power)
+    return float(min(max(lines, 1) * np.exp(-highest), 1))
+
+
 def slowness(residuals: list[Array]) -> float:
     """The residual's variance over that of the white noise that would change as much each sample.
 

@@ -1,0 +1,1 @@
+"""What changed? Rival explanations, ranked. `search.py` is the place to start reading."""

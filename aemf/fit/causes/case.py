@@ -1,0 +1,140 @@
+"""Set up the explaining of some runs: which readings count, and what the healthy rig is like."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from aemf.base.errors import AemfError, quoted
+from aemf.base.types import TINY, Array
+from aemf.baseline.contents import LEAST_NOISE_SCATTER, HealthyCandidates
+from aemf.data.record import origin_of
+from aemf.fit.causes.candidates import Candidate, Candidates
+from aemf.fit.causes.evidence import Judge, NoiseLevel
+from aemf.fit.causes.onsets import standing_still
+from aemf.fit.causes.regression import RecordRegression
+from aemf.fit.causes.trial import Case, Trial
+from aemf.fit.excitation import require_length
+from aemf.fit.homotopy import approached
+from aemf.fit.outliers import Screen
+from aemf.fit.revisions import holding_lost_inputs
+from aemf.generators.scheme import Problem
+from aemf.likelihood.choice import likelihood_of
+from aemf.likelihood.interface import Likelihood
+from aemf.likelihood.run import Run
+
+#: An offset that the user listed may be this many times its signal's size.
+ANY_OFFSET = 1e3
+#: A cost is mere rounding below this share of the signals' energy, and this times the solver's error.
+_ROUNDING, _ERROR_GROWTH = 1e-13, 100
+#: Directions of the healthy spread whose variance is below this share of the largest are left out.
+_NO_SPREAD = 1e-12
+#: The level of a single run's noise says no more than that of so many runs and one.
+_LEAST_DOF = 2
+
+
+def candidates_of(problem: Problem, healthy: HealthyCandidates | None) -> Candidates:
+    """About the healthy rig and for its noise, if those are known."""
+    if healthy is None:
+        return Candidates(problem)
+    names = [candidate.name for candidate in Candidates(problem).constants]
+    if set(names) != set(healthy.names):
+        raise AemfError(
+            "The baseline is for a model with other parameters: the two differ in "
+            f"{quoted(sorted(set(names) ^ set(healthy.names)))}. Use the model that it was learnt "
+            "with, or calibrate again."
+        )
+    values = healthy.values[[healthy.names.index(name) for name in names]]
+    return Candidates(replace(problem, noise=healthy.noise.for_model(problem.model)), values)
+
+
+def screened(candidates: Candidates, run: Run, *, skip_outliers: bool) -> Run:
+    """Without its spikes and markers. A sensor that stands still keeps its readings, as evidence."""
+    run = holding_lost_inputs(replace(run, weight=1.0).without(None))
+    if not skip_outliers:
+        return run
+    left_out = Screen(candidates.scheme, [run]).without_suspects([run])[0].wrong.copy()
+    for suspects, readings, is_lost in zip(left_out, run.outputs, run.lost_outputs):
+        if rows := standing_still(readings, is_lost):
+            suspects[rows.start : rows.stop] = False
+    return run.without(left_out)
+
+
+def first_regression(
+    candidates: Candidates, run: Run, values: Array
+) -> tuple[Likelihood, RecordRegression]:
+    """A nonlinear plant may first need rates for its disturbances, and a way to its trajectory."""
+    scheme = candidates.scheme
+    if scheme.noise.colours and (run.is_sparse or run.known_start):  # as in any fit
+        scheme = scheme.with_noise(replace(scheme.noise, colours=()))
+    likelihood = likelihood_of(scheme, [run])
+    if not scheme.fitted_drifts:
+        regression = RecordRegression(candidates, likelihood, values, {})
+        if regression.linearization.feasible:
+            return likelihood, regression
+    near = approached(likelihood, near_healthy=True)
+    warm = near.linearization.warm_start
+    regression = RecordRegression(candidates, near.likelihood, values, {}, warm)
+    if not regression.linearization.feasible:
+        raise AemfError(
+            "The healthy model has no trajectory near these readings, so no cause can be weighed "
+            "against it. Check the record with estimate, or explain a shorter part of it."
+        )
+    return near.likelihood, regression
+
+
+def healthy_trial(
+    candidates: Candidates,
+    runs: Sequence[Run],
+    healthy: HealthyCandidates | None,
+    allowed: Collection[Candidate],
+) -> Trial:
+    """Where every explanation begins."""
+    likelihoods, regressions = zip(
+        *(first_regression(candidates, x, candidates.healthy) for x in runs)
+    )
+    solved = [regression.linearization for regression in regressions]
+    for linearization in solved:
+        require_length(replace(linearization, values=np.zeros(0)))
+    dof = sum(each.runs[0].dof for each in solved)
+    least_cost = sum(_ROUNDING * x.signal_energy + _ERROR_GROWTH * x.error_energy for x in solved)
+    natural_sizes = candidates.natural_sizes(runs)
+    if healthy is None:
+        noise, inflation = None, 1.0
+        variance = (sum(each.cost / each.slowness for each in solved) + least_cost) / dof + TINY
+        root = _root_of_offsets(candidates, runs, natural_sizes, variance)
+    else:
+        noise, inflation = _noise_level(healthy), healthy.inflation
+        variance, root = np.exp(noise.mean) + least_cost / dof, _root_of_spread(candidates, healthy)
+    judge = Judge(natural_sizes, frozenset(allowed), dof, least_cost, inflation, noise)
+    case = Case(candidates, likelihoods, root, inflation * variance, judge)
+    return Trial(case, {}, np.zeros((len(runs), root.shape[1])), regressions)
+
+
+def _noise_level(healthy: HealthyCandidates) -> NoiseLevel:
+    logs, runs = np.log(healthy.noise_ratios + TINY), len(healthy.noise_ratios)
+    variance = logs.var(ddof=1) * (1 + 1 / runs) if runs > 1 else 0.0
+    return NoiseLevel(logs.mean(), max(variance, LEAST_NOISE_SCATTER**2), max(runs - 1, _LEAST_DOF))
+
+
+def _root_of_spread(candidates: Candidates, healthy: HealthyCandidates) -> Array:
+    order = [healthy.names.index(candidate.name) for candidate in candidates.constants]
+    covariance = healthy.covariance[np.ix_(order, order)]
+    stds = np.sqrt(covariance.diagonal()) + np.sqrt(TINY)
+    variances, axes = np.linalg.eigh(covariance / stds / stds[:, None])
+    kept = variances > _NO_SPREAD * variances[-1]
+    return np.asarray((stds / candidates.units)[:, None] * axes[:, kept] * np.sqrt(variances[kept]))
+
+
+def _root_of_offsets(
+    candidates: Candidates, runs: Sequence[Run], natural_sizes: dict[Candidate, float], ratio: float
+) -> Array:
+    """Without a baseline the model is exact, but for listed offsets and a first sample's noise."""
+    scheme, stds = candidates.scheme, np.zeros(len(candidates.constants))
+    if any(origin_of(run.record).relative_to_first for run in runs):
+        stds[: candidates.outputs] = np.sqrt(ratio) * scheme.sensor_noise_std
+    for label in candidates.problem.offsets:
+        j = scheme.problem.offsets.index(label)
+        size = natural_sizes[candidates.constants[j]] + max(abs(x.signals[j].mean()) for x in runs)
+        stds[j] = ANY_OFFSET * size
+    return np.diag(stds)[:, stds > 0]

@@ -1,0 +1,166 @@
+"""From runs to a `Ranking`; and what becomes of the listed faults that a plainer test has named."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from aemf.base import checks
+from aemf.base.errors import AemfError
+from aemf.baseline.baseline import LACKS_CANDIDATES
+from aemf.baseline.contents import Healthy
+from aemf.fit.causes.candidates import Candidate, Candidates, Cause
+from aemf.fit.causes.case import candidates_of, healthy_trial, screened
+from aemf.fit.causes.misfit import misfit
+from aemf.fit.causes.onsets import BLOCKS
+from aemf.fit.causes.ranking import Ranking, Times, ranking_of
+from aemf.fit.causes.search import MARGIN, CauseSearch, Names, Standings, names_of
+from aemf.generators.scheme import Problem
+from aemf.likelihood.run import Run
+
+#: A rival is clearly better if its score is this much higher: 100 to 1.
+_CLEARLY = 4.6
+#: A change's time is rough. This share of the rows before and after it is surely free of it.
+_AWAY = 0.75
+
+
+class Blame(NamedTuple):
+    """What may be said of a change, once the rivals of the listed faults have been asked."""
+
+    #: Those of the suspects that may still be named.
+    faults: tuple[str, ...]
+    causes: tuple[str, ...]
+    explained: bool
+    #: None if the rivals could not be asked.
+    ranking: Ranking | None = None
+    #: Whether the ranking says otherwise than the suspects did.
+    overrules: bool = False
+
+
+class _Result(NamedTuple):
+    standings: Standings
+    misfit: str | None
+    times: Times
+
+
+class Explainer:
+    """For one problem, which is about the `healthy` rig if there is one."""
+
+    def __init__(self, problem: Problem, healthy: Healthy | None, *, skip_outliers: bool) -> None:
+        self._problem, self._healthy, self._skip_outliers = problem, healthy, skip_outliers
+        self._known = None if healthy is None else healthy.candidates
+        self._candidates: Candidates | None = None
+
+    @property
+    def candidates(self) -> Candidates:
+        """Built on first use: a healthy rig never needs them."""
+        if self._healthy is not None and self._known is None:
+            raise AemfError(LACKS_CANDIDATES)
+        if self._candidates is None:
+            self._candidates = candidates_of(self._problem, self._known)
+        return self._candidates
+
+    def ranking(self, runs: Sequence[Run], names: Sequence[str] | None, most: int) -> Ranking:
+        """See `FaultEstimator.explain`."""
+        allowed = self.candidates.all
+        if names is not None:
+            places = checks.positions(names, [x.name for x in allowed], "candidates")
+            allowed = tuple(allowed[i] for i in places)
+        return self._as_ranking(self._result(runs, allowed, most, frozenset()))
+
+    def blame(self, runs: Sequence[Run], suspects: Sequence[str]) -> Blame:
+        """The suspects stand, unless another cause is clearly likelier, or none explains the runs.
+
+        Without a baseline, any error of the model is unexplained. That alone clears nobody.
+        """
+        as_they_are = Blame(tuple(suspects), tuple(suspects), explained=True)
+        if self._problem.signatures:  # the user has said how these faults vary, and rivals do not
+            return as_they_are
+        try:
+            named = frozenset(x for x in self.candidates.all if x.is_listed and x.name in suspects)
+            result = self._result(runs, self.candidates.all, 2, named)
+        except AemfError:
+            return as_they_are
+        ranking, standings = self._as_ranking(result), result.standings
+        if not ranking.explained and self._healthy is None:
+            return as_they_are._replace(explained=False, ranking=ranking)
+        if not ranking.explained:
+            return Blame((), (), False, ranking, overrules=True)
+        own = [x.score for names, x in standings.rivals.items() if names and names <= named]
+        if (
+            names_of(standings.best.sizes) <= named
+            or standings.best.score < max(own, default=-float("inf")) + _CLEARLY
+        ):
+            return as_they_are._replace(ranking=ranking)
+        causes = ranking[0].causes
+        listed = [name for name in self._problem.model.ports.faults if name in causes]
+        faults = tuple(
+            name
+            for name in listed
+            if all(name in x.causes for x in ranking.plausible) or name in suspects
+        )
+        return Blame(faults, causes, True, ranking, overrules=True)
+
+    def _result(
+        self, runs: Sequence[Run], allowed: Collection[Candidate], most: int, suspects: Names
+    ) -> _Result:
+        """A change of the plant within a record is exact only in the rows after it, on their own."""
+        runs = [screened(self.candidates, x, skip_outliers=self._skip_outliers) for x in runs]
+        whole = self._searched(runs, allowed, most, suspects)
+        change = _abrupt_change(whole)
+        if change is None:
+            return whole
+        (run,), block = runs, -(-len(runs[0]) // BLOCKS)
+        rows = range(change.start + block, len(run) if change.stop is None else change.stop - block)
+        if len(rows) <= block:
+            return whole
+        try:
+            part = self._searched([run.during(rows)], allowed, most, suspects)
+            if part.misfit or part.standings.best.score < part.standings.healthy.score + MARGIN:
+                return whole
+            if whole.misfit and self._misfits_elsewhere(
+                run, change, names_of(part.standings.best.sizes)
+            ):
+                return whole
+        except AemfError:  # it is too short
+            return whole
+        return part._replace(times=Times(run, change, rows.start))
+
+    def _misfits_elsewhere(self, run: Run, change: Cause, names: Names) -> bool:
+        """A short part may fit by chance. The rest must then need no other causes than it does."""
+        stop = len(run) if change.stop is None else change.stop
+        for rows in range(change.start), range(stop, len(run)):
+            rows = (
+                rows[: int(_AWAY * len(rows))]
+                if not rows.start
+                else rows[-int(_AWAY * len(rows)) :]
+            )
+            if (
+                len(rows) > len(run) // 8
+                and self._searched([run.during(rows)], names, len(names), frozenset()).misfit
+            ):
+                return True
+        return False
+
+    def _searched(
+        self, runs: Sequence[Run], allowed: Collection[Candidate], most: int, suspects: Names
+    ) -> _Result:
+        start = healthy_trial(self.candidates, runs, self._known, allowed)
+        standings = CauseSearch(start, most, suspects).standings()
+        length = 1 if self._healthy is None else self._healthy.spread.run_length
+        found = misfit(standings.leader, self._known, length)
+        if found is None and standings.needs_more:
+            found = "asks for one more cause"
+        return _Result(standings, found, Times(runs[0]))
+
+    def _as_ranking(self, result: _Result) -> Ranking:
+        return ranking_of(
+            result.standings, result.misfit, result.times, has_baseline=self._healthy is not None
+        )
+
+
+def _abrupt_change(result: _Result) -> Cause | None:
+    """The leader's strongest. None if it has none, or if errors of the log explain all, exactly."""
+    best = result.standings.best
+    abrupt = [cause for cause in best.stderr if cause.start and not cause.gradual]
+    if not result.misfit:
+        abrupt = [cause for cause in abrupt if cause.candidate.is_in_the_model]
+    return max(abrupt, key=lambda cause: abs(best.sizes[cause]) / best.stderr[cause], default=None)

@@ -1,0 +1,235 @@
+"""When a cause may have begun: proposals, each with about the cost that it would remove.
+
+A. S. Willsky and H. L. Jones, *A generalized likelihood ratio approach to the detection and
+estimation of jumps in linear systems*, 1976.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, signal
+
+from aemf.base.types import TINY, Array
+from aemf.fit.causes.candidates import Candidate, Cause, error_of, error_slope
+from aemf.fit.causes.trial import Trial
+from aemf.likelihood.run import intervals
+
+#: A record is cut into this many blocks to date a parameter's change.
+BLOCKS = 64
+#: No cause acts in fewer rows.
+_LEAST_ROWS = 8
+#: Rows that are tried on each side of the best so far, each time that their spacing shrinks.
+_TRIALS = 2
+#: The starts that are tried first, evenly spaced.
+_FEW_STARTS = 8
+#: The whole samples of delay that are tried.
+_DELAYS = (1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64)
+#: Logarithms of the variances that a noisy sensor may have gained, over its healthy one.
+_LOG_ADDED_VARIANCES = np.arange(-3.0, 20)
+#: A sensor has stuck if it repeats a reading this many times as long as nine in ten of the others.
+_LONGER, _ROUNDING = 4, 1e-12
+#: One that is noisy has, if its readings scatter no more than this times their changes suggest.
+_MERE_NOISE = 1.3
+
+
+class Proposal(NamedTuple):
+    cause: Cause
+    gain: float
+    #: Where its fit should begin.
+    size: float = 0.0
+
+
+def in_the_model(trial: Trial, candidates: Sequence[Candidate], target: Array) -> list[Proposal]:
+    """For each: its best step, its best ramp, and its best episode that ends.
+
+    Each is the one that adds most to a constant change. Its regressor is taken to be the constant
+    one's, times its profile. That leaves out the plant's memory.
+    """
+    (regression,), (residual,) = trial.regressions, trial.over_the_rows(target)
+    rows = residual.shape[1]
+    edges = np.unique(np.linspace(0, rows, min(BLOCKS, rows // _LEAST_ROWS) + 1).astype(int))
+    blocks = np.arange(len(edges) - 1)
+    if len(blocks) < 3 or not candidates:
+        return []
+    columns = regression.columns([Cause(candidate) for candidate in candidates])
+    scores, energies = (
+        np.add.reduceat((columns * x).sum(1), edges[:-1], 1) for x in (residual, columns)
+    )
+    score, energy = scores.sum(1, keepdims=True), energies.sum(1, keepdims=True) + TINY
+
+    def best(profiles: Array) -> Iterator[tuple[Candidate, int, float]]:
+        own, shared, whole = scores @ profiles.T, energies @ profiles.T, energies @ profiles.T**2
+        added = (own - shared * score / energy) ** 2 / (whole - shared**2 / energy + 1e-9 * energy)
+        for i, k in enumerate(added.argmax(1).tolist()):
+            yield candidates[i], k, float(own[i, k] ** 2 / (whole[i, k] + TINY))
+
+    starts, stops = (x + 1 for x in np.triu_indices(len(blocks) - 1, 1))
+    steps, episodes = (
+        blocks >= blocks[1:, None],
+        (blocks >= starts[:, None]) & (blocks < stops[:, None]),
+    )
+    ramps = np.maximum(blocks - blocks[:-2, None] + 0.5, 0)
+    at = edges.tolist()
+    return [
+        *(Proposal(Cause(x, at[k + 1]), gain) for x, k, gain in best(1.0 * steps)),
+        *(
+            Proposal(Cause(x, at[k], gradual=True), gain)
+            for x, k, gain in best(ramps / ramps[:, -1:])
+        ),
+        *(Proposal(Cause(x, at[starts[k]], at[stops[k]]), g) for x, k, g in best(1.0 * episodes)),
+    ]
+
+
+def in_the_log(trial: Trial, candidates: Sequence[Candidate], target: Array) -> list[Proposal]:
+    """For each bias or drift: the best of a few starts, and of the one that a scan finds.
+
+    A brief response shows only at the right row. The scan takes it to be the same from any row.
+    """
+    (regression,), (residual,) = trial.regressions, trial.over_the_rows(target)
+    rows = residual.shape[1]
+    early = rows // _FEW_STARTS
+    if early < 1 or rows <= 2 * _LEAST_ROWS:
+        return []
+    proposals, responses = [], regression.columns([Cause(x, early) for x in candidates])
+    for candidate, response in zip(candidates, responses):
+        response = np.pad(response[:, early:], ((0, 0), (0, early)), mode="edge")
+        scores = signal.fftconvolve(residual, response[:, ::-1], axes=1).sum(0)[rows - 1 :]
+        energies = np.cumsum((response**2).sum(0))[::-1]
+        gains = (scores**2 / (energies + 1e-12 * energies[0] + TINY))[:-_LEAST_ROWS]
+        starts = [1 + int(gains[1:].argmax()), *(early * k for k in range(1, _FEW_STARTS))]
+        tried = _tried(trial, [Cause(candidate, start) for start in starts], target)
+        proposals.append(max(tried, key=_gain))
+    return proposals
+
+
+def stuck_actuator(trial: Trial, candidate: Candidate, target: Array) -> Proposal:
+    """The best of a few starts. Of several records, it must have been stuck in all."""
+    rows = len(trial.regressions[0].run)
+    starts = (
+        np.arange(_FEW_STARTS) * rows // _FEW_STARTS
+        if len(trial.regressions) == 1
+        else np.zeros(1, int)
+    )
+    return max(_tried(trial, [Cause(candidate, k) for k in starts.tolist()], target), key=_gain)
+
+
+def refined(trial: Trial, proposal: Proposal, target: Array) -> Proposal:
+    """The best start nearby, by the exact responses."""
+    rows = len(trial.regressions[0].run)
+    best, spacing = _tried(trial, [proposal.cause], target)[0], rows // _FEW_STARTS
+    while spacing > 1 and len(trial.regressions) == 1:
+        spacing = -(-spacing // (_TRIALS + 1))
+        starts = best.cause.start + spacing * np.r_[-_TRIALS:0, 1 : _TRIALS + 1]
+        starts = np.unique(np.clip(starts, 0, max(rows - _LEAST_ROWS, 0))).tolist()
+        causes = [best.cause._replace(start=start) for start in starts]
+        best = max(best, *_tried(trial, causes, target), key=_gain)
+    return best
+
+
+def dated_again(trial: Trial, cause: Cause) -> Proposal:
+    """One of the trial's own causes in the log. A nonlinear plant responds otherwise by now."""
+    size = trial.sizes[cause]
+    effect = _effects(trial, cause.candidate, lambda run: [error_of(cause, run, size)])[0]
+    return refined(trial, Proposal(cause, 0.0), trial.leftover + effect)
+
+
+def late_actuator(trial: Trial, candidate: Candidate, target: Array) -> Proposal:
+    """The best whole number of samples. First order holds for a part of one sample alone."""
+    cause, first = Cause(candidate), trial.regressions[0].run
+    delays = [samples * first.dt for samples in _DELAYS if 8 * samples < len(first)] or [first.dt]
+    effects = _effects(trial, candidate, lambda run: [error_of(cause, run, x) for x in delays])
+    gains = 2 * effects @ target - (effects**2).sum(1)
+    return Proposal(cause, float(gains.max()), delays[gains.argmax()])
+
+
+def noisy_sensor(trial: Trial, candidate: Candidate, target: Array) -> Proposal:
+    """From the first row, or from where the residual along its noise grows most."""
+    residuals, starts = trial.over_the_rows(target), {0}
+    if len(residuals) == 1 and (rows := residuals[0].shape[1]) > 4 * _LEAST_ROWS:
+        path = trial.regressions[0].noise_path(candidate.signal, rows)
+        energy = np.cumsum(np.fft.irfft(path.along(residuals[0]), rows) ** 2) + TINY
+        k = np.arange(2 * _LEAST_ROWS, rows - 2 * _LEAST_ROWS)
+        before, after = energy[k - 1] / k, (energy[-1] - energy[k - 1]) / (rows - k) + TINY
+        starts.add(int(k[np.argmin(k * np.log(before) + (rows - k) * np.log(after))]))
+    return max((_noisy_from(trial, Cause(candidate, k), target) for k in starts), key=_gain)
+
+
+def _noisy_from(trial: Trial, cause: Cause, target: Array) -> Proposal:
+    """At the likeliest level. Its gain is the fall of the cost that would be as likely."""
+    judge, cost, spectra = trial.case.judge, target @ target, []
+    for regression, residual in zip(trial.regressions, trial.over_the_rows(target)):
+        path = regression.noise_path(cause.candidate.signal, residual.shape[1] - cause.start)
+        spectra.append((path, np.abs(path.along(residual[:, cause.start :])) ** 2))
+
+    def deviance(log_added: float) -> float:
+        added = np.exp(log_added)
+        removed = sum(x.total(power - power / (1 + added * x.power)) for x, power in spectra)
+        return float(judge.deviance(cost - removed, sum(x.log_det(added) for x, _ in spectra)))
+
+    near = min(_LOG_ADDED_VARIANCES, key=deviance)
+    best = optimize.minimize_scalar(deviance, bounds=(near - 1, near + 1), options={"xatol": 0.02})
+    fall = judge.deviance(cost) - best.fun
+    fall += 2 * (judge.log_prior(cause) - judge.log_prior(Cause(cause.candidate)))
+    gain = -cost * np.expm1(-fall * judge.inflation / judge.dof)
+    return Proposal(cause._replace(added_variance=float(np.exp(best.x))), float(gain))
+
+
+def stuck_sensor(trial: Trial, candidate: Candidate) -> Proposal | None:
+    """Where it stands still, only a fit can tell what that gains. Several records count as whole."""
+    runs, j = [regression.run for regression in trial.regressions], candidate.signal
+    found = [standing_still(run.outputs[j], run.lost_outputs[j]) for run in runs]
+    if not all(found) or found[0] is None:
+        return None
+    if len(runs) > 1:
+        return Proposal(Cause(candidate), np.inf)
+    stop = found[0].stop if found[0].stop < len(runs[0]) else None
+    return Proposal(Cause(candidate, int(found[0].start), stop), np.inf)
+
+
+def standing_still(readings: Array, is_lost: Array) -> range | None:
+    """The rows in which a sensor may be stuck: far more repeats than usual, or noise to the end."""
+    (rows,) = np.nonzero(~is_lost)
+    readings, least = readings[rows], 2 * _LEAST_ROWS
+    if len(rows) < 2 * least:
+        return None
+    repeats = intervals(np.abs(np.diff(readings)) <= _ROUNDING * np.abs(readings[1:]))
+    if len(repeats):
+        lengths = np.diff(repeats).ravel()
+        (start, stop), others = repeats[lengths.argmax()], np.sort(lengths)[:-1]
+        if stop - start >= max(least, _LONGER * np.quantile(np.r_[0, others], 0.9)):
+            return range(rows[start], len(is_lost) if stop + 1 == len(rows) else rows[stop] + 1)
+    backward, counts = readings[::-1] - readings[-1], np.arange(1, len(rows) + 1)
+    scatter = np.cumsum(backward**2) - np.cumsum(backward) ** 2 / counts
+    noise = np.cumsum(np.diff(backward, prepend=0) ** 2) / 2
+    longest = int(np.flatnonzero(scatter <= _MERE_NOISE * noise).max())
+    if longest < max(least, len(rows) // 16):
+        return None
+    # It began where the readings first keep within their noise.
+    tail = backward[: longest + 1]
+    is_near = (tail - np.median(tail)) ** 2 <= 9 * np.median(np.diff(tail) ** 2)
+    return range(rows[-1 - np.flatnonzero(is_near).max()], len(is_lost))
+
+
+def _gain(proposal: Proposal) -> float:
+    return proposal.gain
+
+
+def _effects(trial: Trial, candidate: Candidate, errors_in: Callable[..., list[Array]]) -> Array:
+    errors = [errors_in(regression.run) for regression in trial.regressions]
+    signals = [candidate.signal] * len(errors[0])
+    return trial.apart_from_healthy(
+        [x.responses(signals, e) for x, e in zip(trial.regressions, errors)]
+    )
+
+
+def _tried(trial: Trial, causes: Sequence[Cause], target: Array) -> list[Proposal]:
+    """Causes of one candidate in the log, each at its best size."""
+    candidate, left = causes[0].candidate, np.tile(target, (len(causes), 1))
+    if candidate.kind == "stuck":
+        left -= _effects(trial, candidate, lambda run: [error_of(x, run, 0) for x in causes])
+    columns = _effects(trial, candidate, lambda run: [error_slope(x, run, 0) for x in causes])
+    least = trial.case.noise_variance / trial.case.judge.natural_sizes[candidate] ** 2
+    scores, energies = (columns * left).sum(1), (columns**2).sum(1) + least
+    gains = target @ target - (left**2).sum(1) + scores**2 / energies
+    return [Proposal(*each) for each in zip(causes, gains.tolist(), (scores / energies).tolist())]

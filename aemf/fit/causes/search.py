@@ -1,0 +1,273 @@
+"""Find the likely explanations of some runs, without fitting them all.
+
+1. *Screen* every cause and every pair, to first order about the leading explanation. That is at
+   first the healthy rig, and costs one regression.
+2. Fit exactly those that promise to come near the best.
+3. If another one leads now, screen again about that one. First order is good there for all that
+   explain the data about as well, however large the fault.
+
+An explanation is dropped if a part of it is likelier on its own: "Occam's window", in D. Madigan and
+A. E. Raftery, *Model selection and accounting for model uncertainty in graphical models*, 1994.
+"""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from aemf.base.types import Array
+from aemf.fit.causes import onsets
+from aemf.fit.causes.candidates import Candidate, Cause, Kind
+from aemf.fit.causes.onsets import Proposal
+from aemf.fit.causes.trial import PRECISELY, ROUGHLY, Rival, Trial
+
+_log = logging.getLogger(__name__)
+
+#: The candidates of an explanation, whatever their times.
+Names = frozenset[Candidate]
+
+#: An explanation is out of the running if its score is this much below the best: 1 to 400.
+MARGIN = 6.0
+#: Screens, beyond one for each cause; and the exact fits after each.
+_MORE_SCREENS, _MOST_FITS = 2, 8
+#: About the healthy rig, first order may be far off. So this many single causes are fitted anyway,
+#: if they remove this share of what the best one does. The same share earns a cause an exact date.
+_FIRST_FITS, _LARGE_SHARE = 4, 0.3
+#: A cause with a time is screened if it removes so many variances.
+_WORTH_A_TIME = 12.0
+#: The best of a screen that are kept, of each number of causes.
+_MOST_KEPT = 100
+
+
+def names_of(causes: Iterable[Cause]) -> Names:
+    return frozenset(cause.candidate for cause in causes)
+
+
+class Standings(NamedTuple):
+    """Where a search ended."""
+
+    leader: Trial
+    rivals: dict[Names, Rival]
+    #: Whether the data asks for one cause more than an explanation may have.
+    needs_more: bool
+
+    @property
+    def best(self) -> Rival:
+        return self.rivals[names_of(self.leader.sizes)]
+
+    @property
+    def healthy(self) -> Rival:
+        return self.rivals[frozenset()]
+
+    def ranked(self) -> list[Rival]:
+        """Those in Occam's window, the likeliest first."""
+        kept = [x for names, x in self.rivals.items() if _beats_its_parts(names, x, self.rivals)]
+        return sorted(kept, key=_score, reverse=True)
+
+
+class CauseSearch:
+    """Explanations have `most` causes. The `suspects` are tried together, however many they are."""
+
+    def __init__(self, healthy: Trial, most: int, suspects: Names = frozenset()) -> None:
+        self._healthy, self._leader, self._most, self._suspects = healthy, healthy, most, suspects
+        self._judge, self._best = healthy.case.judge, -np.inf
+        self._allowed = [x for x in healthy.case.candidates.all if x in self._judge.allowed]
+        #: The causes that a screen combines.
+        self._pool = [Cause(x) for x in self._allowed if x.place is not None]
+        self._fitted: dict[Names, Rival] = {}
+        self._tried: set[frozenset[Cause]] = set()
+
+    def standings(self) -> Standings:
+        for turn in range(self._most + _MORE_SCREENS):
+            about = self._leader
+            gains = self._add_times(about)
+            screened = self._screen(about)
+            if not turn:
+                self._fit_first(screened)
+            for sizes in self._beyond_first_order(about, max(gains)):
+                self._fit(sizes)
+            self._fit_the_promising(screened)
+            if self._leader is about or (
+                not about.sizes and self._leader.sizes.keys() == about.sizes.keys()
+            ):
+                break
+        return self._outcome(screened)
+
+    def _add_times(self, about: Trial) -> list[float]:
+        """Add causes that begin within the record to the pool. Gives what each of it would remove."""
+        target, columns = about.leftover, about.columns(self._pool)
+        least = self._judge.variance(target @ target)
+        gains = [0.0, *((columns @ target) ** 2 / ((columns**2).sum(1) + 1e-9 * least))]
+        if len(about.regressions) > 1:
+            return gains
+        in_the_log = onsets.in_the_log(about, self._of_kind("bias", "drift"), target)
+        proposals = onsets.in_the_model(about, self._of_kind("parameter", "gain"), target)
+        gains += [proposal.gain for proposal in proposals + in_the_log]
+        for proposal in in_the_log:
+            is_large = proposal.gain > max(_LARGE_SHARE * max(gains), _WORTH_A_TIME * least)
+            proposals.append(onsets.refined(about, proposal, target) if is_large else proposal)
+        worthy = (x.cause for x in proposals if x.gain > _WORTH_A_TIME * least)
+        self._pool = list(dict.fromkeys([*self._pool, *worthy]))
+        return gains
+
+    def _screen(self, about: Trial) -> dict[Names, Rival]:
+        """Each keeps any stuck or noisy part of `about`. The last has one cause more than that."""
+        kept = [cause for cause in about.sizes if cause.changes_the_likelihood]
+        causes = list(dict.fromkeys([*about.sized, *self._pool]))
+        own, columns = np.arange(len(about.sized)), about.columns(causes)
+        always = np.array([i for i in own if causes[i] in kept], int)
+        free = np.setdiff1d(np.arange(len(causes)), always)
+        draws = [
+            np.zeros((1, 0), int),
+            free[:, None],
+            free[np.transpose(np.triu_indices(len(free), 1))],
+        ]
+        all_sets = [_joined(always, draw) for draw in draws[: max(self._most - len(kept), 0) + 1]]
+        all_sets.append(_joined(own, free[free >= len(own), None]))
+
+        sizeless = {cause: 0.0 for cause in kept if not cause.has_size}
+        owners = np.array([self._allowed.index(cause.candidate) for cause in causes], int)
+        priors, found = np.array([*map(self._judge.log_prior, causes)]), dict[Names, Rival]()
+        for sets in all_sets:
+            sets = sets[(np.diff(np.sort(owners[sets])) > 0).all(1)]  # no candidate twice
+            fits = about.size_fits(causes, columns, sets)
+            scores = about.log_likelihoods(fits) + priors[sets].sum(1)
+            scores += self._judge.log_prior_of_count(sets.shape[1] + len(sizeless))
+            scores += sum(map(self._judge.log_prior, sizeless))
+            for k in np.argsort(-scores)[:_MOST_KEPT]:
+                chosen, stderr = (
+                    [causes[i] for i in sets[k]],
+                    np.sqrt(fits.covariances[k].diagonal()),
+                )
+                sizes = sizeless | dict(zip(chosen, fits.sizes[k].tolist()))
+                _keep_the_better(found, Rival(sizes, dict(zip(chosen, stderr.tolist())), scores[k]))
+        return found
+
+    def _fit_first(self, screened: dict[Names, Rival]) -> None:
+        healthy = screened[frozenset()]
+        self._fitted[frozenset()] = healthy._replace(leftovers=self._healthy.rival().leftovers)
+        singles = sorted(
+            (x for x in screened.values() if len(x.sizes) == 1), key=_score, reverse=True
+        )
+        for rival in singles[:_FIRST_FITS]:
+            if rival.score - healthy.score > _LARGE_SHARE * (singles[0].score - healthy.score) > 0:
+                self._fit(dict.fromkeys(rival.sizes, 0.0))
+        if self._suspects:
+            self._fit({Cause(x): 0.0 for x in self._allowed if x in self._suspects})
+
+    def _beyond_first_order(self, about: Trial, most_gain: float) -> Iterator[dict[Cause, float]]:
+        """Explanations that no screen shows: `about` with new dates, or with one more such cause."""
+        for cause in about.sized:
+            if cause.start and not cause.candidate.is_in_the_model:
+                others = {x: size for x, size in about.sizes.items() if x != cause}
+                proposal = onsets.dated_again(about, cause)
+                yield others | {proposal.cause: proposal.size}
+        if not self._may_have(len(about.sizes) + 1, names_of(about.sizes)):
+            return
+        target = about.leftover
+        least = max(_LARGE_SHARE * most_gain, _WORTH_A_TIME * self._judge.variance(target @ target))
+        for candidate in self._of_kind("stuck", "noise", "delay"):
+            if candidate not in names_of(about.sizes):
+                proposal = _proposal(about, candidate, least)
+                if proposal is not None and proposal.gain > least:
+                    yield about.sizes | {proposal.cause: proposal.size}
+
+    def _fit_the_promising(self, screened: dict[Names, Rival]) -> None:
+        fits = 0
+        for names, rival in sorted(screened.items(), key=lambda item: -item[1].score):
+            if rival.score < self._best - MARGIN or fits == _MOST_FITS:
+                break
+            if self._is_eligible(names) and _beats_its_parts(names, rival, self._fitted | screened):
+                known = {} if self._leader is self._healthy else self._leader.sizes
+                fits += self._fit({cause: known.get(cause, 0.0) for cause in rival.sizes})
+
+    def _fit(self, sizes: dict[Cause, float]) -> bool:
+        """From these sizes, unless those causes were fitted before. Says whether it did."""
+        attempt = frozenset([*sizes, *(x._replace(start=-1) for x in sizes if _is_late(x, sizes))])
+        if attempt in self._tried:
+            return False
+        self._tried.add(attempt)
+        start = self._leader if self._leader.sizes.keys() <= sizes.keys() else self._healthy
+        trial = start.with_causes({x: size for x, size in sizes.items() if x not in start.sizes})
+        if trial is None:
+            return True
+        trial = trial.descended(ROUGHLY)
+        if trial.promised_score > self._best - MARGIN:
+            trial = trial.descended(PRECISELY)
+        rival = trial.rival()
+        _log.debug("%s has the score %.1f.", _described(rival), rival.score)
+        if not sizes:
+            del self._fitted[frozenset()]
+        _keep_the_better(self._fitted, rival)
+        if rival.score > self._best:
+            self._leader, self._best = trial, rival.score
+        return True
+
+    def _outcome(self, screened: dict[Names, Rival]) -> Standings:
+        """Those that were not fitted keep the last screen's score, if their sizes are possible."""
+        leading, rivals, needs_more = names_of(self._leader.sizes), dict(self._fitted), False
+        for names, rival in screened.items():
+            if not all(
+                self._leader.admits(*pair) for pair in rival.sizes.items() if pair[0].has_size
+            ):
+                continue
+            if not self._is_eligible(names):
+                needs_more |= names > leading and rival.score > self._best + MARGIN
+            elif names not in rivals:
+                rivals[names] = rival._replace(score=min(rival.score, self._best - 1))
+        return Standings(self._leader, rivals, needs_more)
+
+    def _is_eligible(self, names: Names) -> bool:
+        return self._may_have(len(names), names)
+
+    def _may_have(self, count: int, names: Names) -> bool:
+        with_suspects = self._suspects <= names and count <= len(self._suspects) + 1
+        return count <= self._most or (bool(self._suspects) and with_suspects)
+
+    def _of_kind(self, *kinds: Kind) -> list[Candidate]:
+        return [candidate for candidate in self._allowed if candidate.kind in kinds]
+
+
+def _proposal(about: Trial, candidate: Candidate, least_gain: float) -> Proposal | None:
+    target = about.leftover
+    if candidate.kind == "noise":
+        return onsets.noisy_sensor(about, candidate, target)
+    if candidate.kind == "delay":
+        return onsets.late_actuator(about, candidate, target)
+    if candidate.is_sensor:
+        return onsets.stuck_sensor(about, candidate)
+    proposal = onsets.stuck_actuator(about, candidate, target)
+    return onsets.refined(about, proposal, target) if proposal.gain > least_gain / 2 else None
+
+
+def _is_late(cause: Cause, sizes: dict[Cause, float]) -> bool:
+    """A delay has a minimum near each whole sample, so a start from there is another attempt."""
+    return cause.candidate.kind == "delay" and bool(sizes[cause])
+
+
+def _joined(always: Array, draws: Array) -> Array:
+    return np.hstack([np.tile(always, (len(draws), 1)), draws])
+
+
+def _score(rival: Rival) -> float:
+    return rival.score
+
+
+def _keep_the_better(rivals: dict[Names, Rival], rival: Rival) -> None:
+    names = names_of(rival.sizes)
+    if names not in rivals or rival.score > rivals[names].score:
+        rivals[names] = rival
+
+
+def _beats_its_parts(names: Names, rival: Rival, rivals: dict[Names, Rival]) -> bool:
+    parts = (rivals.get(names - {candidate}) for candidate in names)
+    return all(part is None or part.score <= rival.score for part in parts)
+
+
+def _described(rival: Rival) -> str:
+    causes = (
+        f"{x.candidate.name} {size:+.3g} from row {x.start}" for x, size in rival.sizes.items()
+    )
+    return ", ".join(causes) or "The healthy rig"
