@@ -292,7 +292,7 @@ class FaultEstimator(Tabular):
         false_alarm_rate: float = 0.01,
         tolerance: PerSignal | None = None,
     ) -> list[Change]:
-        """Each abrupt change within a record: when it happened, and what changed.
+        """Each change within a record, abrupt or gradual: when it happened, and what changed.
 
         It needs no window, but the stretches on both sides of a change must each excite the
         faults. A fault that is there from the start is no change: `Estimate.diagnose` finds that.
@@ -330,6 +330,7 @@ class FaultEstimator(Tabular):
             rate=checks.probability(false_alarm_rate, "false_alarm_rate"),
             tolerance=checked_tolerance(tolerance, self.names),
             baseline=self.baseline,
+            explainer=self._explainer,
         )
         return locator.changes()
 

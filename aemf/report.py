@@ -16,6 +16,7 @@ from aemf.base.files import FilePath, write_text
 from aemf.base.tables import Table, table_of
 from aemf.base.types import PerSignal
 from aemf.data.record import Record, in_words, origin_of
+from aemf.fit.causes.ranking import Ranking, panels_of, table_of_rivals
 from aemf.fit.estimate import (
     Estimate,
     baseline_behind,
@@ -100,6 +101,7 @@ def page(
     body = [
         f"<h1>{html.escape(title)}</h1>",
         f'<p class="verdict {_mood(estimate, diagnosis)}">{html.escape(diagnosis.verdict)}</p>',
+        *_causes(diagnosis.ranking),
         "<h2>Faults</h2>",
         _numbers(Table("", faults.columns | tests.columns)),
         f'<p class="aside">Each fault is the change of a parameter from the {reference}. Its '
@@ -211,6 +213,22 @@ def _version_of(package: str) -> str:
         return importlib.metadata.version(package)
     except importlib.metadata.PackageNotFoundError:  # it runs from a folder
         return "(not installed)"
+
+
+def _causes(ranking: Ranking | None) -> list[str]:
+    if ranking is None:
+        return []
+    table = table_of_rivals(ranking)
+    figure = _figure(
+        lambda axes: ranking.plot(ax=axes),
+        panels=panels_of(ranking),
+        height=0.9 + 1.6 * panels_of(ranking),
+        caption="What the healthy model leaves of the readings, and what is left once each cause is "
+        "allowed for. The true cause leaves only noise.",
+    )
+    sentences = (f"<p>{html.escape(text)}</p>" for text in table.notes)
+    cells = f'<div class="causes">{table.html_cells()}</div>'
+    return ["<h2>Causes</h2>", f"<p>{html.escape(table.title)}</p>", cells, *sentences, figure]
 
 
 def _faults_figure(estimate: Estimate) -> str:

@@ -31,7 +31,10 @@ def test_the_measured_heater_is_quiet_until_its_power_is_cut(left_out):
         assert not healthy.detected and healthy.explained
         assert healthy.unexplained < 0.03 and "the healthy runs left" in str(healthy)
         assert not estimator.track(run).alarms(1e-3)
-        assert estimator.estimate(rigs.with_input_scaled(run, 0.7)).diagnose(0.01).changed
+        weak = estimator.estimate(rigs.with_input_scaled(run, 0.7)).diagnose(0.01)
+        assert weak.detected and (
+            weak.changed or ("Q1.gain",) in [x.causes for x in weak.ranking.plausible]
+        )
         halved = estimator.track(rigs.with_input_scaled(run, 0.5, start=450))
         assert 450 < halved.alarms(1e-3)[0].onset < 650
 

@@ -33,7 +33,7 @@ def objects(paper):
     ]
     limits += [aemf.SlewLimit(1), aemf.BandLimit(0, 9), aemf.OutputLimit(energy=5)]
     found = [system, estimator, record, estimate, track, stream, designer, paper, *limits]
-    found += [stream.feed([1, 2], [1, 0])]
+    found += [stream.feed([1, 2], [1, 0]), ranking := plain.explain(record), ranking[0]]
     found += [estimate.diagnose(), track.alarms()[0], stream.update(1, 1), system.identifiability()]
     found += [designer.design(limits), designer.compare(limits[0]), plain.bounds(record.inputs)]
     healthy = [system.simulate(np.arange(99) % 7, dt=0.5, rng=seed) for seed in range(3)]

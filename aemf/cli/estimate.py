@@ -23,6 +23,7 @@ from aemf.cli.rig import (
 )
 from aemf.data.record import Record
 from aemf.estimator import scheme_of
+from aemf.fit.causes.ranking import Ranking, as_data, panels_of
 from aemf.fit.estimate import Estimate, table_with_verdict
 from aemf.fit.operating_point import estimate_about
 from aemf.fit.verdict import Diagnosis
@@ -63,7 +64,9 @@ def run(options: argparse.Namespace) -> int:
             with StepCounter("Fitting", " trials"):
                 estimate = estimate_about(scheme, records, choice.point, rig.baseline)
         diagnosis = estimate.diagnose(rate, tolerance)
-        save_plot(options.plot, lambda: _figure(estimate, len(rig.system.outputs)))
+        save_plot(
+            options.plot, lambda: _figure(estimate, len(rig.system.outputs), diagnosis.ranking)
+        )
         if options.report is not None:
             used = {"command": options.command_line}
             page = report.page(estimate, rate, tolerance, more_notes=rig.notes, more_used=used)
@@ -74,7 +77,13 @@ def run(options: argparse.Namespace) -> int:
         print(output.as_json(_as_data(estimate, diagnosis, notes) | taken))
     else:
         table = table_with_verdict(estimate, diagnosis)
-        print(table.text(), _what_was_read(records), *notes, sep="\n")
+        print(
+            table.text(),
+            *output.rivals_in_words(diagnosis.ranking),
+            _what_was_read(records),
+            *notes,
+            sep="\n",
+        )
     return 0 if estimate.converged else 1
 
 
@@ -102,6 +111,7 @@ def _as_data(estimate: Estimate, diagnosis: Diagnosis, notes: list[str]) -> dict
         "detected": bool(diagnosis.detected),
         "changed": diagnosis.changed,
         "explained": diagnosis.explained,
+        "ranking": None if diagnosis.ranking is None else as_data(diagnosis.ranking),
         "p_value": diagnosis.p_value,
         "p_values": by_name(names, diagnosis.p_values),
         "names": names,
@@ -121,14 +131,17 @@ def _as_data(estimate: Estimate, diagnosis: Diagnosis, notes: list[str]) -> dict
     }
 
 
-def _figure(estimate: Estimate, outputs: int) -> Panels:
-    """The faults and the fit on the left, and the residual on the right."""
+def _figure(estimate: Estimate, outputs: int, ranking: Ranking | None) -> Panels:
+    """The faults and the fit on the left, then the residual, and then any rivals' fits."""
     import matplotlib.pyplot as plt
 
-    figure = plt.figure(figsize=(12, 4 + 2 * outputs), layout="constrained")
-    halves = figure.add_gridspec(1, 2)
-    left, right = halves[0], halves[1]
+    columns = 2 if ranking is None else 3
+    figure = plt.figure(figsize=(6 * columns, 4 + 2 * outputs), layout="constrained")
+    grid = figure.add_gridspec(1, columns)
+    left, right = grid[0], grid[1]
     faults, *fit = left.subgridspec(1 + outputs, 1).subplots(squeeze=False)[:, 0]
     estimate.plot_fit(ax=fit)
     estimate.plot_residuals(ax=right.subgridspec(2, 1).subplots())
+    if ranking is not None:
+        ranking.plot(ax=grid[2].subgridspec(panels_of(ranking), 1).subplots(sharex=True))
     return estimate.plot(ax=faults)

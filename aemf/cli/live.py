@@ -116,6 +116,10 @@ class _Pipe:
         return self._reader.with_remedy(about_the_file(error, self._name))
 
 
+def _is_news(alarm: Alarm, told: Alarm) -> bool:
+    return alarm.causes != told.causes if alarm.causes else told.explained and not alarm.explained
+
+
 class _Teller:
     """Prints at once, since a reader at the other end of a pipe is waiting."""
 
@@ -129,7 +133,8 @@ class _Teller:
             return
         sentences = {
             "raised": "alarm",
-            "named": f"the alarm names {quoted(alarm.faults)}",
+            "named": f"the alarm names {quoted(alarm.causes)}",
+            "unexplained": "no known cause fits the alarm",
             "cleared": "the alarm has cleared",
         }
         self._print(f"t = {time:.7g}: {sentences[kind]}.")
@@ -224,7 +229,7 @@ class _LiveMonitor:
     def _until_a_name_is_due(self) -> int:
         """The samples to feed at once: so a name is told in time, even if all comes together."""
         window = self._monitor.window
-        if self._told is None or self._told.faults:
+        if self._told is None or self._told.causes or not self._told.explained:
             return window
         first_chance = round(self._told.onset / self._monitor.estimator.dt) + window + 1
         return max(first_chance - self._samples, 0) or -(-window // _CHANCES_IN_A_WINDOW)
@@ -235,12 +240,12 @@ class _LiveMonitor:
 
         for alarm in self._stream.alarms[self._cleared :]:
             if self._told is None:
-                self._told = replace(alarm, end=None, faults=())
+                self._told = Alarm(alarm.onset, None, ())
                 yield event("raised", alarm.onset, self._told)
             time = now if alarm.end is None else alarm.end
-            if self._monitor.can_name(alarm, time) and alarm.faults not in ((), self._told.faults):
+            if self._monitor.can_name(alarm, time) and _is_news(alarm, self._told):
                 self._told = replace(alarm, end=None)
-                yield event("named", time, self._told)
+                yield event("named" if alarm.causes else "unexplained", time, self._told)
             if alarm.end is not None:
                 self._told, self._cleared = None, self._cleared + 1
                 yield event("cleared", time, alarm)

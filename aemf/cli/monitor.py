@@ -3,19 +3,21 @@
 import argparse
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 from aemf.base import digits
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted
 from aemf.base.tables import Table
 from aemf.base.types import Array
-from aemf.cli.output import by_name, counted, warnings_into
+from aemf.cli.output import by_name, counted, rivals_in_words, warnings_into
 from aemf.cli.rig import Rig
 from aemf.data.outliers import Outlier
 from aemf.data.record import OPERATING_POINTS, Record
+from aemf.fit.causes.ranking import as_data
 from aemf.fit.locate import Change
 from aemf.fit.operating_point import starts_at_zero
-from aemf.monitor.alarms import Alarm
+from aemf.monitor.alarms import Alarm, ranking_behind
 from aemf.monitor.screening import Stretch
 
 #: The defaults of `Track.alarms`, for one window, and of `FaultEstimator.locate`, for a whole log.
@@ -115,7 +117,7 @@ class Findings:
     def verdict(self) -> str:
         span, blindness = f"in {self._duration:.7g} s", self._blindness
         if self.alarms:
-            named = dict.fromkeys(name for alarm in self.alarms for name in alarm.faults)
+            named = dict.fromkeys(name for alarm in self.alarms for name in alarm.causes)
             naming = f", naming {quoted(named)}" if named else ""
             also = f", and {blindness}" if blindness else ""
             return f"{counted(len(self.alarms), 'alarm')} {span}{naming}{also}."
@@ -128,7 +130,7 @@ class Findings:
         return f"No alarm {span}{changed}."
 
     def text(self) -> str:
-        lines = [self.verdict, *map(_alarm_in_words, self.alarms), *map(str, self.changes)]
+        lines = [self.verdict, *chain(*map(_alarm_in_words, self.alarms)), *map(str, self.changes)]
         if self.last is not None:
             columns = {
                 "fault": self.monitor.estimator.names,
@@ -153,7 +155,7 @@ class Findings:
             }
         return {
             "verdict": self.verdict,
-            "alarms": [asdict(alarm) for alarm in self.alarms],
+            "alarms": [alarm_as_data(alarm) for alarm in self.alarms],
             "blind": [list(stretch) for stretch in self.blind],
             "changes": [_change_as_data(change) for change in self.changes],
             "last_window": last,
@@ -193,10 +195,19 @@ class Findings:
         return doubts
 
 
-def _alarm_in_words(alarm: Alarm) -> str:
+def alarm_as_data(alarm: Alarm) -> dict[str, Any]:
+    ranking = ranking_behind(alarm)
+    return asdict(alarm) | {"ranking": None if ranking is None else as_data(ranking)}
+
+
+def _alarm_in_words(alarm: Alarm) -> list[str]:
     until = "on" if alarm.end is None else f"to {alarm.end:.7g}"
-    what = quoted(alarm.faults) if alarm.faults else "the data cannot say which fault"
-    return f"Alarm from t = {alarm.onset:.7g} {until}: {what}."
+    what = "the data cannot say which fault" if alarm.explained else "no known cause fits"
+    what = quoted(alarm.causes) if alarm.causes else what
+    return [
+        f"Alarm from t = {alarm.onset:.7g} {until}: {what}.",
+        *rivals_in_words(ranking_behind(alarm)),
+    ]
 
 
 def _change_as_data(change: Change) -> dict[str, Any]:
@@ -205,6 +216,8 @@ def _change_as_data(change: Change) -> dict[str, Any]:
         "time": change.time,
         "interval": change.interval,
         "changed": change.changed,
+        "causes": change.causes,
+        "gradual": change.gradual,
         "before": by_name(names, change.before.faults),
         "after": by_name(names, change.estimate.faults),
         "stderr": by_name(names, change.estimate.stderr),

@@ -16,6 +16,7 @@ import numpy as np
 
 from aemf.base.errors import AemfError, AemfWarning
 from aemf.base.types import Array
+from aemf.fit.causes.ranking import Ranking, table_of_rivals
 
 _MOST_WARNINGS = 5
 
@@ -57,6 +58,10 @@ def as_json(value: dict[str, Any], *, one_line: bool = False) -> str:
 
 def by_name(names: Sequence[str], values: Array) -> dict[str, Any]:
     return dict(zip(names, values.tolist()))
+
+
+def rivals_in_words(ranking: Ranking | None) -> list[str]:
+    return [] if ranking is None else [table_of_rivals(ranking).text()]
 
 
 def counted(count: int, noun: str) -> str:

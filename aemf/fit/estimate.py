@@ -13,6 +13,7 @@ from aemf.base.tables import Table, Tabular, table_of
 from aemf.base.types import Array, Faults, Panels, PerSignal
 from aemf.baseline.baseline import Baseline, contents_of
 from aemf.data.outliers import Outlier
+from aemf.fit.causes.explain import Blame, Explainer
 from aemf.fit.descent import Fit
 from aemf.fit.determinacy import determined
 from aemf.fit.notes import notes_on
@@ -20,7 +21,7 @@ from aemf.fit.outliers import listed
 from aemf.fit.profile import Profile, profile_of
 from aemf.fit.remedies import remedies
 from aemf.fit.uncertainty import origin_error, uncertainty
-from aemf.fit.verdict import Diagnosis, checked_tolerance, diagnose
+from aemf.fit.verdict import Diagnosis, checked_tolerance, diagnose, with_blame
 from aemf.generators.methods import optimal_scheme
 from aemf.generators.scheme import FilterScheme
 from aemf.likelihood.choice import likelihood_of
@@ -101,6 +102,9 @@ class Estimate(Tabular):
     _minimum: Minimum
     noise: dict[str, tuple[float, float]] = field(default_factory=dict)
     _baseline: Baseline | None = None
+    _skips_outliers: bool = True
+    #: By the suspects and the tolerance, since each costs several fits.
+    _blames: dict[tuple[object, ...], Blame] = field(default_factory=dict, init=False)
 
     @property
     def stderr(self) -> Array:
@@ -182,6 +186,8 @@ class Estimate(Tabular):
     ) -> Diagnosis:
         """Test whether anything changed, isolate what, and check that this explains the data.
 
+        If something did change, all other causes are weighed against the listed faults.
+
         Parameters
         ----------
         false_alarm_rate : float
@@ -201,22 +207,15 @@ class Estimate(Tabular):
         >>> estimator.estimate(record).diagnose().changed
         ('CpH',)
         """
-        diagnosis = diagnose(
-            self.names,
-            np.nan_to_num(self.faults),
-            self._evidence,
-            rate=checks.probability(false_alarm_rate, "false_alarm_rate"),
-            tolerance=checked_tolerance(tolerance, self.names),
-            baseline=self._baseline,
-            offsets=self.offsets,
+        sizes, rate = (
+            checked_tolerance(tolerance, self.names),
+            checks.probability(false_alarm_rate, "false_alarm_rate"),
         )
-        notes = list(diagnosis.notes)
-        if not self.converged:
-            notes.insert(0, "The fit did not converge, so this verdict is not to be trusted.")
-        if self.undetermined:
-            notes.append(f"Nothing is said of {quoted(self.undetermined)}: undetermined.")
-        p_values = np.where(np.isnan(self.faults), np.nan, diagnosis.p_values)
-        return replace(diagnosis, p_values=p_values, notes=tuple(notes), _converged=self.converged)
+        diagnosis = self._of_the_listed_faults(rate, sizes)
+        if not diagnosis.detected and diagnosis.explained:
+            return diagnosis
+        blame = self._blame(diagnosis.changed, sizes)
+        return with_blame(diagnosis, blame, has_baseline=self._baseline is not None)
 
     def plot(
         self, *, truth: Faults | None = None, confidence: float = 0.95, ax: "Axes | None" = None
@@ -259,6 +258,35 @@ class Estimate(Tabular):
         """Draw the iterates' distance from `truth`, or else from the estimate. Gives the axes."""
         truth = None if truth is None else checks.fault_vector(truth, self.names, "truth")
         return plots.convergence(self.iterates, truth, ax)
+
+    def _of_the_listed_faults(self, rate: float, tolerance: Array) -> Diagnosis:
+        diagnosis = diagnose(
+            self.names,
+            np.nan_to_num(self.faults),
+            self._evidence,
+            rate=rate,
+            tolerance=tolerance,
+            baseline=self._baseline,
+            offsets=self.offsets,
+        )
+        notes = list(diagnosis.notes)
+        if not self.converged:
+            notes.insert(0, "The fit did not converge, so this verdict is not to be trusted.")
+        if self.undetermined:
+            notes.append(f"Nothing is said of {quoted(self.undetermined)}: undetermined.")
+        p_values = np.where(np.isnan(self.faults), np.nan, diagnosis.p_values)
+        return replace(diagnosis, p_values=p_values, notes=tuple(notes), _converged=self.converged)
+
+    def _blame(self, suspects: tuple[str, ...], tolerance: Array) -> Blame:
+        key, likelihood = (suspects, tolerance.tobytes()), self._minimum.likelihood
+        if key not in self._blames:
+            healthy = None if self._baseline is None else contents_of(self._baseline)
+            explainer = Explainer(
+                likelihood.scheme.problem, healthy, skip_outliers=self._skips_outliers
+            )
+            sizes = {name: self[name] for name in suspects}
+            self._blames[key] = explainer.blame(likelihood.runs, sizes, tolerance)
+        return self._blames[key]
 
     def _table(self) -> Table:
         return table_with_verdict(self, self.diagnose())

@@ -12,6 +12,8 @@ from aemf.base.errors import warn
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
 from aemf.baseline.baseline import Baseline, contents_of
+from aemf.fit.causes.explain import Blame, Explainer
+from aemf.fit.causes.onsets import BLOCKS
 from aemf.fit.change_times import Dating, best_split, date_by_bisection, date_change
 from aemf.fit.descent import BRIEF, PRECISE, Fit
 from aemf.fit.disturbances import with_rates_settled
@@ -27,6 +29,7 @@ from aemf.fit.homotopy import stages
 from aemf.fit.records import start_of
 from aemf.fit.restarts import restarted
 from aemf.fit.verdict import FaultTests, student_tests
+from aemf.fit.wear import ramp_instead_of
 from aemf.generators.scheme import FilterScheme, Scheme
 from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.interface import HORIZONS, Likelihood
@@ -47,6 +50,12 @@ _DATING_ROUNDS = 4
 _FIT = replace(PRECISE, most_trials=15)
 #: The highest order of the model of a coloured residual.
 _MOST_COLOUR_ORDER = 20
+#: A plant's memory blurs a step. In place of a single one, a ramp must last this share of its rows.
+_LEAST_RAMP = 0.25
+#: A fault is a suspect from so many standard errors on.
+_STANDS_OUT = 3.0
+#: In fewer values of a residual, a wrong explanation's misfit would not show.
+_LEAST_TO_EXPLAIN = 100
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,11 +69,17 @@ class Change(Tabular):
     interval : (float, float)
         The earliest and latest time, with 95 % confidence.
     changed : tuple of str
-        The faults that differ from before; empty if the data cannot say which.
+        The faults that differ from before; empty if the data cannot say which, or if another cause
+        explains it clearly better.
     estimate : Estimate
         From the change to the next one, or to the record's end.
     before : Estimate
         From the last change, or from the record's start.
+    gradual : bool
+        Whether it is a ramp, and not a step. It then begins at `time`, and `estimate` is for the
+        last stretch of it.
+    causes : tuple of str
+        As in `Alarm`: those that `changed`, or a clearly better explanation's.
     """
 
     time: float
@@ -72,6 +87,12 @@ class Change(Tabular):
     changed: tuple[str, ...]
     estimate: Estimate
     before: Estimate
+    gradual: bool = False
+    causes: tuple[str, ...] = ()
+    #: Of a gradual one: when it ends, and how far each fault moves in a second.
+    _end: float = np.nan
+    _rates: Array | None = None
+    _notes: tuple[str, ...] = ()
 
     def _table(self) -> Table:
         names, (earliest, latest) = self.estimate.names, self.interval
@@ -88,8 +109,17 @@ class Change(Tabular):
             "after": digits.fault_column(names, after.faults, after.stderr),
             "stderr after": digits.size_column(names, after.stderr),
         }
-        title = f"A change at t = {self.time:g} (from {earliest:g} to {latest:g}, at 95 %)"
-        return Table(title, columns, data=data)
+        when = f"t = {self.time:g} (from {earliest:g} to {latest:g}, at 95 %)"
+        if self._rates is None:
+            return Table(f"A change at {when}", columns, self._notes, data)
+        data["each second"], errors = self._rates, after.stderr / (self._end - self.time)
+        columns["each second"] = digits.fault_column(names, self._rates, errors)
+        return Table(
+            f"A gradual change that begins at {when}, and lasts to {self._end:g}",
+            columns,
+            self._notes,
+            data,
+        )
 
 
 class _Scan(NamedTuple):
@@ -117,9 +147,10 @@ class Locator:
         rate: float,
         tolerance: Array,
         baseline: Baseline | None,
+        explainer: Explainer,
     ) -> None:
         self._scheme, self._run, self._baseline = scheme, run, baseline
-        self._rate, self._tolerance = rate, tolerance
+        self._rate, self._tolerance, self._explainer = rate, tolerance, explainer
         order, channels = scheme.model.order + len(scheme.noise.drifts), scheme.sizes.y
         if isinstance(scheme, FilterScheme):
             filters = scheme.nominal(run.analog)
@@ -133,17 +164,139 @@ class Locator:
         self._scheme.require_identifiable()
         whole = range(len(self._run))
         start_of(self._likelihood(whole))  # or refuse
-        breaks, dt = self._confirmed(self._proposals(whole)), self._scheme.dt
-        return [
-            Change(
-                time=found.dating.sample * dt,
-                interval=(found.dating.earliest * dt, found.dating.latest * dt),
-                changed=found.tests.changed(found.after.names, self._rate),
-                estimate=found.after,
-                before=found.before,
-            )
-            for found in breaks
+        breaks = self._confirmed(self._proposals(whole))
+        if not breaks:
+            return []
+        changes = self._as_changes(breaks, whole)
+        suspects = {name: 0.0 for change in changes for name in change.changed}
+        blame = self._explainer.blame([self._run], suspects, self._tolerance)
+        if blame.overrules and blame.explained:
+            return self._of_another_cause(blame)
+        if blame.explained:
+            return changes
+        # No one explanation serves all of a record with several changes.
+        return [self._after_asking_rivals(change) for change in changes]
+
+    def _as_changes(self, breaks: list[_Break], segment: range) -> list[Change]:
+        """They may be one gradual change. If not, the surest is a step, and so on to each side."""
+        if not breaks:
+            return []
+        if gradual := self._gradual(breaks, segment):
+            return [gradual]
+        moves = [
+            (x.after.faults - x.before.faults) / np.hypot(x.after.stderr, x.before.stderr)
+            for x in breaks
         ]
+        surest = int(np.nansum(np.square(moves), axis=1).argmax())
+        sample = breaks[surest].dating.sample
+        earlier = self._as_changes(breaks[:surest], range(segment.start, sample))
+        later = self._as_changes(breaks[surest + 1 :], range(sample, segment.stop))
+        return [*earlier, self._step(breaks[surest]), *later]
+
+    def _step(self, found: _Break) -> Change:
+        changed, dt = found.tests.changed(found.after.names, self._rate), self._scheme.dt
+        interval = found.dating.earliest * dt, found.dating.latest * dt
+        return Change(
+            found.dating.sample * dt, interval, changed, found.after, found.before, causes=changed
+        )
+
+    def _gradual(self, breaks: list[_Break], segment: range) -> Change | None:
+        """None if the steps are likelier."""
+        scanned, dt = self._scanned(self._likelihood(segment)), self._scheme.dt
+        if not scanned:
+            return None
+        columns = np.zeros((*scanned[0].innovations[0].columns.shape[:2], len(segment)))
+        for rows, innovations in zip(scanned[0].runs[0].segments, scanned[0].innovations):
+            columns[..., rows.rows] = np.nan_to_num(innovations.columns)
+        before, after = breaks[0].before, breaks[-1].after
+        steps = [found.dating.sample - segment.start for found in breaks]
+        ramp = ramp_instead_of(columns, steps, self._window_inflation(len(segment)))
+        if ramp is None or (
+            len(breaks) == 1 and ramp.stop - ramp.start < _LEAST_RAMP * len(segment)
+        ):
+            return None
+        start, stop, earliest, latest = ((segment.start + sample) * dt for sample in ramp[:4])
+        faults = self._scheme.parameters.faults
+        moves, covariance = ramp.changes[faults], ramp.covariance[faults, faults]
+        tests = student_tests(moves, covariance, scanned[0].dof, self._tolerance)
+        # First order blurs a large change, so a fault must also differ between the two ends.
+        differ = self._tests(before, after).changed(after.names, self._rate)
+        changed = tuple(name for name in tests.changed(after.names, self._rate) if name in differ)
+        return Change(
+            start,
+            (earliest, latest),
+            changed,
+            after,
+            before,
+            True,
+            changed,
+            stop,
+            moves / (stop - start),
+        )
+
+    def _of_another_cause(self, blame: Blame) -> list[Change]:
+        """The listed faults only made up for it. If it was there throughout, it is no change."""
+        assert blame.ranking is not None
+        best, dt, changes = blame.ranking[0], self._scheme.dt, []
+        edges = [
+            0,
+            *np.unique(np.round(best.since[best.since > 0] / dt).astype(int)),
+            len(self._run),
+        ]
+        for start, sample, stop in zip(edges, edges[1:], edges[2:]):
+            before, after = (
+                self._estimate(range(start, sample)),
+                self._estimate(range(sample, stop)),
+            )
+            if before is not None and after is not None:
+                causes = tuple(
+                    x for x, time in zip(best.causes, best.since) if round(time / dt) == sample
+                )
+                reach = len(self._run) // BLOCKS
+                interval = max(sample - reach, 0) * dt, (sample + reach) * dt
+                changed = tuple(name for name in blame.faults if name in causes)
+                changes.append(
+                    Change(
+                        sample * dt,
+                        interval,
+                        changed,
+                        after,
+                        before,
+                        causes=causes,
+                        _notes=(blame.ranking.verdict,),
+                    )
+                )
+        if not changes:
+            warn(
+                f"The listed faults seem to change, but only make up for another cause. {blame.ranking.verdict}"
+            )
+        return changes
+
+    def _after_asking_rivals(self, change: Change) -> Change:
+        """About each side on its own. A gradual change's later side is its last stretch."""
+        for estimate in (change.estimate, change.before):
+            if evidence_of(estimate).dof < _LEAST_TO_EXPLAIN:
+                continue
+            differs = np.abs(np.nan_to_num(estimate.faults)) > _STANDS_OUT * np.nan_to_num(
+                estimate.stderr
+            )
+            suspects = {
+                name: estimate[name] for name, is_so in zip(estimate.names, differs) if is_so
+            }
+            runs = minimum_behind(estimate).likelihood.runs
+            blame = self._explainer.blame(runs, suspects, self._tolerance)
+            if blame.overrules and blame.ranking is not None:
+                changed = tuple(name for name in change.changed if name in blame.faults)
+                return replace(
+                    change, changed=changed, causes=blame.causes, _notes=(blame.ranking.verdict,)
+                )
+        return change
+
+    def _window_inflation(self, samples: int) -> float:
+        """By how much the model's error made the healthy runs' windows of that length scatter."""
+        if self._baseline is None:
+            return 1.0
+        return contents_of(self._baseline).spread.of_window(samples).inflation
 
     def _proposals(self, segment: range, *, look_deeper: bool = True) -> list[int]:
         """Samples in the segment at which the faults may have changed.
@@ -204,8 +357,7 @@ class Locator:
 
     def _is_beyond_doubt(self, scan: _Scan, *, tested: bool) -> bool:
         if self._baseline is not None:
-            spread = contents_of(self._baseline).spread
-            return scan.gain > _BEYOND_DOUBT * spread.of_window(len(scan.part)).inflation
+            return scan.gain > _BEYOND_DOUBT * self._window_inflation(len(scan.part))
         # A test allows for the residual's colour, and the gain does not.
         return not tested and scan.gain > _BEYOND_DOUBT
 
@@ -269,8 +421,7 @@ class Locator:
         apart = sum(float(np.nansum(residual**2)) for side in sides for residual in side.residuals)
         freed = whole.dof - sides[0].dof - sides[1].dof
         by_chance = special.chdtri(max(freed, 1), self._rate / _TESTS_IN_A_SCAN)
-        if self._baseline is not None:
-            by_chance *= contents_of(self._baseline).spread.of_window(len(segment)).inflation
+        by_chance *= self._window_inflation(len(segment))
         return whole.cost - apart < by_chance * apart / (sides[0].dof + sides[1].dof)
 
     def _tests(self, before: Estimate, after: Estimate) -> FaultTests:
@@ -305,6 +456,8 @@ class Locator:
 
     def _dating(self, segment: range, guess: int, before: Estimate, after: Estimate) -> Dating:
         scheme, run, inflation = self._scheme, self._run, _inflation(before, after)
+        if self._baseline is not None and (known := contents_of(self._baseline).candidates):
+            inflation = max(inflation, known.inflation)
         if not isinstance(scheme, FilterScheme):
             earlier, later = (
                 minimum_behind(x)._replace(values=values_of(x)) for x in (before, after)

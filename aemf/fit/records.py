@@ -62,8 +62,10 @@ def fit_records(
     if with_noise:
         noise = fit_noise([fit])
         estimate = estimate_of(noise.fits[0].descended(), start)
-        return replace(estimate, noise=noise.levels(), noise_level=noise.sensor_factor())
-    estimate = estimate_of(fit, start)
+        estimate = replace(estimate, noise=noise.levels(), noise_level=noise.sensor_factor())
+    else:
+        estimate = estimate_of(fit, start)
+    estimate = replace(estimate, _skips_outliers=skip_outliers)
     return estimate if baseline is None else against_baseline(estimate, baseline)
 
 

@@ -1,7 +1,7 @@
 """Did anything change, what, and do the listed faults explain the data at all?"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from aemf.base.types import Array, PerSignal
 from aemf.baseline.baseline import Baseline, contents_of
 from aemf.baseline.contents import Healthy
 from aemf.baseline.spread import p_value_of_any, squared_quantile
+from aemf.fit.causes.explain import Blame
+from aemf.fit.causes.ranking import Ranking
 from aemf.numerics.residuals import Evidence, input_dependence
 
 #: Faults whose errors are dependent to this share count as one.
@@ -22,6 +24,7 @@ _ROUNDING = 1e-15
 _FOR_OFFSETS = 0.1
 #: Beside a single healthy run, a residual's variance must be this many times larger still.
 _LOUDER = 4.0
+_CANNOT_SAY = "The data cannot say which of"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,16 +43,21 @@ class Diagnosis(Tabular):
         out most, allowing for the number of faults.
     changed : tuple of str
         The faults that are beyond their tolerance. Holm's procedure keeps the chance of naming any
-        healthy one within the false-alarm rate.
+        healthy one within the false-alarm rate. None is named if another cause explains the data
+        clearly better; nor, with a baseline, if no cause explains it.
     p_values : ndarray, shape (faults,)
         Of each fault being within its tolerance.
     explained : bool
         False if no value of the listed faults leaves a residual that is mere noise. With a
-        baseline, a residual no larger than those of the healthy runs is explained too.
+        baseline, a residual no larger than those of the healthy runs is explained too. It is
+        false if the cause is not among the listed faults.
     unexplained : float
         The error in predicting the outputs, noise included, as a share of their standard
         deviation. With process noise or a baseline, the prediction is one sample ahead.
     notes : tuple of str
+    ranking : Ranking or None
+        The rival explanations, as `FaultEstimator.explain` gives them. None for a run that shows
+        no change, for which they are not asked.
     """
 
     names: tuple[str, ...]
@@ -60,14 +68,21 @@ class Diagnosis(Tabular):
     explained: bool
     notes: tuple[str, ...]
     unexplained: float = np.nan
+    ranking: Ranking | None = None
     _how_much: str = ""
     _has_tolerance: bool = False
     _converged: bool = True
     _otherwise: str = ""  # what was detected, if no listed fault was
+    _is_overruled: bool = False  # by the ranking
 
     @property
     def verdict(self) -> str:
         """The finding in one sentence."""
+        if self._is_overruled and self.ranking is not None:
+            finding = (
+                "A change is detected" if self.detected else "The model does not explain the data"
+            )
+            return f"{finding}. {self.ranking.verdict}"
         if self._otherwise and self._converged:
             return f"A change is detected, though no listed fault stands out: {self._otherwise}."
         if not self._converged:
@@ -93,7 +108,9 @@ class Diagnosis(Tabular):
             "changed": [None if np.isnan(p) else is_so for is_so, p in zip(changed, self.p_values)],
             "p-value": [digits.p_value(p) for p in self.p_values],
         }
-        notes = [self._how_much, *self.notes] if self._how_much else self.notes
+        notes = [self._how_much, *self.notes] if self._how_much else [*self.notes]
+        if self._is_overruled and self._otherwise:
+            notes.insert(0, f"It shows in that {self._otherwise}.")
         return Table(self.verdict, columns, notes, data)
 
 
@@ -125,7 +142,7 @@ def diagnose(
         tests = _baseline_tests(faults, evidence, tolerance, baseline)
     detected, changed, notes = tests.together < rate, tests.changed(names, rate), []
     if detected and not changed:
-        notes.append(f"The data cannot say which of {quoted(names)} changed. Excite them more.")
+        notes.append(f"{_CANNOT_SAY} {quoted(names)} changed. Excite them more.")
     misfit, otherwise = _misfit(evidence, rate), ""
     how_much = f"The fit leaves {_percent(evidence.unexplained)} % of the outputs' variation"
     if baseline is not None:
@@ -163,6 +180,30 @@ def diagnose(
         _how_much=how_much + ".",
         _otherwise=otherwise,
         _has_tolerance=bool(tolerance.any()),
+    )
+
+
+def with_blame(diagnosis: Diagnosis, blame: Blame, *, has_baseline: bool) -> Diagnosis:
+    """Once the rivals of the listed faults have been asked.
+
+    Without a baseline, a misfit is no change: it may be the model's own error.
+    """
+    notes = (*diagnosis.notes, *blame.notes)
+    if not blame.overrules:
+        return replace(diagnosis, ranking=blame.ranking, notes=notes)
+    changed = tuple(name for name in diagnosis.changed if name in blame.faults)
+    if cleared := [name for name in diagnosis.changed if name not in changed]:
+        notes += (f"The estimate of {quoted(cleared)} only makes up for that: do not act on it.",)
+    return replace(
+        diagnosis,
+        detected=diagnosis.detected or has_baseline,
+        changed=changed,
+        explained=blame.explained
+        and set(blame.causes) <= set(diagnosis.names)
+        and diagnosis.explained,
+        notes=tuple(note for note in notes if not note.startswith(_CANNOT_SAY)),
+        ranking=blame.ranking,
+        _is_overruled=True,
     )
 
 

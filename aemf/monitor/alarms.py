@@ -1,8 +1,10 @@
-"""Alarms: the kernel says when they rise and clear, and the windows' estimates what they name."""
+"""Alarms: the kernel says when they rise and clear, the windows' estimates name suspects, and
+the suspects' rivals have the last word.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,10 +12,15 @@ from aemf.base import checks
 from aemf.base.errors import AemfError
 from aemf.base.types import Array, PerSignal
 from aemf.baseline.spread import rate_for_each, squared_quantile
+from aemf.fit.causes.explain import Blame, Explainer
+from aemf.fit.causes.ranking import Ranking
 from aemf.fit.verdict import checked_tolerance
+from aemf.likelihood.run import Run
 from aemf.monitor.detector import Detector
 from aemf.monitor.kernel import Switch
+from aemf.monitor.recent import RecentSamples
 from aemf.monitor.residuals import healthy_residuals
+from aemf.monitor.screening import Piece
 from aemf.monitor.setup import Setup
 from aemf.monitor.sizing import SolvedWindows
 
@@ -27,11 +34,30 @@ _FOR_WINDOWS, _CLEARING_RATE = 0.25, 0.5
 _LEAD = 2
 #: Standard errors of a fault's estimate that are noise, and leak nowhere.
 _MERE_NOISE = 2
+#: An alarm is explained from a window on each side of its onset, within so many samples.
+_LEAST_REACH, _MOST_REACH = 256, 8192
+#: A stream keeps the samples of so many alarms. An older one is then explained, read or not.
+_MOST_KEPT = 200
 
 
-@dataclass(frozen=True)
-class Alarm:
+class _Unexplained:
+    """An alarm that is explained when its cause is first read: most loops read the onset alone."""
+
+    __slots__ = ("_inquiry", "_suspects")
+    _inquiry: "_Inquiry"
+    _suspects: tuple[str, ...]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("faults", "causes", "explained"):
+            raise AttributeError(name)
+        return getattr(self._inquiry.blame(self._suspects), name)
+
+
+@dataclass(frozen=True, slots=True)
+class Alarm(_Unexplained):
     """One episode during which the plant differed from its model.
+
+    Its cause is worked out when it is first read, from a window on each side of its onset.
 
     Attributes
     ----------
@@ -40,12 +66,45 @@ class Alarm:
     end : float or None
         When the plant had proved to be healthy again; None if that has not happened.
     faults : tuple of str
-        Those that stood out for most of the episode; empty while the data cannot say.
+        The listed faults among the `causes`; empty while the data cannot say.
+    causes : tuple of str
+        The listed faults that stood out for most of the episode, unless an explanation that is
+        clearly better has other causes: see `FaultEstimator.explain`.
+    explained : bool
+        False if no candidate explains it. With a baseline, nothing is named then.
     """
 
     onset: float
     end: float | None
     faults: tuple[str, ...]
+    causes: tuple[str, ...] = field(default=(), compare=False)
+    explained: bool = field(default=True, compare=False)
+
+
+class _Inquiry:
+    """The samples about an alarm's onset, and what they say of each set of suspects."""
+
+    def __init__(self, explainer: Explainer, run: Run, tolerance: Array) -> None:
+        self._explainer, self._tolerance, self.stop = explainer, tolerance, run.first + len(run)
+        self._run: Run | None = run
+        self._blames: dict[tuple[str, ...], Blame] = {}
+
+    def blame(self, suspects: tuple[str, ...]) -> Blame:
+        if suspects not in self._blames:
+            assert self._run is not None
+            self._blames[suspects] = self._explainer.blame(
+                [self._run], dict.fromkeys(suspects, 0.0), self._tolerance
+            )
+        return self._blames[suspects]
+
+    def close(self, suspects: tuple[str, ...]) -> None:
+        """Keep the names for these, and let go of the samples."""
+        self._blames, self._run = {suspects: self.blame(suspects)._replace(ranking=None)}, None
+
+
+def ranking_behind(alarm: Alarm) -> Ranking | None:
+    """None if the rivals could not be asked."""
+    return alarm._inquiry.blame(alarm._suspects).ranking
 
 
 class Windows(NamedTuple):
@@ -123,6 +182,7 @@ class _Episode:
 
     def __init__(self, onset: int, faults: int, memory: int) -> None:
         self.onset, self._memory = onset, memory
+        self.inquiry: _Inquiry | None = None
         self._votes, self._early_votes = np.zeros((2, faults), int)
         self._ballots = self._early_ballots = 0
         #: Since when each fault has stood out without a break, and whether that was ever for long.
@@ -160,7 +220,7 @@ class AlarmLog:
 
     Attributes
     ----------
-    detector : whoever has the samples must run it, and hand its switches to `extend`
+    detector : the kernel's. Give the samples to `detect`, and its switches to `extend`
     """
 
     def __init__(
@@ -177,6 +237,15 @@ class AlarmLog:
         self._sources, self._beyond = 0, np.zeros(len(self._names), bool)
         self._episode: _Episode | None = None
         self._closed: list[Alarm] = []
+        self._explainer = Explainer(
+            setup.scheme.problem, setup.healthy, skip_outliers=setup.skip_outliers
+        )
+        self._recent, self._tolerance = (
+            RecentSamples(setup.scheme.sizes.y + setup.scheme.sizes.u),
+            sizes,
+        )
+        self._reach = min(max(setup.memory.length, _LEAST_REACH), _MOST_REACH)
+        self._last_end = 0
 
     @property
     def raised(self) -> bool:
@@ -192,6 +261,21 @@ class AlarmLog:
     def alarms(self) -> list[Alarm]:
         """Every alarm so far."""
         return [*self._closed, *([] if self._episode is None else [self._alarm(end=None)])]
+
+    def detect(self, piece: Piece) -> list[Switch]:
+        """The kernel's switches in it."""
+        self._recent.add(piece)
+        return self.detector.take(piece)
+
+    def forget(self) -> None:
+        """Let go of what no alarm can need any more, once `extend` has had all switches."""
+        if self._episode is not None and self._recent.count >= self._episode.onset + self._reach:
+            self._inquiry(self._episode, self._recent.count)
+        # An alarm rises within the samples that the detector still holds, or later.
+        self._recent.forget_before(self.detector.residuals.samples - 2 * self._reach)
+        if len(self._closed) > _MOST_KEPT:
+            alarm = self._closed[-1 - _MOST_KEPT]
+            alarm._inquiry.close(alarm._suspects)
 
     def extend(self, switches: Sequence[Switch], windows: Windows | None) -> list[Switch]:
         """Take in the kernel's switches and the windows of the same samples. Gives its own."""
@@ -209,8 +293,8 @@ class AlarmLog:
                 self._episode = _Episode(switch.sample, len(self._names), memory)
                 own.append(switch)
             elif not self._sources:
-                self._closed.append(self._alarm(end=switch.sample * self._setup.scheme.dt))
-                self._episode = None
+                self._closed.append(self._alarm(end=switch.sample))
+                self._episode, self._last_end = None, switch.sample
                 own.append(switch)
         if windows is not None:
             self._vote(windows)
@@ -231,10 +315,30 @@ class AlarmLog:
         if self._episode is not None and len(windows.samples):
             self._episode.vote(windows.samples, self._naming(windows))
 
-    def _alarm(self, end: float | None) -> Alarm:
+    def _alarm(self, end: int | None) -> Alarm:
         assert self._episode is not None
-        faults = tuple(name for name, named in zip(self._names, self._episode.named()) if named)
-        return Alarm(self._episode.onset * self._setup.scheme.dt, end, faults)
+        alarm, episode, dt = Alarm.__new__(Alarm), self._episode, self._setup.scheme.dt
+        known = {
+            "onset": episode.onset * dt,
+            "end": None if end is None else end * dt,
+            "_suspects": tuple(name for name, named in zip(self._names, episode.named()) if named),
+            "_inquiry": self._inquiry(episode, self._recent.count if end is None else end),
+        }
+        for name, value in known.items():
+            object.__setattr__(alarm, name, value)
+        return alarm
+
+    def _inquiry(self, episode: _Episode, now: int) -> _Inquiry:
+        start, stop = (
+            max(episode.onset - self._reach, self._last_end),
+            min(episode.onset + self._reach, now),
+        )
+        if episode.inquiry is None or episode.inquiry.stop < stop:
+            run = Run.of_samples(
+                self._setup.scheme, self._recent.between(start, max(stop, start + 1)), start
+            )
+            episode.inquiry = _Inquiry(self._explainer, run, self._tolerance)
+        return episode.inquiry
 
 
 def _period(setup: Setup, rate: float | None, every: float | None) -> float:

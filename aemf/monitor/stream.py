@@ -224,11 +224,12 @@ class Stream:
         if self._unseen and (pieces or len(self._unseen) == self._wanted):
             pieces, self._unseen = [Samples(np.array(self._unseen).T, None), *pieces], []
         for piece in pieces:
-            switches += log.detector.take(piece)
+            switches += log.detect(piece)
             self._wanted = log.detector.residuals.wanted
-        if not switches and not log.needs_windows:
-            return switches
-        return log.extend(switches, Windows.of(sizes) if sizes else None)
+        if switches or log.needs_windows:
+            switches = log.extend(switches, Windows.of(sizes) if sizes else None)
+        log.forget()
+        return switches
 
     def _signals(self, y: Any, u: Any) -> tuple[Array, bool]:
         """``z = [y; u; 1]``, and whether it is known to lack nothing."""

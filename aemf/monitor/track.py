@@ -200,7 +200,7 @@ class Track(Tabular):
         run = self._run
         if run.analog:  # the tests take the samples as they were logged
             run = Run.matched(run.record, log.detector.residuals.scheme)
-        switches = [x for piece in self._screen().through(run) for x in log.detector.take(piece)]
+        switches = [x for piece in self._screen().through(run) for x in log.detect(piece)]
         log.extend(switches, self._windows)
         return log.alarms
 

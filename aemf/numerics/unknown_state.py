@@ -36,7 +36,7 @@ _RESPONSE_ENTRIES = 2**13
 _DIED_OUT = 1e-40
 
 
-class Explanation(NamedTuple):
+class StateAndSignals(NamedTuple):
     """What best accounts for a filter's output."""
 
     initial_state: Array
@@ -81,13 +81,13 @@ class Projection:
         inverse = values / (values**2 + _REGULARISATION)
         self._solution = (scale[:, None] * Vt.T * inverse)[:, : self.rank]
 
-    def explain(self, output: Array, inputs: Array) -> Explanation:
+    def explain(self, output: Array, inputs: Array) -> StateAndSignals:
         """The initial state, and the inputs mended, that best cancel `output`."""
         values = -self._solution @ (self._basis.T @ output[:, : self._span].T.ravel())
         if len(self._lost):
             inputs = inputs.copy()
             inputs[tuple(self._lost.T)] += values[self._order :]
-        return Explanation(values[: self._order], inputs)
+        return StateAndSignals(values[: self._order], inputs)
 
     def stands_out(self, output: Array) -> bool:
         """Whether `output` holds more of these responses than its noise would by chance."""

@@ -73,7 +73,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "change, message",
     [
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2, which is newer"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "version 3, which is newer"),
         (lambda text: text[: len(text) // 2], "not whole JSON"),
         (lambda text: text.replace('"dt": 1.0', '"dt": 2.0'), "do not match its checksum"),
         (lambda text: text.replace('"windows"', '"doors"'), "it lacks 'windows'"),

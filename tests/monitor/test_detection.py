@@ -250,7 +250,7 @@ def test_with_a_baseline_a_louder_residual_or_a_moved_offset_is_detected(rng, tm
         (run(hum=0.05), "residual is"),
     ):
         diagnosis = monitor.estimate(log).diagnose()
-        assert diagnosis.detected and not diagnosis.changed and words in diagnosis.verdict
+        assert diagnosis.detected and not diagnosis.changed and words in str(diagnosis)
     assert monitor.track(log).alarms() == learnt.track(log).alarms() != []
 
 

@@ -75,7 +75,7 @@ class Cause(NamedTuple):
         return profile
 
 
-class Candidates:
+class CandidateTable:
     """Those of a problem. `scheme` is for its model with every parameter, gain and bias."""
 
     def __init__(self, problem: Problem, healthy: Array | None = None) -> None:

@@ -9,11 +9,11 @@ from aemf.base.errors import AemfError, quoted
 from aemf.base.types import TINY, Array
 from aemf.baseline.contents import LEAST_NOISE_SCATTER, HealthyCandidates
 from aemf.data.record import origin_of
-from aemf.fit.causes.candidates import Candidate, Candidates
+from aemf.fit.causes.candidates import Candidate, CandidateTable
 from aemf.fit.causes.evidence import Judge, NoiseLevel
-from aemf.fit.causes.onsets import standing_still
 from aemf.fit.causes.regression import RecordRegression
-from aemf.fit.causes.trial import Case, Trial
+from aemf.fit.causes.standstill import standstill
+from aemf.fit.causes.trial import Setting, Trial
 from aemf.fit.excitation import require_length
 from aemf.fit.homotopy import approached
 from aemf.fit.outliers import Screen
@@ -33,11 +33,11 @@ _NO_SPREAD = 1e-12
 _LEAST_DOF = 2
 
 
-def candidates_of(problem: Problem, healthy: HealthyCandidates | None) -> Candidates:
+def candidates_of(problem: Problem, healthy: HealthyCandidates | None) -> CandidateTable:
     """About the healthy rig and for its noise, if those are known."""
     if healthy is None:
-        return Candidates(problem)
-    names = [candidate.name for candidate in Candidates(problem).constants]
+        return CandidateTable(problem)
+    names = [candidate.name for candidate in CandidateTable(problem).constants]
     if set(names) != set(healthy.names):
         raise AemfError(
             "The baseline is for a model with other parameters: the two differ in "
@@ -45,46 +45,53 @@ def candidates_of(problem: Problem, healthy: HealthyCandidates | None) -> Candid
             "with, or calibrate again."
         )
     values = healthy.values[[healthy.names.index(name) for name in names]]
-    return Candidates(replace(problem, noise=healthy.noise.for_model(problem.model)), values)
+    return CandidateTable(replace(problem, noise=healthy.noise.for_model(problem.model)), values)
 
 
-def screened(candidates: Candidates, run: Run, *, skip_outliers: bool) -> Run:
+def screened(candidates: CandidateTable, run: Run, *, skip_outliers: bool) -> Run:
     """Without its spikes and markers. A sensor that stands still keeps its readings, as evidence."""
+    if run.analog:  # the rivals take the samples as they were logged
+        run = Run.matched(run.record, candidates.scheme)
     run = holding_lost_inputs(replace(run, weight=1.0).without(None))
     if not skip_outliers:
         return run
     left_out = Screen(candidates.scheme, [run]).without_suspects([run])[0].wrong.copy()
     for suspects, readings, is_lost in zip(left_out, run.outputs, run.lost_outputs):
-        if rows := standing_still(readings, is_lost):
-            suspects[rows.start : rows.stop] = False
+        if still := standstill(readings, is_lost):
+            suspects[still.rows.start : still.rows.stop] = False
     return run.without(left_out)
 
 
 def first_regression(
-    candidates: Candidates, run: Run, values: Array
+    candidates: CandidateTable, run: Run, values: Array
 ) -> tuple[Likelihood, RecordRegression]:
     """A nonlinear plant may first need rates for its disturbances, and a way to its trajectory."""
     scheme = candidates.scheme
     if scheme.noise.colours and (run.is_sparse or run.known_start):  # as in any fit
         scheme = scheme.with_noise(replace(scheme.noise, colours=()))
     likelihood = likelihood_of(scheme, [run])
-    if not scheme.fitted_drifts:
-        regression = RecordRegression(candidates, likelihood, values, {})
-        if regression.linearization.feasible:
-            return likelihood, regression
-    near = approached(likelihood, near_healthy=True)
-    warm = near.linearization.warm_start
-    regression = RecordRegression(candidates, near.likelihood, values, {}, warm)
+    if not scheme.nonlinear:
+        return likelihood, RecordRegression(candidates, likelihood, values, {})
+    # A first tangent is taken at the readings. Their noise would be in the regressors.
+    first = (
+        None
+        if scheme.fitted_drifts
+        else RecordRegression(candidates, likelihood, values, {}).linearization
+    )
+    if first is None or not first.feasible:
+        near = approached(likelihood, near_healthy=True)
+        likelihood, first = near.likelihood, near.linearization
+    regression = RecordRegression(candidates, likelihood, values, {}, first.warm_start)
     if not regression.linearization.feasible:
         raise AemfError(
             "The healthy model has no trajectory near these readings, so no cause can be weighed "
             "against it. Check the record with estimate, or explain a shorter part of it."
         )
-    return near.likelihood, regression
+    return likelihood, regression
 
 
 def healthy_trial(
-    candidates: Candidates,
+    candidates: CandidateTable,
     runs: Sequence[Run],
     healthy: HealthyCandidates | None,
     allowed: Collection[Candidate],
@@ -107,7 +114,7 @@ def healthy_trial(
         noise, inflation = _noise_level(healthy), healthy.inflation
         variance, root = np.exp(noise.mean) + least_cost / dof, _root_of_spread(candidates, healthy)
     judge = Judge(natural_sizes, frozenset(allowed), dof, least_cost, inflation, noise)
-    case = Case(candidates, likelihoods, root, inflation * variance, judge)
+    case = Setting(candidates, likelihoods, root, inflation * variance, judge)
     return Trial(case, {}, np.zeros((len(runs), root.shape[1])), regressions)
 
 
@@ -117,7 +124,7 @@ def _noise_level(healthy: HealthyCandidates) -> NoiseLevel:
     return NoiseLevel(logs.mean(), max(variance, LEAST_NOISE_SCATTER**2), max(runs - 1, _LEAST_DOF))
 
 
-def _root_of_spread(candidates: Candidates, healthy: HealthyCandidates) -> Array:
+def _root_of_spread(candidates: CandidateTable, healthy: HealthyCandidates) -> Array:
     order = [healthy.names.index(candidate.name) for candidate in candidates.constants]
     covariance = healthy.covariance[np.ix_(order, order)]
     stds = np.sqrt(covariance.diagonal()) + np.sqrt(TINY)
@@ -127,7 +134,10 @@ def _root_of_spread(candidates: Candidates, healthy: HealthyCandidates) -> Array
 
 
 def _root_of_offsets(
-    candidates: Candidates, runs: Sequence[Run], natural_sizes: dict[Candidate, float], ratio: float
+    candidates: CandidateTable,
+    runs: Sequence[Run],
+    natural_sizes: dict[Candidate, float],
+    ratio: float,
 ) -> Array:
     """Without a baseline the model is exact, but for listed offsets and a first sample's noise."""
     scheme, stds = candidates.scheme, np.zeros(len(candidates.constants))

@@ -1,18 +1,21 @@
 """From runs to a `Ranking`; and what becomes of the listed faults that a plainer test has named."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from aemf.base import checks
 from aemf.base.errors import AemfError
+from aemf.base.types import Array
 from aemf.baseline.baseline import LACKS_CANDIDATES
 from aemf.baseline.contents import Healthy
-from aemf.fit.causes.candidates import Candidate, Candidates, Cause
+from aemf.fit.causes.candidates import Candidate, CandidateTable, Cause
 from aemf.fit.causes.case import candidates_of, healthy_trial, screened
 from aemf.fit.causes.misfit import misfit
 from aemf.fit.causes.onsets import BLOCKS
 from aemf.fit.causes.ranking import Ranking, Times, ranking_of
-from aemf.fit.causes.search import MARGIN, CauseSearch, Names, Standings, names_of
+from aemf.fit.causes.search import MARGIN, Names, Standings, Suspects, names_of, searched
 from aemf.generators.scheme import Problem
 from aemf.likelihood.run import Run
 
@@ -33,6 +36,7 @@ class Blame(NamedTuple):
     ranking: Ranking | None = None
     #: Whether the ranking says otherwise than the suspects did.
     overrules: bool = False
+    notes: tuple[str, ...] = ()
 
 
 class _Result(NamedTuple):
@@ -47,10 +51,10 @@ class Explainer:
     def __init__(self, problem: Problem, healthy: Healthy | None, *, skip_outliers: bool) -> None:
         self._problem, self._healthy, self._skip_outliers = problem, healthy, skip_outliers
         self._known = None if healthy is None else healthy.candidates
-        self._candidates: Candidates | None = None
+        self._candidates: CandidateTable | None = None
 
     @property
-    def candidates(self) -> Candidates:
+    def candidates(self) -> CandidateTable:
         """Built on first use: a healthy rig never needs them."""
         if self._healthy is not None and self._known is None:
             raise AemfError(LACKS_CANDIDATES)
@@ -64,43 +68,43 @@ class Explainer:
         if names is not None:
             places = checks.positions(names, [x.name for x in allowed], "candidates")
             allowed = tuple(allowed[i] for i in places)
-        return self._as_ranking(self._result(runs, allowed, most, frozenset()))
+        return self._as_ranking(self._result(runs, allowed, most, {}))
 
-    def blame(self, runs: Sequence[Run], suspects: Sequence[str]) -> Blame:
+    def blame(self, runs: Sequence[Run], suspects: Mapping[str, float], tolerance: Array) -> Blame:
         """The suspects stand, unless another cause is clearly likelier, or none explains the runs.
 
-        Without a baseline, any error of the model is unexplained. That alone clears nobody.
+        Each comes with a guess of its size. Without a baseline, any error of the model is
+        unexplained, and that alone clears nobody.
         """
         as_they_are = Blame(tuple(suspects), tuple(suspects), explained=True)
         if self._problem.signatures:  # the user has said how these faults vary, and rivals do not
             return as_they_are
         try:
-            named = frozenset(x for x in self.candidates.all if x.is_listed and x.name in suspects)
+            listed = (x for x in self.candidates.all if x.is_listed and x.name in suspects)
+            named = {candidate: suspects[candidate.name] for candidate in listed}
             result = self._result(runs, self.candidates.all, 2, named)
-        except AemfError:
-            return as_they_are
+        except AemfError as error:
+            return as_they_are._replace(notes=(f"No other cause could be weighed. {error}",))
         ranking, standings = self._as_ranking(result), result.standings
         if not ranking.explained and self._healthy is None:
             return as_they_are._replace(explained=False, ranking=ranking)
         if not ranking.explained:
             return Blame((), (), False, ranking, overrules=True)
-        own = [x.score for names, x in standings.rivals.items() if names and names <= named]
-        if (
-            names_of(standings.best.sizes) <= named
-            or standings.best.score < max(own, default=-float("inf")) + _CLEARLY
-        ):
+
+        faults, best = self._problem.model.ports.faults, ranking[0]
+        allowed = dict(zip(faults, tolerance))
+        causes = tuple(x for x in best.causes if x in suspects or abs(best[x]) > allowed.get(x, -1))
+        survivors = tuple(name for name in suspects if name in causes)
+        # The suspects were picked from among the listed faults, by a test of their own.
+        is_among_the_listed = bool(survivors) and set(causes) <= set(faults)
+        if not causes or is_among_the_listed or not _is_clearly_better(standings, frozenset(named)):
             return as_they_are._replace(ranking=ranking)
-        causes = ranking[0].causes
-        listed = [name for name in self._problem.model.ports.faults if name in causes]
-        faults = tuple(
-            name
-            for name in listed
-            if all(name in x.causes for x in ranking.plausible) or name in suspects
-        )
-        return Blame(faults, causes, True, ranking, overrules=True)
+        is_settled = len(ranking.plausible) <= max(map(len, ranking.inseparable), default=1)
+        others = tuple(name for name in faults if name in causes and is_settled)
+        return Blame(survivors or others, causes, True, ranking, overrules=True)
 
     def _result(
-        self, runs: Sequence[Run], allowed: Collection[Candidate], most: int, suspects: Names
+        self, runs: Sequence[Run], allowed: Collection[Candidate], most: int, suspects: Suspects
     ) -> _Result:
         """A change of the plant within a record is exact only in the rows after it, on their own."""
         runs = [screened(self.candidates, x, skip_outliers=self._skip_outliers) for x in runs]
@@ -135,16 +139,16 @@ class Explainer:
             )
             if (
                 len(rows) > len(run) // 8
-                and self._searched([run.during(rows)], names, len(names), frozenset()).misfit
+                and self._searched([run.during(rows)], names, len(names), {}).misfit
             ):
                 return True
         return False
 
     def _searched(
-        self, runs: Sequence[Run], allowed: Collection[Candidate], most: int, suspects: Names
+        self, runs: Sequence[Run], allowed: Collection[Candidate], most: int, suspects: Suspects
     ) -> _Result:
         start = healthy_trial(self.candidates, runs, self._known, allowed)
-        standings = CauseSearch(start, most, suspects).standings()
+        standings = searched(start, most, suspects)
         length = 1 if self._healthy is None else self._healthy.spread.run_length
         found = misfit(standings.leader, self._known, length)
         if found is None and standings.needs_more:
@@ -155,6 +159,16 @@ class Explainer:
         return ranking_of(
             result.standings, result.misfit, result.times, has_baseline=self._healthy is not None
         )
+
+
+def _is_clearly_better(standings: Standings, suspects: Names) -> bool:
+    """The leader must be far likelier than any of them; and must fit better, or be simpler."""
+    best, own = standings.best, [x for names, x in standings.rivals.items() if names <= suspects]
+    if best.score < max(rival.score for rival in own) + _CLEARLY:
+        return False
+    return all(
+        x.deviance > best.deviance + 2 * _CLEARLY for x in own if len(x.sizes) <= len(best.sizes)
+    )
 
 
 def _abrupt_change(result: _Result) -> Cause | None:

@@ -27,7 +27,7 @@ from aemf.base.types import TINY, Array
 from aemf.baseline.contents import HealthyCandidates, NoiseLevels
 from aemf.baseline.spread import squared_quantile
 from aemf.fit.causes import misfit, onsets
-from aemf.fit.causes.candidates import Candidates
+from aemf.fit.causes.candidates import CandidateTable
 from aemf.fit.causes.case import ANY_OFFSET, candidates_of, first_regression, healthy_trial
 from aemf.fit.causes.regression import RecordRegression
 from aemf.fit.causes.trial import PRECISELY, Trial
@@ -52,8 +52,8 @@ _DESCENT = Options(tolerance=30.0, acceptable=100.0, most_trials=4, most_failure
 _RUNS_FOR_NOISE = 3
 #: The wander is widened so that a normal variable has the quantile of Student's t at this rate.
 _RATE = 0.01
-#: The variances that the best of all times and candidates removes from white noise, at most.
-_BY_CHANCE = 20.0
+#: The variances that the best of all times and candidates removes from white noise, as a rule.
+_BY_CHANCE = 14.0
 
 
 def learn_candidates(
@@ -65,13 +65,13 @@ def learn_candidates(
     # The listed faults' noise took in the error of all other parameters, so begin without it.
     stated = NoiseModel.stated(problem.noise.sources)
     try:
-        return _learnt(Candidates(replace(problem, noise=stated)), runs, offsets, wander)
+        return _learnt(CandidateTable(replace(problem, noise=stated)), runs, offsets, wander)
     except AemfError:
         return None
 
 
 def _learnt(
-    candidates: Candidates, runs: Sequence[Run], offsets: Array, wander: Array
+    candidates: CandidateTable, runs: Sequence[Run], offsets: Array, wander: Array
 ) -> HealthyCandidates:
     problem, natural_sizes = candidates.problem, candidates.natural_sizes(runs)
     places = [candidates.scheme.problem.offsets.index(label) for label in problem.offsets]
@@ -87,7 +87,7 @@ def _learnt(
 
     model = _MixedModel.of(candidates, runs[:_RUNS_FOR_NOISE], start, prior, least).fitted()
     trials = _as_new_runs(problem, runs[:_RUNS_FOR_NOISE], model.healthy())
-    candidates = Candidates(replace(problem, noise=_noise_of(trials)))
+    candidates = CandidateTable(replace(problem, noise=_noise_of(trials)))
     healthy = _MixedModel.of(candidates, runs, model.values, prior, least).fitted().healthy()
     trials = _as_new_runs(problem, runs, healthy)
     return healthy._replace(
@@ -116,7 +116,7 @@ class _MixedModel:
     @classmethod
     def of(
         cls,
-        candidates: Candidates,
+        candidates: CandidateTable,
         runs: Sequence[Run],
         values: Array,
         prior: Array,
@@ -270,7 +270,8 @@ def _most_gain(trial: Trial) -> float:
     proposals += onsets.in_the_log(trial, candidates.of_kind("bias", "drift"), target)
     columns = trial.columns([proposal.cause for proposal in proposals])
     gains = (columns @ target) ** 2 / ((columns**2).sum(1) + TINY)
-    return float(gains.max(initial=0) / trial.case.judge.variance(target @ target))
+    of_noise = [onsets.noisy_sensor(trial, x, target).gain for x in candidates.of_kind("noise")]
+    return float(max(*gains, *of_noise, 0) / trial.case.judge.variance(target @ target))
 
 
 def _noise_of(trials: Sequence[Trial]) -> NoiseModel:

@@ -12,8 +12,8 @@ from scipy import optimize, signal
 
 from aemf.base.types import TINY, Array
 from aemf.fit.causes.candidates import Candidate, Cause, error_of, error_slope
+from aemf.fit.causes.standstill import standstill
 from aemf.fit.causes.trial import Trial
-from aemf.likelihood.run import intervals
 
 #: A record is cut into this many blocks to date a parameter's change.
 BLOCKS = 64
@@ -27,10 +27,6 @@ _FEW_STARTS = 8
 _DELAYS = (1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64)
 #: Logarithms of the variances that a noisy sensor may have gained, over its healthy one.
 _LOG_ADDED_VARIANCES = np.arange(-3.0, 20)
-#: A sensor has stuck if it repeats a reading this many times as long as nine in ten of the others.
-_LONGER, _ROUNDING = 4, 1e-12
-#: One that is noisy has, if its readings scatter no more than this times their changes suggest.
-_MERE_NOISE = 1.3
 
 
 class Proposal(NamedTuple):
@@ -121,7 +117,9 @@ def refined(trial: Trial, proposal: Proposal, target: Array) -> Proposal:
     while spacing > 1 and len(trial.regressions) == 1:
         spacing = -(-spacing // (_TRIALS + 1))
         starts = best.cause.start + spacing * np.r_[-_TRIALS:0, 1 : _TRIALS + 1]
-        starts = np.unique(np.clip(starts, 0, max(rows - _LEAST_ROWS, 0))).tolist()
+        starts = np.unique(
+            np.clip(starts, best.cause.candidate.kind != "stuck", max(rows - _LEAST_ROWS, 1))
+        ).tolist()
         causes = [best.cause._replace(start=start) for start in starts]
         best = max(best, *_tried(trial, causes, target), key=_gain)
     return best
@@ -175,40 +173,15 @@ def _noisy_from(trial: Trial, cause: Cause, target: Array) -> Proposal:
     return Proposal(cause._replace(added_variance=float(np.exp(best.x))), float(gain))
 
 
-def stuck_sensor(trial: Trial, candidate: Candidate) -> Proposal | None:
+def stuck_sensor(trial: Trial, candidate: Candidate, *, exactly: bool = False) -> Proposal | None:
     """Where it stands still, only a fit can tell what that gains. Several records count as whole."""
     runs, j = [regression.run for regression in trial.regressions], candidate.signal
-    found = [standing_still(run.outputs[j], run.lost_outputs[j]) for run in runs]
-    if not all(found) or found[0] is None:
+    found = [standstill(run.outputs[j], run.lost_outputs[j]) for run in runs]
+    if found[0] is None or not all(x and (x.is_exact or not exactly) for x in found):
         return None
-    if len(runs) > 1:
-        return Proposal(Cause(candidate), np.inf)
-    stop = found[0].stop if found[0].stop < len(runs[0]) else None
-    return Proposal(Cause(candidate, int(found[0].start), stop), np.inf)
-
-
-def standing_still(readings: Array, is_lost: Array) -> range | None:
-    """The rows in which a sensor may be stuck: far more repeats than usual, or noise to the end."""
-    (rows,) = np.nonzero(~is_lost)
-    readings, least = readings[rows], 2 * _LEAST_ROWS
-    if len(rows) < 2 * least:
-        return None
-    repeats = intervals(np.abs(np.diff(readings)) <= _ROUNDING * np.abs(readings[1:]))
-    if len(repeats):
-        lengths = np.diff(repeats).ravel()
-        (start, stop), others = repeats[lengths.argmax()], np.sort(lengths)[:-1]
-        if stop - start >= max(least, _LONGER * np.quantile(np.r_[0, others], 0.9)):
-            return range(rows[start], len(is_lost) if stop + 1 == len(rows) else rows[stop] + 1)
-    backward, counts = readings[::-1] - readings[-1], np.arange(1, len(rows) + 1)
-    scatter = np.cumsum(backward**2) - np.cumsum(backward) ** 2 / counts
-    noise = np.cumsum(np.diff(backward, prepend=0) ** 2) / 2
-    longest = int(np.flatnonzero(scatter <= _MERE_NOISE * noise).max())
-    if longest < max(least, len(rows) // 16):
-        return None
-    # It began where the readings first keep within their noise.
-    tail = backward[: longest + 1]
-    is_near = (tail - np.median(tail)) ** 2 <= 9 * np.median(np.diff(tail) ** 2)
-    return range(rows[-1 - np.flatnonzero(is_near).max()], len(is_lost))
+    rows = found[0].rows if len(runs) == 1 else range(len(runs[0]))
+    stop = rows.stop if rows.stop < len(runs[0]) else None
+    return Proposal(Cause(candidate, rows.start, stop), np.inf)
 
 
 def _gain(proposal: Proposal) -> float:

@@ -9,7 +9,7 @@ from scipy import special
 
 from aemf.base import checks, digits
 from aemf.base.errors import quoted
-from aemf.base.tables import Table, Tabular
+from aemf.base.tables import Table, Tabular, table_of
 from aemf.base.types import Array, Panels
 from aemf.fit.causes.candidates import Cause
 from aemf.fit.causes.search import Standings
@@ -125,7 +125,12 @@ class Ranking(Tabular, Sequence[Explanation]):
             "probability": [x.probability for x in listed],
             "meaning": [x.description for x in listed],
         }
-        columns = data | {"probability": [_percent(x.probability) for x in listed]}
+        width = max(len(x.description) for x in listed)
+        columns = {
+            "explanation": data["explanation"],
+            "probability": [_percent(x.probability) for x in listed],
+            "meaning".ljust(width): [x.description.ljust(width) for x in listed],
+        }
         return Table(self.verdict, columns, self.notes, data)
 
 
@@ -147,6 +152,17 @@ class Times(NamedTuple):
     def seconds(self, row: int) -> float:
         run = self.run
         return float(run.seconds[row] + (run.first * run.dt if run.times is None else 0))
+
+
+def panels_of(ranking: Ranking) -> int:
+    """The number of axes that its `plot` takes."""
+    return len(ranking._fits.labels)
+
+
+def table_of_rivals(ranking: Ranking) -> Table:
+    """Its table, to stand below a verdict that may already have said the same."""
+    title = "Every cause was weighed:" if ranking.explained else "No cause fits. The nearest are:"
+    return table_of(ranking)._replace(title=title, notes=ranking.notes[: len(ranking.inseparable)])
 
 
 def as_data(ranking: Ranking) -> dict[str, Any]:

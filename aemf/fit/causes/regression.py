@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from aemf.base.types import TINY, Array
-from aemf.fit.causes.candidates import Candidate, Candidates, Cause, error_of, error_slope
+from aemf.fit.causes.candidates import Candidate, CandidateTable, Cause, error_of, error_slope
 from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.interface import Likelihood
 from aemf.likelihood.linearization import Linearization
@@ -53,7 +53,7 @@ class RecordRegression:
 
     def __init__(
         self,
-        candidates: Candidates,
+        candidates: CandidateTable,
         likelihood: Likelihood,
         values: Array,
         sizes: dict[Cause, float],
@@ -85,7 +85,10 @@ class RecordRegression:
     @cached_property
     def is_known(self) -> Array:
         """Where the residual has a value."""
-        return self._over_the_rows([~np.isnan(x) for x in self.linearization.residuals]) > 0
+        return (
+            self._over_the_rows([~np.isnan(x[None]) for x in self.linearization.residuals], 1)[0]
+            > 0
+        )
 
     @cached_property
     def healthy_columns(self) -> Array:
@@ -167,15 +170,15 @@ class RecordRegression:
     @cached_property
     def _of_likelihood(self) -> Array:
         segments = [segment.columns for segment in self.linearization.innovations]
-        return self._whitened(self._over_the_rows(segments))
+        return self._whitened(self._over_the_rows(segments, len(self.candidates.signs) + 1))
 
     def _plain_responses(self, signals: Sequence[int], errors: Sequence[Array]) -> Array:
         of_all = np.zeros((len(signals), len(self.run.logged), len(self.run)))
         of_all[np.arange(len(signals)), signals] = errors
-        return self._over_the_rows(self.linearization.runs[0].responses(of_all))
+        return self._over_the_rows(self.linearization.runs[0].responses(of_all), len(signals))
 
-    def _over_the_rows(self, segments: list[Array]) -> Array:
-        whole = np.zeros((*(segments[0].shape[:-1] if segments else (1,)), len(self.run)))
+    def _over_the_rows(self, segments: list[Array], count: int) -> Array:
+        whole = np.zeros((count, segments[0].shape[1] if segments else 1, len(self.run)))
         for segment, values in zip(self.linearization.runs[0].segments, segments):
             np.copyto(whole[..., segment.rows], values, where=~np.isnan(values))
         return whole

@@ -11,7 +11,7 @@ A. E. Raftery, *Model selection and accounting for model uncertainty in graphica
 """
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,6 +27,8 @@ _log = logging.getLogger(__name__)
 
 #: The candidates of an explanation, whatever their times.
 Names = frozenset[Candidate]
+#: Some that a plainer test has named, each with a guess of its size.
+Suspects = Mapping[Candidate, float]
 
 #: An explanation is out of the running if its score is this much below the best: 1 to 400.
 MARGIN = 6.0
@@ -39,6 +41,8 @@ _FIRST_FITS, _LARGE_SHARE = 4, 0.3
 _WORTH_A_TIME = 12.0
 #: The best of a screen that are kept, of each number of causes.
 _MOST_KEPT = 100
+#: It is 30 to 1 against a fault that leaves a reading just where it was.
+_AGAINST_A_STANDSTILL = 3.4
 
 
 def names_of(causes: Iterable[Cause]) -> Names:
@@ -67,15 +71,44 @@ class Standings(NamedTuple):
         return sorted(kept, key=_score, reverse=True)
 
 
-class CauseSearch:
-    """Explanations have `most` causes. The `suspects` are tried together, however many they are."""
+def searched(healthy: Trial, most: int, suspects: Suspects) -> Standings:
+    """A sensor is stuck if its repeated readings call for causes that the others do not.
 
-    def __init__(self, healthy: Trial, most: int, suspects: Names = frozenset()) -> None:
-        self._healthy, self._leader, self._most, self._suspects = healthy, healthy, most, suspects
-        self._judge, self._best = healthy.case.judge, -np.inf
-        self._allowed = [x for x in healthy.case.candidates.all if x in self._judge.allowed]
+    No likelihood of normal noise can tell that. It would rather believe that the plant stood
+    perfectly still, and reward whatever holds it so.
+    """
+    plain = CauseSearch(healthy, most, suspects).standings()
+    sensors = [x for x in healthy.case.judge.allowed if x.kind == "stuck" and x.is_sensor]
+    proposals = (onsets.stuck_sensor(healthy, x, exactly=True) for x in sorted(sensors))
+    stuck = {proposal.cause: 0.0 for proposal in proposals if proposal is not None}
+    shows_a_cause = plain.best.score > plain.healthy.score + MARGIN
+    if not stuck or not shows_a_cause or names_of(stuck) <= names_of(plain.leader.sizes):
+        return plain
+    start = healthy.with_causes(stuck) if len(stuck) <= most else None
+    if start is None:
+        return plain
+    other = CauseSearch(start, most, suspects).standings()
+    if len(other.leader.sizes) - len(stuck) >= len(plain.leader.sizes):
+        return plain
+    shift = other.best.score - plain.best.score - _AGAINST_A_STANDSTILL
+    rest = {names: x._replace(score=x.score + shift) for names, x in plain.rivals.items()}
+    return other._replace(rivals=rest | other.rivals)
+
+
+class CauseSearch:
+    """Explanations have `most` causes, those of `start` among them.
+
+    The `suspects` are tried together, however many they are.
+    """
+
+    def __init__(self, start: Trial, most: int, suspects: Suspects) -> None:
+        self._start, self._leader, self._most, self._suspects = start, start, most, suspects
+        self._judge, self._best = start.case.judge, -np.inf
+        self._allowed = [x for x in start.case.candidates.all if x in self._judge.allowed]
         #: The causes that a screen combines.
-        self._pool = [Cause(x) for x in self._allowed if x.place is not None]
+        self._pool = [
+            Cause(x) for x in self._allowed if x.place is not None and not _cancels(x, start)
+        ]
         self._fitted: dict[Names, Rival] = {}
         self._tried: set[frozenset[Cause]] = set()
 
@@ -89,9 +122,7 @@ class CauseSearch:
             for sizes in self._beyond_first_order(about, max(gains)):
                 self._fit(sizes)
             self._fit_the_promising(screened)
-            if self._leader is about or (
-                not about.sizes and self._leader.sizes.keys() == about.sizes.keys()
-            ):
+            if self._leader.sizes.keys() == about.sizes.keys():
                 break
         return self._outcome(screened)
 
@@ -146,16 +177,19 @@ class CauseSearch:
         return found
 
     def _fit_first(self, screened: dict[Names, Rival]) -> None:
-        healthy = screened[frozenset()]
-        self._fitted[frozenset()] = healthy._replace(leftovers=self._healthy.rival().leftovers)
-        singles = sorted(
-            (x for x in screened.values() if len(x.sizes) == 1), key=_score, reverse=True
-        )
-        for rival in singles[:_FIRST_FITS]:
-            if rival.score - healthy.score > _LARGE_SHARE * (singles[0].score - healthy.score) > 0:
-                self._fit(dict.fromkeys(rival.sizes, 0.0))
+        given, none = self._start.sizes, screened[names_of(self._start.sizes)]
+        self._fitted[names_of(given)] = none._replace(leftovers=self._start.rival().leftovers)
         if self._suspects:
-            self._fit({Cause(x): 0.0 for x in self._allowed if x in self._suspects})
+            self._fit(given | {Cause(x): size for x, size in self._suspects.items()})
+        singles = [
+            x
+            for names, x in screened.items()
+            if len(names) == len(given) + 1 and self._is_eligible(names)
+        ]
+        singles.sort(key=_score, reverse=True)
+        for rival in singles[:_FIRST_FITS]:
+            if rival.score - none.score > _LARGE_SHARE * (singles[0].score - none.score) > 0:
+                self._fit(dict.fromkeys(rival.sizes, 0.0))
 
     def _beyond_first_order(self, about: Trial, most_gain: float) -> Iterator[dict[Cause, float]]:
         """Explanations that no screen shows: `about` with new dates, or with one more such cause."""
@@ -180,7 +214,7 @@ class CauseSearch:
             if rival.score < self._best - MARGIN or fits == _MOST_FITS:
                 break
             if self._is_eligible(names) and _beats_its_parts(names, rival, self._fitted | screened):
-                known = {} if self._leader is self._healthy else self._leader.sizes
+                known = {} if self._leader is self._start else self._leader.sizes
                 fits += self._fit({cause: known.get(cause, 0.0) for cause in rival.sizes})
 
     def _fit(self, sizes: dict[Cause, float]) -> bool:
@@ -189,7 +223,7 @@ class CauseSearch:
         if attempt in self._tried:
             return False
         self._tried.add(attempt)
-        start = self._leader if self._leader.sizes.keys() <= sizes.keys() else self._healthy
+        start = self._leader if self._leader.sizes.keys() <= sizes.keys() else self._start
         trial = start.with_causes({x: size for x, size in sizes.items() if x not in start.sizes})
         if trial is None:
             return True
@@ -198,8 +232,8 @@ class CauseSearch:
             trial = trial.descended(PRECISELY)
         rival = trial.rival()
         _log.debug("%s has the score %.1f.", _described(rival), rival.score)
-        if not sizes:
-            del self._fitted[frozenset()]
+        if sizes == self._start.sizes:  # its first score was of first order
+            del self._fitted[names_of(sizes)]
         _keep_the_better(self._fitted, rival)
         if rival.score > self._best:
             self._leader, self._best = trial, rival.score
@@ -215,7 +249,7 @@ class CauseSearch:
                 continue
             if not self._is_eligible(names):
                 needs_more |= names > leading and rival.score > self._best + MARGIN
-            elif names not in rivals:
+            elif names not in rivals and _beats_its_parts(names, rival, screened):
                 rivals[names] = rival._replace(score=min(rival.score, self._best - 1))
         return Standings(self._leader, rivals, needs_more)
 
@@ -223,11 +257,18 @@ class CauseSearch:
         return self._may_have(len(names), names)
 
     def _may_have(self, count: int, names: Names) -> bool:
-        with_suspects = self._suspects <= names and count <= len(self._suspects) + 1
+        with_suspects = self._suspects.keys() <= names and count <= len(self._suspects) + 1
         return count <= self._most or (bool(self._suspects) and with_suspects)
 
     def _of_kind(self, *kinds: Kind) -> list[Candidate]:
         return [candidate for candidate in self._allowed if candidate.kind in kinds]
+
+
+def _cancels(candidate: Candidate, trial: Trial) -> bool:
+    """A sensor's constant bias does, in a log that was made relative to its first reading."""
+    runs = (regression.run for regression in trial.regressions)
+    is_a_bias = candidate.kind == "bias" and candidate.is_sensor
+    return is_a_bias and all(not x.first and not x.outputs[candidate.signal][0] for x in runs)
 
 
 def _proposal(about: Trial, candidate: Candidate, least_gain: float) -> Proposal | None:

@@ -8,12 +8,13 @@ For a relative value, θ is a logarithm: the valleys along which products stay t
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from aemf.base.types import Array
-from aemf.fit.causes.candidates import Candidates, Cause
+from aemf.fit.causes.candidates import CandidateTable, Cause
 from aemf.fit.causes.evidence import WIDEST, Judge, SizeFits
 from aemf.fit.causes.regression import RecordRegression
 from aemf.likelihood.interface import Likelihood
@@ -34,10 +35,10 @@ _NEAR_ENOUGH = 9.0
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class Setting:
     """Some records, and what is known of the rig before they are explained."""
 
-    candidates: Candidates
+    candidates: CandidateTable
     likelihoods: Sequence[Likelihood]  # one for each record
     spread_root: Array  # L
     #: σ²: the variance of the residual that the priors are weighed against.
@@ -60,6 +61,8 @@ class Rival(NamedTuple):
     stderr: dict[Cause, float]
     #: The logarithm of its probability, up to a constant.
     score: float
+    #: −2 log L, up to a constant, if it was fitted exactly.
+    deviance: float = np.inf
     #: What it leaves of each record's residual, if it was fitted exactly.
     leftovers: list[Array] | None = None
 
@@ -68,7 +71,7 @@ class Rival(NamedTuple):
 class Trial:
     """An explanation at one point. It is the optimiser's `LocalModel`."""
 
-    case: Case
+    case: Setting
     #: The size of each cause; 0 for one that has none.
     sizes: dict[Cause, float]
     z: Array  # (records, directions)
@@ -106,6 +109,7 @@ class Trial:
             sizes=self.sizes | dict(zip(self.sized, values.tolist())),
             stderr=dict(zip(self.sized, stderr.tolist())),
             score=self.promised_score - unearned / 2,
+            deviance=float(self._deviances(max(cost, self.fit.costs[0]))),
             leftovers=self.over_the_rows(self.leftover),
         )
 
@@ -169,9 +173,7 @@ class Trial:
 
     def log_likelihoods(self, fits: SizeFits) -> Array:
         """The marginal ones, of explanations that keep any stuck or noisy sensor of this one."""
-        noisy = sum(regression.noise_log_det for regression in self.regressions)
-        of_all = self.case.judge.dof / max(self.dof, 1)  # stuck readings count as usual ones
-        deviances = self.case.judge.deviance(fits.costs, of_all * (self.log_det + noisy))
+        deviances = self._deviances(fits.costs)
         of_healthy = sum(np.log(np.abs(R.diagonal())).sum() for _, R in self._healthy_bases)
         return np.asarray(fits.log_factors - deviances / 2 - of_healthy)
 
@@ -221,6 +223,11 @@ class Trial:
 
     def is_negligible(self, fall: float, tolerance: float) -> bool:
         return fall <= tolerance * self.cost_unit
+
+    def _deviances(self, costs: Array | float) -> Array:
+        noisy = sum(regression.noise_log_det for regression in self.regressions)
+        of_all = self.case.judge.dof / max(self.dof, 1)  # stuck readings count as usual ones
+        return self.case.judge.deviance(costs, of_all * (self.log_det + noisy))
 
     def _at(self, sizes: dict[Cause, float], z: Array) -> "Trial | None":
         try:
@@ -289,16 +296,15 @@ class Trial:
     @cached_property
     def _cost_of_stuck_readings(self) -> float:
         """They are a constant and noise. Leaving them out must gain nothing where they did fit."""
-        stuck = [x for x in self.sizes if x.candidate.kind == "stuck" and x.candidate.is_sensor]
-        if not stuck:
+        judge, scatters = self.case.judge, []
+        for cause, regression in product(self.sizes, self.regressions):
+            if cause.candidate.kind == "stuck" and cause.candidate.is_sensor:
+                sensor, solved = cause.candidate.signal, regression.linearization.runs[0]
+                readings = regression.run.outputs[sensor][cause.start : cause.stop]
+                scatters.append(readings.var() * len(readings) * solved.output_gains[sensor] ** 2)
+        if not scatters:
             return 0.0
-        judge, solved = self.case.judge, [x.linearization.runs[0] for x in self.regressions]
-        dof, scatter = self.dof, 0.0
-        lost, usual = max(judge.dof - dof, 0), self.case.noise_variance / judge.inflation
-        if dof >= _LEAST_DOF:
-            usual = float(self._residual @ self._residual) / dof
-        for cause, run in ((cause, run) for cause in stuck for run in solved):
-            sensor = cause.candidate.signal
-            readings = run.run.outputs[sensor][cause.start : cause.stop]
-            scatter += readings.var() * len(readings) * run.output_gains[sensor] ** 2
-        return max(lost * usual, scatter) + bool(scatter) * _MARGIN * np.sqrt(2 * lost) * usual
+        lost, usual = max(judge.dof - self.dof, 0), self.case.noise_variance / judge.inflation
+        if self.dof >= _LEAST_DOF:
+            usual = float(self._residual @ self._residual) / self.dof
+        return float(max(lost * usual, sum(scatters)) + _MARGIN * np.sqrt(2 * lost) * usual)
