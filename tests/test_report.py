@@ -30,7 +30,7 @@ class Page(HTMLParser):
 
     def words_in_figures(self):
         images = [base64.b64decode(link.split(",")[1]) for link in self.links if "svg" in link[:20]]
-        assert len(images) == 3
+        assert len(images) == 3 + ("Causes" in self.text.split("\n"))
         return {text for image in images for text in ElementTree.fromstring(image).itertext()}
 
 

@@ -111,7 +111,7 @@ def _as_data(estimate: Estimate, diagnosis: Diagnosis, notes: list[str]) -> dict
         "detected": bool(diagnosis.detected),
         "changed": diagnosis.changed,
         "explained": diagnosis.explained,
-        "ranking": None if diagnosis.ranking is None else as_data(diagnosis.ranking),
+        "ranking": as_data(diagnosis.ranking),
         "p_value": diagnosis.p_value,
         "p_values": by_name(names, diagnosis.p_values),
         "names": names,

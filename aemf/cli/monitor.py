@@ -155,7 +155,8 @@ class Findings:
             }
         return {
             "verdict": self.verdict,
-            "alarms": [alarm_as_data(alarm) for alarm in self.alarms],
+            "alarms": [asdict(alarm) for alarm in self.alarms],
+            "rankings": [as_data(ranking_behind(alarm)) for alarm in self.alarms],
             "blind": [list(stretch) for stretch in self.blind],
             "changes": [_change_as_data(change) for change in self.changes],
             "last_window": last,
@@ -193,11 +194,6 @@ class Findings:
         if self.alarms and not self.monitor.can_name(self.alarms[-1], self._duration):
             doubts.append("The last alarm is less than a window old, so any name is a first guess.")
         return doubts
-
-
-def alarm_as_data(alarm: Alarm) -> dict[str, Any]:
-    ranking = ranking_behind(alarm)
-    return asdict(alarm) | {"ranking": None if ranking is None else as_data(ranking)}
 
 
 def _alarm_in_words(alarm: Alarm) -> list[str]:

@@ -214,6 +214,8 @@ class Estimate(Tabular):
         diagnosis = self._of_the_listed_faults(rate, sizes)
         if not diagnosis.detected and diagnosis.explained:
             return diagnosis
+        if self._evidence.noiseless and len(diagnosis.changed) == 1:  # none could be better
+            return diagnosis
         blame = self._blame(diagnosis.changed, sizes)
         return with_blame(diagnosis, blame, has_baseline=self._baseline is not None)
 

@@ -29,7 +29,7 @@ from aemf.fit.homotopy import stages
 from aemf.fit.records import start_of
 from aemf.fit.restarts import restarted
 from aemf.fit.verdict import FaultTests, student_tests
-from aemf.fit.wear import ramp_instead_of
+from aemf.fit.wear import wear_instead_of
 from aemf.generators.scheme import FilterScheme, Scheme
 from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.interface import HORIZONS, Likelihood
@@ -157,6 +157,8 @@ class Locator:
             order, channels = filters.base.order, filters.channels
         values = _VALUES_PER_PARAMETER * (len(scheme.parameters) + order)
         self._margin = max(_LEAST_SAMPLES, values // channels)
+        #: The times of changes that seem beyond doubt, but could not be fitted.
+        self._doubtful: list[float] = []
         self._estimates: dict[range, Estimate | None] = {}
 
     def changes(self) -> list[Change]:
@@ -165,13 +167,19 @@ class Locator:
         whole = range(len(self._run))
         start_of(self._likelihood(whole))  # or refuse
         breaks = self._confirmed(self._proposals(whole))
-        if not breaks:
+        if not breaks and not self._doubtful:
             return []
         changes = self._as_changes(breaks, whole)
         suspects = {name: 0.0 for change in changes for name in change.changed}
         blame = self._explainer.blame([self._run], suspects, self._tolerance)
         if blame.overrules and blame.explained:
-            return self._of_another_cause(blame)
+            return self._of_another_cause(blame, changes)
+        for time in self._doubtful:
+            warn(
+                f"The faults seem to change near t = {time:g}, but that is not listed: the record "
+                "before or after it is too short or too quiet to fit. List fewer faults, or see "
+                "Track.alarms."
+            )
         if blame.explained:
             return changes
         # No one explanation serves all of a record with several changes.
@@ -202,22 +210,17 @@ class Locator:
 
     def _gradual(self, breaks: list[_Break], segment: range) -> Change | None:
         """None if the steps are likelier."""
-        scanned, dt = self._scanned(self._likelihood(segment)), self._scheme.dt
-        if not scanned:
-            return None
-        columns = np.zeros((*scanned[0].innovations[0].columns.shape[:2], len(segment)))
-        for rows, innovations in zip(scanned[0].runs[0].segments, scanned[0].innovations):
-            columns[..., rows.rows] = np.nan_to_num(innovations.columns)
-        before, after = breaks[0].before, breaks[-1].after
+        likelihood, dt = self._likelihood(segment), self._scheme.dt
+        scanned, inflation = self._scanned(likelihood), self._window_inflation(len(segment))
         steps = [found.dating.sample - segment.start for found in breaks]
-        ramp = ramp_instead_of(columns, steps, self._window_inflation(len(segment)))
-        if ramp is None or (
-            len(breaks) == 1 and ramp.stop - ramp.start < _LEAST_RAMP * len(segment)
-        ):
+        wear = wear_instead_of(likelihood, scanned[0], steps, inflation) if scanned else None
+        if wear is None:
             return None
-        start, stop, earliest, latest = ((segment.start + sample) * dt for sample in ramp[:4])
-        faults = self._scheme.parameters.faults
-        moves, covariance = ramp.changes[faults], ramp.covariance[faults, faults]
+        ramp, moves, covariance = wear
+        if len(breaks) == 1 and ramp.stop - ramp.start < _LEAST_RAMP * len(segment):
+            return None
+        start, stop, earliest, latest = ((segment.start + sample) * dt for sample in ramp)
+        before, after = breaks[0].before, breaks[-1].after
         tests = student_tests(moves, covariance, scanned[0].dof, self._tolerance)
         # First order blurs a large change, so a fault must also differ between the two ends.
         differ = self._tests(before, after).changed(after.names, self._rate)
@@ -234,42 +237,32 @@ class Locator:
             moves / (stop - start),
         )
 
-    def _of_another_cause(self, blame: Blame) -> list[Change]:
-        """The listed faults only made up for it. If it was there throughout, it is no change."""
+    def _of_another_cause(self, blame: Blame, found: list[Change]) -> list[Change]:
+        """Where its causes begin and end. Any other change that was `found` only made up for them."""
         assert blame.ranking is not None
-        best, dt, changes = blame.ranking[0], self._scheme.dt, []
-        edges = [
-            0,
-            *np.unique(np.round(best.since[best.since > 0] / dt).astype(int)),
-            len(self._run),
-        ]
-        for start, sample, stop in zip(edges, edges[1:], edges[2:]):
-            before, after = (
-                self._estimate(range(start, sample)),
-                self._estimate(range(sample, stop)),
+        best, dt, verdict = blame.ranking[0], self._scheme.dt, blame.ranking.verdict
+        times, changes = np.array([best.since, best.until]), []
+        edges = [0.0, *np.unique(times[(times > 0) & (times < np.inf)]), len(self._run) * dt]
+        reach = max(len(self._run) // BLOCKS, 1) * dt
+        for start, time, stop in zip(edges, edges[1:], edges[2:]):
+            change = next((x for x in found if abs(x.time - time) <= reach), None)
+            if change is None:
+                sides = (
+                    range(round(a / dt), round(b / dt)) for a, b in ((time, stop), (start, time))
+                )
+                after, before = (self._estimate(side) for side in sides)
+                if after is None or before is None:
+                    continue
+                change = Change(
+                    float(time), (max(time - reach, 0), time + reach), (), after, before
+                )
+            causes = tuple(
+                name for name, is_so in zip(best.causes, (times == time).any(0)) if is_so
             )
-            if before is not None and after is not None:
-                causes = tuple(
-                    x for x, time in zip(best.causes, best.since) if round(time / dt) == sample
-                )
-                reach = len(self._run) // BLOCKS
-                interval = max(sample - reach, 0) * dt, (sample + reach) * dt
-                changed = tuple(name for name in blame.faults if name in causes)
-                changes.append(
-                    Change(
-                        sample * dt,
-                        interval,
-                        changed,
-                        after,
-                        before,
-                        causes=causes,
-                        _notes=(blame.ranking.verdict,),
-                    )
-                )
+            changed = tuple(name for name in blame.faults if name in causes)
+            changes.append(replace(change, changed=changed, causes=causes, _notes=(verdict,)))
         if not changes:
-            warn(
-                f"The listed faults seem to change, but only make up for another cause. {blame.ranking.verdict}"
-            )
+            warn(f"The listed faults seem to change, but only make up for another cause. {verdict}")
         return changes
 
     def _after_asking_rivals(self, change: Change) -> Change:
@@ -317,11 +310,7 @@ class Locator:
             if not self._tolerance.any() and self._is_beyond_doubt(scan, tested=found is not None):
                 doubtful = scan.guess * self._scheme.dt
         if doubtful is not None:
-            warn(
-                f"The faults seem to change near t = {doubtful:g}, but that is not listed: the "
-                "record before or after it is too short or too quiet to fit. List fewer faults, or "
-                "see Track.alarms."
-            )
+            self._doubtful.append(doubtful)
         return []
 
     def _scans(self, segment: range) -> Iterator[_Scan]:

@@ -200,6 +200,22 @@ class BandRun(RunLinearization):
             found.append(self._in_order_of_time(model, -moves.noise)[:, self._used])
         return found
 
+    def varying_regressors(self, places: Sequence[int], profiles: Array) -> list[Array]:
+        model = self._only_model
+        if model is None:
+            return super().varying_regressors(places, profiles)
+        at_nodes = np.array(
+            [model.timeline.at_nodes(profile) for profile in profiles[:, self.segments[0].rows]]
+        )
+        moves = Smoother(model.chain()).solve(
+            self._sensitivities[list(places)] * at_nodes[..., None]
+        )
+        return [self._in_order_of_time(model, -moves.noise)[:, self._used]]
+
+    @cached_property
+    def _sensitivities(self) -> Array:
+        return self.model(self.segments[0]).sensitivities()
+
     @cached_property
     def _all_columns(self) -> list[Array]:
         found = []

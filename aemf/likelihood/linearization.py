@@ -120,6 +120,14 @@ class RunLinearization(ABC):
         They are ``(count, signals, rows)``, and each segment's are ``(count, channels, time)``.
         """
 
+    def varying_regressors(self, places: Sequence[int], profiles: Array) -> list[Array]:
+        """As `responses`, for some parameters that each follow a profile over the rows.
+
+        Unless a subclass knows better, this leaves out the plant's memory.
+        """
+        pairs = zip(self.innovations, self.segments)
+        return [x.columns[list(places)] * profiles[:, None, segment.rows] for x, segment in pairs]
+
     @property
     def cost(self) -> float:
         return float(self.factor[:, -1] @ self.factor[:, -1])

@@ -10,12 +10,13 @@ problems whose variables separate*, 1973.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from aemf.base.types import TINY, Array
-from aemf.generators.filters import Filters
+from aemf.generators.filters import Filters, Modulation
 from aemf.generators.scheme import FilterScheme, with_filters
 from aemf.likelihood.interface import Likelihood
 from aemf.likelihood.linearization import Innovations, Predictions, RunLinearization
@@ -119,6 +120,28 @@ class FilteredRun(RunLinearization):
             signals = np.pad(errors[..., segment.rows], ((0, 0), (0, 1), (0, 0)))
             found.append(np.array([filters.residual(z, rest) for z in signals]))
             projection.remove(found[-1])
+        return found
+
+    def varying_regressors(self, places: Sequence[int], profiles: Array) -> list[Array]:
+        def modulation(profile: Array) -> Modulation:
+            return lambda times: profile[np.round(times / self.filters.dt).astype(int)]
+
+        filters, found = (
+            replace(
+                self.filters,
+                terms=self.filters.terms.pick(list(places)),
+                mix=np.eye(len(places) + 1),
+                modulations=dict(enumerate(map(modulation, profiles))),
+            ),
+            [],
+        )
+        for segment, projection in zip(self.segments, self._projections):
+            z = self.run.samples(*segment).z - self._offsets
+            columns, _ = _plain_columns(
+                filters, z, segment.start, np.zeros(len(places)), projection, False
+            )
+            projection.remove(columns)
+            found.append(columns[:-1])
         return found
 
     @cached_property

@@ -101,7 +101,7 @@ def whiteness(residuals: list[Array]) -> float:
 
 
 def tonelessness(residuals: list[Array]) -> float:
-    """The p-value of the highest line of the periodogram, if the residual is white: Fisher's test."""
+    """The p-value of the periodogram's highest line, for a white residual: Fisher's test."""
     highest, lines = 0.0, 0
     for segments in by_channel(residuals):
         values = np.concatenate(segments)

@@ -42,6 +42,30 @@ def test_a_version_1_file_gives_what_it_gave():
     assert_allclose(track.stderr[:, -1], [0.075, 0.467, 0.045, 0.081], rtol=2e-2)
 
 
+def test_a_version_1_file_says_what_it_cannot_do(tmp_path):
+    baseline, record = Baseline.load(VERSION_1), run(np.random.default_rng(99), gain=0.5)
+    baseline.save(tmp_path / "again.json")
+    for each in (baseline, Baseline.load(tmp_path / "again.json")):
+        diagnosis = estimator_with(each).estimate(record).diagnose()
+        assert (
+            diagnosis.changed
+            and "Calibrate again" in str(diagnosis)
+            and "Calibrate again" in str(each)
+        )
+        with pytest.raises(AemfError, match="cannot weigh other causes"):
+            estimator_with(each).explain(record)
+
+
+def test_a_saved_baseline_explains_alike(rng, tmp_path):
+    plain = FaultEstimator(rigs.lag_model(faults=["K"]), dt=0.1)
+    learnt = plain.calibrate([rigs.rough_lag_record(rng) for _ in range(4)])
+    learnt.baseline.save(tmp_path / "rig.json")
+    loaded = FaultEstimator(plain.system, dt=0.1, baseline=Baseline.load(tmp_path / "rig.json"))
+    record = rigs.rough_lag_record(rng, gain=0.3)
+    assert learnt.explain(record).to_pandas().equals(loaded.explain(record).to_pandas())
+    assert learnt.explain(record)[0].causes
+
+
 def test_a_saved_baseline_gives_the_same_numbers(rng, tmp_path):
     fresh = estimator_with(None).calibrate([run(rng) for _ in range(3)])
     fresh.baseline.save(tmp_path / "rig.json")
@@ -73,7 +97,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "change, message",
     [
-        (lambda text: text.replace('"version": 2', '"version": 3'), "version 3, which is newer"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3, which is newer"),
         (lambda text: text[: len(text) // 2], "not whole JSON"),
         (lambda text: text.replace('"dt": 1.0', '"dt": 2.0'), "do not match its checksum"),
         (lambda text: text.replace('"windows"', '"doors"'), "it lacks 'windows'"),

@@ -54,6 +54,7 @@ def test_the_measured_heater():
     estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1).calibrate(runs[1:])
     assert not estimator.locate(runs[0])
     (change,) = estimator.locate(rigs.with_input_scaled(runs[0], 0.5, start=450))
-    assert change.interval[0] <= 450 <= change.interval[1] and "Ua" in change.changed
+    assert change.interval[0] <= 450 <= change.interval[1]
+    assert change.causes == ("Q1.gain",) and not change.changed
     (change,) = estimator.locate(rigs.with_input_scaled(runs[4], 0.5, start=450))
     assert change.interval[0] <= 450 <= change.interval[1] and change.changed == ("Ua",)

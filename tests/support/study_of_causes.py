@@ -1,15 +1,18 @@
 """Draw troubles of at least twice the detectable size, and score the rankings."""
 
+import warnings
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+import aemf
 from aemf.baseline.baseline import contents_of
 from aemf.estimator import scheme_of
 from aemf.fit.causes.candidates import Cause
 from aemf.fit.causes.case import candidates_of, healthy_trial
 from aemf.likelihood.run import Run
+from tests.support import rigs
 from tests.support.causes import GANTRY, MOTOR, Trouble, calibrated
 
 KINDS = ("healthy", "one", "one", "one", "two", "outside")
@@ -137,3 +140,20 @@ def scores(outcomes):
             not x.ranking.explained for x in outcomes if x.kind == "outside"
         ),
     }
+
+
+def heater_rankings(power=0.7):
+    """Of the eight measured runs, each with a baseline from the others; by the true cause."""
+    runs, plain = rigs.heater_runs(), aemf.FaultEstimator(rigs.heater_model(), dt=1)
+    found = {"healthy": [], "power": [], "T1.bias": [], "T1.stuck": []}
+    for i, run in enumerate(runs):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", aemf.AemfWarning)  # some runs stand out, and stay in
+            monitor = plain.calibrate(runs[:i] + runs[i + 1 :])
+        is_late = np.arange(len(run)) >= len(run) // 2
+        y = run.outputs if run.missing is None else np.where(run.missing[:1], np.nan, run.outputs)
+        spoilt = y + 2 * is_late, np.where(is_late, run.outputs[:, is_late][:, :1], y)
+        logs = [aemf.Record(each, run.inputs, 1, missing="bridge") for each in spoilt]
+        for rankings, log in zip(found.values(), [run, rigs.with_input_scaled(run, power), *logs]):
+            rankings.append(monitor.explain(log))
+    return found

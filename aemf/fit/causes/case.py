@@ -14,7 +14,6 @@ from aemf.fit.causes.evidence import Judge, NoiseLevel
 from aemf.fit.causes.regression import RecordRegression
 from aemf.fit.causes.standstill import standstill
 from aemf.fit.causes.trial import Setting, Trial
-from aemf.fit.excitation import require_length
 from aemf.fit.homotopy import approached
 from aemf.fit.outliers import Screen
 from aemf.fit.revisions import holding_lost_inputs
@@ -31,6 +30,8 @@ _ROUNDING, _ERROR_GROWTH = 1e-13, 100
 _NO_SPREAD = 1e-12
 #: The level of a single run's noise says no more than that of so many runs and one.
 _LEAST_DOF = 2
+#: Beyond those that the first state uses up.
+_LEAST_READINGS = 20
 
 
 def candidates_of(problem: Problem, healthy: HealthyCandidates | None) -> CandidateTable:
@@ -101,9 +102,12 @@ def healthy_trial(
         *(first_regression(candidates, x, candidates.healthy) for x in runs)
     )
     solved = [regression.linearization for regression in regressions]
-    for linearization in solved:
-        require_length(replace(linearization, values=np.zeros(0)))
     dof = sum(each.runs[0].dof for each in solved)
+    if dof < _LEAST_READINGS:
+        raise AemfError(
+            f"The data is too short to tell causes apart: that needs {_LEAST_READINGS - dof:.0f} "
+            "more readings at the very least. Record for longer."
+        )
     least_cost = sum(_ROUNDING * x.signal_energy + _ERROR_GROWTH * x.error_energy for x in solved)
     natural_sizes = candidates.natural_sizes(runs)
     if healthy is None:

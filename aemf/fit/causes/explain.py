@@ -23,6 +23,8 @@ from aemf.likelihood.run import Run
 _CLEARLY = 4.6
 #: A change's time is rough. This share of the rows before and after it is surely free of it.
 _AWAY = 0.75
+#: So often a part is cut from the last, and it has so many of `BLOCKS` at least.
+_MOST_PARTS, _LEAST_BLOCKS = 3, 2
 
 
 class Blame(NamedTuple):
@@ -109,40 +111,35 @@ class Explainer:
         """A change of the plant within a record is exact only in the rows after it, on their own."""
         runs = [screened(self.candidates, x, skip_outliers=self._skip_outliers) for x in runs]
         whole = self._searched(runs, allowed, most, suspects)
-        change = _abrupt_change(whole)
-        if change is None:
-            return whole
-        (run,), block = runs, -(-len(runs[0]) // BLOCKS)
-        rows = range(change.start + block, len(run) if change.stop is None else change.stop - block)
-        if len(rows) <= block:
-            return whole
-        try:
-            part = self._searched([run.during(rows)], allowed, most, suspects)
-            if part.misfit or part.standings.best.score < part.standings.healthy.score + MARGIN:
+        run, rows, part, changes = runs[0], range(len(runs[0])), whole, list[Cause]()
+        block = -(-len(run) // BLOCKS)
+        while len(changes) < _MOST_PARTS and (change := _abrupt_change(part)):
+            stop = rows.stop if change.stop is None else rows.start + change.stop
+            changes.append(change._replace(start=rows.start + change.start, stop=stop))
+            rows = range(changes[-1].start + block, stop if change.stop is None else stop - block)
+            if len(rows) < _LEAST_BLOCKS * block:
                 return whole
-            if whole.misfit and self._misfits_elsewhere(
-                run, change, names_of(part.standings.best.sizes)
-            ):
+            try:
+                part = self._searched([run.during(rows)], allowed, most, suspects)
+            except AemfError:  # it is too short
                 return whole
-        except AemfError:  # it is too short
+        best = part.standings.best
+        if not changes or part.misfit or best.score < part.standings.healthy.score + MARGIN:
             return whole
-        return part._replace(times=Times(run, change, rows.start))
+        if whole.misfit and not self._fits_elsewhere(run, changes[0], names_of(best.sizes)):
+            return whole
+        return part._replace(times=Times(run, changes[-1], rows.start))
 
-    def _misfits_elsewhere(self, run: Run, change: Cause, names: Names) -> bool:
+    def _fits_elsewhere(self, run: Run, change: Cause, names: Names) -> bool:
         """A short part may fit by chance. The rest must then need no other causes than it does."""
-        stop = len(run) if change.stop is None else change.stop
-        for rows in range(change.start), range(stop, len(run)):
-            rows = (
-                rows[: int(_AWAY * len(rows))]
-                if not rows.start
-                else rows[-int(_AWAY * len(rows)) :]
-            )
+        before, after = range(change.start), range(change.stop or len(run), len(run))
+        for rows in before[: int(_AWAY * len(before))], after[-int(_AWAY * len(after)) :]:
             if (
                 len(rows) > len(run) // 8
                 and self._searched([run.during(rows)], names, len(names), {}).misfit
             ):
-                return True
-        return False
+                return False
+        return True
 
     def _searched(
         self, runs: Sequence[Run], allowed: Collection[Candidate], most: int, suspects: Suspects
@@ -172,9 +169,17 @@ def _is_clearly_better(standings: Standings, suspects: Names) -> bool:
 
 
 def _abrupt_change(result: _Result) -> Cause | None:
-    """The leader's strongest. None if it has none, or if errors of the log explain all, exactly."""
+    """The leader's strongest, if the rows after it may be explained better on their own.
+
+    Of a leader that fits, that is so only for a sole change, and not for an exact one of a sensor.
+    An actuator's is exact too, but may stand in for a parameter's, which is not.
+    """
     best = result.standings.best
-    abrupt = [cause for cause in best.stderr if cause.start and not cause.gradual]
-    if not result.misfit:
-        abrupt = [cause for cause in abrupt if cause.candidate.is_in_the_model]
-    return max(abrupt, key=lambda cause: abs(best.sizes[cause]) / best.stderr[cause], default=None)
+    strengths = {x: abs(best.sizes[x]) / error for x, error in best.stderr.items()}
+    abrupt = [cause for cause in strengths if cause.start and not cause.gradual]
+    cause = max(abrupt, key=strengths.__getitem__, default=None)
+    if cause is None or result.misfit:
+        return cause
+    is_sole = sum(not x.is_constant for x in best.sizes) == 1
+    may_stand_in = len(best.sizes) == 1 and not cause.candidate.is_sensor
+    return cause if is_sole and (cause.candidate.is_in_the_model or may_stand_in) else None

@@ -268,10 +268,8 @@ def _most_gain(trial: Trial) -> float:
     candidates, target = trial.case.candidates, trial.leftover
     proposals = onsets.in_the_model(trial, candidates.of_kind("parameter", "gain"), target)
     proposals += onsets.in_the_log(trial, candidates.of_kind("bias", "drift"), target)
-    columns = trial.columns([proposal.cause for proposal in proposals])
-    gains = (columns @ target) ** 2 / ((columns**2).sum(1) + TINY)
-    of_noise = [onsets.noisy_sensor(trial, x, target).gain for x in candidates.of_kind("noise")]
-    return float(max(*gains, *of_noise, 0) / trial.case.judge.variance(target @ target))
+    proposals += [onsets.noisy_sensor(trial, x, target) for x in candidates.of_kind("noise")]
+    return float(max(x.gain for x in proposals) / trial.case.judge.variance(target @ target))
 
 
 def _noise_of(trials: Sequence[Trial]) -> NoiseModel:

@@ -39,8 +39,8 @@ class Proposal(NamedTuple):
 def in_the_model(trial: Trial, candidates: Sequence[Candidate], target: Array) -> list[Proposal]:
     """For each: its best step, its best ramp, and its best episode that ends.
 
-    Each is the one that adds most to a constant change. Its regressor is taken to be the constant
-    one's, times its profile. That leaves out the plant's memory.
+    Each is the one that adds most to a constant change. For that scan, its regressor is the
+    constant one's times its profile, which leaves out the plant's memory.
     """
     (regression,), (residual,) = trial.regressions, trial.over_the_rows(target)
     rows = residual.shape[1]
@@ -54,11 +54,10 @@ def in_the_model(trial: Trial, candidates: Sequence[Candidate], target: Array) -
     )
     score, energy = scores.sum(1, keepdims=True), energies.sum(1, keepdims=True) + TINY
 
-    def best(profiles: Array) -> Iterator[tuple[Candidate, int, float]]:
+    def best(profiles: Array) -> Iterator[tuple[Candidate, int]]:
         own, shared, whole = scores @ profiles.T, energies @ profiles.T, energies @ profiles.T**2
         added = (own - shared * score / energy) ** 2 / (whole - shared**2 / energy + 1e-9 * energy)
-        for i, k in enumerate(added.argmax(1).tolist()):
-            yield candidates[i], k, float(own[i, k] ** 2 / (whole[i, k] + TINY))
+        return zip(candidates, added.argmax(1).tolist())
 
     starts, stops = (x + 1 for x in np.triu_indices(len(blocks) - 1, 1))
     steps, episodes = (
@@ -67,14 +66,12 @@ def in_the_model(trial: Trial, candidates: Sequence[Candidate], target: Array) -
     )
     ramps = np.maximum(blocks - blocks[:-2, None] + 0.5, 0)
     at = edges.tolist()
-    return [
-        *(Proposal(Cause(x, at[k + 1]), gain) for x, k, gain in best(1.0 * steps)),
-        *(
-            Proposal(Cause(x, at[k], gradual=True), gain)
-            for x, k, gain in best(ramps / ramps[:, -1:])
-        ),
-        *(Proposal(Cause(x, at[starts[k]], at[stops[k]]), g) for x, k, g in best(1.0 * episodes)),
+    causes = [
+        *(Cause(x, at[k + 1]) for x, k in best(1.0 * steps)),
+        *(Cause(x, at[k], gradual=True) for x, k in best(ramps / ramps[:, -1:])),
+        *(Cause(x, at[starts[k]], at[stops[k]]) for x, k in best(1.0 * episodes)),
     ]
+    return tried(trial, causes, target)
 
 
 def in_the_log(trial: Trial, candidates: Sequence[Candidate], target: Array) -> list[Proposal]:
@@ -94,8 +91,8 @@ def in_the_log(trial: Trial, candidates: Sequence[Candidate], target: Array) -> 
         energies = np.cumsum((response**2).sum(0))[::-1]
         gains = (scores**2 / (energies + 1e-12 * energies[0] + TINY))[:-_LEAST_ROWS]
         starts = [1 + int(gains[1:].argmax()), *(early * k for k in range(1, _FEW_STARTS))]
-        tried = _tried(trial, [Cause(candidate, start) for start in starts], target)
-        proposals.append(max(tried, key=_gain))
+        causes = [Cause(candidate, start) for start in starts]
+        proposals.append(max(tried(trial, causes, target), key=_gain))
     return proposals
 
 
@@ -107,21 +104,23 @@ def stuck_actuator(trial: Trial, candidate: Candidate, target: Array) -> Proposa
         if len(trial.regressions) == 1
         else np.zeros(1, int)
     )
-    return max(_tried(trial, [Cause(candidate, k) for k in starts.tolist()], target), key=_gain)
+    return max(tried(trial, [Cause(candidate, k) for k in starts.tolist()], target), key=_gain)
 
 
 def refined(trial: Trial, proposal: Proposal, target: Array) -> Proposal:
-    """The best start nearby, by the exact responses."""
+    """The best start and stop nearby, by the exact regressors."""
     rows = len(trial.regressions[0].run)
-    best, spacing = _tried(trial, [proposal.cause], target)[0], rows // _FEW_STARTS
+    best, spacing = tried(trial, [proposal.cause], target)[0], rows // _FEW_STARTS
     while spacing > 1 and len(trial.regressions) == 1:
         spacing = -(-spacing // (_TRIALS + 1))
-        starts = best.cause.start + spacing * np.r_[-_TRIALS:0, 1 : _TRIALS + 1]
-        starts = np.unique(
-            np.clip(starts, best.cause.candidate.kind != "stuck", max(rows - _LEAST_ROWS, 1))
-        ).tolist()
-        causes = [best.cause._replace(start=start) for start in starts]
-        best = max(best, *_tried(trial, causes, target), key=_gain)
+        cause, moves = best.cause, (spacing * np.r_[-_TRIALS:0, 1 : _TRIALS + 1]).tolist()
+        causes = [cause._replace(start=cause.start + move) for move in moves]
+        if cause.stop is not None:
+            causes += [cause._replace(stop=min(cause.stop + move, rows - 1)) for move in moves]
+        causes = [
+            x for x in causes if 0 < x.start <= (rows if x.stop is None else x.stop) - _LEAST_ROWS
+        ]
+        best = max([best, *tried(trial, causes, target)], key=_gain)
     return best
 
 
@@ -174,14 +173,18 @@ def _noisy_from(trial: Trial, cause: Cause, target: Array) -> Proposal:
 
 
 def stuck_sensor(trial: Trial, candidate: Candidate, *, exactly: bool = False) -> Proposal | None:
-    """Where it stands still, only a fit can tell what that gains. Several records count as whole."""
+    """Where it stands still. It gains what is left there beyond the noise, at most."""
     runs, j = [regression.run for regression in trial.regressions], candidate.signal
     found = [standstill(run.outputs[j], run.lost_outputs[j]) for run in runs]
     if found[0] is None or not all(x and (x.is_exact or not exactly) for x in found):
         return None
-    rows = found[0].rows if len(runs) == 1 else range(len(runs[0]))
+    rows = found[0].rows if len(runs) == 1 else range(len(runs[0]))  # several count as whole
     stop = rows.stop if rows.stop < len(runs[0]) else None
-    return Proposal(Cause(candidate, rows.start, stop), np.inf)
+    left = [x[:, rows.start : stop] for x in trial.over_the_rows(trial.leftover)]
+    of_noise = sum(map(np.size, left)) * trial.case.noise_variance / trial.case.judge.inflation
+    return Proposal(
+        Cause(candidate, rows.start, stop), float(sum(np.sum(x**2) for x in left) - of_noise)
+    )
 
 
 def _gain(proposal: Proposal) -> float:
@@ -196,13 +199,19 @@ def _effects(trial: Trial, candidate: Candidate, errors_in: Callable[..., list[A
     )
 
 
-def _tried(trial: Trial, causes: Sequence[Cause], target: Array) -> list[Proposal]:
-    """Causes of one candidate in the log, each at its best size."""
-    candidate, left = causes[0].candidate, np.tile(target, (len(causes), 1))
-    if candidate.kind == "stuck":
-        left -= _effects(trial, candidate, lambda run: [error_of(x, run, 0) for x in causes])
-    columns = _effects(trial, candidate, lambda run: [error_slope(x, run, 0) for x in causes])
-    least = trial.case.noise_variance / trial.case.judge.natural_sizes[candidate] ** 2
-    scores, energies = (columns * left).sum(1), (columns**2).sum(1) + least
+def tried(trial: Trial, causes: Sequence[Cause], target: Array) -> list[Proposal]:
+    """Each at its best size. Stuck ones must all be of one actuator."""
+    if not causes:
+        return []
+    columns, left = trial.columns(causes), np.broadcast_to(target, (len(causes), len(target)))
+    if causes[0].candidate.kind == "stuck":
+        left = left - _effects(
+            trial, causes[0].candidate, lambda run: [error_of(x, run, 0) for x in causes]
+        )
+    sizes = np.array([trial.case.judge.natural_sizes[cause.candidate] for cause in causes])
+    scores, energies = (
+        (columns * left).sum(1),
+        (columns**2).sum(1) + trial.case.noise_variance / sizes**2,
+    )
     gains = target @ target - (left**2).sum(1) + scores**2 / energies
     return [Proposal(*each) for each in zip(causes, gains.tolist(), (scores / energies).tolist())]

@@ -41,8 +41,8 @@ class Explanation(Tabular):
         value at which it stands.
     probability : float
         0 if no explanation fits.
-    since : ndarray, shape (causes,)
-        When each began, in seconds; 0 if it was there throughout.
+    since, until : ndarray, shape (causes,)
+        When each began and ended, in seconds; 0 and infinity if it was there throughout.
     description : str
         The same in words.
     """
@@ -52,6 +52,7 @@ class Explanation(Tabular):
     stderr: Array
     probability: float
     since: Array
+    until: Array
     description: str
 
     def __getitem__(self, name: str) -> float:
@@ -142,12 +143,12 @@ class Times(NamedTuple):
     change: Cause | None = None
     first: int = 0
 
-    def of(self, cause: Cause) -> tuple[float, float | None]:
+    def of(self, cause: Cause) -> tuple[float, float]:
         """When it begins and ends. What lasts throughout a part has the times of the change."""
         start, stop = self.first + cause.start, cause.stop and self.first + cause.stop
         if self.change is not None:
             start, stop = start if cause.start else self.change.start, stop or self.change.stop
-        return self.seconds(start), stop and self.seconds(stop)
+        return self.seconds(start), self.seconds(stop) if stop and stop < len(self.run) else np.inf
 
     def seconds(self, row: int) -> float:
         run = self.run
@@ -165,8 +166,10 @@ def table_of_rivals(ranking: Ranking) -> Table:
     return table_of(ranking)._replace(title=title, notes=ranking.notes[: len(ranking.inseparable)])
 
 
-def as_data(ranking: Ranking) -> dict[str, Any]:
+def as_data(ranking: Ranking | None) -> dict[str, Any] | None:
     """For JSON."""
+    if ranking is None:
+        return None
     return {
         "verdict": ranking.verdict,
         "explained": ranking.explained,
@@ -177,7 +180,7 @@ def as_data(ranking: Ranking) -> dict[str, Any]:
                 "plausible": x in ranking.plausible,
                 **{
                     key: dict(zip(x.causes, getattr(x, key).tolist()))
-                    for key in ("sizes", "stderr", "since")
+                    for key in ("sizes", "stderr", "since", "until")
                 },
                 "description": x.description,
             }
@@ -257,6 +260,7 @@ def _explanation(rival: Rival, probability: float, run: Run, times: Times) -> Ex
         stderr=stderr,
         probability=probability,
         since=np.array([times.of(cause)[0] for cause in causes]),
+        until=np.array([times.of(cause)[1] for cause in causes]),
         description=", and ".join(words) or "the rig is healthy",
     )
 
@@ -296,7 +300,7 @@ def _in_words(cause: Cause, times: Times, size: float, error: float) -> str:
     start, stop = times.of(cause)
     if cause.gradual:
         return f"{what} at the end, after changing gradually from t = {start:.6g}"
-    if stop is not None:
+    if stop < np.inf:
         return f"{what} from t = {start:.6g} to {stop:.6g}"
     return f"{what} from t = {start:.6g}" if start > times.seconds(0) else what
 

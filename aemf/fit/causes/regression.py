@@ -61,6 +61,8 @@ class RecordRegression:
     ) -> None:
         self.candidates, self.sizes, (self.run,) = candidates, sizes, likelihood.runs
         self._healthy, self.values = values, values.copy()
+        #: Of its own causes, which every step asks for.
+        self._columns: dict[Cause, Array] = {}
         for cause, size in sizes.items():
             if self._is_a_value(cause):
                 mean = size * cause.profile(len(self.run)).mean()
@@ -78,8 +80,8 @@ class RecordRegression:
         residual = self._of_likelihood[-1].copy()
         for cause, size in self.sizes.items():
             if cause.candidate.is_in_the_model and not cause.is_constant:
-                profile = cause.profile(len(self.run))
-                residual -= size * self._column(cause.candidate) * (profile - profile.mean())
+                at_its_mean = self._column(cause.candidate) * cause.profile(len(self.run)).mean()
+                residual -= size * (self.columns([cause])[0] - at_its_mean)
         return residual
 
     @cached_property
@@ -105,16 +107,20 @@ class RecordRegression:
 
     def columns(self, causes: Sequence[Cause]) -> Array:
         """The regressor of each one's size."""
-        columns = np.zeros((len(causes), *self.residual.shape))
-        of_log = [i for i, cause in enumerate(causes) if not self._is_a_value(cause)]
-        signals = [causes[i].candidate.signal for i in of_log]
-        columns[of_log] = self.responses(
-            signals, [error_slope(causes[i], self.run, 0.0) for i in of_log]
+        new = [cause for cause in causes if cause not in self._columns and not cause.is_constant]
+        in_the_model = [cause for cause in new if cause.candidate.is_in_the_model]
+        in_the_log = [x for x in causes if not self._is_a_value(x) and x not in self._columns]
+        slopes = [error_slope(cause, self.run, 0.0) for cause in in_the_log]
+        found = dict(
+            zip(in_the_log, self.responses([x.candidate.signal for x in in_the_log], slopes))
         )
-        for column, cause in zip(columns, causes):
-            if self._is_a_value(cause):
-                column[:] = self._column(cause.candidate) * cause.profile(len(self.run))
-        return columns
+        found |= dict(zip(in_the_model, self._varying(in_the_model)))
+        self._columns |= {
+            cause: column.copy() for cause, column in found.items() if cause in self.sizes
+        }
+        found |= self._columns
+        columns = [found[x] if x in found else self._column(x.candidate) for x in causes]
+        return np.reshape(columns, (len(causes), *self.is_known.shape))
 
     def responses(self, signals: Sequence[int], errors: Sequence[Array]) -> Array:
         """What each error, in the log of its own signal, adds to the residual."""
@@ -152,6 +158,14 @@ class RecordRegression:
         if candidate.is_in_the_model:
             return self._unit(candidate) * self._of_likelihood[candidate.place]
         return self.healthy_columns[candidate.place]
+
+    def _varying(self, causes: Sequence[Cause]) -> Array:
+        if not causes:
+            return np.zeros(0)
+        places = [cause.candidate.place or 0 for cause in causes]
+        profiles = np.array([x.profile(len(self.run)) * self._unit(x.candidate) for x in causes])
+        segments = self.linearization.runs[0].varying_regressors(places, profiles)
+        return self._whitened(self._over_the_rows(segments, len(causes)))
 
     def _corrected(self) -> Run:
         """The run without the errors of its log, and without a stuck sensor's readings."""

@@ -33,12 +33,14 @@ Suspects = Mapping[Candidate, float]
 #: An explanation is out of the running if its score is this much below the best: 1 to 400.
 MARGIN = 6.0
 #: Screens, beyond one for each cause; and the exact fits after each.
-_MORE_SCREENS, _MOST_FITS = 2, 8
+_MORE_SCREENS, _MOST_FITS = 2, 6
 #: About the healthy rig, first order may be far off. So this many single causes are fitted anyway,
 #: if they remove this share of what the best one does. The same share earns a cause an exact date.
 _FIRST_FITS, _LARGE_SHARE = 4, 0.3
 #: A cause with a time is screened if it removes so many variances.
 _WORTH_A_TIME = 12.0
+#: So many of those get an exact date after each screen, at most.
+_MOST_DATED = 6
 #: The best of a screen that are kept, of each number of causes.
 _MOST_KEPT = 100
 #: It is 30 to 1 against a fault that leaves a reading just where it was.
@@ -115,33 +117,41 @@ class CauseSearch:
     def standings(self) -> Standings:
         for turn in range(self._most + _MORE_SCREENS):
             about = self._leader
-            gains = self._add_times(about)
+            most_gain = self._add_times(about)
             screened = self._screen(about)
             if not turn:
                 self._fit_first(screened)
-            for sizes in self._beyond_first_order(about, max(gains)):
+            for sizes in self._beyond_first_order(about, most_gain):
                 self._fit(sizes)
             self._fit_the_promising(screened)
-            if self._leader.sizes.keys() == about.sizes.keys():
+            if self._leader.sizes.keys() == about.sizes.keys() or self._is_only_a_date():
                 break
         return self._outcome(screened)
 
-    def _add_times(self, about: Trial) -> list[float]:
-        """Add causes that begin within the record to the pool. Gives what each of it would remove."""
-        target, columns = about.leftover, about.columns(self._pool)
-        least = self._judge.variance(target @ target)
-        gains = [0.0, *((columns @ target) ** 2 / ((columns**2).sum(1) + 1e-9 * least))]
-        if len(about.regressions) > 1:
-            return gains
-        in_the_log = onsets.in_the_log(about, self._of_kind("bias", "drift"), target)
-        proposals = onsets.in_the_model(about, self._of_kind("parameter", "gain"), target)
-        gains += [proposal.gain for proposal in proposals + in_the_log]
-        for proposal in in_the_log:
-            is_large = proposal.gain > max(_LARGE_SHARE * max(gains), _WORTH_A_TIME * least)
-            proposals.append(onsets.refined(about, proposal, target) if is_large else proposal)
-        worthy = (x.cause for x in proposals if x.gain > _WORTH_A_TIME * least)
-        self._pool = list(dict.fromkeys([*self._pool, *worthy]))
-        return gains
+    def _is_only_a_date(self) -> bool:
+        """Whether a step in the model leads. Other causes would only patch its first-order error."""
+        causes = self._leader.sizes
+        return any(x.candidate.is_in_the_model and x.start and not x.gradual for x in causes)
+
+    def _add_times(self, about: Trial) -> float:
+        """Add causes that begin within the record to the pool. Gives the most that any removes."""
+        target, constants = about.leftover, [cause for cause in self._pool if cause.is_constant]
+        of_constants = {x.cause.candidate: x.gain for x in onsets.tried(about, constants, target)}
+        proposals = []
+        if len(about.regressions) == 1:
+            proposals += onsets.in_the_log(about, self._of_kind("bias", "drift"), target)
+            proposals += onsets.in_the_model(about, self._of_kind("parameter", "gain"), target)
+        most = max([0.0, *of_constants.values(), *(proposal.gain for proposal in proposals)])
+        least = _WORTH_A_TIME * self._judge.variance(target @ target)
+        proposals = [
+            x for x in proposals if x.gain > max(of_constants.get(x.cause.candidate, 0), least)
+        ]
+        for rank, proposal in enumerate(sorted(proposals, key=lambda x: -x.gain)):
+            is_large = rank < _MOST_DATED and proposal.gain > _LARGE_SHARE * most
+            cause = (onsets.refined(about, proposal, target) if is_large else proposal).cause
+            if cause not in self._pool:
+                self._pool.append(cause)
+        return most
 
     def _screen(self, about: Trial) -> dict[Names, Rival]:
         """Each keeps any stuck or noisy part of `about`. The last has one cause more than that."""
@@ -190,6 +200,15 @@ class CauseSearch:
         for rival in singles[:_FIRST_FITS]:
             if rival.score - none.score > _LARGE_SHARE * (singles[0].score - none.score) > 0:
                 self._fit(dict.fromkeys(rival.sizes, 0.0))
+        # First order can make a large constant change look like one that begins late.
+        if self._is_only_a_date():
+            constants = onsets.tried(
+                self._start, [x for x in self._pool if x.is_constant], self._start.leftover
+            )
+            constants.sort(key=lambda proposal: -proposal.gain)
+            for proposal in constants[:_FIRST_FITS]:
+                if proposal.gain > _LARGE_SHARE * constants[0].gain:
+                    self._fit(given | {proposal.cause: 0.0})
 
     def _beyond_first_order(self, about: Trial, most_gain: float) -> Iterator[dict[Cause, float]]:
         """Explanations that no screen shows: `about` with new dates, or with one more such cause."""
@@ -211,7 +230,7 @@ class CauseSearch:
     def _fit_the_promising(self, screened: dict[Names, Rival]) -> None:
         fits = 0
         for names, rival in sorted(screened.items(), key=lambda item: -item[1].score):
-            if rival.score < self._best - MARGIN or fits == _MOST_FITS:
+            if rival.score < self._best - MARGIN or fits == _MOST_FITS or self._is_only_a_date():
                 break
             if self._is_eligible(names) and _beats_its_parts(names, rival, self._fitted | screened):
                 known = {} if self._leader is self._start else self._leader.sizes
