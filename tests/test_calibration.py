@@ -7,7 +7,6 @@ from scipy.signal import lfilter
 import aemf
 from aemf import AemfError, FaultEstimator, Record
 from tests.support import rigs
-from tests.support.marks import slow
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +20,8 @@ def rough(plain):
     return plain.calibrate([rigs.rough_lag_record(rng) for _ in range(20)])
 
 
-@pytest.mark.parametrize("left_out", [(0, 1, 2, 5), slow((3, 4, 6, 7))])  # each has every input
+@pytest.mark.slow
+@pytest.mark.parametrize("left_out", [(0, 1, 2, 5), (3, 4, 6, 7)])  # each has every input
 def test_the_measured_heater_is_quiet_until_its_power_is_cut(left_out):
     runs, plain = rigs.heater_runs(), FaultEstimator(aemf.examples.tclab(), dt=1, window=300)
     for i in left_out:
@@ -66,7 +66,8 @@ def test_without_a_baseline_a_misfit_points_to_calibrate(plain, rng):
     assert "calibrate" not in str(diagnosis)
 
 
-@pytest.mark.parametrize("runs", [40, slow(60)])
+@pytest.mark.slow
+@pytest.mark.parametrize("runs", [40, 60])
 def test_a_rough_rig_is_blamed_at_about_the_rate(rough, rng, runs):
     records = [rigs.rough_lag_record(rng) for _ in range(runs)]
     found = [rough.estimate(record) for record in records]
@@ -100,6 +101,7 @@ def test_a_gain_fault_of_a_state_space_model_is_relative_too(rng):
     )
 
 
+@pytest.mark.slow
 def test_the_smallest_detectable_change_is_found_nine_times_in_ten(rough, rng):
     gain = 1 + rough.baseline.detectable[0]
     records = [rigs.rough_lag_record(rng, gain=gain) for _ in range(40)]

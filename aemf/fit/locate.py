@@ -13,7 +13,6 @@ from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
 from aemf.baseline.baseline import Baseline, contents_of
 from aemf.fit.causes.explain import Blame, Explainer
-from aemf.fit.causes.onsets import BLOCKS
 from aemf.fit.change_times import Dating, best_split, date_by_bisection, date_change
 from aemf.fit.descent import BRIEF, PRECISE, Fit
 from aemf.fit.disturbances import with_rates_settled
@@ -56,6 +55,8 @@ _LEAST_RAMP = 0.25
 _STANDS_OUT = 3.0
 #: In fewer values of a residual, a wrong explanation's misfit would not show.
 _LEAST_TO_EXPLAIN = 100
+#: A ranking dates a sensor's jump to this share of the record; and what the plant blurs, to this.
+_SHARP_DATE, _ROUGH_DATE = 1 / 64, 1 / 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -238,32 +239,32 @@ class Locator:
         )
 
     def _of_another_cause(self, blame: Blame, found: list[Change]) -> list[Change]:
-        """Where its causes begin and end. Any other change that was `found` only made up for them."""
+        """Where its causes begin and end. Other changes that were `found` only made up for them."""
         assert blame.ranking is not None
-        best, dt, verdict = blame.ranking[0], self._scheme.dt, blame.ranking.verdict
-        times, changes = np.array([best.since, best.until]), []
-        edges = [0.0, *np.unique(times[(times > 0) & (times < np.inf)]), len(self._run) * dt]
-        reach = max(len(self._run) // BLOCKS, 1) * dt
+        best, verdict = blame.ranking[0], blame.ranking.verdict
+        times, duration = np.array([best.since, best.until]), len(self._run) * self._scheme.dt
+        edges = [0.0, *np.unique(times[(times > 0) & (times < np.inf)]).tolist(), duration]
+        sharp = {f"{y}.{x}" for y in self._scheme.ports.outputs for x in ("bias", "stuck", "noise")}
+        changes = []
         for start, time, stop in zip(edges, edges[1:], edges[2:]):
-            change = next((x for x in found if abs(x.time - time) <= reach), None)
-            if change is None:
-                sides = (
-                    range(round(a / dt), round(b / dt)) for a, b in ((time, stop), (start, time))
-                )
-                after, before = (self._estimate(side) for side in sides)
-                if after is None or before is None:
-                    continue
-                change = Change(
-                    float(time), (max(time - reach, 0), time + reach), (), after, before
-                )
-            causes = tuple(
-                name for name, is_so in zip(best.causes, (times == time).any(0)) if is_so
-            )
-            changed = tuple(name for name in blame.faults if name in causes)
-            changes.append(replace(change, changed=changed, causes=causes, _notes=(verdict,)))
+            causes = tuple(x for x, is_then in zip(best.causes, (times == time).any(0)) if is_then)
+            reach = duration * (_SHARP_DATE if sharp & set(causes) else _ROUGH_DATE)
+            near = [change for change in found if abs(change.time - time) <= reach]
+            change = min(near, key=lambda x: abs(x.time - time), default=None)
+            if change := change or self._change_at(time, reach, start, stop):
+                changed = tuple(name for name in blame.faults if name in causes)
+                changes.append(replace(change, changed=changed, causes=causes, _notes=(verdict,)))
         if not changes:
             warn(f"The listed faults seem to change, but only make up for another cause. {verdict}")
         return changes
+
+    def _change_at(self, time: float, reach: float, start: float, stop: float) -> Change | None:
+        """All in seconds. None unless both sides can be fitted."""
+        first, sample, last = (round(x / self._scheme.dt) for x in (start, time, stop))
+        before, after = self._estimate(range(first, sample)), self._estimate(range(sample, last))
+        if before is None or after is None:
+            return None
+        return Change(time, (max(time - reach, start), min(time + reach, stop)), (), after, before)
 
     def _after_asking_rivals(self, change: Change) -> Change:
         """About each side on its own. A gradual change's later side is its last stretch."""

@@ -244,7 +244,7 @@ class SampleScreen:
         read = ~samples.missing[: self._outputs]
         for silence, own in zip(self._silences, read):
             silence.read_during(first, own)
-        pieces, done, any_read = list[Piece](), 0, read.any(0)
+        pieces, done, any_read = list[Piece](), 0, np.asarray(read.any(0))
         for start, stop in intervals(in_a_gap).tolist():
             self._blindness.read_during(first + done, any_read[done:start])
             self._blindness.gap(first + start, first + stop)

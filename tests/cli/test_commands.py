@@ -56,7 +56,8 @@ def test_the_measured_heater(name, off, estimate, tmp_path):
     assert "relative to their first sample" in " ".join(result["notes"])
 
 
-@pytest.mark.parametrize("name", [SINE, slow(STEP)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [SINE, STEP])
 def test_a_heater_log_in_every_form(name, estimate, tmp_path):
     path = shared("logs", "tclab", name)
     point = ["--operating-point", "first-outputs"]

@@ -7,7 +7,6 @@ from scipy.signal import lfilter
 import aemf
 from aemf import AemfError, FaultEstimator, IdentifiabilityError, Record
 from tests.support import reference
-from tests.support.marks import slow
 from tests.support.reference import DT, LARGE, SMALL, cart_bound, cart_outputs, rich_input
 
 
@@ -20,7 +19,8 @@ def test_exact_without_noise(log, coupled, faults):
     assert_allclose(estimate.faults, faults, rtol=1e-3)
 
 
-@pytest.mark.parametrize("count", [200, slow(600)])
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [200, 600])
 def test_estimate_and_track_meet_the_cramer_rao_bound(estimator, log, rng, count):
     clean, runs = log(400), []
     for noise in rng.standard_normal((count, 2, 400)):
@@ -63,7 +63,8 @@ def heater_log():
     return reference.run(A, np.array([[0.032 / CpH], [0]]), np.eye(1, 2, 1), u, 1.0)
 
 
-@pytest.mark.parametrize("runs", [40, slow(60)])
+@pytest.mark.slow
+@pytest.mark.parametrize("runs", [40, 60])
 def test_errors_allow_for_coloured_noise(rng, runs):
     (y, u), estimator = (
         heater_log(),

@@ -91,6 +91,7 @@ def test_the_measured_batteries_give_their_capacity(cell, as_a_table):
     assert np.sqrt(np.mean(np.square(errors))) < 0.01
 
 
+@pytest.mark.slow
 def test_a_fit_that_starts_at_its_own_optimum_converges_and_calibrates():
     frames, capacities = measured.discharges("B0005"), measured.capacities()["B0005"]
     system = measured.battery_model(frames[0], capacities[0], as_a_table=True)

@@ -3,7 +3,6 @@ import pytest
 
 import aemf
 from tests.support import rigs
-from tests.support.marks import slow
 
 
 @pytest.fixture(scope="module")
@@ -11,7 +10,8 @@ def spring():
     return aemf.FaultEstimator(rigs.spring_model(), dt=rigs.SPRING_DT)
 
 
-@pytest.mark.parametrize("runs", [8, slow(12)])
+@pytest.mark.slow
+@pytest.mark.parametrize("runs", [8, 12])
 def test_intervals_hold_the_change(spring, rng, runs):
     held = []
     for run in range(runs):

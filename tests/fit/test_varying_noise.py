@@ -32,6 +32,7 @@ def test_a_healthy_lag_is_not_blamed(kind, runs, rng):
     assert noted < 0.03 if kind == "even" else noted == 1
 
 
+@pytest.mark.slow
 def test_a_healthy_reaction_with_a_tenth_of_noise_is_seldom_blamed(rng):
     def rates(t, x, u, p):
         return [-p["a"] * x[0], p["a"] * x[0] - p["b"] * x[1], p["b"] * x[1] - p["c"] * x[2]]

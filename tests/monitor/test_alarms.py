@@ -4,7 +4,6 @@ import pytest
 import aemf
 from aemf import FaultEstimator, Record
 from tests.support import rigs
-from tests.support.marks import slow
 from tests.support.reference import DT
 
 
@@ -36,7 +35,8 @@ def test_a_healthy_plant_is_quiet_after_a_rest(rng, sensor):
         assert track.valid[1200:].all() and not track.alarms(1e-6)
 
 
-@pytest.mark.parametrize("windows", [300, slow(500)])
+@pytest.mark.slow
+@pytest.mark.parametrize("windows", [300, 500])
 def test_all_tests_together_keep_the_rate(estimator, pipeline, windows):
     """The rate is the chance of an alarm within one window's time, in a run that goes on."""
     record = estimator.simulate(pipeline.design.signal(4000 * windows), rng=0)

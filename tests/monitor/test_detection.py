@@ -45,6 +45,7 @@ def test_each_opening_of_the_incubator_has_its_own_alarm():
     assert not monitor.estimate(logs["healthy_7"]).diagnose().detected
 
 
+@pytest.mark.slow
 def test_stuck_surfaces_are_caught_in_flight():
     baseline, _, healthy, stuck = watching.flights()
     settings = {"dt": 0.05, "window": 200, "offsets": ["p", "q"], "baseline": baseline}

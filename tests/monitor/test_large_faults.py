@@ -30,6 +30,7 @@ def test_a_stream_blames_the_spring_alone_and_at_the_bound(spring, rng):
     assert [alarm.faults for alarm in stream.alarms] == [("k",)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", ["spring", "cart"])
 def test_intervals_cover_and_alarms_name(spring, pipeline, rng, plant):
     estimator, covered = spring if plant == "spring" else pipeline.estimator, []

@@ -31,7 +31,7 @@ class Rig:
     inputs: tuple
     dt: float
     samples: int
-    #: From parameters to A, B and C; or the rates of a nonlinear plant, whose first states are read.
+    #: From parameters to A, B and C; or a nonlinear plant's rates. Its first states are read.
     equations: Callable
     command: Callable
     start: tuple = ()
@@ -163,8 +163,10 @@ class _Gantry(Rig):
 def _gantry(**p):
     masses = [p["m1"], p["m2"], p["m_beam"] + p["m_car"], p["m_pay"], p["m_fr"]]
     masses = np.array([*masses, p["m_car"], p["m_pay"], p["m_fr"]])
-    springs = [p[f"k_{x}"] for x in "cab cab cab yaw beam py px fr fr".split()]
-    dampers = [p[x] for x in "c_1 c_2 c_x d_yaw d_beam d_py d_px c_fr c_fr".split()]
+    springs = [p[f"k_{x}"] for x in ["cab", "cab", "cab", "yaw", "beam", "py", "px", "fr", "fr"]]
+    dampers = [
+        p[x] for x in ["c_1", "c_2", "c_x", "d_yaw", "d_beam", "d_py", "d_px", "c_fr", "c_fr"]
+    ]
     spans, amplifiers = gantry.SPANS, np.diag([p["wa1"], p["wa2"], p["wax"]])
     pushes = spans[:3].T * [p["Kf1"], p["Kf2"], p["Kfx"]]
     forces = np.hstack([-spans.T * springs @ spans, -spans.T * dampers @ spans, pushes])

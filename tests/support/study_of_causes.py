@@ -69,7 +69,7 @@ def _one(rig, rng):
 
 
 def _outside(rig, rng):
-    """A tone on a signal, or play in an actuator; 2 to 4 times what a test of the variance finds."""
+    """A tone on a signal, or an actuator's play: 2 to 4 times what a test of variance finds."""
     candidates, trial, run = _geometry(rig)
     labels, outputs = [*rig.outputs, *rig.inputs], len(rig.outputs)
     signal = int(rng.integers(len(labels)))

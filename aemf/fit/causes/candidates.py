@@ -113,7 +113,7 @@ class CandidateTable:
 
     @cached_property
     def signs(self) -> Array:
-        """From values to the likelihood's parameters. An input's offset is what its log has over."""
+        """From values to the likelihood's parameters. An input's offset is minus its bias."""
         constants = self.constants[self.in_likelihood]
         return np.array([-1.0 if x.kind == "bias" and not x.is_sensor else 1.0 for x in constants])
 

@@ -24,7 +24,7 @@ from aemf.likelihood.run import Run
 
 #: An offset that the user listed may be this many times its signal's size.
 ANY_OFFSET = 1e3
-#: A cost is mere rounding below this share of the signals' energy, and this times the solver's error.
+#: A cost is rounding below this share of the signals' energy, and this times the solver's error.
 _ROUNDING, _ERROR_GROWTH = 1e-13, 100
 #: Directions of the healthy spread whose variance is below this share of the largest are left out.
 _NO_SPREAD = 1e-12
@@ -50,7 +50,7 @@ def candidates_of(problem: Problem, healthy: HealthyCandidates | None) -> Candid
 
 
 def screened(candidates: CandidateTable, run: Run, *, skip_outliers: bool) -> Run:
-    """Without its spikes and markers. A sensor that stands still keeps its readings, as evidence."""
+    """Without its spikes and markers. A sensor that stands still keeps those readings."""
     if run.analog:  # the rivals take the samples as they were logged
         run = Run.matched(run.record, candidates.scheme)
     run = holding_lost_inputs(replace(run, weight=1.0).without(None))

@@ -6,7 +6,8 @@ With the sizes a ~ N(0, Λ), their least-squares values â, and the covariance C
 
 The middle terms are Occam's factor: a cause must pay for its freedom to have had another size.
 
-D. J. C. MacKay, *Bayesian interpolation*, 1992. R. E. Kass and A. E. Raftery, *Bayes factors*, 1995.
+D. J. C. MacKay, *Bayesian interpolation*, 1992.
+R. E. Kass and A. E. Raftery, *Bayes factors*, 1995.
 """
 
 import math
@@ -20,7 +21,7 @@ from scipy import special
 from aemf.base.types import TINY, Array
 from aemf.fit.causes.candidates import Candidate, Cause
 
-#: The prior on a size is a mix of normal ones with these widths, in natural sizes, and these shares.
+#: A size's prior is a mix of normal ones: of these widths in natural sizes, and in these shares.
 _WIDTHS, _SHARES = np.array([0.02, 0.2, 2.0, 20.0]), np.array([0.3, 0.5, 0.18, 0.02])
 WIDEST = float(_WIDTHS[-1])
 #: Beyond two causes, all have the same one of those widths.

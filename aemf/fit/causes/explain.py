@@ -3,8 +3,6 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from aemf.base import checks
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
@@ -15,7 +13,8 @@ from aemf.fit.causes.case import candidates_of, healthy_trial, screened
 from aemf.fit.causes.misfit import misfit
 from aemf.fit.causes.onsets import BLOCKS
 from aemf.fit.causes.ranking import Ranking, Times, ranking_of
-from aemf.fit.causes.search import MARGIN, Names, Standings, Suspects, names_of, searched
+from aemf.fit.causes.screen import Names, names_of
+from aemf.fit.causes.search import MARGIN, Standings, Suspects, searched
 from aemf.generators.scheme import Problem
 from aemf.likelihood.run import Run
 
@@ -23,6 +22,8 @@ from aemf.likelihood.run import Run
 _CLEARLY = 4.6
 #: A change's time is rough. This share of the rows before and after it is surely free of it.
 _AWAY = 0.75
+#: Those are tested if they are this share of the record, and so many rows.
+_LEAST_SHARE, _LEAST_ROWS = 0.125, 64
 #: So often a part is cut from the last, and it has so many of `BLOCKS` at least.
 _MOST_PARTS, _LEAST_BLOCKS = 3, 2
 
@@ -108,7 +109,7 @@ class Explainer:
     def _result(
         self, runs: Sequence[Run], allowed: Collection[Candidate], most: int, suspects: Suspects
     ) -> _Result:
-        """A change of the plant within a record is exact only in the rows after it, on their own."""
+        """A change of the plant within a record is exact only in the later rows on their own."""
         runs = [screened(self.candidates, x, skip_outliers=self._skip_outliers) for x in runs]
         whole = self._searched(runs, allowed, most, suspects)
         run, rows, part, changes = runs[0], range(len(runs[0])), whole, list[Cause]()
@@ -134,10 +135,8 @@ class Explainer:
         """A short part may fit by chance. The rest must then need no other causes than it does."""
         before, after = range(change.start), range(change.stop or len(run), len(run))
         for rows in before[: int(_AWAY * len(before))], after[-int(_AWAY * len(after)) :]:
-            if (
-                len(rows) > len(run) // 8
-                and self._searched([run.during(rows)], names, len(names), {}).misfit
-            ):
+            is_long = len(rows) > max(_LEAST_SHARE * len(run), _LEAST_ROWS)
+            if is_long and self._searched([run.during(rows)], names, len(names), {}).misfit:
                 return False
         return True
 

@@ -172,7 +172,7 @@ class _MixedModel:
         change = np.mean(
             [new.linearization.log_det_beside(old.linearization) for new, old in pairs]
         )
-        return float(other.cost - self.cost * np.exp(min(change, 100)))
+        return float(other.cost - self.cost * np.exp(min(float(change), 100)))
 
     def is_negligible(self, fall: float, tolerance: float) -> bool:
         return fall <= tolerance
@@ -183,7 +183,8 @@ class _MixedModel:
         count, size = len(self.factors), len(self.prior)
         rows = np.concatenate([self.factors[..., :-1] * self.wander, self.factors], axis=2)
         of_prior = np.tile(np.eye(size, 2 * size + 1), (count, 1, 1))
-        return np.linalg.qr(np.concatenate([rows / np.sqrt(self.variance), of_prior], axis=1), "r")
+        whitened = np.concatenate([rows / np.sqrt(self.variance), of_prior], axis=1)
+        return np.asarray(np.linalg.qr(whitened, "r"))
 
     @cached_property
     def _of_mean(self) -> Array:
@@ -241,9 +242,13 @@ class _MixedModel:
     @property
     def _domain(self) -> Domain:
         own, size = self.regressions[0].candidates.scheme.parameters.domain, len(self.prior)
-        ends = zip((own.scales, own.lower, own.upper, own.zeros), (0, -np.inf, np.inf, np.nan))
-        padded = (np.pad(x, (0, size - len(x)), constant_values=rest) for x, rest in ends)
-        return Domain(*padded, free=np.ones(size, bool))
+
+        def padded(values: Array, rest: float) -> Array:
+            return np.r_[values, np.full(size - len(values), rest)]
+
+        lower, upper = padded(own.lower, -np.inf), padded(own.upper, np.inf)
+        scales, zeros = padded(own.scales, 0), padded(own.zeros, np.nan)
+        return Domain(scales, lower, upper, zeros, free=np.ones(size, bool))
 
 
 def _factors(regressions: Sequence[RecordRegression]) -> Array:
@@ -264,7 +269,7 @@ def _as_new_runs(problem: Problem, runs: Sequence[Run], healthy: HealthyCandidat
 
 
 def _most_gain(trial: Trial) -> float:
-    """The variances that any cause with a time removes. In a healthy run that is the model's error."""
+    """The variances that any cause with a time removes: in a healthy run, by the model's error."""
     candidates, target = trial.case.candidates, trial.leftover
     proposals = onsets.in_the_model(trial, candidates.of_kind("parameter", "gain"), target)
     proposals += onsets.in_the_log(trial, candidates.of_kind("bias", "drift"), target)

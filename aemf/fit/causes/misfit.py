@@ -9,7 +9,7 @@ from aemf.fit.causes.trial import Trial
 from aemf.numerics.residuals import input_dependence, tonelessness, whiteness
 
 #: Each test's chance of rejecting the true explanation.
-_RATE = 0.002
+_RATE = 0.001
 #: A pattern must be this many times as strong as in the worst of the healthy runs.
 _MARGIN = 2.0
 
@@ -24,7 +24,7 @@ def patterns(trial: Trial) -> Array:
     residuals, inputs = [], []
     for regression, leftover in zip(trial.regressions, trial.over_the_rows(trial.leftover)):
         solved = regression.linearization.runs[0]
-        for segment, innovations in zip(solved.segments, solved.innovations):
+        for segment in solved.segments:
             residuals.append(np.where(regression.is_known, leftover, np.nan)[:, segment.rows])
             inputs.append(segment.inputs_of(regression.run))
     if not any(np.nansum(residual**2) for residual in residuals):
@@ -41,7 +41,7 @@ def patterns(trial: Trial) -> Array:
 
 
 def misfit(trial: Trial, healthy: HealthyCandidates | None, healthy_length: int) -> str | None:
-    """How what it leaves differs from mere noise, or from what the healthy runs left; if it does."""
+    """How its residual differs from mere noise, or from those of the healthy runs; if it does."""
     judge, limits = trial.case.judge, np.full(len(PATTERNS), -np.log(_RATE))
     if trial.leftover @ trial.leftover <= judge.least_cost:
         return None

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, signal
 
 from aemf.base.types import TINY, Array
-from aemf.fit.causes.candidates import Candidate, Cause, error_of, error_slope
+from aemf.fit.causes.candidates import Candidate, Cause, error_of
 from aemf.fit.causes.standstill import standstill
 from aemf.fit.causes.trial import Trial
 

@@ -97,7 +97,7 @@ class RecordRegression:
         """The regressor of each of the healthy `values`."""
         signs, rest = self.candidates.signs, self.candidates.in_likelihood.stop
         causes = [Cause(candidate) for candidate in self.candidates.constants[rest:]]
-        slopes = [error_slope(x, self.run, self.values[x.candidate.place]) for x in causes]
+        slopes = [error_slope(x, self.run, size) for x, size in zip(causes, self.values[rest:])]
         of_log = self.responses([x.candidate.signal for x in causes], slopes)
         columns = np.concatenate([signs[:, None, None] * self._of_likelihood[:-1], of_log])
         for cause, size in self.sizes.items():
@@ -170,7 +170,9 @@ class RecordRegression:
     def _corrected(self) -> Run:
         """The run without the errors of its log, and without a stuck sensor's readings."""
         run, rest = self.run, self.candidates.in_likelihood.stop
-        errors = {Cause(x): self.values[x.place] for x in self.candidates.constants[rest:]}
+        errors = dict(
+            zip(map(Cause, self.candidates.constants[rest:]), self.values[rest:].tolist())
+        )
         errors |= {cause: x for cause, x in self.sizes.items() if not self._is_a_value(cause)}
         logged, left_out = list(run.logged), run.wrong.copy()
         for cause, size in errors.items():

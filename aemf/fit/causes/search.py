@@ -6,28 +6,28 @@
 3. If another one leads now, screen again about that one. First order is good there for all that
    explain the data about as well, however large the fault.
 
-An explanation is dropped if a part of it is likelier on its own: "Occam's window", in D. Madigan and
-A. E. Raftery, *Model selection and accounting for model uncertainty in graphical models*, 1994.
+An explanation is dropped if a part of it is likelier on its own: "Occam's window".
+
+D. Madigan and A. E. Raftery, *Model selection and accounting for model uncertainty in graphical
+models using Occam's window*, 1994.
 """
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from aemf.base.types import Array
 from aemf.fit.causes import onsets
 from aemf.fit.causes.candidates import Candidate, Cause, Kind
 from aemf.fit.causes.onsets import Proposal
+from aemf.fit.causes.screen import Names, keep_the_better, names_of, screen
 from aemf.fit.causes.trial import PRECISELY, ROUGHLY, Rival, Trial
 
 _log = logging.getLogger(__name__)
 
-#: The candidates of an explanation, whatever their times.
-Names = frozenset[Candidate]
-#: Some that a plainer test has named, each with a guess of its size.
+Entry = TypeVar("Entry")
+#: Candidates that a plainer test has named, each with a guess of its size.
 Suspects = Mapping[Candidate, float]
 
 #: An explanation is out of the running if its score is this much below the best: 1 to 400.
@@ -41,14 +41,8 @@ _FIRST_FITS, _LARGE_SHARE = 4, 0.3
 _WORTH_A_TIME = 12.0
 #: So many of those get an exact date after each screen, at most.
 _MOST_DATED = 6
-#: The best of a screen that are kept, of each number of causes.
-_MOST_KEPT = 100
 #: It is 30 to 1 against a fault that leaves a reading just where it was.
 _AGAINST_A_STANDSTILL = 3.4
-
-
-def names_of(causes: Iterable[Cause]) -> Names:
-    return frozenset(cause.candidate for cause in causes)
 
 
 class Standings(NamedTuple):
@@ -112,13 +106,13 @@ class CauseSearch:
             Cause(x) for x in self._allowed if x.place is not None and not _cancels(x, start)
         ]
         self._fitted: dict[Names, Rival] = {}
-        self._tried: set[frozenset[Cause]] = set()
+        self._tried: set[frozenset[tuple[Cause, bool]]] = set()
 
     def standings(self) -> Standings:
         for turn in range(self._most + _MORE_SCREENS):
             about = self._leader
             most_gain = self._add_times(about)
-            screened = self._screen(about)
+            screened = screen(about, self._pool, self._most)
             if not turn:
                 self._fit_first(screened)
             for sizes in self._beyond_first_order(about, most_gain):
@@ -129,7 +123,7 @@ class CauseSearch:
         return self._outcome(screened)
 
     def _is_only_a_date(self) -> bool:
-        """Whether a step in the model leads. Other causes would only patch its first-order error."""
+        """Whether a step in the model leads. More causes would only patch its first-order error."""
         causes = self._leader.sizes
         return any(x.candidate.is_in_the_model and x.start and not x.gradual for x in causes)
 
@@ -142,7 +136,7 @@ class CauseSearch:
             proposals += onsets.in_the_log(about, self._of_kind("bias", "drift"), target)
             proposals += onsets.in_the_model(about, self._of_kind("parameter", "gain"), target)
         most = max([0.0, *of_constants.values(), *(proposal.gain for proposal in proposals)])
-        least = _WORTH_A_TIME * self._judge.variance(target @ target)
+        least = _WORTH_A_TIME * float(self._judge.variance(target @ target))
         proposals = [
             x for x in proposals if x.gain > max(of_constants.get(x.cause.candidate, 0), least)
         ]
@@ -153,74 +147,35 @@ class CauseSearch:
                 self._pool.append(cause)
         return most
 
-    def _screen(self, about: Trial) -> dict[Names, Rival]:
-        """Each keeps any stuck or noisy part of `about`. The last has one cause more than that."""
-        kept = [cause for cause in about.sizes if cause.changes_the_likelihood]
-        causes = list(dict.fromkeys([*about.sized, *self._pool]))
-        own, columns = np.arange(len(about.sized)), about.columns(causes)
-        always = np.array([i for i in own if causes[i] in kept], int)
-        free = np.setdiff1d(np.arange(len(causes)), always)
-        draws = [
-            np.zeros((1, 0), int),
-            free[:, None],
-            free[np.transpose(np.triu_indices(len(free), 1))],
-        ]
-        all_sets = [_joined(always, draw) for draw in draws[: max(self._most - len(kept), 0) + 1]]
-        all_sets.append(_joined(own, free[free >= len(own), None]))
-
-        sizeless = {cause: 0.0 for cause in kept if not cause.has_size}
-        owners = np.array([self._allowed.index(cause.candidate) for cause in causes], int)
-        priors, found = np.array([*map(self._judge.log_prior, causes)]), dict[Names, Rival]()
-        for sets in all_sets:
-            sets = sets[(np.diff(np.sort(owners[sets])) > 0).all(1)]  # no candidate twice
-            fits = about.size_fits(causes, columns, sets)
-            scores = about.log_likelihoods(fits) + priors[sets].sum(1)
-            scores += self._judge.log_prior_of_count(sets.shape[1] + len(sizeless))
-            scores += sum(map(self._judge.log_prior, sizeless))
-            for k in np.argsort(-scores)[:_MOST_KEPT]:
-                chosen, stderr = (
-                    [causes[i] for i in sets[k]],
-                    np.sqrt(fits.covariances[k].diagonal()),
-                )
-                sizes = sizeless | dict(zip(chosen, fits.sizes[k].tolist()))
-                _keep_the_better(found, Rival(sizes, dict(zip(chosen, stderr.tolist())), scores[k]))
-        return found
-
     def _fit_first(self, screened: dict[Names, Rival]) -> None:
         given, none = self._start.sizes, screened[names_of(self._start.sizes)]
         self._fitted[names_of(given)] = none._replace(leftovers=self._start.rival().leftovers)
         if self._suspects:
             self._fit(given | {Cause(x): size for x, size in self._suspects.items()})
         singles = [
-            x
-            for names, x in screened.items()
-            if len(names) == len(given) + 1 and self._is_eligible(names)
+            screened[x] for x in screened if len(x) == len(given) + 1 and self._is_eligible(x)
         ]
-        singles.sort(key=_score, reverse=True)
-        for rival in singles[:_FIRST_FITS]:
-            if rival.score - none.score > _LARGE_SHARE * (singles[0].score - none.score) > 0:
-                self._fit(dict.fromkeys(rival.sizes, 0.0))
+        for rival in _leading(singles, gain=lambda rival: rival.score - none.score):
+            self._fit(dict.fromkeys(rival.sizes, 0.0))
         # First order can make a large constant change look like one that begins late.
         if self._is_only_a_date():
-            constants = onsets.tried(
-                self._start, [x for x in self._pool if x.is_constant], self._start.leftover
-            )
-            constants.sort(key=lambda proposal: -proposal.gain)
-            for proposal in constants[:_FIRST_FITS]:
-                if proposal.gain > _LARGE_SHARE * constants[0].gain:
-                    self._fit(given | {proposal.cause: 0.0})
+            constants = [cause for cause in self._pool if cause.is_constant]
+            proposals = onsets.tried(self._start, constants, self._start.leftover)
+            for proposal in _leading(proposals, gain=lambda proposal: proposal.gain):
+                self._fit(given | {proposal.cause: 0.0})
 
     def _beyond_first_order(self, about: Trial, most_gain: float) -> Iterator[dict[Cause, float]]:
-        """Explanations that no screen shows: `about` with new dates, or with one more such cause."""
+        """Those that no screen shows: `about` with new dates, or with a part that has failed."""
         for cause in about.sized:
             if cause.start and not cause.candidate.is_in_the_model:
                 others = {x: size for x, size in about.sizes.items() if x != cause}
-                proposal = onsets.dated_again(about, cause)
-                yield others | {proposal.cause: proposal.size}
+                dated = onsets.dated_again(about, cause)
+                yield others | {dated.cause: dated.size}
         if not self._may_have(len(about.sizes) + 1, names_of(about.sizes)):
             return
         target = about.leftover
-        least = max(_LARGE_SHARE * most_gain, _WORTH_A_TIME * self._judge.variance(target @ target))
+        variance = float(self._judge.variance(target @ target))
+        least = max(_LARGE_SHARE * most_gain, _WORTH_A_TIME * variance)
         for candidate in self._of_kind("stuck", "noise", "delay"):
             if candidate not in names_of(about.sizes):
                 proposal = _proposal(about, candidate, least)
@@ -238,7 +193,8 @@ class CauseSearch:
 
     def _fit(self, sizes: dict[Cause, float]) -> bool:
         """From these sizes, unless those causes were fitted before. Says whether it did."""
-        attempt = frozenset([*sizes, *(x._replace(start=-1) for x in sizes if _is_late(x, sizes))])
+        # A delay has a minimum near each whole sample, so a start away from 0 is another attempt.
+        attempt = frozenset((x, x.candidate.kind == "delay" and sizes[x] != 0) for x in sizes)
         if attempt in self._tried:
             return False
         self._tried.add(attempt)
@@ -253,7 +209,7 @@ class CauseSearch:
         _log.debug("%s has the score %.1f.", _described(rival), rival.score)
         if sizes == self._start.sizes:  # its first score was of first order
             del self._fitted[names_of(sizes)]
-        _keep_the_better(self._fitted, rival)
+        keep_the_better(self._fitted, rival)
         if rival.score > self._best:
             self._leader, self._best = trial, rival.score
         return True
@@ -262,9 +218,7 @@ class CauseSearch:
         """Those that were not fitted keep the last screen's score, if their sizes are possible."""
         leading, rivals, needs_more = names_of(self._leader.sizes), dict(self._fitted), False
         for names, rival in screened.items():
-            if not all(
-                self._leader.admits(*pair) for pair in rival.sizes.items() if pair[0].has_size
-            ):
+            if not all(self._leader.admits(x, rival.sizes[x]) for x in rival.stderr):
                 continue
             if not self._is_eligible(names):
                 needs_more |= names > leading and rival.score > self._best + MARGIN
@@ -281,6 +235,12 @@ class CauseSearch:
 
     def _of_kind(self, *kinds: Kind) -> list[Candidate]:
         return [candidate for candidate in self._allowed if candidate.kind in kinds]
+
+
+def _leading(entries: Sequence[Entry], gain: Callable[[Entry], float]) -> list[Entry]:
+    """The few that gain a large share of what the best one does."""
+    first = sorted(entries, key=gain, reverse=True)[:_FIRST_FITS]
+    return [entry for entry in first if gain(entry) > _LARGE_SHARE * gain(first[0]) > 0]
 
 
 def _cancels(candidate: Candidate, trial: Trial) -> bool:
@@ -302,23 +262,8 @@ def _proposal(about: Trial, candidate: Candidate, least_gain: float) -> Proposal
     return onsets.refined(about, proposal, target) if proposal.gain > least_gain / 2 else None
 
 
-def _is_late(cause: Cause, sizes: dict[Cause, float]) -> bool:
-    """A delay has a minimum near each whole sample, so a start from there is another attempt."""
-    return cause.candidate.kind == "delay" and bool(sizes[cause])
-
-
-def _joined(always: Array, draws: Array) -> Array:
-    return np.hstack([np.tile(always, (len(draws), 1)), draws])
-
-
 def _score(rival: Rival) -> float:
     return rival.score
-
-
-def _keep_the_better(rivals: dict[Names, Rival], rival: Rival) -> None:
-    names = names_of(rival.sizes)
-    if names not in rivals or rival.score > rivals[names].score:
-        rivals[names] = rival
 
 
 def _beats_its_parts(names: Names, rival: Rival, rivals: dict[Names, Rival]) -> bool:

@@ -26,7 +26,7 @@ ROUGHLY = Options(tolerance=1.0, least_share=0.2, most_trials=6, most_failures=3
 PRECISELY = Options(tolerance=1.0, acceptable=2.0, most_trials=12, most_failures=4)
 #: For the trust region, a standard deviation of the healthy values is this relative change.
 _HEALTHY_SCALE = 0.03
-#: Readings that a stuck sensor leaves out count as usual ones, and so many standard deviations more.
+#: A stuck sensor's readings cost as much as usual ones, and so many standard deviations more.
 _MARGIN = 4.0
 #: Fewer values of the residual do not show its level.
 _LEAST_DOF = 20
@@ -259,7 +259,8 @@ class Trial:
     def _domain(self) -> Domain:
         healthy = [(_HEALTHY_SCALE, -np.inf, np.inf, np.nan)] * self.z.size
         ranges = np.reshape([*map(self._range, self.sized), *healthy], (-1, 4))
-        return Domain(*ranges.T, free=np.ones(len(ranges), bool))
+        scales, lower, upper, zeros = ranges.T
+        return Domain(scales, lower, upper, zeros, free=np.ones(len(ranges), bool))
 
     @cached_property
     def _prior_weights(self) -> Array:
