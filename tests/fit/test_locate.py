@@ -57,4 +57,4 @@ def test_the_measured_heater():
     assert change.interval[0] <= 450 <= change.interval[1]
     assert change.causes == ("Q1.gain",) and not change.changed
     (change,) = estimator.locate(rigs.with_input_scaled(runs[4], 0.5, start=450))
-    assert change.interval[0] <= 450 <= change.interval[1] and change.changed == ("Ua",)
+    assert change.interval[0] <= 450 <= change.interval[1] and change.causes == ("Q1.gain",)

@@ -164,9 +164,8 @@ def _gantry(**p):
     masses = [p["m1"], p["m2"], p["m_beam"] + p["m_car"], p["m_pay"], p["m_fr"]]
     masses = np.array([*masses, p["m_car"], p["m_pay"], p["m_fr"]])
     springs = [p[f"k_{x}"] for x in ["cab", "cab", "cab", "yaw", "beam", "py", "px", "fr", "fr"]]
-    dampers = [
-        p[x] for x in ["c_1", "c_2", "c_x", "d_yaw", "d_beam", "d_py", "d_px", "c_fr", "c_fr"]
-    ]
+    dampers = [p["c_1"], p["c_2"], p["c_x"], p["d_yaw"], p["d_beam"], p["d_py"], p["d_px"]]
+    dampers += [p["c_fr"]] * 2
     spans, amplifiers = gantry.SPANS, np.diag([p["wa1"], p["wa2"], p["wax"]])
     pushes = spans[:3].T * [p["Kf1"], p["Kf2"], p["Kfx"]]
     forces = np.hstack([-spans.T * springs @ spans, -spans.T * dampers @ spans, pushes])

@@ -58,6 +58,12 @@ class Cause(NamedTuple):
         return not self.start and self.stop is None and not self.gradual
 
     @property
+    def is_of_first_order(self) -> bool:
+        """A change of the model in time is. An actuator's gain is then an error of its log."""
+        is_an_actuator = self.candidate.kind == "gain" and not self.candidate.is_sensor
+        return self.candidate.is_in_the_model and not self.is_constant and not is_an_actuator
+
+    @property
     def has_size(self) -> bool:
         """Whether it has one that least squares finds. A stuck actuator's is where it stands."""
         return self.candidate.place is not None or not self.candidate.is_sensor
@@ -153,6 +159,8 @@ def error_of(cause: Cause, run: Run, size: float) -> Array:
     if kind == "bias":
         return size * profile if cause.candidate.is_sensor else -size * profile
     seconds, logged = run.seconds, run.signals[cause.candidate.signal]
+    if kind == "gain":
+        return -size * profile * logged
     if kind == "drift":
         return size * profile * (seconds - seconds[cause.start])
     if kind == "stuck":

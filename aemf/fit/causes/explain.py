@@ -170,7 +170,7 @@ def _is_clearly_better(standings: Standings, suspects: Names) -> bool:
 def _abrupt_change(result: _Result) -> Cause | None:
     """The leader's strongest, if the rows after it may be explained better on their own.
 
-    Of a leader that fits, that is so only for a sole change, and not for an exact one of a sensor.
+    Of a leader that fits, that is so only if all changes at once. A sensor's change is exact.
     An actuator's is exact too, but may stand in for a parameter's, which is not.
     """
     best = result.standings.best
@@ -179,6 +179,11 @@ def _abrupt_change(result: _Result) -> Cause | None:
     cause = max(abrupt, key=strengths.__getitem__, default=None)
     if cause is None or result.misfit:
         return cause
-    is_sole = sum(not x.is_constant for x in best.sizes) == 1
-    may_stand_in = len(best.sizes) == 1 and not cause.candidate.is_sensor
-    return cause if is_sole and (cause.candidate.is_in_the_model or may_stand_in) else None
+    timed, block = (
+        [x for x in best.sizes if not x.is_constant],
+        len(result.standings.leader.regressions[0].run) / BLOCKS,
+    )
+    if any(x.gradual or abs(x.start - cause.start) > _LEAST_BLOCKS * block for x in timed):
+        return None
+    may_stand_in = len(timed) == len(best.sizes) and not cause.candidate.is_sensor
+    return cause if may_stand_in or any(x.is_of_first_order for x in timed) else None

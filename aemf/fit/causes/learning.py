@@ -271,8 +271,7 @@ def _as_new_runs(problem: Problem, runs: Sequence[Run], healthy: HealthyCandidat
 def _most_gain(trial: Trial) -> float:
     """The variances that any cause with a time removes: in a healthy run, by the model's error."""
     candidates, target = trial.case.candidates, trial.leftover
-    proposals = onsets.in_the_model(trial, candidates.of_kind("parameter", "gain"), target)
-    proposals += onsets.in_the_log(trial, candidates.of_kind("bias", "drift"), target)
+    proposals = onsets.with_times(trial, candidates.all, target)
     proposals += [onsets.noisy_sensor(trial, x, target) for x in candidates.of_kind("noise")]
     return float(max(x.gain for x in proposals) / trial.case.judge.variance(target @ target))
 

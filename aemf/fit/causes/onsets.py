@@ -36,7 +36,19 @@ class Proposal(NamedTuple):
     size: float = 0.0
 
 
-def in_the_model(trial: Trial, candidates: Sequence[Candidate], target: Array) -> list[Proposal]:
+def with_times(trial: Trial, candidates: Sequence[Candidate], target: Array) -> list[Proposal]:
+    """Of one record. A scan dates a slow plant's changes poorly, so all try the best date."""
+    of_the_model = [x for x in candidates if x.is_in_the_model]
+    proposals = _in_the_log(trial, [x for x in candidates if x.kind in ("bias", "drift")], target)
+    proposals += _in_the_model(trial, of_the_model, target)
+    best = max((x for x in proposals if not x.cause.gradual), key=_gain, default=None)
+    if best is not None:
+        steps = [Cause(candidate, best.cause.start) for candidate in of_the_model]
+        proposals += tried(trial, steps, target)
+    return proposals
+
+
+def _in_the_model(trial: Trial, candidates: Sequence[Candidate], target: Array) -> list[Proposal]:
     """For each: its best step, its best ramp, and its best episode that ends.
 
     Each is the one that adds most to a constant change. For that scan, its regressor is the
@@ -74,7 +86,7 @@ def in_the_model(trial: Trial, candidates: Sequence[Candidate], target: Array) -
     return tried(trial, causes, target)
 
 
-def in_the_log(trial: Trial, candidates: Sequence[Candidate], target: Array) -> list[Proposal]:
+def _in_the_log(trial: Trial, candidates: Sequence[Candidate], target: Array) -> list[Proposal]:
     """For each bias or drift: the best of a few starts, and of the one that a scan finds.
 
     A brief response shows only at the right row. The scan takes it to be the same from any row.

@@ -79,7 +79,7 @@ class RecordRegression:
         """The likelihood has a parameter that varies at its mean. The rest is of first order."""
         residual = self._of_likelihood[-1].copy()
         for cause, size in self.sizes.items():
-            if cause.candidate.is_in_the_model and not cause.is_constant:
+            if cause.is_of_first_order:
                 at_its_mean = self._column(cause.candidate) * cause.profile(len(self.run)).mean()
                 residual -= size * (self.columns([cause])[0] - at_its_mean)
         return residual
@@ -101,15 +101,15 @@ class RecordRegression:
         of_log = self.responses([x.candidate.signal for x in causes], slopes)
         columns = np.concatenate([signs[:, None, None] * self._of_likelihood[:-1], of_log])
         for cause, size in self.sizes.items():
-            if self.candidates.is_relative(cause.candidate):
+            if self.candidates.is_relative(cause.candidate) and self._is_a_value(cause):
                 columns[cause.candidate.place] *= 1 + size * cause.profile(len(self.run))
         return columns
 
     def columns(self, causes: Sequence[Cause]) -> Array:
         """The regressor of each one's size."""
-        new = [cause for cause in causes if cause not in self._columns and not cause.is_constant]
-        in_the_model = [cause for cause in new if cause.candidate.is_in_the_model]
-        in_the_log = [x for x in causes if not self._is_a_value(x) and x not in self._columns]
+        new = [cause for cause in causes if cause not in self._columns]
+        in_the_model = [cause for cause in new if cause.is_of_first_order]
+        in_the_log = [cause for cause in new if not self._is_a_value(cause)]
         slopes = [error_slope(cause, self.run, 0.0) for cause in in_the_log]
         found = dict(
             zip(in_the_log, self.responses([x.candidate.signal for x in in_the_log], slopes))
@@ -146,8 +146,7 @@ class RecordRegression:
         return sum(path.log_det(cause.added_variance) for cause, path in self._noise_paths.items())
 
     def _is_a_value(self, cause: Cause) -> bool:
-        candidate = cause.candidate
-        return candidate.is_in_the_model or (cause.is_constant and candidate.place is not None)
+        return cause.is_of_first_order or (cause.is_constant and cause.candidate.place is not None)
 
     def _unit(self, candidate: Candidate) -> float:
         """A relative size is a share of what the healthy rig has in this record."""

@@ -51,7 +51,7 @@ def screen(about: Trial, pool: Sequence[Cause], most: int) -> dict[Names, Rival]
 def _sets(about: Trial, causes: Sequence[Cause], most: int) -> list[Array]:
     """For each number of causes, rows of places among them. Those of `about` come first."""
     own, kept = np.arange(len(about.sized)), [x for x in about.sizes if x.changes_the_likelihood]
-    always = np.array([i for i in own if causes[i] in kept], int)
+    always = np.array([i for i, cause in enumerate(about.sized) if cause in kept], int)
     free = np.setdiff1d(np.arange(len(causes)), always)
     pairs = free[np.transpose(np.triu_indices(len(free), 1))]
     draws = [np.zeros((1, 0), int), free[:, None], pairs][: max(most - len(kept), 0) + 1]

@@ -124,8 +124,7 @@ class CauseSearch:
 
     def _is_only_a_date(self) -> bool:
         """Whether a step in the model leads. More causes would only patch its first-order error."""
-        causes = self._leader.sizes
-        return any(x.candidate.is_in_the_model and x.start and not x.gradual for x in causes)
+        return any(cause.is_of_first_order and not cause.gradual for cause in self._leader.sizes)
 
     def _add_times(self, about: Trial) -> float:
         """Add causes that begin within the record to the pool. Gives the most that any removes."""
@@ -133,8 +132,7 @@ class CauseSearch:
         of_constants = {x.cause.candidate: x.gain for x in onsets.tried(about, constants, target)}
         proposals = []
         if len(about.regressions) == 1:
-            proposals += onsets.in_the_log(about, self._of_kind("bias", "drift"), target)
-            proposals += onsets.in_the_model(about, self._of_kind("parameter", "gain"), target)
+            proposals = onsets.with_times(about, self._allowed, target)
         most = max([0.0, *of_constants.values(), *(proposal.gain for proposal in proposals)])
         least = _WORTH_A_TIME * float(self._judge.variance(target @ target))
         proposals = [
@@ -167,7 +165,7 @@ class CauseSearch:
     def _beyond_first_order(self, about: Trial, most_gain: float) -> Iterator[dict[Cause, float]]:
         """Those that no screen shows: `about` with new dates, or with a part that has failed."""
         for cause in about.sized:
-            if cause.start and not cause.candidate.is_in_the_model:
+            if cause.start and not cause.is_of_first_order:
                 others = {x: size for x, size in about.sizes.items() if x != cause}
                 dated = onsets.dated_again(about, cause)
                 yield others | {dated.cause: dated.size}
