@@ -223,8 +223,8 @@ def _causes(ranking: Ranking | None) -> list[str]:
         lambda axes: ranking.plot(ax=axes),
         panels=panels_of(ranking),
         height=0.9 + 1.6 * panels_of(ranking),
-        caption="What the healthy model leaves of the readings, and what is left once each cause "
-        "is allowed for. The true cause leaves only noise.",
+        caption="The healthy model's error, and the part of it that each cause explains. The true "
+        "cause follows it, but for the noise.",
     )
     sentences = (f"<p>{html.escape(text)}</p>" for text in table.notes)
     cells = f'<div class="causes">{table.html_cells()}</div>'

@@ -89,10 +89,14 @@ class Screen:
             screened.append(run.without(suspects))
         return screened
 
+    def wrong_readings(self, solved: Sequence[RunLinearization]) -> list[Array | None]:
+        """For each run, by the model's errors in predicting them."""
+        return [_wrong(*each) for each in zip(solved, self._sensors)]
+
     def revised(self, fit: Fit) -> Fit:
         """Without the readings that it finds wrong, and with all others."""
         before, solved = fit.likelihood.runs, fit.linearization.runs
-        runs = [run.without(_wrong(*each)) for run, each in zip(before, zip(solved, self._sensors))]
+        runs = [run.without(wrong) for run, wrong in zip(before, self.wrong_readings(solved))]
         if all(np.array_equal(new.wrong, old.wrong) for new, old in zip(runs, before)):
             return fit
         return fit.under(fit.likelihood.with_runs(runs)).descended()

@@ -4,9 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from aemf.base.types import Array, Panels
 from aemf.plots import style
+
+#: A moving mean keeps this share of a cause's energy, and fits so many times into the record.
+_KEPT, _FEWEST_MEANS = 0.7, 25
 
 
 class RivalFits(NamedTuple):
@@ -19,16 +23,37 @@ class RivalFits(NamedTuple):
 
 
 def rivals(fits: RivalFits, ax: Panels | None) -> Array:
-    """A panel for each, of the channel in which the healthy model leaves most."""
-    panels = style.axes(ax, len(fits.labels), height=1.9, shared=True)
-    channel, shown = int((fits.healthy**2).sum(1).argmax()), style.thinned(len(fits.time))
-    time, healthy = fits.time[shown], fits.healthy[channel, shown]
-    for panel, label, leftover in zip(panels, fits.labels, fits.leftovers):
-        left = leftover[channel, shown] if channel < len(leftover) else np.zeros(len(time))
-        panel.plot(time, healthy, color="0.7", linewidth=0.8, label="the healthy model leaves")
-        panel.plot(time, left, color=style.colour(0), linewidth=0.8, label="this cause leaves")
+    """A panel for each: the healthy model's error, and the part of it that this cause explains."""
+    panels, shown = (
+        style.axes(ax, len(fits.labels), height=1.9, shared=True),
+        style.thinned(len(fits.time)),
+    )
+    channel = int((fits.healthy**2).sum(1).argmax())
+    error = fits.healthy[channel]
+    explained = [error - x[channel] if channel < len(x) else error for x in fits.leftovers]
+    width = _smoothing(explained[0])
+    for panel, label, part in zip(panels, fits.labels, explained):
+        means = (ndimage.uniform_filter1d(x, width)[shown] for x in (error, part))
+        panel.plot(
+            fits.time[shown], next(means), color="0.6", linewidth=1, label="healthy model's error"
+        )
+        panel.plot(
+            fits.time[shown], next(means), color=style.colour(1), linewidth=1.4, label="explained"
+        )
         panel.set_title(style.text(label), loc="right", fontsize="medium")
-        panel.set_ylabel("residual / noise")
-    style.legend(panels[0])
+        panel.set_ylabel("noise = 1" if width == 1 else f"mean of {width}; noise = 1")
+    panels[0].legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small"
+    )
     panels[-1].set_xlabel(style.TIME)
     return panels
+
+
+def _smoothing(signal: Array) -> int:
+    """The longest moving mean that keeps most of it. That takes the noise out of the picture."""
+    width = 1
+    while _FEWEST_MEANS * 2 * width < len(signal):
+        if np.sum(ndimage.uniform_filter1d(signal, 2 * width) ** 2) <= _KEPT * np.sum(signal**2):
+            break
+        width *= 2
+    return width

@@ -79,6 +79,31 @@ def test_causes_that_fit_alike_are_given_together(rng):
     assert first.probability == pytest.approx(0.5, abs=0.03) and "cannot separate" in str(ranking)
 
 
+def test_a_step_tells_an_actuator_s_bias_from_a_sensor_s(rng):
+    assert plausible(as_drawn(HEATER, rng, Trouble("Q.bias", -3, 400))) == [{"Q.bias"}]
+
+
+def test_spikes_and_lost_readings_are_no_cause(rng):
+    record = MOTOR.record(rng, Trouble("L", 0.2), off=0)
+    y = record.outputs.copy()
+    y[0, ::97], y[:, 300:400] = 85, np.nan
+    log = Record(y, record.inputs, MOTOR.dt, missing="bridge")
+    assert plausible(FaultEstimator(MOTOR.model(), dt=MOTOR.dt).explain(log)) == [{"L"}]
+
+
+def test_a_nonlinear_plant_s_disturbance_is_no_cause(rng):
+    def rates(t, x, u, p):
+        return [x[1], u[0] + u[1] - p["weight"] * np.sin(x[0]) - p["friction"] * x[1]]
+
+    plant = control.nlsys(
+        rates, inputs=["u", "push"], states=2, params={"weight": 4, "friction": 0.5}
+    )
+    system = aemf.NonlinearSystem(plant, faults=["weight"], disturbances=["push"], noise_std=0.005)
+    push, u = lambda t: 0.3 * np.sin(0.3 * t), 2 * rigs.binary(rng, 600, 5, 30)
+    log = system.at([0.1]).simulate(u, dt=0.05, disturbances=push, rng=rng)
+    assert plausible(FaultEstimator(system, dt=0.05).explain(log)) == [{"weight"}]
+
+
 def test_a_healthy_run_is_healthy_and_its_diagnosis_asks_no_rivals(rng, caplog):
     monitor, record = calibrated(MOTOR), MOTOR.record(rng)
     assert plausible(monitor.explain(record)) == [set()]

@@ -56,9 +56,22 @@ def screened(candidates: CandidateTable, run: Run, *, skip_outliers: bool) -> Ru
     run = holding_lost_inputs(replace(run, weight=1.0).without(None))
     if not skip_outliers:
         return run
-    left_out = Screen(candidates.scheme, [run]).without_suspects([run])[0].wrong.copy()
+    return _without(run, Screen(candidates.scheme, [run]).without_suspects([run])[0].wrong)
+
+
+def screened_again(trial: Trial) -> list[Run] | None:
+    """The runs without the spikes that only its model shows. None if there is none."""
+    runs = [regression.run for regression in trial.regressions]
+    solved = [regression.linearization.runs[0] for regression in trial.regressions]
+    found = Screen(trial.case.candidates.scheme, [x.run for x in solved]).wrong_readings(solved)
+    again = [run if x is None else _without(run, run.wrong | x) for run, x in zip(runs, found)]
+    return again if any((new.wrong > old.wrong).any() for new, old in zip(again, runs)) else None
+
+
+def _without(run: Run, wrong: Array) -> Run:
+    left_out = wrong.copy()
     for suspects, readings, is_lost in zip(left_out, run.outputs, run.lost_outputs):
-        if still := standstill(readings, is_lost):
+        if (still := standstill(readings, is_lost)) and still.is_exact:
             suspects[still.rows.start : still.rows.stop] = False
     return run.without(left_out)
 

@@ -9,7 +9,7 @@ from aemf.base.types import Array
 from aemf.baseline.baseline import LACKS_CANDIDATES
 from aemf.baseline.contents import Healthy
 from aemf.fit.causes.candidates import Candidate, CandidateTable, Cause
-from aemf.fit.causes.case import candidates_of, healthy_trial, screened
+from aemf.fit.causes.case import candidates_of, healthy_trial, screened, screened_again
 from aemf.fit.causes.misfit import misfit
 from aemf.fit.causes.onsets import BLOCKS
 from aemf.fit.causes.ranking import Ranking, Times, ranking_of
@@ -109,26 +109,46 @@ class Explainer:
     def _result(
         self, runs: Sequence[Run], allowed: Collection[Candidate], most: int, suspects: Suspects
     ) -> _Result:
-        """A change of the plant within a record is exact only in the later rows on their own."""
+        """A spike that is left in passes for a noisy sensor, so that is looked at again."""
         runs = [screened(self.candidates, x, skip_outliers=self._skip_outliers) for x in runs]
         whole = self._searched(runs, allowed, most, suspects)
-        run, rows, part, changes = runs[0], range(len(runs[0])), whole, list[Cause]()
+        is_noisy = any(cause.candidate.kind == "noise" for cause in whole.standings.best.sizes)
+        if self._skip_outliers and is_noisy and (again := screened_again(whole.standings.leader)):
+            runs, whole = again, self._searched(again, allowed, most, suspects)
+        if not whole.misfit:  # it has already weighed all that it takes exactly
+            in_the_running = (
+                x for x in whole.standings.ranked() if x.score > whole.standings.best.score - MARGIN
+            )
+            kept = names_of(cause for rival in in_the_running for cause in rival.sizes)
+            allowed = [x for x in allowed if x.is_in_the_model or x in kept]
+        return self._of_the_changed_part(runs[0], whole, allowed, most, suspects) or whole
+
+    def _of_the_changed_part(
+        self,
+        run: Run,
+        whole: _Result,
+        allowed: Collection[Candidate],
+        most: int,
+        suspects: Suspects,
+    ) -> _Result | None:
+        """A change of the plant within a record is exact only in the later rows on their own."""
+        rows, part, changes = range(len(run)), whole, list[Cause]()
         block = -(-len(run) // BLOCKS)
         while len(changes) < _MOST_PARTS and (change := _abrupt_change(part)):
             stop = rows.stop if change.stop is None else rows.start + change.stop
             changes.append(change._replace(start=rows.start + change.start, stop=stop))
             rows = range(changes[-1].start + block, stop if change.stop is None else stop - block)
             if len(rows) < _LEAST_BLOCKS * block:
-                return whole
+                return None
             try:
                 part = self._searched([run.during(rows)], allowed, most, suspects)
             except AemfError:  # it is too short
-                return whole
+                return None
         best = part.standings.best
         if not changes or part.misfit or best.score < part.standings.healthy.score + MARGIN:
-            return whole
+            return None
         if whole.misfit and not self._fits_elsewhere(run, changes[0], names_of(best.sizes)):
-            return whole
+            return None
         return part._replace(times=Times(run, changes[-1], rows.start))
 
     def _fits_elsewhere(self, run: Run, change: Cause, names: Names) -> bool:

@@ -12,6 +12,7 @@ from aemf.numerics.residuals import input_dependence, tonelessness, whiteness
 _RATE = 0.001
 #: A pattern must be this many times as strong as in the worst of the healthy runs.
 _MARGIN = 2.0
+_FOLLOWS = PATTERNS[1]
 
 
 def noise_ratio(trial: Trial) -> float:
@@ -56,4 +57,6 @@ def misfit(trial: Trial, healthy: HealthyCandidates | None, healthy_length: int)
             * np.maximum(healthy.patterns.max(0) + np.log(1 / len(healthy.patterns)), 0)
         )
     excesses = patterns(trial) / limits
+    if trial.case.candidates.scheme.fitted_drifts:  # a disturbance may have any colour or tone
+        excesses *= [pattern == _FOLLOWS for pattern in PATTERNS]
     return PATTERNS[excesses.argmax()] if excesses.max() > 1 else None

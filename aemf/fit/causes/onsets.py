@@ -187,7 +187,7 @@ def _noisy_from(trial: Trial, cause: Cause, target: Array) -> Proposal:
 def stuck_sensor(trial: Trial, candidate: Candidate, *, exactly: bool = False) -> Proposal | None:
     """Where it stands still. It gains what is left there beyond the noise, at most."""
     runs, j = [regression.run for regression in trial.regressions], candidate.signal
-    found = [standstill(run.outputs[j], run.lost_outputs[j]) for run in runs]
+    found = [standstill(run.outputs[j], run.lost_outputs[j] | run.wrong[j]) for run in runs]
     if found[0] is None or not all(x and (x.is_exact or not exactly) for x in found):
         return None
     rows = found[0].rows if len(runs) == 1 else range(len(runs[0]))  # several count as whole

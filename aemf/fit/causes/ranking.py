@@ -113,7 +113,7 @@ class Ranking(Tabular, Sequence[Explanation]):
         return len(self._explanations)
 
     def plot(self, *, ax: Panels | None = None) -> Array:
-        """Draw what the healthy model leaves, with the part that each leading rival explains.
+        """Draw the healthy model's error, with the part that each leading rival explains.
 
         Gives the axes: one for each of up to three rivals.
         """

@@ -301,7 +301,7 @@ class Trial:
         for cause, regression in product(self.sizes, self.regressions):
             if cause.candidate.kind == "stuck" and cause.candidate.is_sensor:
                 sensor, solved = cause.candidate.signal, regression.linearization.runs[0]
-                readings = regression.run.outputs[sensor][cause.start : cause.stop]
+                readings = regression.run.signals[sensor][cause.start : cause.stop]
                 scatters.append(readings.var() * len(readings) * solved.output_gains[sensor] ** 2)
         if not scatters:
             return 0.0
