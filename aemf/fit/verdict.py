@@ -190,6 +190,10 @@ def with_blame(diagnosis: Diagnosis, blame: Blame, *, has_baseline: bool) -> Dia
     """
     notes = (*diagnosis.notes, *blame.notes)
     if not blame.overrules:
+        plausible = () if blame.ranking is None else blame.ranking.plausible
+        others = [x for each in plausible for x in each.causes if x not in diagnosis.changed]
+        if others and diagnosis.changed:
+            notes += (f"The cause may also be {quoted(dict.fromkeys(others))}: see the ranking.",)
         return replace(diagnosis, ranking=blame.ranking, notes=notes)
     changed = tuple(name for name in diagnosis.changed if name in blame.faults)
     if cleared := [name for name in diagnosis.changed if name not in changed]:

@@ -1,6 +1,6 @@
 """Is a series of steps one gradual change? Compare both, to first order about one fit.
 
-A ramp lets every parameter move evenly from one time to another. Schwarz's criterion decides.
+A ramp lets every fault move evenly from one time to another. Schwarz's criterion decides.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import numpy as np
 
 from aemf.base.types import TINY, Array
 from aemf.likelihood.interface import Likelihood
-from aemf.likelihood.linearization import Linearization
+from aemf.likelihood.linearization import Linearization, RunLinearization
 
 #: A ramp's ends are sought among so many times.
 _BLOCKS = 128
@@ -21,7 +21,7 @@ _PLAUSIBLE, _RIDGE = 3.84, 1e-10
 
 
 class Ramp(NamedTuple):
-    """In the samples of the regression."""
+    """In the rows of a run."""
 
     start: int
     stop: int
@@ -44,71 +44,73 @@ def wear_instead_of(
 
     A constant `fit` to a ramp is biased, so all is done again about the ramp's own mean.
     """
-    wear = None
-    for _ in range(2):
+    faults, rows = (
+        range(len(fit.values))[likelihood.parameters.faults],
+        np.arange(len(likelihood.runs[0])),
+    )
+    for is_last in (likelihood.scheme.nonlinear, True):  # no one trajectory leads through a change
         (solved,) = fit.runs
-        columns = np.zeros((*fit.innovations[0].columns.shape[:2], len(solved.run)))
-        for segment, innovations in zip(solved.segments, solved.innovations):
-            columns[..., segment.rows] = np.nan_to_num(innovations.columns)
-        ramp = _ramp_instead_of(columns, steps, inflation)
-        if ramp is None:
-            return None
-        wear, mean = _along(ramp, fit, likelihood.parameters.faults, inflation)
-        if likelihood.scheme.nonlinear:  # no one trajectory of it leads through the change
+        ramp = _likeliest_ramp(solved, inflation)
+        profile = np.interp(rows, [ramp.start, ramp.stop], [0, 1])
+        cost, values, inverse = _varying(solved, faults, [profile])
+        moves, step = np.split(values, [len(faults)])
+        if is_last:
             break
-        fit = likelihood.try_linearize(mean) or fit
-    return wear
+        step[faults] += moves * profile.mean()
+        fit = likelihood.try_linearize(fit.values + step) or fit
+
+    of_steps = _varying(solved, faults, [1.0 * (rows >= row) for row in steps])[0]
+    variance = inflation * min(cost, of_steps) / max(solved.dof, 1) + TINY
+    more_unknowns = len(steps) * (len(faults) + 1) - (len(faults) + 2)
+    if cost - of_steps > more_unknowns * np.log(max(solved.dof, 1)) * variance:
+        return None
+    return Wear(ramp, moves, variance * inverse[: len(faults), : len(faults)])
 
 
-def _ramp_instead_of(columns: Array, steps: Sequence[int], inflation: float) -> Ramp | None:
-    """For ``[E r]`` as ``(columns, channels, time)``. None if those `steps` are likelier."""
-    width, _, length = columns.shape
-    edges = np.union1d(np.linspace(0, length, _BLOCKS + 1).astype(int), steps)
-    blocks = [columns[..., a:b].reshape(width, -1) for a, b in zip(edges, edges[1:])]
+def _varying(
+    solved: RunLinearization, faults: range, profiles: Sequence[Array]
+) -> tuple[float, Array, Array]:
+    """`_least_squares` for each fault along each profile, and then for the constants."""
+    of_profiles = solved.varying_regressors(
+        [*faults] * len(profiles), np.repeat(profiles, len(faults), 0)
+    )
+    parts = (np.concatenate([own, x.columns]) for own, x in zip(of_profiles, solved.innovations))
+    rows = np.nan_to_num(np.hstack([part.reshape(len(part), -1) for part in parts]))
+    (cost,), (values,), (inverse,) = _least_squares((rows @ rows.T)[None])
+    return cost, values, inverse
+
+
+def _likeliest_ramp(solved: RunLinearization, inflation: float) -> Ramp:
+    """For this scan, a ramp's regressor is the constant one's times its profile."""
+    columns = np.zeros((*solved.innovations[0].columns.shape[:2], len(solved.run)))
+    for segment, innovations in zip(solved.segments, solved.innovations):
+        columns[..., segment.rows] = np.nan_to_num(innovations.columns)
+    edges = np.unique(np.linspace(0, len(solved.run), _BLOCKS + 1).astype(int))
+    blocks = [columns[..., a:b].reshape(len(columns), -1) for a, b in zip(edges, edges[1:])]
     gramians, middles = np.array([x @ x.T for x in blocks]), (edges[1:] + edges[:-1]) / 2
-    sides = np.searchsorted(steps, middles) == np.arange(len(steps) + 1)[:, None]
-    of_steps = _least_squares(np.tensordot(sides, gramians, 1))[0].sum()
 
-    def ramps(starts: Array, stops: Array) -> Array:
+    def costs_of(starts: Array, stops: Array) -> Array:
         profiles = np.clip((middles - starts[:, None]) / (stops - starts)[:, None], 0, 1)
         plain, once, twice = (np.tensordot(profiles**k, gramians, 1) for k in range(3))
-        # The unknowns are the changes, and then the values before them.
+        # The unknowns are the moves, and then the values before them.
         upper = np.concatenate([twice[:, :-1, :-1], once[:, :-1]], axis=2)
         lower = np.concatenate([once[..., :-1], plain], axis=2)
         return _least_squares(np.concatenate([upper, lower], axis=1))[0]
 
     coarse = edges[np.unique(np.r_[: len(edges) : 4, len(edges) - 1])]
     starts, stops = (coarse[x] for x in np.triu_indices(len(coarse), 1))
-    best = ramps(starts, stops).argmin()
+    start = starts[costs_of(starts, stops).argmin()]
     for _ in range(_TURNS):
-        stops = edges[edges > starts[best]]
-        stop = stops[ramps(0 * stops + starts[best], stops).argmin()]
+        stops = edges[edges > start]
+        stop = stops[costs_of(np.full(len(stops), start), stops).argmin()]
         starts = edges[edges < stop]
-        costs = ramps(starts, 0 * starts + stop)
-        best = costs.argmin()
+        costs = costs_of(starts, np.full(len(starts), stop))
+        start = starts[costs.argmin()]
 
-    count = np.count_nonzero(columns[-1])
-    variance = inflation * min(costs[best], of_steps) / count + TINY
-    more_unknowns = len(steps) * width - (width + 1)
-    if costs[best] - of_steps > more_unknowns * np.log(count) * variance:
-        return None
-    (plausible,) = np.nonzero(costs - costs[best] <= _PLAUSIBLE * variance)
+    variance = inflation * costs.min() / max(solved.dof, 1)
+    (plausible,) = np.nonzero(costs - costs.min() <= _PLAUSIBLE * max(variance, 0))
     earliest, latest = edges[max(plausible[0] - 1, 0)], edges[plausible[-1] + 1]
-    return Ramp(int(starts[best]), int(stop), int(earliest), int(latest))
-
-
-def _along(ramp: Ramp, fit: Linearization, faults: slice, inflation: float) -> tuple[Wear, Array]:
-    """By regressors that allow for the plant's memory. Also gives the parameters' mean values."""
-    (solved,), places = fit.runs, range(len(fit.values))[faults]
-    profile = np.interp(np.arange(len(solved.run)), [ramp.start, ramp.stop], [0, 1])
-    of_ramp = solved.varying_regressors(places, np.tile(profile, (len(places), 1)))
-    parts = (np.concatenate([own, x.columns]) for own, x in zip(of_ramp, solved.innovations))
-    rows = np.nan_to_num(np.hstack([part.reshape(len(part), -1) for part in parts]))
-    (cost,), (values,), (inverse,) = _least_squares((rows @ rows.T)[None])
-    moves, step = np.split(values, [len(places)])
-    step[faults] += moves * profile.mean()
-    variance = inflation * (cost / max(solved.dof, 1) + TINY)
-    return Wear(ramp, moves, variance * inverse[: len(places), : len(places)]), fit.values + step
+    return Ramp(int(start), int(stop), int(earliest), int(latest))
 
 
 def _least_squares(gramians: Array) -> tuple[Array, Array, Array]:

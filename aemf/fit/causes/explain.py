@@ -18,8 +18,8 @@ from aemf.fit.causes.search import MARGIN, Standings, Suspects, searched
 from aemf.generators.scheme import Problem
 from aemf.likelihood.run import Run
 
-#: A rival is clearly better if its score is this much higher: 100 to 1.
-_CLEARLY = 4.6
+#: A rival is clearly better if its score is this much higher: 20 to 1.
+_CLEARLY = 3.0
 #: A change's time is rough. This share of the rows before and after it is surely free of it.
 _AWAY = 0.75
 #: Those are tested if they are this share of the record, and so many rows.
@@ -198,7 +198,7 @@ def _abrupt_change(result: _Result) -> Cause | None:
     abrupt = [cause for cause in strengths if cause.start and not cause.gradual]
     cause = max(abrupt, key=strengths.__getitem__, default=None)
     if cause is None or result.misfit:
-        return cause
+        return None if result.standings.is_hopeless else cause
     timed, block = (
         [x for x in best.sizes if not x.is_constant],
         len(result.standings.leader.regressions[0].run) / BLOCKS,

@@ -41,6 +41,8 @@ _FIRST_FITS, _LARGE_SHARE = 4, 0.3
 _WORTH_A_TIME = 12.0
 #: So many of those get an exact date after each screen, at most.
 _MOST_DATED = 6
+#: The causes of an explanation must remove this share of a large residual, to first order.
+_LEAST_SHARE = 0.4
 #: It is 30 to 1 against a fault that leaves a reading just where it was.
 _AGAINST_A_STANDSTILL = 3.4
 
@@ -52,6 +54,8 @@ class Standings(NamedTuple):
     rivals: dict[Names, Rival]
     #: Whether the data asks for one cause more than an explanation may have.
     needs_more: bool
+    #: Whether the leader has removed but little of a large residual.
+    is_hopeless: bool
 
     @property
     def best(self) -> Rival:
@@ -117,6 +121,8 @@ class CauseSearch:
                 self._fit_first(screened)
             for sizes in self._beyond_first_order(about, most_gain):
                 self._fit(sizes)
+            if self._is_hopeless():
+                break
             self._fit_the_promising(screened)
             if self._leader.sizes.keys() == about.sizes.keys() or self._is_only_a_date():
                 break
@@ -125,6 +131,14 @@ class CauseSearch:
     def _is_only_a_date(self) -> bool:
         """Whether a step in the model leads. More causes would only patch its first-order error."""
         return any(cause.is_of_first_order and not cause.gradual for cause in self._leader.sizes)
+
+    def _is_hopeless(self) -> bool:
+        """If the best cause removes so little of what is beyond the noise, no pair removes all."""
+        noise = self._judge.dof * self._start.case.noise_variance
+        before, after = (
+            trial.leftover @ trial.leftover - noise for trial in (self._start, self._leader)
+        )
+        return bool(before > noise and after > (1 - _LEAST_SHARE / self._most) * before)
 
     def _add_times(self, about: Trial) -> float:
         """Add causes that begin within the record to the pool. Gives the most that any removes."""
@@ -222,7 +236,7 @@ class CauseSearch:
                 needs_more |= names > leading and rival.score > self._best + MARGIN
             elif names not in rivals and _beats_its_parts(names, rival, screened):
                 rivals[names] = rival._replace(score=min(rival.score, self._best - 1))
-        return Standings(self._leader, rivals, needs_more)
+        return Standings(self._leader, rivals, needs_more, self._is_hopeless())
 
     def _is_eligible(self, names: Names) -> bool:
         return self._may_have(len(names), names)
