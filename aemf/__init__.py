@@ -25,8 +25,8 @@ from aemf.design.limits import (
 from aemf.design.results import Comparison, InputDesign
 from aemf.estimator import FaultEstimator
 from aemf.fit.causes.ranking import Explanation, Ranking
+from aemf.fit.change import Change
 from aemf.fit.estimate import Estimate
-from aemf.fit.locate import Change
 from aemf.fit.profile import Profile
 from aemf.fit.verdict import Diagnosis
 from aemf.generators.public import RegressorGenerator, ResidualGenerator

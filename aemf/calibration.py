@@ -89,7 +89,11 @@ def learn_baseline(
     logged = [Run.matched(run.record, watched) for run in records]
     peaks = peaks_in(watched, contents, logged, watching=skip_outliers)
     wander = np.sqrt(spread.wander.diagonal())
-    candidates = learn_candidates(watched.problem, fitted_runs, offsets, wander)
+    try:
+        candidates = learn_candidates(watched.problem, fitted_runs, offsets, wander)
+    except Exception as error:  # a user's model may fail in any way at values that it never had
+        note = f"The parameters that are not listed could not be fitted: {error}"
+        return Baseline(contents._replace(peaks=peaks, notes=(*contents.notes, note)))
     return Baseline(contents._replace(peaks=peaks, candidates=candidates))
 
 

@@ -17,8 +17,9 @@ from aemf.calibration import learn_baseline, problem_with
 from aemf.data.record import Record, RecordLike, as_record
 from aemf.fit.causes.explain import Explainer
 from aemf.fit.causes.ranking import Ranking
+from aemf.fit.change import Change
 from aemf.fit.estimate import Estimate
-from aemf.fit.locate import Change, Locator
+from aemf.fit.locate import Locator
 from aemf.fit.outliers import Screen
 from aemf.fit.records import fit_records
 from aemf.fit.verdict import checked_tolerance

@@ -22,7 +22,7 @@ from aemf.data.logs import about_the_file
 from aemf.data.outliers import summary
 from aemf.data.record import Record
 from aemf.estimator import scheme_of
-from aemf.fit.locate import Change
+from aemf.fit.change import Change
 from aemf.fit.operating_point import about
 from aemf.monitor.alarms import Alarm
 from aemf.monitor.screening import on_blindness

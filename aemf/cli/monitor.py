@@ -15,7 +15,7 @@ from aemf.cli.rig import Rig
 from aemf.data.outliers import Outlier
 from aemf.data.record import OPERATING_POINTS, Record
 from aemf.fit.causes.ranking import as_data
-from aemf.fit.locate import Change
+from aemf.fit.change import Change
 from aemf.fit.operating_point import starts_at_zero
 from aemf.monitor.alarms import Alarm, ranking_behind
 from aemf.monitor.screening import Stretch

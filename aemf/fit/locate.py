@@ -1,18 +1,17 @@
 """When each change in a record happened, and what changed: binary segmentation."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from aemf.base import digits
 from aemf.base.errors import warn
-from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array
 from aemf.baseline.baseline import Baseline, contents_of
 from aemf.fit.causes.explain import Blame, Explainer
+from aemf.fit.change import Change
 from aemf.fit.change_times import Dating, best_split, date_by_bisection, date_change
 from aemf.fit.descent import BRIEF, PRECISE, Fit
 from aemf.fit.disturbances import with_rates_settled
@@ -57,70 +56,6 @@ _STANDS_OUT = 3.0
 _LEAST_TO_EXPLAIN = 100
 #: A ranking dates a sensor's jump to this share of the record; and what the plant blurs, to this.
 _SHARP_DATE, _ROUGH_DATE = 1 / 64, 1 / 8
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Change(Tabular):
-    """One change that `FaultEstimator.locate` found.
-
-    Attributes
-    ----------
-    time : float
-        The likeliest time of the change, from the record's start.
-    interval : (float, float)
-        The earliest and latest time, with 95 % confidence.
-    changed : tuple of str
-        The faults that differ from before; empty if the data cannot say which, or if another cause
-        explains it clearly better.
-    estimate : Estimate
-        From the change to the next one, or to the record's end.
-    before : Estimate
-        From the last change, or from the record's start.
-    gradual : bool
-        Whether it is a ramp, and not a step. It then begins at `time`, and `estimate` is for the
-        last stretch of it.
-    causes : tuple of str
-        As in `Alarm`: those that `changed`, or a clearly better explanation's.
-    """
-
-    time: float
-    interval: tuple[float, float]
-    changed: tuple[str, ...]
-    estimate: Estimate
-    before: Estimate
-    gradual: bool = False
-    causes: tuple[str, ...] = ()
-    #: Of a gradual one: when it ends, and how far each fault moves in a second.
-    _end: float = np.nan
-    _rates: Array | None = None
-    _notes: tuple[str, ...] = ()
-
-    def _table(self) -> Table:
-        names, (earliest, latest) = self.estimate.names, self.interval
-        before, after = self.before, self.estimate
-        data = {
-            "fault": names,
-            "changed": [name in self.changed for name in names],
-            "before": before.faults,
-            "after": after.faults,
-            "stderr after": after.stderr,
-        }
-        columns = data | {
-            "before": digits.fault_column(names, before.faults, before.stderr),
-            "after": digits.fault_column(names, after.faults, after.stderr),
-            "stderr after": digits.size_column(names, after.stderr),
-        }
-        when = f"t = {self.time:g} (from {earliest:g} to {latest:g}, at 95 %)"
-        if self._rates is None:
-            return Table(f"A change at {when}", columns, self._notes, data)
-        data["each second"], errors = self._rates, after.stderr / (self._end - self.time)
-        columns["each second"] = digits.fault_column(names, self._rates, errors)
-        return Table(
-            f"A gradual change that begins at {when}, and lasts to {self._end:g}",
-            columns,
-            self._notes,
-            data,
-        )
 
 
 class _Scan(NamedTuple):
@@ -218,7 +153,8 @@ class Locator:
         if wear is None:
             return None
         ramp, moves, covariance = wear
-        if len(breaks) == 1 and ramp.stop - ramp.start < _LEAST_RAMP * len(segment):
+        is_brief = len(breaks) == 1 and ramp.stop - ramp.start < _LEAST_RAMP * len(segment)
+        if is_brief or not any(ramp.start < step < ramp.stop for step in steps):
             return None
         start, stop, earliest, latest = ((segment.start + sample) * dt for sample in ramp)
         before, after = breaks[0].before, breaks[-1].after
@@ -226,17 +162,8 @@ class Locator:
         # First order blurs a large change, so a fault must also differ between the two ends.
         differ = self._tests(before, after).changed(after.names, self._rate)
         changed = tuple(name for name in tests.changed(after.names, self._rate) if name in differ)
-        return Change(
-            start,
-            (earliest, latest),
-            changed,
-            after,
-            before,
-            True,
-            changed,
-            stop,
-            moves / (stop - start),
-        )
+        change = Change(start, (earliest, latest), changed, after, before, causes=changed)
+        return replace(change, gradual=True, _end=stop, _rates=moves / (stop - start))
 
     def _of_another_cause(self, blame: Blame, found: list[Change]) -> list[Change]:
         """Where its causes begin and end. Other changes that were `found` only made up for them."""
@@ -250,6 +177,8 @@ class Locator:
             causes = tuple(x for x, is_then in zip(best.causes, (times == time).any(0)) if is_then)
             reach = duration * (_SHARP_DATE if sharp & set(causes) else _ROUGH_DATE)
             near = [change for change in found if abs(change.time - time) <= reach]
+            if sharp & set(causes):
+                near = [x for x in near if x.interval[0] <= time <= x.interval[1]]
             change = min(near, key=lambda x: abs(x.time - time), default=None)
             if change := change or self._change_at(time, reach, start, stop):
                 changed = tuple(name for name in blame.faults if name in causes)
@@ -271,12 +200,8 @@ class Locator:
         for estimate in (change.estimate, change.before):
             if evidence_of(estimate).dof < _LEAST_TO_EXPLAIN:
                 continue
-            differs = np.abs(np.nan_to_num(estimate.faults)) > _STANDS_OUT * np.nan_to_num(
-                estimate.stderr
-            )
-            suspects = {
-                name: estimate[name] for name, is_so in zip(estimate.names, differs) if is_so
-            }
+            each = zip(estimate.names, estimate.faults.tolist(), estimate.stderr)
+            suspects = {name: x for name, x, error in each if abs(x) > _STANDS_OUT * error}
             runs = minimum_behind(estimate).likelihood.runs
             blame = self._explainer.blame(runs, suspects, self._tolerance)
             if blame.overrules and blame.ranking is not None:

@@ -341,7 +341,7 @@ class _Recipe(NamedTuple):
     def _is_smooth_in(self, names: Sequence[str]) -> bool:
         try:
             self.model(names).plant_and_slopes()
-        except (AemfError, LookupError):
+        except Exception:  # the user's function may refuse in any way
             return False
         return True
 

@@ -191,6 +191,13 @@ def test_a_leak_and_a_valve_that_sticks(rng):
     assert plausible(ranking) == [{"leak"}] and ranking[0]["leak"] == pytest.approx(0.01, rel=0.02)
 
 
+def test_an_offset_that_is_listed_only_later_is_no_cause(rng):
+    monitor = FaultEstimator(
+        MOTOR.model(), dt=MOTOR.dt, offsets=["i"], baseline=calibrated(MOTOR).baseline
+    )
+    assert plausible(monitor.explain(MOTOR.record(rng, Trouble("i.bias", 0.5)))) == [set()]
+
+
 def test_a_nonlinear_plant_without_a_baseline(rng):
     assert plausible(as_drawn(TANKS, rng, Trouble("area", 0.2))) == [{"area"}]
     assert not as_drawn(TANKS, rng, Trouble("h1.tone", 0.02)).explained

@@ -10,7 +10,7 @@ import aemf
 from aemf.baseline.baseline import contents_of
 from aemf.estimator import scheme_of
 from aemf.fit.causes.candidates import Cause
-from aemf.fit.causes.case import candidates_of, healthy_trial
+from aemf.fit.causes.start import candidates_of, healthy_trial
 from aemf.likelihood.run import Run
 from tests.support import rigs
 from tests.support.causes import GANTRY, MOTOR, Trouble, calibrated
@@ -56,16 +56,16 @@ def _one(rig, rng):
         others = [Cause(x, start if x.kind == kind else 0) for x in candidates.constants]
         columns = trial.columns(others)
         own = columns[candidate.place]
-        size = sign * times * DETECTABLE * np.sqrt(trial.case.noise_variance / (own @ own))
+        size = sign * times * DETECTABLE * np.sqrt(trial.setting.noise_variance / (own @ own))
         if kind == "delay":
             size = np.ceil(abs(size) / rig.dt) * rig.dt
-        elif abs(size) > LARGEST_SHARE * trial.case.judge.natural_sizes[candidate]:
+        elif abs(size) > LARGEST_SHARE * trial.setting.judge.natural_sizes[candidate]:
             continue
         columns = np.delete(columns, candidate.place, 0)
         left = size**2 * (own @ own - ((columns @ own) ** 2 / (columns**2).sum(1)).max())
         return Trouble(
             candidate.name, size, start
-        ), left > DETECTABLE**2 * trial.case.noise_variance
+        ), left > DETECTABLE**2 * trial.setting.noise_variance
 
 
 def _outside(rig, rng):
@@ -81,7 +81,7 @@ def _outside(rig, rng):
     effect = trial.apart_from_healthy([trial.regressions[0].responses([signal], [shape])])
     alike = trial.columns([Cause(x) for x in candidates.constants if x.signal == signal])
     effect = effect[0] - np.linalg.lstsq(alike.T, effect[0], rcond=None)[0] @ alike
-    detectable = np.sqrt(3.6 * np.sqrt(2 * trial.dof) * trial.case.noise_variance)
+    detectable = np.sqrt(3.6 * np.sqrt(2 * trial.dof) * trial.setting.noise_variance)
     return Trouble(
         f"{labels[signal]}.{kind}", rng.uniform(2, 4) * detectable / np.linalg.norm(effect)
     )

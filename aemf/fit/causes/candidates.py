@@ -59,9 +59,10 @@ class Cause(NamedTuple):
 
     @property
     def is_of_first_order(self) -> bool:
-        """A change of the model in time is. An actuator's gain is then an error of its log."""
-        is_an_actuator = self.candidate.kind == "gain" and not self.candidate.is_sensor
-        return self.candidate.is_in_the_model and not self.is_constant and not is_an_actuator
+        """A change of the model in time is. A step of an actuator's gain is an error of its log."""
+        is_of_an_actuator = self.candidate.kind == "gain" and not self.candidate.is_sensor
+        is_exact = self.is_constant or (is_of_an_actuator and not self.gradual)
+        return self.candidate.is_in_the_model and not is_exact
 
     @property
     def has_size(self) -> bool:

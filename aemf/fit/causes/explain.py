@@ -9,12 +9,17 @@ from aemf.base.types import Array
 from aemf.baseline.baseline import LACKS_CANDIDATES
 from aemf.baseline.contents import Healthy
 from aemf.fit.causes.candidates import Candidate, CandidateTable, Cause
-from aemf.fit.causes.case import candidates_of, healthy_trial, screened, screened_again
 from aemf.fit.causes.misfit import misfit
 from aemf.fit.causes.onsets import BLOCKS
 from aemf.fit.causes.ranking import Ranking, Times, ranking_of
 from aemf.fit.causes.screen import Names, names_of
 from aemf.fit.causes.search import MARGIN, Standings, Suspects, searched
+from aemf.fit.causes.start import (
+    candidates_of,
+    healthy_trial,
+    without_more_outliers,
+    without_outliers,
+)
 from aemf.generators.scheme import Problem
 from aemf.likelihood.run import Run
 
@@ -55,6 +60,8 @@ class Explainer:
         self._problem, self._healthy, self._skip_outliers = problem, healthy, skip_outliers
         self._known = None if healthy is None else healthy.candidates
         self._candidates: CandidateTable | None = None
+        learnt = () if healthy is None or healthy.spread.runs == 1 else healthy.offsets
+        self._free_offsets = [label for label in problem.offsets if label not in learnt]
 
     @property
     def candidates(self) -> CandidateTable:
@@ -86,7 +93,7 @@ class Explainer:
             listed = (x for x in self.candidates.all if x.is_listed and x.name in suspects)
             named = {candidate: suspects[candidate.name] for candidate in listed}
             result = self._result(runs, self.candidates.all, 2, named)
-        except AemfError as error:
+        except Exception as error:  # a user's model may fail in any way at values that it never had
             return as_they_are._replace(notes=(f"No other cause could be weighed. {error}",))
         ranking, standings = self._as_ranking(result), result.standings
         if not ranking.explained and self._healthy is None:
@@ -110,10 +117,16 @@ class Explainer:
         self, runs: Sequence[Run], allowed: Collection[Candidate], most: int, suspects: Suspects
     ) -> _Result:
         """A spike that is left in passes for a noisy sensor, so that is looked at again."""
-        runs = [screened(self.candidates, x, skip_outliers=self._skip_outliers) for x in runs]
+        runs = [
+            without_outliers(self.candidates, x, skip_outliers=self._skip_outliers) for x in runs
+        ]
         whole = self._searched(runs, allowed, most, suspects)
         is_noisy = any(cause.candidate.kind == "noise" for cause in whole.standings.best.sizes)
-        if self._skip_outliers and is_noisy and (again := screened_again(whole.standings.leader)):
+        if (
+            self._skip_outliers
+            and is_noisy
+            and (again := without_more_outliers(whole.standings.leader))
+        ):
             runs, whole = again, self._searched(again, allowed, most, suspects)
         if not whole.misfit:  # it has already weighed all that it takes exactly
             in_the_running = (
@@ -163,7 +176,7 @@ class Explainer:
     def _searched(
         self, runs: Sequence[Run], allowed: Collection[Candidate], most: int, suspects: Suspects
     ) -> _Result:
-        start = healthy_trial(self.candidates, runs, self._known, allowed)
+        start = healthy_trial(self.candidates, runs, self._known, allowed, self._free_offsets)
         standings = searched(start, most, suspects)
         length = 1 if self._healthy is None else self._healthy.spread.run_length
         found = misfit(standings.leader, self._known, length)

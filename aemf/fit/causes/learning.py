@@ -22,14 +22,13 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
 from aemf.baseline.contents import HealthyCandidates, NoiseLevels
 from aemf.baseline.spread import squared_quantile
 from aemf.fit.causes import misfit, onsets
 from aemf.fit.causes.candidates import CandidateTable
-from aemf.fit.causes.case import ANY_OFFSET, candidates_of, first_regression, healthy_trial
 from aemf.fit.causes.regression import RecordRegression
+from aemf.fit.causes.start import ANY_OFFSET, candidates_of, first_regression, healthy_trial
 from aemf.fit.causes.trial import PRECISELY, Trial
 from aemf.fit.descent import Fit
 from aemf.fit.noise import fit_colour, fit_noise
@@ -58,22 +57,11 @@ _BY_CHANCE = 14.0
 
 def learn_candidates(
     problem: Problem, runs: Sequence[Run], offsets: Array, wander: Array
-) -> HealthyCandidates | None:
-    """From each run's listed offsets, and the listed faults' wander.
-
-    None if the wider model cannot be fitted."""
-    # The listed faults' noise took in the error of all other parameters, so begin without it.
-    stated = NoiseModel.stated(problem.noise.sources)
-    try:
-        return _learnt(CandidateTable(replace(problem, noise=stated)), runs, offsets, wander)
-    except AemfError:
-        return None
-
-
-def _learnt(
-    candidates: CandidateTable, runs: Sequence[Run], offsets: Array, wander: Array
 ) -> HealthyCandidates:
-    problem, natural_sizes = candidates.problem, candidates.natural_sizes(runs)
+    """From each run's listed offsets, and the wander that the listed faults have shown."""
+    # The listed faults' noise took in the error of all other parameters, so begin without it.
+    candidates = CandidateTable(replace(problem, noise=NoiseModel.stated(problem.noise.sources)))
+    natural_sizes = candidates.natural_sizes(runs)
     places = [candidates.scheme.problem.offsets.index(label) for label in problem.offsets]
     prior = _OFF_THE_DRAWING * np.array([natural_sizes[x] for x in candidates.constants])
     start, prior[places] = (
@@ -270,15 +258,15 @@ def _as_new_runs(problem: Problem, runs: Sequence[Run], healthy: HealthyCandidat
 
 def _most_gain(trial: Trial) -> float:
     """The variances that any cause with a time removes: in a healthy run, by the model's error."""
-    candidates, target = trial.case.candidates, trial.leftover
+    candidates, target = trial.setting.candidates, trial.leftover
     proposals = onsets.with_times(trial, candidates.all, target)
     proposals += [onsets.noisy_sensor(trial, x, target) for x in candidates.of_kind("noise")]
-    return float(max(x.gain for x in proposals) / trial.case.judge.variance(target @ target))
+    return float(max(x.gain for x in proposals) / trial.setting.judge.variance(target @ target))
 
 
 def _noise_of(trials: Sequence[Trial]) -> NoiseModel:
     """While their values stay as they are."""
-    scheme, fits = trials[0].case.candidates.scheme, []
+    scheme, fits = trials[0].setting.candidates.scheme, []
     solved = [trial.regressions[0].linearization for trial in trials]
     together = likelihood_of(scheme, [each.runs[0].run for each in solved], for_colour=True)
     for run, there in zip(together.runs, solved):

@@ -34,7 +34,7 @@ def patterns(trial: Trial) -> Array:
     residuals = [
         np.pad(x, ((0, channels - len(x)), (0, 0)), constant_values=np.nan) for x in residuals
     ]
-    feedthrough = trial.case.candidates.scheme.model.feedthrough
+    feedthrough = trial.setting.candidates.scheme.model.feedthrough
     dependence = input_dependence(residuals, inputs, feedthrough=feedthrough).p_value
     return np.asarray(
         -np.log(np.add([whiteness(residuals), dependence, tonelessness(residuals)], TINY))
@@ -43,7 +43,7 @@ def patterns(trial: Trial) -> Array:
 
 def misfit(trial: Trial, healthy: HealthyCandidates | None, healthy_length: int) -> str | None:
     """How its residual differs from mere noise, or from those of the healthy runs; if it does."""
-    judge, limits = trial.case.judge, np.full(len(PATTERNS), -np.log(_RATE))
+    judge, limits = trial.setting.judge, np.full(len(PATTERNS), -np.log(_RATE))
     if trial.leftover @ trial.leftover <= judge.least_cost:
         return None
     if healthy is not None and judge.noise is not None:
@@ -57,6 +57,6 @@ def misfit(trial: Trial, healthy: HealthyCandidates | None, healthy_length: int)
             * np.maximum(healthy.patterns.max(0) + np.log(1 / len(healthy.patterns)), 0)
         )
     excesses = patterns(trial) / limits
-    if trial.case.candidates.scheme.fitted_drifts:  # a disturbance may have any colour or tone
+    if trial.setting.candidates.scheme.fitted_drifts:  # a disturbance may have any colour or tone
         excesses *= [pattern == _FOLLOWS for pattern in PATTERNS]
     return PATTERNS[excesses.argmax()] if excesses.max() > 1 else None

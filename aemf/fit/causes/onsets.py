@@ -166,7 +166,7 @@ def noisy_sensor(trial: Trial, candidate: Candidate, target: Array) -> Proposal:
 
 def _noisy_from(trial: Trial, cause: Cause, target: Array) -> Proposal:
     """At the likeliest level. Its gain is the fall of the cost that would be as likely."""
-    judge, cost, spectra = trial.case.judge, target @ target, []
+    judge, cost, spectra = trial.setting.judge, target @ target, []
     for regression, residual in zip(trial.regressions, trial.over_the_rows(target)):
         path = regression.noise_path(cause.candidate.signal, residual.shape[1] - cause.start)
         spectra.append((path, np.abs(path.along(residual[:, cause.start :])) ** 2))
@@ -193,7 +193,9 @@ def stuck_sensor(trial: Trial, candidate: Candidate, *, exactly: bool = False) -
     rows = found[0].rows if len(runs) == 1 else range(len(runs[0]))  # several count as whole
     stop = rows.stop if rows.stop < len(runs[0]) else None
     left = [x[:, rows.start : stop] for x in trial.over_the_rows(trial.leftover)]
-    of_noise = sum(map(np.size, left)) * trial.case.noise_variance / trial.case.judge.inflation
+    of_noise = (
+        sum(map(np.size, left)) * trial.setting.noise_variance / trial.setting.judge.inflation
+    )
     return Proposal(
         Cause(candidate, rows.start, stop), float(sum(np.sum(x**2) for x in left) - of_noise)
     )
@@ -220,10 +222,10 @@ def tried(trial: Trial, causes: Sequence[Cause], target: Array) -> list[Proposal
         left = left - _effects(
             trial, causes[0].candidate, lambda run: [error_of(x, run, 0) for x in causes]
         )
-    sizes = np.array([trial.case.judge.natural_sizes[cause.candidate] for cause in causes])
+    sizes = np.array([trial.setting.judge.natural_sizes[cause.candidate] for cause in causes])
     scores, energies = (
         (columns * left).sum(1),
-        (columns**2).sum(1) + trial.case.noise_variance / sizes**2,
+        (columns**2).sum(1) + trial.setting.noise_variance / sizes**2,
     )
     gains = target @ target - (left**2).sum(1) + scores**2 / energies
     return [Proposal(*each) for each in zip(causes, gains.tolist(), (scores / energies).tolist())]

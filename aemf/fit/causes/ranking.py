@@ -203,7 +203,7 @@ def ranking_of(
         _explanation(rival, 0.0 if misfit else probability, runs[0], times)
         for rival, probability in zip(rivals, probabilities.tolist())
     )
-    variance = float(leader.case.judge.variance(leader.leftover @ leader.leftover))
+    variance = float(leader.setting.judge.variance(leader.leftover @ leader.leftover))
     groups = [tuple(explanations[i] for i in x) for x in _alike(rivals[:count], variance)]
     notes = [
         f"{' and '.join(repr(_label(x)) for x in group)} fit alike: this data cannot separate "

@@ -87,10 +87,8 @@ class RecordRegression:
     @cached_property
     def is_known(self) -> Array:
         """Where the residual has a value."""
-        return (
-            self._over_the_rows([~np.isnan(x[None]) for x in self.linearization.residuals], 1)[0]
-            > 0
-        )
+        of_segments = [~np.isnan(residual[None]) for residual in self.linearization.residuals]
+        return self._over_the_rows(of_segments, 1)[0] > 0
 
     @cached_property
     def healthy_columns(self) -> Array:
@@ -130,9 +128,7 @@ class RecordRegression:
 
     def noise_path(self, sensor: int, rows: int) -> NoisePath:
         """By the response to one reading's error. A nonlinear plant's is taken as typical."""
-        counted = (
-            np.ones(len(self.run), bool) if self.run.missing is None else ~self.run.missing[sensor]
-        )
+        counted = ~(self.run.lost_outputs | self.run.wrong)[sensor]
         first = len(counted) // 4 + int(counted[len(counted) // 4 :].argmax())
         response = self._plain_responses([sensor], [np.arange(len(counted)) == first])[0, :, first:]
         spectrum = fft.rfft(response, rows)

@@ -31,7 +31,7 @@ def screen(about: Trial, pool: Sequence[Cause], most: int) -> dict[Names, Rival]
 
     A stuck or noisy part of `about` has changed the regression itself, so they all keep it.
     """
-    judge, causes = about.case.judge, list(dict.fromkeys([*about.sized, *pool]))
+    judge, causes = about.setting.judge, list(dict.fromkeys([*about.sized, *pool]))
     sizeless = {cause: 0.0 for cause in about.sizes if not cause.has_size}
     columns, priors = about.columns(causes), np.array([judge.log_prior(x) for x in causes])
     found: dict[Names, Rival] = {}
@@ -58,7 +58,7 @@ def _sets(about: Trial, causes: Sequence[Cause], most: int) -> list[Array]:
     all_sets = [_joined(always, draw) for draw in draws]
     all_sets.append(_joined(own, free[free >= len(own), None]))
 
-    owners = np.array([about.case.candidates.all.index(x.candidate) for x in causes], int)
+    owners = np.array([about.setting.candidates.all.index(x.candidate) for x in causes], int)
     return [sets[(np.diff(np.sort(owners[sets])) > 0).all(1)] for sets in all_sets]  # none twice
 
 

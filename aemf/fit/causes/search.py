@@ -78,7 +78,7 @@ def searched(healthy: Trial, most: int, suspects: Suspects) -> Standings:
     perfectly still, and reward whatever holds it so.
     """
     plain = CauseSearch(healthy, most, suspects).standings()
-    sensors = [x for x in healthy.case.judge.allowed if x.kind == "stuck" and x.is_sensor]
+    sensors = [x for x in healthy.setting.judge.allowed if x.kind == "stuck" and x.is_sensor]
     proposals = (onsets.stuck_sensor(healthy, x, exactly=True) for x in sorted(sensors))
     stuck = {proposal.cause: 0.0 for proposal in proposals if proposal is not None}
     shows_a_cause = plain.best.score > plain.healthy.score + MARGIN
@@ -103,8 +103,8 @@ class CauseSearch:
 
     def __init__(self, start: Trial, most: int, suspects: Suspects) -> None:
         self._start, self._leader, self._most, self._suspects = start, start, most, suspects
-        self._judge, self._best = start.case.judge, -np.inf
-        self._allowed = [x for x in start.case.candidates.all if x in self._judge.allowed]
+        self._judge, self._best = start.setting.judge, -np.inf
+        self._allowed = [x for x in start.setting.candidates.all if x in self._judge.allowed]
         #: The causes that a screen combines.
         self._pool = [
             Cause(x) for x in self._allowed if x.place is not None and not _cancels(x, start)
@@ -134,7 +134,7 @@ class CauseSearch:
 
     def _is_hopeless(self) -> bool:
         """If the best cause removes so little of what is beyond the noise, no pair removes all."""
-        noise = self._judge.dof * self._start.case.noise_variance
+        noise = self._judge.dof * self._start.setting.noise_variance
         before, after = (
             trial.leftover @ trial.leftover - noise for trial in (self._start, self._leader)
         )

@@ -71,7 +71,7 @@ class Rival(NamedTuple):
 class Trial:
     """An explanation at one point. It is the optimiser's `LocalModel`."""
 
-    case: Setting
+    setting: Setting
     #: The size of each cause; 0 for one that has none.
     sizes: dict[Cause, float]
     z: Array  # (records, directions)
@@ -102,7 +102,7 @@ class Trial:
         step = best_step(self, self._domain, Options.first_radius)
         if self.is_negligible(step.fall, _NEAR_ENOUGH):
             values, cost = step.values, cost - step.fall
-        deviance = self.case.judge.deviance
+        deviance = self.setting.judge.deviance
         unearned = max(float(deviance(cost) - deviance(self.fit.costs[0])), 0)
         stderr = np.sqrt(self.fit.covariances[0].diagonal())
         return Rival(
@@ -168,8 +168,8 @@ class Trial:
         rows = np.vstack([columns, self.target])
         gramian = rows @ rows.T
         gramian[-1, -1] += self._cost_of_stuck_readings
-        variance = self.case.noise_variance
-        return SizeFits.of(self.case.judge, causes, gramian, sets, noise_variance=variance)
+        variance = self.setting.noise_variance
+        return SizeFits.of(self.setting.judge, causes, gramian, sets, noise_variance=variance)
 
     def log_likelihoods(self, fits: SizeFits) -> Array:
         """The marginal ones, of explanations that keep any stuck or noisy sensor of this one."""
@@ -180,7 +180,7 @@ class Trial:
     @cached_property
     def promised_score(self) -> float:
         """The logarithm of its probability, up to a constant, if the regression were exact."""
-        judge = self.case.judge
+        judge = self.setting.judge
         prior = judge.log_prior_of_count(len(self.sizes)) + sum(map(judge.log_prior, self.sizes))
         return float(self.log_likelihoods(self.fit)[0] + prior)
 
@@ -215,10 +215,10 @@ class Trial:
 
     @property
     def cost_unit(self) -> float:
-        return float(self.case.judge.variance(self.cost))
+        return float(self.setting.judge.variance(self.cost))
 
     def fall_from(self, other: "Trial") -> float:
-        growth = np.exp(min((self.log_det - other.log_det) / self.case.judge.dof, 100))
+        growth = np.exp(min((self.log_det - other.log_det) / self.setting.judge.dof, 100))
         return float(other.cost - self.cost * growth)
 
     def is_negligible(self, fall: float, tolerance: float) -> bool:
@@ -226,13 +226,13 @@ class Trial:
 
     def _deviances(self, costs: Array | float) -> Array:
         noisy = sum(regression.noise_log_det for regression in self.regressions)
-        of_all = self.case.judge.dof / max(self.dof, 1)  # stuck readings count as usual ones
-        return self.case.judge.deviance(costs, of_all * (self.log_det + noisy))
+        of_all = self.setting.judge.dof / max(self.dof, 1)  # stuck readings count as usual ones
+        return self.setting.judge.deviance(costs, of_all * (self.log_det + noisy))
 
     def _at(self, sizes: dict[Cause, float], z: Array) -> "Trial | None":
         try:
             moved = [
-                self.case.regression(i, sizes, z[i], x) for i, x in enumerate(self.regressions)
+                self.setting.regression(i, sizes, z[i], x) for i, x in enumerate(self.regressions)
             ]
         except ValueError:  # the model has no sound filter there
             return None
@@ -243,16 +243,18 @@ class Trial:
             (run,), (before,) = new.linearization.runs, old.linearization.runs
             if run.run.missing_count == before.run.missing_count:  # else the two do not compare
                 log_det += run.dof * new.linearization.log_det_beside(old.linearization)
-        return Trial(self.case, sizes, z, moved, log_det)
+        return Trial(self.setting, sizes, z, moved, log_det)
 
     def _range(self, cause: Cause) -> tuple[float, float, float, float]:
         """As in `Domain`: its scale, its bounds and its zero."""
         candidate = cause.candidate
         if candidate.is_in_the_model:
             assert candidate.place is not None
-            row = self.case.candidates.scheme.parameters.rows[candidate.place]
+            row = self.setting.candidates.scheme.parameters.rows[candidate.place]
             return row.scale, row.lower, row.upper, row.zero
-        scale = 1 / self.case.judge.natural_sizes[candidate] if candidate.kind == "delay" else 0.0
+        scale = (
+            1 / self.setting.judge.natural_sizes[candidate] if candidate.kind == "delay" else 0.0
+        )
         return scale, -np.inf, np.inf, np.nan
 
     @cached_property
@@ -264,12 +266,12 @@ class Trial:
 
     @cached_property
     def _prior_weights(self) -> Array:
-        widths = [WIDEST * self.case.judge.natural_sizes[x.candidate] for x in self.sized]
-        return np.sqrt(self.case.noise_variance) / np.r_[widths, np.ones(self.z.size)]
+        widths = [WIDEST * self.setting.judge.natural_sizes[x.candidate] for x in self.sized]
+        return np.sqrt(self.setting.noise_variance) / np.r_[widths, np.ones(self.z.size)]
 
     @cached_property
     def _on_z(self) -> list[Array]:
-        root, relative, found = self.case.spread_root, self.case.candidates.relative, []
+        root, relative, found = self.setting.spread_root, self.setting.candidates.relative, []
         for regression, z in zip(self.regressions, self.z):
             slopes = np.exp(np.where(relative, root @ z, 0))
             found.append(np.tensordot(root.T * slopes, regression.healthy_columns, 1))
@@ -278,14 +280,14 @@ class Trial:
     @cached_property
     def _healthy_bases(self) -> list[tuple[Array, Array]]:
         """Q and R of each record's regressors of z, with the prior's rows below them."""
-        prior = np.sqrt(self.case.noise_variance) * np.eye(self.z.shape[1])
+        prior = np.sqrt(self.setting.noise_variance) * np.eye(self.z.shape[1])
         flat = [
             x.reshape(len(x), each.residual.size) for x, each in zip(self._on_z, self.regressions)
         ]
         return [np.linalg.qr(np.vstack([columns.T, prior])) for columns in flat]
 
     def _projected(self, record: int, rows: Array, z: Array) -> Array:
-        prior, (Q, _) = -np.sqrt(self.case.noise_variance) * z, self._healthy_bases[record]
+        prior, (Q, _) = -np.sqrt(self.setting.noise_variance) * z, self._healthy_bases[record]
         rows = np.hstack([rows, np.tile(prior, (len(rows), 1))])
         return rows - rows @ Q @ Q.T
 
@@ -297,7 +299,7 @@ class Trial:
     @cached_property
     def _cost_of_stuck_readings(self) -> float:
         """They are a constant and noise. Leaving them out must gain nothing where they did fit."""
-        judge, scatters = self.case.judge, []
+        judge, scatters = self.setting.judge, []
         for cause, regression in product(self.sizes, self.regressions):
             if cause.candidate.kind == "stuck" and cause.candidate.is_sensor:
                 sensor, solved = cause.candidate.signal, regression.linearization.runs[0]
@@ -305,7 +307,7 @@ class Trial:
                 scatters.append(readings.var() * len(readings) * solved.output_gains[sensor] ** 2)
         if not scatters:
             return 0.0
-        lost, usual = max(judge.dof - self.dof, 0), self.case.noise_variance / judge.inflation
+        lost, usual = max(judge.dof - self.dof, 0), self.setting.noise_variance / judge.inflation
         if self.dof >= _LEAST_DOF:
             usual = float(self._residual @ self._residual) / self.dof
         return float(max(lost * usual, sum(scatters)) + _MARGIN * np.sqrt(2 * lost) * usual)

@@ -49,7 +49,7 @@ def candidates_of(problem: Problem, healthy: HealthyCandidates | None) -> Candid
     return CandidateTable(replace(problem, noise=healthy.noise.for_model(problem.model)), values)
 
 
-def screened(candidates: CandidateTable, run: Run, *, skip_outliers: bool) -> Run:
+def without_outliers(candidates: CandidateTable, run: Run, *, skip_outliers: bool) -> Run:
     """Without its spikes and markers. A sensor that stands still keeps those readings."""
     if run.analog:  # the rivals take the samples as they were logged
         run = Run.matched(run.record, candidates.scheme)
@@ -59,11 +59,11 @@ def screened(candidates: CandidateTable, run: Run, *, skip_outliers: bool) -> Ru
     return _without(run, Screen(candidates.scheme, [run]).without_suspects([run])[0].wrong)
 
 
-def screened_again(trial: Trial) -> list[Run] | None:
+def without_more_outliers(trial: Trial) -> list[Run] | None:
     """The runs without the spikes that only its model shows. None if there is none."""
     runs = [regression.run for regression in trial.regressions]
     solved = [regression.linearization.runs[0] for regression in trial.regressions]
-    found = Screen(trial.case.candidates.scheme, [x.run for x in solved]).wrong_readings(solved)
+    found = Screen(trial.setting.candidates.scheme, [x.run for x in solved]).wrong_readings(solved)
     again = [run if x is None else _without(run, run.wrong | x) for run, x in zip(runs, found)]
     return again if any((new.wrong > old.wrong).any() for new, old in zip(again, runs)) else None
 
@@ -87,11 +87,9 @@ def first_regression(
     if not scheme.nonlinear:
         return likelihood, RecordRegression(candidates, likelihood, values, {})
     # A first tangent is taken at the readings. Their noise would be in the regressors.
-    first = (
-        None
-        if scheme.fitted_drifts
-        else RecordRegression(candidates, likelihood, values, {}).linearization
-    )
+    first = None
+    if not scheme.fitted_drifts:
+        first = RecordRegression(candidates, likelihood, values, {}).linearization
     if first is None or not first.feasible:
         near = approached(likelihood, near_healthy=True)
         likelihood, first = near.likelihood, near.linearization
@@ -109,8 +107,9 @@ def healthy_trial(
     runs: Sequence[Run],
     healthy: HealthyCandidates | None,
     allowed: Collection[Candidate],
+    free_offsets: Sequence[str] = (),
 ) -> Trial:
-    """Where every explanation begins."""
+    """Where every explanation begins. The signals in `free_offsets` may have any bias."""
     likelihoods, regressions = zip(
         *(first_regression(candidates, x, candidates.healthy) for x in runs)
     )
@@ -126,13 +125,14 @@ def healthy_trial(
     if healthy is None:
         noise, inflation = None, 1.0
         variance = (sum(each.cost / each.slowness for each in solved) + least_cost) / dof + TINY
-        root = _root_of_offsets(candidates, runs, natural_sizes, variance)
+        root = _root_of_first_samples(candidates, runs, variance)
     else:
         noise, inflation = _noise_level(healthy), healthy.inflation
         variance, root = np.exp(noise.mean) + least_cost / dof, _root_of_spread(candidates, healthy)
+    root = np.hstack([root, _root_of_offsets(candidates, runs, free_offsets)])
     judge = Judge(natural_sizes, frozenset(allowed), dof, least_cost, inflation, noise)
-    case = Setting(candidates, likelihoods, root, inflation * variance, judge)
-    return Trial(case, {}, np.zeros((len(runs), root.shape[1])), regressions)
+    setting = Setting(candidates, likelihoods, root, inflation * variance, judge)
+    return Trial(setting, {}, np.zeros((len(runs), root.shape[1])), regressions)
 
 
 def _noise_level(healthy: HealthyCandidates) -> NoiseLevel:
@@ -150,18 +150,18 @@ def _root_of_spread(candidates: CandidateTable, healthy: HealthyCandidates) -> A
     return np.asarray((stds / candidates.units)[:, None] * axes[:, kept] * np.sqrt(variances[kept]))
 
 
-def _root_of_offsets(
-    candidates: CandidateTable,
-    runs: Sequence[Run],
-    natural_sizes: dict[Candidate, float],
-    ratio: float,
-) -> Array:
-    """Without a baseline the model is exact, but for listed offsets and a first sample's noise."""
-    scheme, stds = candidates.scheme, np.zeros(len(candidates.constants))
+def _root_of_first_samples(candidates: CandidateTable, runs: Sequence[Run], ratio: float) -> Array:
+    """Without a baseline the model is exact, but for the noise of a reading that was subtracted."""
+    stds = np.zeros(len(candidates.constants))
     if any(origin_of(run.record).relative_to_first for run in runs):
-        stds[: candidates.outputs] = np.sqrt(ratio) * scheme.sensor_noise_std
-    for label in candidates.problem.offsets:
-        j = scheme.problem.offsets.index(label)
-        size = natural_sizes[candidates.constants[j]] + max(abs(x.signals[j].mean()) for x in runs)
-        stds[j] = ANY_OFFSET * size
+        stds[: candidates.outputs] = np.sqrt(ratio) * candidates.scheme.sensor_noise_std
+    return np.diag(stds)[:, stds > 0]
+
+
+def _root_of_offsets(
+    candidates: CandidateTable, runs: Sequence[Run], labels: Sequence[str]
+) -> Array:
+    stds = np.zeros(len(candidates.constants))
+    for j in map(candidates.scheme.problem.offsets.index, labels):
+        stds[j] = ANY_OFFSET * (max(np.abs(run.signals[j]).max() for run in runs) or 1)
     return np.diag(stds)[:, stds > 0]
