@@ -3,6 +3,7 @@
 import io
 import tracemalloc
 from contextlib import redirect_stdout
+from itertools import product
 from unittest import mock
 
 import numpy as np
@@ -91,13 +92,18 @@ def delays():
 
 def pipe():
     rows, words = [], ["track", "gantry", "-", "--window", "2000", "--operating-point", "zero"]
-    for name, faults in (("healthy", {}), ("with an alarm standing", {"k_px": -0.05})):
-        log = gantry.linear_scan(faults, 20_000, np.random.default_rng(0)).to_pandas().to_csv()
+    cases = {"healthy": {}, "with an alarm standing": {"k_px": -0.05}}
+    for (name, faults), duration in product(cases.items(), (4, 20)):
+        log = (
+            gantry.linear_scan(faults, 5000 * duration, np.random.default_rng(0))
+            .to_pandas()
+            .to_csv()
+        )
         piped = io.TextIOWrapper(io.BufferedReader(io.BytesIO(log.encode())))
         with mock.patch("sys.stdin", piped), redirect_stdout(io.StringIO()) as printed:
             took = seconds(lambda: command(words), repeats=1)
-        rows.append([name, took, printed.getvalue().count(": alarm.")])
-    table("4 s of the gantry through the pipe", ["", "s, after the imports", "alarms"], rows)
+        rows.append([name, duration, took, printed.getvalue().count(": alarm.")])
+    table("The gantry through the pipe", ["", "s of data", "s, after the imports", "alarms"], rows)
 
 
 def memory():

@@ -207,10 +207,8 @@ class Estimate(Tabular):
         >>> estimator.estimate(record).diagnose().changed
         ('CpH',)
         """
-        sizes, rate = (
-            checked_tolerance(tolerance, self.names),
-            checks.probability(false_alarm_rate, "false_alarm_rate"),
-        )
+        rate = checks.probability(false_alarm_rate, "false_alarm_rate")
+        sizes = checked_tolerance(tolerance, self.names)
         diagnosis = self._of_the_listed_faults(rate, sizes)
         if not diagnosis.detected and diagnosis.explained:
             return diagnosis

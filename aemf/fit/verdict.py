@@ -198,13 +198,12 @@ def with_blame(diagnosis: Diagnosis, blame: Blame, *, has_baseline: bool) -> Dia
     changed = tuple(name for name in diagnosis.changed if name in blame.faults)
     if cleared := [name for name in diagnosis.changed if name not in changed]:
         notes += (f"The estimate of {quoted(cleared)} only makes up for that: do not act on it.",)
+    is_listed = blame.explained and set(blame.causes) <= set(diagnosis.names)
     return replace(
         diagnosis,
         detected=diagnosis.detected or has_baseline,
         changed=changed,
-        explained=blame.explained
-        and set(blame.causes) <= set(diagnosis.names)
-        and diagnosis.explained,
+        explained=diagnosis.explained and is_listed,
         notes=tuple(note for note in notes if not note.startswith(_CANNOT_SAY)),
         ranking=blame.ranking,
         _is_overruled=True,

@@ -1,6 +1,4 @@
-"""Alarms: the kernel says when they rise and clear, the windows' estimates name suspects, and
-the suspects' rivals have the last word.
-"""
+"""Alarms: the kernel raises them, the windows name suspects, and rivals have the last word."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -91,7 +89,8 @@ class _Inquiry:
 
     def blame(self, suspects: tuple[str, ...]) -> Blame:
         if suspects not in self._blames:
-            assert self._run is not None
+            if self._run is None:  # these are from long ago, and the last word stands
+                return next(iter(self._blames.values()))
             self._blames[suspects] = self._explainer.blame(
                 [self._run], dict.fromkeys(suspects, 0.0), self._tolerance
             )
@@ -240,10 +239,8 @@ class AlarmLog:
         self._explainer = Explainer(
             setup.scheme.problem, setup.healthy, skip_outliers=setup.skip_outliers
         )
-        self._recent, self._tolerance = (
-            RecentSamples(setup.scheme.sizes.y + setup.scheme.sizes.u),
-            sizes,
-        )
+        self._recent = RecentSamples(setup.scheme.sizes.y + setup.scheme.sizes.u)
+        self._tolerance = sizes
         self._reach = min(max(setup.memory.length, _LEAST_REACH), _MOST_REACH)
         self._last_end = 0
 
@@ -329,10 +326,8 @@ class AlarmLog:
         return alarm
 
     def _inquiry(self, episode: _Episode, now: int) -> _Inquiry:
-        start, stop = (
-            max(episode.onset - self._reach, self._last_end),
-            min(episode.onset + self._reach, now),
-        )
+        start = max(episode.onset - self._reach, self._last_end)
+        stop = min(episode.onset + self._reach, now)
         if episode.inquiry is None or episode.inquiry.stop < stop:
             run = Run.of_samples(
                 self._setup.scheme, self._recent.between(start, max(stop, start + 1)), start

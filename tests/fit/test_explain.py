@@ -217,6 +217,20 @@ def test_wear_is_one_gradual_change():
     assert best["K"] == pytest.approx(-0.2, abs=0.01) and "gradually" in best.description
 
 
+def test_a_listed_gain_is_not_overruled_by_its_twin():
+    """A transfer function's gain stands at its output. Here that of the input wears."""
+    rng = np.random.default_rng(3)
+    lag = aemf.DAESystem.from_parameters(
+        lambda K, tau: control.tf(K, [tau, 1]), {"K": 2, "tau": 5}, noise_std=0.02
+    )
+    u = np.repeat(rng.choice([-1.0, 1], 240), 25)
+    y = rigs.lag_outputs(u * (1 - 0.2 * np.clip((np.arange(6000) - 1000) / 5000, 0, 1)))
+    (change,) = FaultEstimator(lag, dt=0.1).locate(
+        Record(y + 0.02 * rng.standard_normal(6000), u, 0.1)
+    )
+    assert change.gradual and change.changed == ("K",)
+
+
 def test_two_steps_the_same_way_are_no_wear(rng):
     u = rigs.binary(rng, 3000, 25)
     y = rigs.lag_outputs(u * np.repeat([1, 0.9, 0.8], 1000)) + 0.02 * rng.standard_normal(3000)

@@ -3,9 +3,11 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from aemf.base import checks
 from aemf.base.errors import AemfError
-from aemf.base.types import Array
+from aemf.base.types import TINY, Array
 from aemf.baseline.baseline import LACKS_CANDIDATES
 from aemf.baseline.contents import Healthy
 from aemf.fit.causes.candidates import Candidate, CandidateTable, Cause
@@ -20,11 +22,14 @@ from aemf.fit.causes.start import (
     without_more_outliers,
     without_outliers,
 )
+from aemf.fit.causes.trial import Trial
 from aemf.generators.scheme import Problem
 from aemf.likelihood.run import Run
 
 #: A rival is clearly better if its score is this much higher: 20 to 1.
 _CLEARLY = 3.0
+#: The cosine between the regressors of two causes that no data separates.
+_PARALLEL = 0.9999
 #: A change's time is rough. This share of the rows before and after it is surely free of it.
 _AWAY = 0.75
 #: Those are tested if they are this share of the record, and so many rows.
@@ -192,12 +197,29 @@ class Explainer:
 
 def _is_clearly_better(standings: Standings, suspects: Names) -> bool:
     """The leader must be far likelier than any of them; and must fit better, or be simpler."""
+    if _are_the_same(standings.leader, suspects):
+        return False
     best, own = standings.best, [x for names, x in standings.rivals.items() if names <= suspects]
     if best.score < max(rival.score for rival in own) + _CLEARLY:
         return False
     return all(
         x.deviance > best.deviance + 2 * _CLEARLY for x in own if len(x.sizes) <= len(best.sizes)
     )
+
+
+def _are_the_same(leader: Trial, suspects: Names) -> bool:
+    """Whether each cause, were it constant, would be a suspect under another name.
+
+    How they differ while they change depends on the model's choice of states, and is no evidence.
+    """
+    others = names_of(leader.sizes) - suspects
+    if not suspects or any(candidate.place is None for candidate in others):
+        return False
+    columns = leader.regressions[0].columns([Cause(x) for x in (*others, *suspects)])
+    columns = columns.reshape(len(columns), -1)
+    columns = columns / (np.linalg.norm(columns, axis=1, keepdims=True) + TINY)
+    cosines = np.abs(columns[: len(others)] @ columns[len(others) :].T)
+    return len(leader.sizes) == len(suspects) and bool((cosines.max(1) > _PARALLEL).all())
 
 
 def _abrupt_change(result: _Result) -> Cause | None:
