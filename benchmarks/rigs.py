@@ -38,11 +38,14 @@ def heater(name, model):
         row.append(len(estimator.locate(run)))
         for power in (0.9, 0.8, 0.7):
             weak = estimator.estimate(rigs.with_input_scaled(run, power)).diagnose()
-            row.append(", ".join(weak.changed) or ("no name" if weak.detected else "missed"))
+            named = weak.changed or (
+                weak.ranking[0].causes if weak.detected and weak.ranking else ()
+            )
+            row.append(", ".join(named) or ("no name" if weak.detected else "missed"))
         halved = rigs.with_input_scaled(run, 0.5, start=450)
         alarms = estimator.track(halved).alarms(1e-4)
         row.append(alarms[0].onset - 450 if alarms else "missed")
-        row.append(", ".join(alarms[0].faults) if alarms and alarms[0].faults else "no name")
+        row.append(", ".join(alarms[0].causes) if alarms and alarms[0].causes else "no name")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", aemf.AemfWarning)  # of a change that is not listed
             dated = [change.interval for change in estimator.locate(halved)]
