@@ -28,6 +28,7 @@ def test_a_process_pool_gives_the_same_numbers(study, runs):
         assert_array_equal(study(runs, pool).errors, study(runs).errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers, runs", [(1, 6), slow(2, 12)])
 def test_a_dask_cluster_gives_the_same_numbers(study, workers, runs):
     from dask.distributed import Client, LocalCluster
@@ -40,6 +41,7 @@ def test_a_dask_cluster_gives_the_same_numbers(study, workers, runs):
 @pytest.mark.parametrize(
     "using, runs", [("track", 60), ("estimate", 25), slow("track", 200), slow("estimate", 50)]
 )
+@pytest.mark.slow
 def test_statistics_match_the_prediction(estimator, pipeline, using, runs):
     inputs = {"designed": pipeline.design.signal(800), "lines": rich_input(800)}
     study = aemf.monte_carlo(

@@ -15,6 +15,7 @@ FLAGS = "--baseline rig.json --window 300"
 LIVE = f"track heater.py:model - {FLAGS}"
 
 
+@pytest.mark.slow
 def test_a_file_and_a_stream_agree(shell):
     found = shell.json(f"track heater.py:model failing.csv {FLAGS} --plot track.png")
     ((alarm,), (change,)) = found["alarms"], found["changes"]

@@ -136,6 +136,7 @@ def test_units_do_not_matter(cart, pipeline):
     assert values[0] == pytest.approx(values[1], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runs", [120, slow(200)])
 def test_planned_errors_come_true_at_a_fault(estimator, rng, runs):
     design = InputDesigner(estimator, period=40, faults=LARGE).design(EnergyLimit(40))
@@ -179,6 +180,7 @@ def test_an_integrator_that_no_input_reaches_is_no_obstacle():
     assert values[0] == pytest.approx(values[1], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_aircraft_through_its_published_controller(rng):
     case = shared_case("aircraft_22_surfaces")
     estimator = aemf.FaultEstimator(case.system(), dt=case.dt)

@@ -55,6 +55,7 @@ def test_the_gradient_matches_differences(model, options, rng):
     assert np.sum(gradient * direction) == pytest.approx(slope, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_design_meets_its_limits_and_beats_the_usual_signals():
     limits = [aemf.AmplitudeLimit(-1, 1), aemf.SlewLimit(10), aemf.OutputLimit(amplitude=0.8)]
     comparison = designer().compare(limits, criterion="D")

@@ -23,6 +23,7 @@ def test_the_pendulums_swing_ups(name, seconds, published):
     assert (found["J"], found["G"]) == pytest.approx(published, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_heavier_bob_is_found_in_spite_of_pushes():
     light, heavy = (parameters(measured_pendulum(name), pushes=True) for name in (LIGHT, HEAVY))
     assert heavy["G"] / light["G"] - 1 == pytest.approx(0.91, abs=0.15)

@@ -258,6 +258,7 @@ def test_the_measured_heater_each_run_judged_by_the_others():
         assert sum({cause} in plausible(x) and len(x.plausible) <= 3 for x in rankings) >= 7, cause
 
 
+@pytest.mark.slow
 def test_the_incubator_s_open_lid_blames_no_healthy_part():
     baseline, _, logs = watching.incubator()
     monitor = FaultEstimator(measured.incubator_model(), dt=3, window=60, baseline=baseline)

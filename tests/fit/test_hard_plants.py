@@ -68,6 +68,7 @@ def test_exact_calibrated_and_free_of_units(name, rng, runs, values):
     assert_allclose(again.stderr, found[0].stderr, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_chain_of_120_states_and_20_faults(rng):
     case = chain_case(60, 20, range(0, 60, 6), 31, 1500)
     estimator = aemf.FaultEstimator(case.system(), dt=case.dt)

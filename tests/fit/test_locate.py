@@ -49,6 +49,7 @@ def test_gaps_do_not_move_the_change(spring, rng):
     assert change.interval[0] <= 24 <= change.interval[1] and change.changed == ("k",)
 
 
+@pytest.mark.slow
 def test_the_measured_heater():
     runs = rigs.heater_runs()
     estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1).calibrate(runs[1:])

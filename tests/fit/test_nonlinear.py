@@ -245,6 +245,7 @@ def test_a_result_is_diagnosed_profiled_plotted_and_pickled():
     assert 0.02 < np.nanstd(curves["healthy model"] - curves["measured"]) < 0.2
 
 
+@pytest.mark.slow
 def test_a_change_is_located():
     record = swing_record(4, 700, lambda t: (0.15 * (t >= 21.3), 0, 0))
     estimator = aemf.FaultEstimator(swing_model(), dt=SWING_DT)
@@ -254,6 +255,7 @@ def test_a_change_is_located():
     assert not estimator.locate(swing_record(4, 700, FAULTS))
 
 
+@pytest.mark.slow
 def test_a_baseline_takes_up_a_wrong_model_and_belongs_to_it(tmp_path):
     healthy = [swing_record(seed, 250, FAULTS) for seed in range(6)]
     estimator = aemf.FaultEstimator(swing_model(), dt=SWING_DT, window=100)

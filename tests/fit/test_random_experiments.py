@@ -8,6 +8,7 @@ from tests.support.imperfect import DEFECTS, Experiment
 from tests.support.marks import slow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draws", [20, slow(300)])
 def test_estimates_are_right_or_say_why_not(draws):
     experiments = [Experiment(seed) for seed in range(draws)]

@@ -12,6 +12,7 @@ from tests.support.plants import published
 from tests.support.reference import DT, slope
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runs", [160, slow(400)])
 def test_false_alarm_rate_of_estimates(estimator, log, rng, runs):
     clean = log(200, np.zeros(3))
