@@ -173,7 +173,10 @@ def test_the_gantry_s_alarms_name_no_healthy_part(rng, trouble, causes):
 def test_every_parameter_of_the_gantry_may_be_listed(rng):
     estimator = FaultEstimator(GANTRY.model(faults=list(GANTRY.nominal)), dt=GANTRY.dt)
     record = GANTRY.record(rng, Trouble("k_py", -0.02), off=0)
-    assert plausible(estimator.explain(record, candidates=estimator.names)) == [{"k_py"}]
+    # The model states a cogging that this unit lacks, so only a baseline can call it explained.
+    assert estimator.explain(record, candidates=estimator.names)[0].causes == ("k_py",)
+    record = GANTRY.record(rng, Trouble("k_py", -0.02))
+    assert plausible(calibrated(GANTRY).explain(record, candidates=estimator.names)) == [{"k_py"}]
 
 
 @pytest.mark.slow
