@@ -13,6 +13,7 @@ from scipy.signal import lfilter
 import aemf
 from aemf import AemfError, FaultEstimator, Record
 from aemf.estimator import scheme_of
+from aemf.fit.causes.candidates import CandidateTable
 from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.run import Run
 from aemf.models.interface import model_of
@@ -102,6 +103,14 @@ def test_a_nonlinear_plant_s_disturbance_is_no_cause(rng):
     push, u = lambda t: 0.3 * np.sin(0.3 * t), 2 * rigs.binary(rng, 600, 5, 30)
     log = system.at([0.1]).simulate(u, dt=0.05, disturbances=push, rng=rng)
     assert plausible(FaultEstimator(system, dt=0.05).explain(log)) == [{"weight"}]
+
+
+def test_a_parameter_stays_relative_whatever_its_healthy_value(rng):
+    problem = scheme_of(FaultEstimator(SHAFT.model(), dt=SHAFT.dt)).problem
+    for _ in range(5):
+        rebased = replace(problem, model=problem.model.rebased(rng.normal(0, 0.1, 2)))
+        table = CandidateTable(rebased, rng.normal(0, 0.1, 14))
+        assert table.relative[table.in_model].all()
 
 
 def test_a_healthy_run_is_healthy_and_its_diagnosis_asks_no_rivals(rng, caplog):

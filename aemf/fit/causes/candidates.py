@@ -131,7 +131,7 @@ class CandidateTable:
     def relative(self) -> Array:
         """Which values f multiply something by ``1 + f``."""
         relative = np.array([candidate.kind == "gain" for candidate in self.constants])
-        relative[self.in_likelihood] |= self.scheme.parameters.domain.zeros == -1
+        relative[self.in_likelihood] |= np.isclose(self.scheme.parameters.domain.zeros, -1)
         return relative
 
     def is_relative(self, candidate: Candidate) -> bool:
