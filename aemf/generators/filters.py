@@ -30,8 +30,8 @@ _SHORT_STRETCH = 128
 
 Modulation = Callable[[Array], Array]
 
-#: Filter states times samples that are held at once: 16 MB.
-_CHUNK_ENTRIES = 2**21
+#: Filter states times samples that are held at once: 4 MB, which stays in the cache.
+_CHUNK_ENTRIES = 2**19
 #: Lifting pays for its set-up on a long run of a small system with few signals.
 _LIFT_LEAST_SAMPLES, _LIFT_MOST_STATES, _LIFT_MOST_SIGNALS = 1024, 48, 12
 #: A residual's variance within this share of 1 counts as 1.

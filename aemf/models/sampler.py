@@ -69,14 +69,12 @@ class Sampler:
             if self.ports.dt:
                 return plant, slopes
             return sample_with_slopes(plant, slopes, self.dt, self.joined)
-        registers = self.registers(delays)
-        sampled = self.delayed(plant, delays, registers).system
-        changes = np.zeros((len(slopes.A), *sampled.packed().shape))
-        for i, (change, delay_slope) in enumerate(zip(slopes.packed(), delay_slopes)):
-            moved = unpack(plant.packed() + 1j * STEP * change, plant.order)
-            stepped = self.delayed(moved, delays + 1j * STEP * delay_slope, registers).system
-            changes[i] = stepped.packed().imag / STEP
-        return sampled, unpack(changes, sampled.order)
+        # The stack begins with the plant itself, so that it is never empty.
+        changes = np.pad(slopes.packed(), ((1, 0), (0, 0), (0, 0)))
+        moved = unpack(plant.packed() + 1j * STEP * changes, plant.order)
+        later = delays + 1j * STEP * np.pad(delay_slopes, ((1, 0), (0, 0)))
+        sampled = self.delayed(moved, later, self.registers(delays)).system
+        return LTI(*(M[0].real for M in sampled)), LTI(*(M[1:].imag / STEP for M in sampled))
 
     def delayed(self, plant: LTI, delays: Array, registers: Registers) -> DelayedSamples:
         return sample_delayed(

@@ -4,7 +4,8 @@ A delay of m + φ samples, with 0 ≤ φ < 1, makes an input switch at the share
 its value m + 1 samples ago to the one m samples ago. Those past inputs become states, and so do the
 outputs that are on their way. Time is counted in samples here.
 
-Matrices and delays may be complex, with a derivative times `STEP` as their imaginary part.
+Matrices and delays may be complex stacks: one real part, and in each imaginary part a derivative
+times `STEP`.
 """
 
 from math import factorial
@@ -16,7 +17,7 @@ from scipy.linalg import expm, expm_frechet
 
 from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
-from aemf.numerics.lti import LTI, STEP, balancing, unpack
+from aemf.numerics.lti import LTI, STEP, balancing, blocks, unpack
 
 #: Up to this size, derivatives come faster from exponentials of twice the size, all in one call.
 _SMALL = 24
@@ -31,6 +32,7 @@ _NODES = 12
 MAX_REGISTERS = 1000
 #: A delay within this many samples of a whole number is that number: 1.3 / 0.1 is not quite 13.
 _ROUNDING = 1e-9
+_NO_TIME = np.zeros((1, 1))
 
 
 class Advance(NamedTuple):
@@ -89,15 +91,17 @@ def polynomial_hold(A: Array, B: Array, dt: float, terms: int) -> tuple[Array, A
     return top[..., :n], top[..., n:].reshape(*top.shape[:-1], terms, k) * weights
 
 
-def advance(A: Array, B: Array, dt: float, samples: complex) -> Advance:
-    """Over so many samples, whole or not. Imaginary parts are derivatives times `STEP`."""
-    n, k = B.shape
+def advance(A: Array, B: Array, dt: float, samples: Array) -> Advance:
+    """Over so many samples, whole or not: one number, or ``(stack, 1, 1)``."""
+    n, k = B.shape[-2:]
     ratio = even_out(A.real, B.real, dt, 2)
     matrix = generator(A, B, dt, 2) * ratio * samples
-    result = expm(matrix.real)
     if np.iscomplexobj(matrix):
-        result = result + 1j * STEP * exponential_slopes(matrix.real, matrix.imag[None] / STEP)[0]
-    return Advance(*np.split((result / ratio)[:n], [n, n + k], axis=1))
+        slopes = exponential_slopes(matrix[0].real, matrix.imag / STEP)
+        result = expm(matrix[0].real) + 1j * STEP * slopes
+    else:
+        result = expm(matrix)
+    return Advance(*np.split((result / ratio)[..., :n, :], [n, n + k], axis=-1))
 
 
 def _standard_form(Phi: Array, held: Array, ramp: Array, C: Array, D: Array) -> LTI:
@@ -224,92 +228,105 @@ def sample_delayed(
     those that `joined` marks follow straight lines. Those that `undelayed` marks reach the outputs
     directly and at once, as a sensor's noise does.
     """
-    outputs, n = system.C.shape
-    step = _DelayedStep(system, _rounded(samples[outputs:]), registers, dt, joined)
-    next_state = [step.state_at(1.0)]
+    outputs, n = system.C.shape[-2:]
+    delays = list(np.moveaxis(_rounded(samples), -1, 0)[..., None, None])
+    step = _DelayedStep(system, delays[outputs:], registers, dt, joined)
+    next_state = [step.state_at(_NO_TIME + 1)]
     for present, past in zip(step.now, step.past):
         next_state.append(np.vstack([present, past])[: len(past)])
     at_once, late = np.where(undelayed, system.D, 0), np.where(undelayed, 0, system.D)
     shown = system.C @ step.x + at_once @ step.now
-    shown = shown + late @ step.inputs_at(0.0)
-    for i, (delay, waiting) in enumerate(zip(_rounded(samples[:outputs]), step.waiting)):
+    shown = shown + late @ step.inputs_at(_NO_TIME)
+    for i, (delay, waiting) in enumerate(zip(delays, step.waiting)):
         if not len(waiting):
             continue
         # The value that is read in so many samples is the output at a share of this step.
-        wait = max(int(np.ceil(delay.real)), 1)
+        wait, own = max(int(np.ceil(_value(delay))), 1), np.s_[..., i : i + 1, :]
         share = wait - delay
-        early = system.C[i] @ step.state_at(share) + late[i] @ step.inputs_at(share)
-        next_state.append(np.vstack([early, waiting[:-1]]))
-        if delay.real:
-            shown[i] = waiting[wait - 1] + at_once[i] @ step.now
+        early = system.C[own] @ step.state_at(share) + late[own] @ step.inputs_at(share)
+        next_state += [early, waiting[:-1]]
+        if _value(delay):
+            shown[own] = waiting[wait - 1] + at_once[own] @ step.now
 
-    order = step.order
-    A, held, ramp = np.split(np.vstack(next_state), [order, order + len(joined)], axis=1)
-    C, D = shown[:, :order], shown[:, order : order + len(joined)]
-    at_rest = np.vstack([np.eye(n), np.zeros((registers.inputs.sum(), n))])
-    at_rest = np.vstack([at_rest, np.repeat(system.C, registers.outputs, axis=0)])
+    order, rows = step.order, blocks([[part] for part in next_state])
+    A, held, ramp = np.split(rows, [order, order + len(joined)], axis=-1)
+    C, D = shown[..., :order], shown[..., order : order + len(joined)]
+    on_their_way = np.repeat(system.C, registers.outputs, axis=-2)
+    at_rest = blocks([[np.eye(n + registers.inputs.sum(), n)], [on_their_way]])
     # Shift the state by `ramp` times the input, so that the next input drops out.
-    return DelayedSamples(LTI(A, held + A @ ramp, C, D + C @ ramp), np.hstack([at_rest, -ramp]))
+    return DelayedSamples(LTI(A, held + A @ ramp, C, D + C @ ramp), blocks([[at_rest, -ramp]]))
 
 
 class _DelayedStep:
-    """Signals during one step, as rows that act on ``[state; inputs now; inputs next]``."""
+    """Signals during one step, as rows that act on ``[state; inputs now; inputs next]``.
+
+    A delay, and a share of the step, is a matrix with one entry or a stack of such.
+    """
 
     def __init__(
-        self, system: LTI, delays: Array, registers: Registers, dt: float | None, joined: Array
+        self,
+        system: LTI,
+        delays: list[Array],
+        registers: Registers,
+        dt: float | None,
+        joined: Array,
     ) -> None:
         inputs = len(joined)
         self._system, self._dt, self._joined = system, dt, joined
-        self._delays = np.pad(delays, (0, inputs - len(delays)))
+        self._delays = delays + [_NO_TIME] * (inputs - len(delays))
         kept = np.pad(registers.inputs, (0, inputs - len(delays)))
         sizes = [system.order, *kept, *registers.outputs]
         self.order = int(sum(sizes))
-        kind = np.result_type(*system, delays)
-        rows = np.eye(self.order + 2 * inputs, dtype=kind)
-        self.x, *blocks, self.now, self._next = np.split(rows, np.cumsum([*sizes, inputs]))
-        self.past, self.waiting = blocks[:inputs], blocks[inputs:]
+        rows = np.eye(self.order + 2 * inputs)
+        self.x, *registered, self.now, self._next = np.split(rows, np.cumsum([*sizes, inputs]))
+        self.past, self.waiting = registered[:inputs], registered[inputs:]
 
-    def inputs_at(self, share: complex) -> Array:
+    def inputs_at(self, share: Array) -> Array:
         """As the plant feels them."""
-        rows = np.zeros_like(self.now)
-        for j in range(len(rows)):
-            for start, jump, bend in self._changes(j):
-                if start.real <= share.real + _ROUNDING:
-                    rows[j] += jump + (share - start) * bend
-        return rows
+        rows = [np.zeros((0, self.now.shape[1]))]
+        for j in range(len(self.now)):
+            changes = self._changes_until(share, j)
+            rows.append(np.asarray(sum(jump + (share - at) * bend for at, jump, bend in changes)))
+        return blocks([[row] for row in rows])
 
-    def state_at(self, share: complex) -> Array:
+    def state_at(self, share: Array) -> Array:
         """By superposition: each jump and bend of an input adds its step or ramp response."""
         A, B, _, _ = self._system
         if self._dt is None:
-            return A @ self.x + B @ self.inputs_at(0.0) if share.real else self.x
+            return A @ self.x + B @ self.inputs_at(_NO_TIME) if _value(share) else self.x
         from_start = advance(A, B, self._dt, share)
         state = from_start.free @ self.x
         for j in range(len(self.now)):
-            for start, jump, bend in self._changes(j):
-                if start.real <= share.real + _ROUNDING:
-                    since = advance(A, B, self._dt, share - start) if start else from_start
-                    state = state + np.outer(since.step[:, j], jump)
-                    state = state + np.outer(since.ramp[:, j], bend)
+            for start, jump, bend in self._changes_until(share, j):
+                since = advance(A, B, self._dt, share - start) if start.any() else from_start
+                state += since.step[..., j, None] * jump + since.ramp[..., j, None] * bend
         return state
 
-    def _changes(self, j: int) -> list[tuple[complex, Array, Array]]:
+    def _changes_until(self, share: Array, j: int) -> list[tuple[Array, Array, Array]]:
+        return [x for x in self._changes(j) if _value(x[0]) <= _value(share) + _ROUNDING]
+
+    def _changes(self, j: int) -> list[tuple[Array, Array, Array]]:
         """Input j as a sum: from each share of the step on, a jump and a change of slope."""
-        whole = int(np.floor(self._delays[j].real))
+        whole = int(np.floor(_value(self._delays[j])))
         switch = self._delays[j] - whole
         history = np.vstack([self._next[j], self.now[j], self.past[j]])
         later, present = history[whole], history[whole + 1]
         slope = (later - present) * self._joined[j]
         if whole + 2 >= len(history):  # no register for an earlier value, so no switch
-            return [(0.0, present, slope)]
+            return [(_NO_TIME, present, slope)]
         earlier = history[whole + 2]
         if not self._joined[j]:
-            return [(0.0, earlier, 0 * slope), (switch, present - earlier, 0 * slope)]
+            return [(_NO_TIME, earlier, 0 * slope), (switch, present - earlier, 0 * slope)]
         first_slope = present - earlier
         return [
-            (0.0, present - switch * first_slope, first_slope),
+            (_NO_TIME, present - switch * first_slope, first_slope),
             (switch, 0 * slope, slope - first_slope),
         ]
+
+
+def _value(time: Array) -> float:
+    """Without its derivatives."""
+    return float(time.real.flat[0])
 
 
 def _rounded(samples: Array) -> Array:
