@@ -8,16 +8,19 @@ import control
 from numpy.typing import ArrayLike
 
 from aemf.base import checks
-from aemf.base.errors import AemfError, warn
+from aemf.base.errors import AemfError, quoted, warn
 from aemf.base.progress import StepCounter
 from aemf.base.tables import Table, Tabular
-from aemf.base.types import Faults, PerSignal, Seed, Signatures, TimeSignals
+from aemf.base.types import Array, Faults, PerSignal, Seed, Signatures, TimeSignals
 from aemf.baseline.baseline import Baseline, contents_of
-from aemf.calibration import learn_baseline, problem_with
+from aemf.baseline.contents import Healthy
+from aemf.baseline.reference import Reference
+from aemf.calibration.learn import learn_baseline
 from aemf.data.record import Record, RecordLike, as_record
 from aemf.fit.causes.explain import Explainer
 from aemf.fit.causes.ranking import Ranking
 from aemf.fit.change import Change
+from aemf.fit.comparison import Comparison, unfamiliar
 from aemf.fit.estimate import Estimate
 from aemf.fit.locate import Locator
 from aemf.fit.outliers import Screen
@@ -153,10 +156,14 @@ class FaultEstimator(Tabular):
             raise AemfError(
                 'fit_noise needs method="optimal": the paper\'s filters ignore the noise.'
             )
+        #: The baseline as it was learnt, and what it is at this sample time.
+        self._reference: Reference | None = None
+        self._healthy: Healthy | None = None
         if baseline is not None:
             checks.instance(baseline, "baseline", Baseline, "Read a file with Baseline.load(path).")
             require_plain(self, "A baseline")
-            problem = problem_with(problem, baseline)
+            self._reference = Reference.of(problem, contents_of(baseline))
+            problem, self._healthy = self._reference.for_samples(self.dt)
         self._scheme = scheme_for(problem, method, poles=poles, degree=degree)
 
     @property
@@ -246,16 +253,36 @@ class FaultEstimator(Tabular):
         """
         names = None if candidates is None else checks.labels(candidates, "candidates")
         most = checks.count(most, "most")
-        _, runs = matched(self._explainer.candidates.scheme, records)
+        comparison = Comparison.of(self._scheme, records, self._reference)
+        explainer = self._explainer_for(comparison)
+        _, runs = matched(explainer.candidates.scheme, records)
+        runs = [replace(run, healthy=own.healthy) for run, own in zip(runs, comparison.runs)]
         with StepCounter("Explaining", " trials"):
-            return self._explainer.ranking(runs, names, most)
+            return explainer.ranking(runs, names, most, comparison.reference)
 
-    def calibrate(self, healthy_records: RecordLike | Sequence[RecordLike]) -> "FaultEstimator":
+    def calibrate(
+        self,
+        healthy_records: RecordLike | Sequence[RecordLike],
+        *,
+        fit: Sequence[str] = (),
+        like: Baseline | Sequence[Baseline] = (),
+    ) -> "FaultEstimator":
         """A new estimator with a `baseline`, learnt from records of the rig while it was healthy.
 
         It learns the healthy parameters, the noise and its colour, and how far estimates scatter
         between runs and between windows. Give separate runs, five or more, on different days and
-        with the inputs that you will use.
+        with the inputs that you will use. If they have conditions, from `Record.under`, it learns
+        how the parameters follow those.
+
+        Parameters
+        ----------
+        healthy_records : Record, or a list of them
+        fit : sequence of str
+            Parameters that are no faults, and may be wrong in the model. They are learnt once, and
+            then held.
+        like : sequence of Baseline
+            Those of sister rigs with the same model. This one shares their spread and how they
+            follow their conditions, so a single record of its own will do.
 
         Returns
         -------
@@ -274,6 +301,9 @@ class FaultEstimator(Tabular):
         """
         require_plain(self, "calibrate")
         skip_outliers = self.outliers == "skip"
+        baseline = learn_baseline(
+            self._stated, healthy_records, fit=fit, like=like, skip_outliers=skip_outliers
+        )
         return FaultEstimator(
             self.system,
             dt=self.dt,
@@ -283,7 +313,7 @@ class FaultEstimator(Tabular):
             offsets=self._stated.offsets,
             fit_noise=self.fit_noise,
             outliers=self.outliers,
-            baseline=learn_baseline(self._stated, healthy_records, skip_outliers=skip_outliers),
+            baseline=baseline,
         )
 
     def locate(
@@ -321,17 +351,21 @@ class FaultEstimator(Tabular):
         1
         """
         require_plain(self, "locate")
-        run = Run.of(record, self._scheme, "record", own_times=False)
-        scheme = self._scheme.for_samples(run.dt, run.input_hold)
+        record = as_record(record)
+        comparison = Comparison.of(self._scheme, record, self._reference)
+        run = Run.of(record, comparison.scheme, "record", own_times=False)
+        scheme, healthy = comparison.scheme.for_samples(run.dt, run.input_hold), comparison.healthy
         if self.outliers == "skip":  # no one model could clear a sensor at rest, so that stays
             (run,) = Screen(scheme, [run]).without_suspects([run], stuck=False)
+        if doubt := unfamiliar(comparison.reference, [run]):
+            warn(doubt)
         locator = Locator(
             scheme,
             run,
             rate=checks.probability(false_alarm_rate, "false_alarm_rate"),
-            tolerance=checked_tolerance(tolerance, self.names),
-            baseline=self.baseline,
-            explainer=self._explainer,
+            tolerance=checked_tolerance(tolerance, self.names) + self._moved_within(record),
+            baseline=None if healthy is None else Baseline(healthy),
+            explainer=self._explainer_for(comparison),
         )
         return locator.changes()
 
@@ -416,6 +450,7 @@ class FaultEstimator(Tabular):
         ['Ua', 'CpH', 'CpS', 'Ua_stderr']
         """
         with_filters(self._scheme, "to_iosystem")
+        require_fixed_conditions(self, "A block")
         return Block(self._setup("to_iosystem")).system(name)
 
     def simulate(
@@ -431,7 +466,8 @@ class FaultEstimator(Tabular):
     ) -> Record:
         """`DAESystem.simulate` at this estimator's sample time and input hold.
 
-        Analog filters are integrated with the plant, and the record carries their samples.
+        Analog filters are integrated with the plant, and the record carries their samples. With a
+        baseline, the rig is under the mean of its conditions, and the record says so.
 
         Returns
         -------
@@ -450,7 +486,7 @@ class FaultEstimator(Tabular):
             input_hold=self._scheme.problem.input_hold,
             controller=controller,
         )
-        return self._scheme.simulate(experiment)
+        return at_the_centre(self, self._scheme.simulate(experiment))
 
     def bounds(
         self,
@@ -500,11 +536,29 @@ class FaultEstimator(Tabular):
 
     @cached_property
     def _explainer(self) -> Explainer:
-        healthy = None if self.baseline is None else contents_of(self.baseline)
-        return Explainer(self._scheme.problem, healthy, skip_outliers=self.outliers == "skip")
+        return Explainer(self._scheme.problem, self._healthy, skip_outliers=self.outliers == "skip")
+
+    def _explainer_for(self, comparison: Comparison) -> Explainer:
+        if comparison.healthy is self._healthy:
+            return self._explainer
+        assert comparison.reference is not None
+        return Explainer(*comparison.reference, skip_outliers=self.outliers == "skip")
+
+    def _moved_within(self, record: Record) -> Array | float:
+        """How far its conditions move each healthy parameter, which is no change."""
+        if self.baseline is None:
+            return 0.0
+        conditions = contents_of(self.baseline).conditions
+        moves = conditions.moves_within(conditions.values_over_time(record.conditions))
+        if hidden := [x for x, is_so in zip(self.names, moves > self.baseline.detectable) if is_so]:
+            warn(
+                f"The record's conditions move {quoted(hidden)} by more than could else be "
+                "detected, and locate finds only changes beyond that. track follows the conditions."
+            )
+        return moves
 
     def _setup(self, purpose: str) -> Setup:
-        healthy = None if self.baseline is None else contents_of(self.baseline)
+        healthy = None if self._healthy is None else self._healthy.anywhere()
         memory = memory_of(self, purpose)
         return Setup(self._scheme, memory, healthy, skip_outliers=self.outliers == "skip")
 
@@ -533,6 +587,25 @@ def scheme_of(estimator: FaultEstimator) -> Scheme:
     return estimator._scheme
 
 
+def reference_of(estimator: FaultEstimator) -> Reference | None:
+    """Its baseline, about its model."""
+    return estimator._reference
+
+
+def at_the_centre(estimator: FaultEstimator, record: Record) -> Record:
+    """A record of its healthy rig's model, with the conditions that this stands for."""
+    if estimator._healthy is None:
+        return record
+    return record.under(**estimator._healthy.conditions.centre)
+
+
+def require_fixed_conditions(estimator: FaultEstimator, what: str) -> None:
+    """Refuse a baseline that needs conditions, where none can be given."""
+    if estimator._healthy is not None and (needed := estimator._healthy.conditions.needed):
+        remedy = f"Build the estimator with baseline=baseline.under({needed[0]}=...)."
+        estimator._healthy.conditions.require_needed({}, what, remedy)
+
+
 def require_plain(estimator: FaultEstimator, purpose: str) -> None:
     """Refuse the paper's filters and signatures, with which `purpose` does not work."""
     if estimator.method != "optimal":
@@ -554,7 +627,7 @@ def estimate_quietly(
         share_offsets=share_offsets,
         skip_outliers=estimator.outliers == "skip",
         with_noise=with_noise,
-        baseline=estimator.baseline,
+        reference=estimator._reference,
     )
 
 

@@ -10,11 +10,14 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from aemf.base import checks, digits
 from aemf.base.errors import AemfError
 from aemf.base.files import FilePath, write_text
 from aemf.base.tables import Table, table_of
 from aemf.base.types import PerSignal
+from aemf.baseline.conditions import in_a_range
 from aemf.data.record import Record, in_words, origin_of
 from aemf.fit.causes.ranking import Ranking, panels_of, table_of_rivals
 from aemf.fit.estimate import (
@@ -146,7 +149,7 @@ def _called(record: Record, index: int) -> str:
 
 
 def _mood(estimate: Estimate, diagnosis: Diagnosis) -> str:
-    if not (estimate.converged and diagnosis.explained):
+    if not (estimate.converged and diagnosis.explained and diagnosis.familiar):
         return "doubtful"
     if diagnosis.detected:
         return "changed"
@@ -164,6 +167,9 @@ def _table_of_logs(records: Sequence[Record]) -> Table:
         "sample time": [f"{record.dt:g} s" for record in records],
         "subtracted": [in_words(origin_of(record).operating_point) for record in records],
     }
+    for name in dict.fromkeys(name for record in records for name in record.conditions):
+        values = [record.conditions.get(name) for record in records]
+        columns[name] = [x if x is None else in_a_range(np.min(x), np.max(x)) for x in values]
     return Table("", columns)
 
 

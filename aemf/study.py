@@ -16,7 +16,7 @@ from aemf.base.functions import Portable
 from aemf.base.progress import progress_bar
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array, Faults, Seed, TimeSignals
-from aemf.estimator import FaultEstimator, estimate_quietly, memory_of, scheme_of
+from aemf.estimator import FaultEstimator, at_the_centre, estimate_quietly, memory_of, scheme_of
 from aemf.generators.scheme import FilterScheme
 from aemf.models.boundary import Controller
 from aemf.models.plant import plan_experiment
@@ -239,6 +239,7 @@ class _Case:
         for i, run in enumerate(runs):
             noise = np.random.default_rng([*self.seed, run]).standard_normal(experiment.noise.shape)
             record = scheme.simulate(replace(experiment, noise=self.noise_level * noise))
+            record = at_the_centre(self.estimator, record)
             if self.using == "track":
                 track = self.estimator.track(record)
                 faults[i], stderr[i] = track.faults[:, -1], track.stderr[:, -1]

@@ -101,7 +101,7 @@ def three_runs():
     blamed, quantiles = [], None
     for _ in range(20_000):
         new, *healthy = rng.choice(len(pool), 4, replace=False)
-        spread = Spread(3, np.cov(faults[healthy].T), covariances[healthy].mean(0), (), 1000)
+        spread = Spread(2, 1 / 3, np.cov(faults[healthy].T), covariances[healthy].mean(0), (), 1000)
         quantiles = quantiles or [
             spread.quantiles(rate_for_each(r, 2), 1000, 1) for r in (0.05, 0.01)
         ]

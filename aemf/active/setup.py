@@ -13,7 +13,7 @@ from aemf.baseline.baseline import contents_of
 from aemf.design import limits as lim
 from aemf.design.constraints import Constraints
 from aemf.design.designer import checked_period, feedback_of
-from aemf.estimator import FaultEstimator, require_plain, scheme_of
+from aemf.estimator import FaultEstimator, require_fixed_conditions, require_plain, scheme_of
 from aemf.generators.scheme import FilterScheme, Scheme
 from aemf.models.boundary import Controller
 from aemf.numerics.lti import LTI
@@ -51,6 +51,7 @@ class ActiveSetup:
     ) -> "ActiveSetup":
         scheme = scheme_of(estimator)
         require_plain(estimator, "An active test")
+        require_fixed_conditions(estimator, "An active test")
         scheme = scheme.for_samples(scheme.dt, "zoh")
         scheme.require_identifiable()
         _require_no_feedthrough(scheme)

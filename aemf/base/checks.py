@@ -3,6 +3,7 @@
 A value that is yet to be checked is `Any`: whatever a user passes must end in a clear message.
 """
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -17,6 +18,11 @@ def frozen(array: Array) -> Array:
     """The same array, made read-only."""
     array.setflags(write=False)
     return array
+
+
+def own_copy(value: Any) -> Any:
+    """Of an argument that is kept, so that later changes to the user's own do not reach it."""
+    return copy.deepcopy(dict(value) if isinstance(value, Mapping) else value)
 
 
 def real_array(value: Any, name: str, *, finite: bool = True) -> Array:

@@ -1,148 +1,32 @@
-"""What a baseline holds, as plain data: the healthy rig, and the model that it was learnt for."""
+"""What a baseline holds, as plain data."""
 
+import hashlib
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from aemf.base.errors import AemfError, quoted
 from aemf.base.types import TINY, Array
+from aemf.baseline.conditions import Conditions
+from aemf.baseline.coverage import Coverage
+from aemf.baseline.fingerprint import Fingerprint
+from aemf.baseline.regression import RigRuns
 from aemf.baseline.spread import Spread
 from aemf.generators.scheme import Problem
 from aemf.models.boundary import same_time
-from aemf.models.interface import LinearModel, Model, NonlinearModel
-from aemf.models.noise import Colour, NoiseModel
-from aemf.numerics.lti import resolvent, response
+from aemf.models.noise import Colour, NoiseModel, Realisation
 
-# These four are part of the baseline's file format, and must stay as they are.
-#: Where the plant's gain is taken, in the s-plane and per sample: clear of every stable pole.
-_POINTS = np.array([0.001 + 0.003j, 0.01 + 0.05j, 0.1 + 0.9j])
-#: A nonlinear plant's functions are taken where its signals are about these.
-_LEVELS = np.array([0.3, 2.0, 290.0])
-#: The faults at which it is taken a second time, so that their meaning counts too: this over
-#: √2, √3, √4 and so on.
-_FAULT_SIZE = 0.01
-#: Gains that agree to this share are the same. Numerical derivatives inside a model differ less.
-_SAME_GAIN = 1e-6
-
-# So are these two, for a baseline holds a peak for each.
+# These three are part of the baseline's file format, and must stay as they are.
 #: What the monitor's tests look for: effects with these root mean squares, in standard deviations
 #: of the noise; and a variance that has grown so many times.
 SHIFTS = 2.0 ** np.arange(1, -7, -1)
 VARIANCE_RATIOS = np.array([25.0, 4.0])
-#: So is this order of the tests for a pattern in a residual.
-PATTERNS = ("is not white", "follows the inputs", "has a tone in it")
-
-_AGAIN = "Use the model that it was learnt with, or calibrate again."
+#: The order of the tests for a pattern in a residual.
+NOT_WHITE, FOLLOWS, TONE = PATTERNS = ("is not white", "follows the inputs", "has a tone in it")
 
 #: How far the logarithm of the noise variance is supposed to scatter between runs, at least.
 LEAST_NOISE_SCATTER = 0.1
-
-
-class Fingerprint(NamedTuple):
-    """The labels, time base and gains of a model. Its stated levels of noise do not matter."""
-
-    labels: dict[str, tuple[str, ...]]
-    dt: float
-    hold: str  # "zoh" or "foh" for a continuous model, and else "discrete"
-    #: The size of the transfer matrix from u and d, and from the states if they are noisy:
-    #: ``(without and with faults, points, outputs)``, summed over those inputs with rising weights.
-    #: For a nonlinear plant, its `_values`.
-    gains: Array
-
-    @classmethod
-    def of(cls, problem: Problem, *, noisy_states: bool) -> "Fingerprint":
-        model, ports = problem.model, problem.model.ports
-        labels = {
-            "faults": ports.faults,
-            "outputs": ports.outputs,
-            "inputs": ports.inputs,
-            "disturbances": ports.disturbances,
-            "noises": tuple(
-                f"{source.name} ({source.kind})" for source in model.noise_sources if source.level
-            ),
-        }
-        faults = _FAULT_SIZE / np.sqrt(np.arange(2, len(ports.faults) + 2))
-        gains = [
-            _values(version, problem.dt)
-            if isinstance(version, NonlinearModel)
-            else _gains(version.linear("A baseline"), problem.dt, noisy_states)
-            for version in (model, model.at(faults))
-        ]
-        hold = "discrete" if ports.dt else problem.input_hold
-        return cls(labels, problem.dt, hold, np.array(gains))
-
-    def require_same(self, other: "Fingerprint") -> None:
-        """Refuse `other`, an estimator's, and say in what it differs from this, a baseline's."""
-        for kind, own in self.labels.items():
-            if own != other.labels[kind]:
-                raise AemfError(
-                    f"The baseline is for another model: its {kind} are {quoted(own)}, and this "
-                    f"model's are {quoted(other.labels[kind])}. {_AGAIN}"
-                )
-        for own_name, name in zip(self.labels["faults"], other.labels["faults"]):
-            if type(own_name) is not type(name):
-                raise AemfError(
-                    f"{name!r} is absolute in only one of the baseline and the model. {_AGAIN}"
-                )
-        if not same_time(self.dt, other.dt):
-            raise AemfError(
-                f"The baseline is for the sample time dt = {self.dt:g}, but the estimator has "
-                f"dt = {other.dt:g}. Use that sample time, or calibrate again at this one."
-            )
-        if self.hold != other.hold:
-            raise AemfError(
-                f"The baseline is for a model whose input hold is {self.hold!r}, and this one's "
-                f"is {other.hold!r}. {_AGAIN}"
-            )
-        if not np.allclose(self.gains, other.gains, rtol=_SAME_GAIN, atol=0):
-            raise AemfError(
-                "The baseline is for another model: the names agree, but the equations or the "
-                f"nominal values differ. {_AGAIN}"
-            )
-
-
-def _gains(model: LinearModel, dt: float, noisy_states: bool) -> Array:
-    points = np.exp(_POINTS) if model.ports.dt else _POINTS / dt
-    plant = model.plant().inputs(model.ports.sizes.signal_columns)
-    sizes = np.abs(response(plant, points)) * _delay_gains(model, dt)
-    if noisy_states or not plant.D.size:
-        from_states = np.abs(plant.C @ resolvent(plant.A, np.eye(plant.order), points))
-        sizes = np.concatenate([sizes, from_states], axis=2)
-    return _weighted_sum(sizes)
-
-
-def _values(model: NonlinearModel, dt: float) -> Array:
-    """The sizes of each output, of the update and of the delays, summed, ``(points, outputs)``.
-
-    They are compressed, so that a large one hides no change in the others. A failure counts as 0.
-    """
-    sizes = model.ports.sizes
-    count = model.order + sizes.u + len(model.noise_sources) - sizes.y
-    states, inputs = np.split(np.outer(1 + 1 / np.arange(2, count + 2), _LEVELS), [model.order])
-    point = _LEVELS * dt, states, inputs, np.zeros((len(model.ports.faults), len(_LEVELS)))
-    with np.errstate(all="ignore"):
-        outputs, update = (
-            np.nan_to_num(np.arcsinh(np.abs(function(*point).T)), posinf=0)
-            for function in (model.output, model.update)
-        )
-    delays = _weighted_sum(np.arcsinh(model.delays.seconds / dt))
-    return outputs + _weighted_sum(update)[:, None] + delays
-
-
-def _weighted_sum(sizes: Array) -> Array:
-    return np.asarray(sizes @ np.sqrt(np.arange(1, sizes.shape[-1] + 1)))
-
-
-def _delay_gains(model: Model, dt: float) -> Array:
-    """What the delays multiply the transfer matrix by, give or take: 1 without any.
-
-    It is ``|exp(−s τ)|`` to first order. The exponential itself would underflow for a long delay.
-    """
-    sizes = model.ports.sizes
-    of_outputs, of_inputs = np.split(model.delays.seconds / dt, [sizes.y])
-    samples = of_outputs[:, None] + np.pad(of_inputs, (0, sizes.d))
-    return 1 / (1 + _POINTS.real[:, None, None] * samples)
 
 
 class Peaks(NamedTuple):
@@ -163,28 +47,35 @@ class NoiseLevels(NamedTuple):
     absent_drifts: tuple[str, ...]
     of_states: dict[str, float]  # empty if no noise was found on any
     colours: tuple[Colour, ...]
+    #: The sample time at which they were learnt.
+    dt: float
 
     @classmethod
-    def of(cls, noise: NoiseModel, model: Model) -> "NoiseLevels":
-        of_states = dict(zip(model.state_names, noise.on_states.tolist()))
+    def of(cls, problem: Problem) -> "NoiseLevels":
+        noise = problem.noise
+        of_states = dict(zip(problem.model.state_names, noise.on_states.tolist()))
         return cls(
             of_sources={s.name: float(s.level * f) for s, f in zip(noise.sources, noise.factors)},
             absent_drifts=tuple(noise.sources[j].name for j in sorted(noise.absent)),
             of_states=of_states if noise.on_states.any() else {},
             colours=noise.colours,
+            dt=problem.dt,
         )
 
-    def for_model(self, model: Model) -> NoiseModel:
+    def given_to(self, problem: Problem) -> Problem:
         """One whose fingerprint has proved to match."""
-        sources = model.noise_sources
+        sources = problem.model.noise_sources
         factors = [self.of_sources[s.name] / s.level if s.level else 1.0 for s in sources]
-        return NoiseModel(
+        noise = NoiseModel(
             sources,
             factors=np.array(factors),
             on_states=np.array(list(self.of_states.values())),
             absent=frozenset(j for j, s in enumerate(sources) if s.name in self.absent_drifts),
             colours=self.colours,
+            realisation=problem.noise.realisation,
         )
+        samples = 1 if same_time(problem.dt, self.dt) else problem.dt / self.dt
+        return replace(problem, noise=noise.held_for(samples))
 
     def by_name(self) -> dict[str, float]:
         on_states = {f"state {name}": level for name, level in self.of_states.items() if level}
@@ -195,46 +86,137 @@ class HealthyCandidates(NamedTuple):
     """The healthy rig in all that `explain` may blame: see `fit.causes.candidates`."""
 
     names: tuple[str, ...]
-    #: Their mean, from the model with the baseline's faults; and each run's, ``(runs, names)``.
-    values: Array
-    of_runs: Array
-    #: Of a new run's values less that mean.
-    covariance: Array
+    #: ``(1 + terms, names)``: their values, and their slopes by each term of the conditions. They
+    #: count from the model with the baseline's faults, under the same conditions.
+    coefficients: Array
+    #: Of those, row after row.
+    uncertainty: Array
+    #: The standard deviation of each between runs; and a factor on its square, for few runs.
+    wander: Array
+    widening: float
     #: What is left of the noise once all of them are fitted.
     noise: NoiseLevels
-    #: Of each run under that noise: the residual's variance, and −log p of each test for a pattern.
+    #: Of some runs under that noise: the residual's variance, and −log p of each of `PATTERNS`.
     noise_ratios: Array
     patterns: Array
     #: By how much the model's error made the evidence for a cause seem stronger than it was.
     inflation: float
+    #: As in `Healthy`.
+    noise_doubt: float = 1.0
+
+    @property
+    def values(self) -> Array:
+        """At the centre of the conditions."""
+        return self.coefficients[0]
+
+    @property
+    def covariance(self) -> Array:
+        """Of a new run's values there, less those."""
+        count = len(self.names)
+        return np.diag(self.widening * self.wander**2) + self.uncertainty[:count, :count]
+
+    def under(self, terms: Array) -> "HealthyCandidates":
+        """For runs with these terms, a row for each. How they differ counts as uncertainty."""
+        rows = np.c_[np.ones(len(terms)), terms]
+        to_mean = np.kron(rows.mean(0), np.eye(len(self.names)))
+        deviations = (rows - rows.mean(0)) @ self.coefficients
+        return self._replace(
+            coefficients=rows.mean(0, keepdims=True) @ self.coefficients,
+            uncertainty=to_mean @ self.uncertainty @ to_mean.T
+            + deviations.T @ deviations / len(rows),
+        )
 
 
 class Healthy(NamedTuple):
-    """A healthy rig."""
+    """A healthy rig, at the centre of its conditions."""
 
     model: Fingerprint
+    runs: int  # its own
     faults: Array  # of the model
     parameters: dict[str, float]
+    #: The parameters that were learnt once, and are no faults.
+    held: dict[str, float]
+    conditions: Conditions
     noise: NoiseLevels
     spread: Spread
-    noise_ratios: tuple[float, ...]  # each run's residual variance, where 1 is that of all
+    #: Each run's residual variance, where 1 is that of all; and then those of any sisters' runs.
+    noise_ratios: tuple[float, ...]
     unexplained: tuple[float, ...]  # of each run
     notes: tuple[str, ...]
     #: How the healthy logs were taken, so that the command takes later ones alike. The first is
     #: None unless all had the same one of `OPERATING_POINTS`.
     operating_point: str | None
     offsets: tuple[str, ...]
-    #: Files of version 1 lack these three. The second is ``(runs, offsets)``.
+
+    # Files of version 1 lack all of these.
+
+    #: Each run's estimate, from `faults`, with its conditions.
+    table: RigRuns | None = None
+    offset_values: Array | None = None  # (runs, offsets)
+    coverage: Coverage | None = None
+    #: The states that any noise on states is for.
+    realisation: Realisation | None = None
     peaks: Peaks | None = None
-    offset_values: Array | None = None
     candidates: HealthyCandidates | None = None
+
+    #: The factor by which the residual's variance is in doubt, at a sample time not its own.
+    noise_doubt: float = 1.0
+
+    @property
+    def identity(self) -> str:
+        """A short name that stays the same in a file, at any step and under any conditions."""
+        learnt = np.array([self.spread.between_runs, self.spread.within_runs], "<f8") + 0.0
+        return "b" + hashlib.sha256(learnt.tobytes()).hexdigest()[:8]
 
     def most_noise_ratio(self, rate: float) -> float:
         """The residual variance that another healthy run exceeds at `rate`, on a log scale."""
-        logs, runs = np.log(np.maximum(self.noise_ratios, TINY)), len(self.noise_ratios)
+        logs = np.log(np.maximum(self.noise_ratios, TINY))
         margin = -special.ndtri(rate) * LEAST_NOISE_SCATTER
-        if runs > 1:
-            learnt = -special.stdtrit(runs - 1, rate) * logs.std(ddof=1) * np.sqrt(1 + 1 / runs)
-            margin = max(margin, learnt)
+        if len(logs) > 1:
+            scatter = logs.std(ddof=1) * np.sqrt(1 + 1 / self.runs)
+            margin = max(margin, -special.stdtrit(len(logs) - 1, rate) * scatter)
         with np.errstate(over="ignore"):  # at a tiny rate there is no limit
-            return float(np.exp(logs.mean() + margin))
+            return float(self.noise_doubt * np.exp(logs.mean() + margin))
+
+    def under(self, values: Array) -> "Healthy":
+        """At the mean of what it is under some conditions: a row of them for each run."""
+        conditions = self.conditions
+        if not conditions.needed:
+            return self
+        terms, shift = conditions.terms(values), conditions.shifts(values).mean(0)
+        leverage = self.spread.leverage + float(conditions.leverage(terms.mean(0)))
+        healthy = np.array(list(self.parameters.values()) or 0 * shift)
+        physical = np.where(conditions.relative, healthy * (1 + shift), healthy + shift)
+        return self._replace(
+            faults=self.faults + conditions.units * shift,
+            parameters=dict(zip(self.parameters, physical.tolist())),
+            conditions=conditions.fixed_at(values.mean(0)),
+            spread=replace(self.spread, leverage=leverage),
+            table=None,
+            candidates=self.candidates and self.candidates.under(terms),
+        )
+
+    def anywhere(self) -> "Healthy":
+        """For a monitor, which must hold under all the conditions that the healthy runs had."""
+        leverage = self.spread.leverage + self.conditions.most_leverage
+        return self._replace(spread=replace(self.spread, leverage=leverage))
+
+    def for_samples(self, samples: float) -> "Healthy":
+        """For a sample time so many times as long.
+
+        A logger may average over its step, and a shorter step shows colour that a longer one hid.
+        So the level and the colour of the residual are in doubt, and a monitor learns its own.
+        """
+        candidates, doubt = self.candidates, max(samples, 1 / samples)
+        if candidates is not None:
+            patterns = np.where(np.array(PATTERNS) == NOT_WHITE, np.inf, candidates.patterns)
+            inflation = 1 + (candidates.inflation - 1) / min(samples, 1)
+            candidates = candidates._replace(
+                patterns=patterns, inflation=inflation, noise_doubt=doubt
+            )
+        return self._replace(
+            spread=self.spread.for_samples(samples),
+            peaks=None,
+            candidates=candidates,
+            noise_doubt=doubt,
+        )

@@ -8,26 +8,31 @@ import hashlib
 import json
 import os
 import re
+from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.base.files import checked_path, write_text
-from aemf.base.types import AbsoluteFault, Array
+from aemf.base.types import TINY, AbsoluteFault, Array
+from aemf.baseline.conditions import ConditionRange, Conditions
 from aemf.baseline.contents import (
     PATTERNS,
     SHIFTS,
     VARIANCE_RATIOS,
-    Fingerprint,
     Healthy,
     HealthyCandidates,
     NoiseLevels,
     Peaks,
 )
+from aemf.baseline.coverage import Coverage
+from aemf.baseline.fingerprint import Fingerprint
+from aemf.baseline.regression import RigRuns
 from aemf.baseline.spread import Spread, WindowSpread
 from aemf.data.record import OPERATING_POINTS
-from aemf.models.noise import Colour
+from aemf.models.noise import Colour, Realisation
 
 FORMAT, VERSION = "aemf baseline", 2
 #: How `write` begins every file.
@@ -37,6 +42,10 @@ _MOST_BYTES = 64 * 2**20
 _LABELS = ("faults", "outputs", "inputs", "disturbances", "noises")
 _LOGS_UNSTATED: dict[str, Any] = {"operating_point": None, "offsets": []}
 _RESTORE = "Restore it from a copy, or calibrate again."
+#: In a shape: any length.
+_ANY = -1
+
+Section = dict[str, Any]
 
 
 def write(path: str | os.PathLike[str], healthy: Healthy) -> None:
@@ -105,167 +114,252 @@ def _checksum(body: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(as_floats, sort_keys=True).encode("ascii")).hexdigest()
 
 
-def _as_data(healthy: Healthy) -> dict[str, Any]:
-    model, spread = healthy.model, healthy.spread
+def _as_data(healthy: Healthy) -> Section:
+    """What a baseline lacks is left out."""
+    model, spread, conditions = healthy.model, healthy.spread, asdict(healthy.conditions)
     absolute = [name for name in model.labels["faults"] if isinstance(name, AbsoluteFault)]
-    return {
+    candidates = None
+    if healthy.candidates is not None:
+        noise = _noise_as_data(healthy.candidates.noise)
+        candidates = healthy.candidates._asdict() | {"noise": noise, "noise_doubt": None}
+    body = {
         "model": {
-            **{kind: list(model.labels[kind]) for kind in _LABELS},
-            **({"absolute": absolute} if absolute else {}),
+            **model.labels,
+            "absolute": absolute or None,
             "dt": model.dt,
             "hold": model.hold,
-            "gains": model.gains.tolist(),
+            "constants": model.constants,
+            "responses": model.responses,
+            "gains": model.gains,
         },
-        "healthy": {"faults": healthy.faults.tolist(), "parameters": healthy.parameters},
+        "healthy": {
+            "faults": healthy.faults,
+            "parameters": healthy.parameters,
+            "held": healthy.held,
+        },
+        "conditions": conditions.pop("covered") | conditions if healthy.conditions.names else None,
         "noise": _noise_as_data(healthy.noise),
+        "realisation": healthy.realisation,
         "runs": {
-            "count": spread.runs,
+            "count": healthy.runs,
             "length": spread.run_length,
-            "covariance_between": spread.between_runs.tolist(),
-            "covariance_within": spread.within_runs.tolist(),
-            "noise_ratios": list(healthy.noise_ratios),
-            "unexplained": list(healthy.unexplained),
+            "dof": spread.dof,
+            "leverage": spread.leverage,
+            "covariance_between": spread.between_runs,
+            "covariance_within": spread.within_runs,
+            "noise_ratios": healthy.noise_ratios,
+            "unexplained": healthy.unexplained,
         },
-        "windows": [
-            {**window._asdict(), "variances": window.variances.tolist()}
-            for window in spread.windows
-        ],
-        **_what_older_files_lack(healthy),
-        "logs": {"operating_point": healthy.operating_point, "offsets": list(healthy.offsets)},
-        "notes": list(healthy.notes),
+        "table": healthy.table,
+        "offset_values": healthy.offset_values,
+        "coverage": healthy.coverage,
+        "windows": spread.windows,
+        "peaks": healthy.peaks,
+        "candidates": candidates,
+        "logs": {"operating_point": healthy.operating_point, "offsets": healthy.offsets},
+        "notes": healthy.notes,
     }
+    return _plain(body)
 
 
-def _noise_as_data(noise: NoiseLevels) -> dict[str, Any]:
+def _noise_as_data(noise: NoiseLevels) -> Section:
     return {
         "levels": noise.of_sources,
-        "absent_drifts": list(noise.absent_drifts),
+        "absent_drifts": noise.absent_drifts,
         "states": list(noise.of_states),
         "state_levels": list(noise.of_states.values()),
-        "colours": [list(colour.coefficients) for colour in noise.colours],
+        "colours": [colour.coefficients for colour in noise.colours],
     }
 
 
-def _what_older_files_lack(healthy: Healthy) -> dict[str, Any]:
-    data: dict[str, Any] = {}
-    if healthy.peaks is not None:
-        data["peaks"] = {key: np.array(x).tolist() for key, x in healthy.peaks._asdict().items()}
-    if healthy.offset_values is not None:
-        data["offset_values"] = healthy.offset_values.tolist()
-    if healthy.candidates is not None:
-        fields = healthy.candidates._asdict() | {"noise": _noise_as_data(healthy.candidates.noise)}
-        data["candidates"] = {key: np.array(x).tolist() for key, x in fields.items()}
-    return data
+def _plain(value: Any) -> Any:
+    """As JSON takes it. A named tuple becomes an object, and an entry that is None is left out."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items() if entry is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def _from_data(body: dict[str, Any]) -> Healthy:
-    model, healthy, runs = (body[key] for key in ("model", "healthy", "runs"))
-    labels = {kind: _texts(model, kind) for kind in _LABELS}
-    absolute = _texts(model, "absolute") if "absolute" in model else ()
-    labels["faults"] = tuple(AbsoluteFault(x) if x in absolute else x for x in labels["faults"])
-    names, count = labels["faults"], _whole(runs, "count")
-    vector, matrix = (len(names),), (len(names), len(names))
-    parameters, logs = healthy["parameters"], body.get("logs", _LOGS_UNSTATED)
-    if logs["operating_point"] not in (None, *OPERATING_POINTS):
+def _from_data(body: Section) -> Healthy:
+    model, healthy, runs = _fingerprint(body["model"]), body["healthy"], body["runs"]
+    names, count = model.labels["faults"], _whole(runs, "count")
+    faults, parameters = len(names), healthy["parameters"]
+    logs = body.get("logs", _LOGS_UNSTATED)
+    if logs.get("operating_point") not in (None, *OPERATING_POINTS):
         raise ValueError("its operating point is unknown")
+    conditions = Conditions.none(faults)
+    if "conditions" in body:
+        conditions = _conditions(body["conditions"], faults)
+    offsets = _texts(logs, "offsets")
+    optional: dict[str, Callable[[Section], Any]] = {
+        "table": lambda x: RigRuns(
+            _numbers(x, "faults", (count, faults)),
+            _numbers(x, "conditions", (count, len(conditions.names))),
+        ),
+        "offset_values": lambda _: _numbers(body, "offset_values", (count, len(offsets))),
+        "coverage": lambda x: _coverage(x, len(model.labels["outputs"] + model.labels["inputs"])),
+        "realisation": lambda x: _realisation(x, len(model.labels["outputs"])),
+        "peaks": lambda x: _peaks(x, faults),
+        "candidates": lambda x: _candidates(x, len(conditions.powers), model),
+    }
     return Healthy(
-        model=Fingerprint(
-            labels,
-            dt=float(_numbers(model, "dt", (), least=0)),
-            hold=str(model["hold"]),
-            gains=_numbers(model, "gains", (2, 3, len(labels["outputs"]))),
-        ),
-        faults=_numbers(healthy, "faults", vector),
-        parameters={name: float(_numbers(parameters, name, ())) for name in names if parameters},
-        noise=_noise(body["noise"], labels["noises"]),
-        spread=Spread(
-            runs=count,
-            between_runs=_numbers(runs, "covariance_between", matrix),
-            within_runs=_numbers(runs, "covariance_within", matrix),
-            windows=tuple(_window(entry, vector) for entry in body["windows"]),
-            run_length=_whole(runs, "length"),
-        ),
-        noise_ratios=tuple(_numbers(runs, "noise_ratios", (count,), least=0).tolist()),
+        model=model,
+        runs=count,
+        faults=_numbers(healthy, "faults", (faults,)),
+        parameters={name: _number(parameters, name) for name in names if parameters},
+        held=_by_name(healthy.get("held", {})),
+        conditions=conditions,
+        noise=_noise(body["noise"], model),
+        spread=_spread({"dof": count - 1, "leverage": 1 / count} | runs, body["windows"], faults),
+        noise_ratios=tuple(_numbers(runs, "noise_ratios", (_ANY,), least=0).tolist()),
         unexplained=tuple(_numbers(runs, "unexplained", (count,), least=0).tolist()),
         notes=_texts(body, "notes"),
-        operating_point=logs["operating_point"],
-        offsets=_texts(logs, "offsets"),
-        peaks=_peaks(body["peaks"], len(names)) if "peaks" in body else None,
-        offset_values=_numbers(body, "offset_values", (count, len(logs["offsets"])))
-        if "offset_values" in body
-        else None,
-        candidates=_candidates(body["candidates"], count, labels["noises"])
-        if "candidates" in body
-        else None,
+        operating_point=logs.get("operating_point"),
+        offsets=offsets,
+    )._replace(**{key: read(body[key]) for key, read in optional.items() if key in body})
+
+
+def _fingerprint(entry: Section) -> Fingerprint:
+    labels = {kind: _texts(entry, kind) for kind in _LABELS}
+    absolute = _texts(entry, "absolute") if "absolute" in entry else ()
+    labels["faults"] = tuple(AbsoluteFault(x) if x in absolute else x for x in labels["faults"])
+    has_gains = "gains" in entry
+    return Fingerprint(
+        labels,
+        dt=_number(entry, "dt", least=TINY),
+        hold=str(entry["hold"]),
+        constants=_by_name(entry.get("constants", {})),
+        responses=None if has_gains else _numbers(entry, "responses", (2, _ANY, _ANY)),
+        gains=_numbers(entry, "gains", (2, 3, len(labels["outputs"]))) if has_gains else None,
     )
 
 
-def _noise(entry: dict[str, Any], labels: tuple[str, ...]) -> NoiseLevels:
-    levels = {name: float(_numbers(entry["levels"], name, (), least=0)) for name in entry["levels"]}
-    if not all(label.rpartition(" (")[0] in levels for label in labels):
+def _conditions(entry: Section, faults: int) -> Conditions:
+    names, terms = _texts(entry, "names"), len(entry["powers"])
+    keys = ("centre", "lowest", "highest", "movement")
+    return Conditions(
+        covered=ConditionRange(names, *(_numbers(entry, key, (len(names),)) for key in keys)),
+        powers=_numbers(entry, "powers", (terms, len(names)), least=0).astype(int),
+        slopes=_numbers(entry, "slopes", (terms, faults)),
+        mean_terms=_numbers(entry, "mean_terms", (terms,)),
+        inverse_gramian=_numbers(entry, "inverse_gramian", (terms, terms)),
+        most_leverage=_number(entry, "most_leverage", least=0),
+        runs=_whole(entry, "runs"),
+        relative=_numbers(entry, "relative", (faults,)) > 0,
+        units=_numbers(entry, "units", (faults,)),
+    )
+
+
+def _noise(entry: Section, model: Fingerprint) -> NoiseLevels:
+    levels, states = _by_name(entry["levels"], least=0), _texts(entry, "states")
+    if not all(label.rpartition(" (")[0] in levels for label in model.labels["noises"]):
         raise ValueError("a source of noise has no level")
-    states = _texts(entry, "states")
+    colours = (_numbers({"colours": each}, "colours", (_ANY,)) for each in entry["colours"])
     return NoiseLevels(
         of_sources=levels,
         absent_drifts=_texts(entry, "absent_drifts"),
         of_states=dict(zip(states, _numbers(entry, "state_levels", (len(states),), 0).tolist())),
-        colours=tuple(_colour(coefficients) for coefficients in entry["colours"]),
+        colours=tuple(Colour(tuple(coefficients.tolist())) for coefficients in colours),
+        dt=model.dt,
     )
 
 
-def _candidates(entry: dict[str, Any], runs: int, noises: tuple[str, ...]) -> HealthyCandidates:
-    names = _texts(entry, "names")
-    return HealthyCandidates(
-        names=names,
-        values=_numbers(entry, "values", (len(names),)),
-        of_runs=_numbers(entry, "of_runs", (runs, len(names))),
-        covariance=_numbers(entry, "covariance", (len(names), len(names))),
-        noise=_noise(entry["noise"], noises),
-        noise_ratios=_numbers(entry, "noise_ratios", (runs,), least=0),
-        patterns=_numbers(entry, "patterns", (runs, len(PATTERNS)), least=0),
-        inflation=float(_numbers(entry, "inflation", (), least=1)),
+def _spread(entry: Section, windows: list[Section], faults: int) -> Spread:
+    return Spread(
+        dof=int(_number(entry, "dof", least=0)),
+        leverage=_number(entry, "leverage", least=0),
+        between_runs=_numbers(entry, "covariance_between", (faults, faults)),
+        within_runs=_numbers(entry, "covariance_within", (faults, faults)),
+        windows=tuple(_window(window, faults) for window in windows),
+        run_length=_whole(entry, "length"),
     )
 
 
-def _peaks(entry: dict[str, Any], faults: int) -> Peaks:
-    channels = max(len(entry["means"]), 1)
-    return Peaks(
-        means=_numbers(entry, "means", (channels, len(SHIFTS)), least=0),
-        faults=_numbers(entry, "faults", (faults, len(SHIFTS)), least=0),
-        variances=_numbers(entry, "variances", (channels, len(VARIANCE_RATIOS)), least=0),
-        samples=int(_numbers(entry, "samples", (), least=0)),
-        whitening=_numbers(entry, "whitening", (channels, max(len(entry["whitening"][0]), 1))),
-    )
-
-
-def _window(entry: dict[str, Any], shape: tuple[int]) -> WindowSpread:
+def _window(entry: Section, faults: int) -> WindowSpread:
     return WindowSpread(
         length=_whole(entry, "length"),
-        inflation=float(_numbers(entry, "inflation", (), least=1)),
-        variances=_numbers(entry, "variances", shape, least=0),
-        dof=float(_numbers(entry, "dof", (), least=1)),
+        inflation=_number(entry, "inflation", least=1),
+        variances=_numbers(entry, "variances", (faults,), least=0),
+        dof=_number(entry, "dof", least=1),
     )
 
 
-def _colour(coefficients: list[float]) -> Colour:
-    shape = (max(len(coefficients), 1),)
-    return Colour(tuple(_numbers({"colours": coefficients}, "colours", shape).tolist()))
+def _coverage(entry: Section, signals: int) -> Coverage:
+    count = len(entry["frequencies"])
+    return Coverage(
+        frequencies=_numbers(entry, "frequencies", (count,), least=0),
+        seconds=_number(entry, "seconds", least=0),
+        ranges=_numbers(entry, "ranges", (signals, 2)),
+        weakest=_numbers(entry, "weakest", (signals, 1 + 2 * count), least=0),
+        strongest=_numbers(entry, "strongest", (signals, 1 + 2 * count), least=0),
+    )
 
 
-def _numbers(
-    section: dict[str, Any], key: str, shape: tuple[int, ...], least: float = -np.inf
-) -> Array:
+def _realisation(entry: Section, outputs: int) -> Realisation:
+    order = len(entry["A"])
+    A, C = _numbers(entry, "A", (order, order)), _numbers(entry, "C", (outputs, order))
+    return Realisation(A, C, bool(entry["discrete"]))
+
+
+def _peaks(entry: Section, faults: int) -> Peaks:
+    means = _numbers(entry, "means", (_ANY, len(SHIFTS)), least=0)
+    return Peaks(
+        means=means,
+        faults=_numbers(entry, "faults", (faults, len(SHIFTS)), least=0),
+        variances=_numbers(entry, "variances", (len(means), len(VARIANCE_RATIOS)), least=0),
+        samples=int(_number(entry, "samples", least=0)),
+        whitening=_numbers(entry, "whitening", (len(means), _ANY)),
+    )
+
+
+def _candidates(entry: Section, terms: int, model: Fingerprint) -> HealthyCandidates:
+    names = _texts(entry, "names")
+    coefficients = _numbers(entry, "coefficients", (1 + terms, len(names)))
+    return HealthyCandidates(
+        names=names,
+        coefficients=coefficients,
+        uncertainty=_numbers(entry, "uncertainty", (coefficients.size, coefficients.size)),
+        wander=_numbers(entry, "wander", (len(names),), least=0),
+        widening=_number(entry, "widening", least=0),
+        noise=_noise(entry["noise"], model),
+        noise_ratios=_numbers(entry, "noise_ratios", (_ANY,), least=0),
+        patterns=_numbers(entry, "patterns", (_ANY, len(PATTERNS)), least=0),
+        inflation=_number(entry, "inflation", least=1),
+    )
+
+
+def _numbers(section: Section, key: str, shape: tuple[int, ...], least: float = -np.inf) -> Array:
     array = np.array(section[key], float)
-    if array.shape != shape or not np.isfinite(array).all() or (array < least).any():
+    if not array.size and 0 in shape:  # JSON does not keep the shape of an empty table
+        return np.zeros(shape)
+    lengths_fit = all(
+        x == wanted or (wanted == _ANY and x) for x, wanted in zip(array.shape, shape)
+    )
+    if (
+        array.ndim != len(shape)
+        or not lengths_fit
+        or not (np.isfinite(array) & (array >= least)).all()
+    ):
         raise ValueError(f"{key!r} does not hold the numbers that it should")
     return array
 
 
-def _whole(section: dict[str, Any], key: str) -> int:
-    return int(_numbers(section, key, (), least=1))
+def _number(section: Section, key: str, least: float = -np.inf) -> float:
+    return float(_numbers(section, key, (), least))
 
 
-def _texts(section: dict[str, Any], key: str) -> tuple[str, ...]:
+def _by_name(section: Section, least: float = -np.inf) -> dict[str, float]:
+    return {name: _number(section, name, least) for name in section}
+
+
+def _whole(section: Section, key: str) -> int:
+    return int(_number(section, key, least=1))
+
+
+def _texts(section: Section, key: str) -> tuple[str, ...]:
     if not isinstance(section[key], list) or not all(isinstance(x, str) for x in section[key]):
         raise ValueError(f"{key!r} is not a list of texts")
     return tuple(section[key])

@@ -2,12 +2,14 @@
 
 An estimate's own variance C says how well its data fixes the faults. A healthy rig's estimates
 scatter by more: between runs, and between the windows of one run. Along any fixed direction in the
-faults, a new estimate lies from the mean of n healthy runs with the variance::
+faults, a new estimate lies from the healthy value with the variance::
 
-    S (1 + 1/n)  +  (C − C̄)₊  +  (κ − 1) C + W
+    S (1 + h)  +  (C − C̄)₊  +  (κ − 1) C + W
 
 S is the sample variance of the runs' estimates, and C̄ the mean of their own variances, which S
-already holds. κ and W are what windows of that length showed beyond their own variance.
+already holds. The leverage h is the healthy value's variance over S: 1/n for a mean of n runs, and
+more where it follows conditions. κ and W are what windows of that length showed beyond their own
+variance.
 
 S and the windows' part are learnt from few samples. So each part is multiplied by the square of its
 own quantile of Student's t before they are added. By Banerjee's inequality for the Behrens–Fisher
@@ -15,7 +17,7 @@ problem, the sum is exceeded no more often than each part. Where S dominates, it
 prediction interval: Hotelling's prediction region, taken along one direction at a time.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -60,8 +62,8 @@ class Variances(NamedTuple):
     """The parts of the variance, along some directions."""
 
     own: Array  # (C − C̄)₊
-    runs: Array  # S (1 + 1/n)
-    least_runs: Array  # C̄ (1 + 1/n): by chance, a few runs can agree better than their noise
+    runs: Array  # S (1 + h)
+    least_runs: Array  # C̄ (1 + h): by chance, a few runs can agree better than their noise
     windows: Array
 
     def margin(self, quantiles: Quantiles) -> Array:
@@ -74,11 +76,30 @@ class Variances(NamedTuple):
 class Spread:
     """What healthy records taught about the scatter of estimates."""
 
-    runs: int
+    #: Of S: one less than the runs, unless they follow conditions or have sisters.
+    dof: int
+    leverage: float  # h
     between_runs: Array  # S, (faults, faults); zero for one run
     within_runs: Array  # C̄
     windows: tuple[WindowSpread, ...]  # by rising length
     run_length: int  # the median, in samples
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether S is known, but no better than from fewer than `FEW_RUNS` runs."""
+        return 0 < self.dof < FEW_RUNS - 1
+
+    def for_samples(self, samples: float) -> "Spread":
+        """For a sample time so many times as long. A model's error does not average out."""
+        windows = (
+            window._replace(
+                length=max(round(window.length / samples), 1),
+                inflation=1 + (window.inflation - 1) / min(samples, 1),
+            )
+            for window in self.windows
+        )
+        length = max(round(self.run_length / samples), 1)
+        return replace(self, windows=tuple(windows), run_length=length)
 
     def of_window(self, length: int) -> WindowSpread:
         """That of the nearest length."""
@@ -91,16 +112,16 @@ class Spread:
 
         After one run alone, its longest windows are all there is to go by.
         """
-        like_the_runs = self.runs > 1 and length > self.run_length / 2
+        like_the_runs = self.dof > 0 and length > self.run_length / 2
         return self._no_window_spread if like_the_runs else self.of_window(length)
 
     def along_faults(self, own: Array, window: WindowSpread) -> Variances:
         """For each fault. `own` holds their own variances, with the faults on its last axis."""
-        within, prediction = self.within_runs.diagonal(), 1 + 1 / self.runs
+        within, prediction = self.within_runs.diagonal(), 1 + self.leverage
         return Variances(
             own=np.maximum(own - within, 0),
             runs=prediction * self.between_runs.diagonal(),
-            least_runs=prediction * within * (_FEW_RUNS_FLOOR if 1 < self.runs < FEW_RUNS else 1),
+            least_runs=prediction * within * (_FEW_RUNS_FLOOR if self.is_rough else 1),
             windows=(window.inflation - 1) * own + window.variances,
         )
 
@@ -110,7 +131,7 @@ class Spread:
 
     def added_covariance(self, window: WindowSpread) -> Array:
         """The part of `covariance` that does not depend on the estimate's own."""
-        of_the_mean = (self.wander + self.within_runs) / self.runs
+        of_the_mean = self.leverage * (self.wander + self.within_runs)
         return self.wander + of_the_mean + np.diag(window.variances)
 
     @cached_property
@@ -120,9 +141,9 @@ class Spread:
         Noise is allowed one standard error more than its mean, so that a rig without wander is
         seldom reported to have some. Tests do not rest on this: they use S itself.
         """
-        if self.runs == 1:
+        if not self.dof:
             return np.zeros_like(self.within_runs)
-        by_chance = self.within_runs.diagonal() * (1 + np.sqrt(2 / (self.runs - 1)))
+        by_chance = self.within_runs.diagonal() * (1 + np.sqrt(2 / self.dof))
         total = np.maximum(self.between_runs.diagonal(), TINY)
         share = np.sqrt(np.maximum(1 - by_chance / total, 0))
         return self.between_runs * np.outer(share, share)
@@ -133,7 +154,7 @@ class Spread:
         """For margins that a healthy rig exceeds, on either side, at `rate`."""
         return Quantiles(
             own=squared_quantile(own_dof, rate),
-            runs=squared_quantile(max(self.runs - 1, 1), rate),
+            runs=squared_quantile(max(self.dof, 1), rate),
             windows=squared_quantile(window_dof, rate),
         )
 
@@ -159,7 +180,7 @@ class Spread:
 
         Hotelling's region needs more runs than faults, and is vast with only a few more.
         """
-        faults, runs = len(self.within_runs), self.runs
+        faults, runs = len(self.within_runs), self.dof + 1
         if runs <= faults:
             return False
         squared_radius = self._hotelling_factor * special.fdtri(
@@ -174,11 +195,11 @@ class Spread:
         root = np.linalg.cholesky(self.within_runs)
         ratios, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, own).T))
         weaker = (root @ axes * np.maximum(ratios - 1, 0)) @ (root @ axes).T
-        covariance = (1 + 1 / self.runs) * self.between_runs + weaker
+        covariance = (1 + self.leverage) * self.between_runs + weaker
         covariance += (window.inflation - 1) * own + np.diag(window.variances)
         covariance += _LEAST_SHARE * self.within_runs  # identical runs have no spread at all
         squared_distance = faults @ np.linalg.solve(covariance, faults)
-        dof = len(faults), self.runs - len(faults)
+        dof = len(faults), self.dof + 1 - len(faults)
         learnt = special.fdtrc(*dof, squared_distance / self._hotelling_factor)
         # As in `Variances`: a change must stand out from the noise as well.
         by_noise = special.chdtrc(len(faults), faults @ np.linalg.solve(own, faults))
@@ -188,7 +209,7 @@ class Spread:
     def _hotelling_factor(self) -> float:
         """T² over F."""
         faults = len(self.within_runs)
-        return faults * (self.runs - 1) / (self.runs - faults)
+        return faults * self.dof / (self.dof + 1 - faults)
 
     @property
     def _no_window_spread(self) -> WindowSpread:

@@ -202,7 +202,7 @@ def _period_in_seconds(design: InputDesign) -> float:
 
 
 def _what_the_errors_assume(rig: Rig) -> str:
-    if rig.baseline is None or rig.baseline.runs == 1:
+    if rig.baseline is None or np.isnan(rig.baseline.spread).all():
         return (
             "These errors hold if the plant is its model, with the stated noise. A real rig also "
             "differs from run to run: see 'aemf calibrate'."

@@ -22,7 +22,7 @@ from aemf.cli.rig import (
     add_test_flags,
 )
 from aemf.data.record import Record
-from aemf.estimator import scheme_of
+from aemf.estimator import reference_of, scheme_of
 from aemf.fit.causes.ranking import Ranking, as_data, panels_of
 from aemf.fit.estimate import Estimate, table_with_verdict
 from aemf.fit.operating_point import estimate_about
@@ -57,12 +57,14 @@ def run(options: argparse.Namespace) -> int:
         rig = Rig(options)
         rate, tolerance = rig.false_alarm_rate(_FALSE_ALARM_RATE), rig.tolerance()
         records = with_start(rig.reader().read_all(options.logs), options)
-        scheme = scheme_of(rig.estimator(records[0].dt))
+        estimator = rig.estimator(records[0].dt)
         choice = rig.operating_point(records)
         estimate = choice.estimate
         if estimate is None:
             with StepCounter("Fitting", " trials"):
-                estimate = estimate_about(scheme, records, choice.point, rig.baseline)
+                estimate = estimate_about(
+                    scheme_of(estimator), records, choice.point, reference_of(estimator)
+                )
         diagnosis = estimate.diagnose(rate, tolerance)
         save_plot(
             options.plot, lambda: _figure(estimate, len(rig.system.outputs), diagnosis.ranking)
@@ -111,6 +113,7 @@ def _as_data(estimate: Estimate, diagnosis: Diagnosis, notes: list[str]) -> dict
         "detected": bool(diagnosis.detected),
         "changed": diagnosis.changed,
         "explained": diagnosis.explained,
+        "familiar": diagnosis.familiar,
         "ranking": as_data(diagnosis.ranking),
         "p_value": diagnosis.p_value,
         "p_values": by_name(names, diagnosis.p_values),

@@ -14,7 +14,7 @@ from aemf.base.types import Array
 from aemf.data.cells import Column, numbers
 from aemf.data.files.frames import from_frame, path_of
 from aemf.data.files.kinds import from_file, opened
-from aemf.data.record import Record, from_file_named, with_rows
+from aemf.data.record import Record, from_file_named, held, with_rows
 from aemf.data.table import Key, LogColumns, MissingColumn, Request
 from aemf.data.time import clock, grid
 from aemf.data.time.units import UNITS
@@ -46,6 +46,7 @@ def read_log(
     encoding: str | None = None,
     sheet: str | None = None,
     missing: str = "refuse",
+    conditions: Columns = (),
 ) -> Record:
     """Read a table of text, an xlsx, MAT, NPZ or Parquet file, or a `pandas.DataFrame`.
 
@@ -71,6 +72,8 @@ def read_log(
         Of a workbook in which several sheets have the columns.
     missing : {"refuse", "bridge"}
         What an empty or NaN cell means: a mistake, or a lost sample.
+    conditions : sequence of columns, or mapping of name to column
+        As in `Record.under`. A cell may be empty: the reading before it then stands.
 
     Returns
     -------
@@ -95,9 +98,12 @@ def read_log(
             checks.choice(value, name, options)
     y_keys, y_labels = _keys(outputs, "outputs")
     u_keys, u_labels = ([], None) if inputs is None else _keys(inputs, "inputs")
+    c_keys, c_names = _keys(conditions, "conditions")
+    if c_names is None:
+        raise AemfError("conditions need names. Give a position as {name: position}.")
     checks.count(len(y_keys), "The number of outputs")
     request = Request(
-        signals=[*y_keys, *u_keys],
+        signals=[*y_keys, *u_keys, *c_keys],
         time=None if time is None else _keys([time], "time")[0][0],
         needs_own_time=time is None and dt is None,
         decimal=decimal,
@@ -108,16 +114,17 @@ def read_log(
     is_frame = hasattr(path, "iloc") and hasattr(path, "columns")
     if not is_frame and not isinstance(path, str | os.PathLike):
         raise AemfError(f"path must be a file's path or a DataFrame; got {type(path).__name__}.")
-    notes, count = list[str](), len(y_keys)
+    notes, counts = list[str](), (len(y_keys), len(u_keys))
     try:
         if is_frame:
-            found = _gridded(from_frame(path, request), request, count, dt, time_unit, notes)
+            found = _gridded(from_frame(path, request), request, counts, dt, time_unit, notes)
         else:
             with opened(path) as file:  # an error reads its cell again
                 table = from_file(file, os.fspath(path), request, notes)
-                found = _gridded(table, request, count, dt, time_unit, notes)
+                found = _gridded(table, request, counts, dt, time_unit, notes)
                 del table
-        y, u = found.signals[:count], found.signals[count:] or np.zeros((0, len(found.signals[0])))
+        signals = found.signals[: sum(counts)]
+        y, u = signals[: len(y_keys)], signals[len(y_keys) :] or np.zeros((0, len(signals[0])))
         record = Record(
             y,
             None if inputs is None else u,
@@ -125,18 +132,20 @@ def read_log(
             output_labels=y_labels,
             input_labels=u_labels,
             missing=missing,
-        )
+        ).under(**dict(zip(c_names, found.signals[len(signals) :])))
     except AemfError as error:
         raise about_the_file(error, "The DataFrame" if is_frame else os.fspath(path)) from None
     if record.missing is not None:
         notes.append(f"{record.missing.sum()} blank values count as missing.")
     if found.lost is not None:
-        lost = np.tile(found.lost, (len(found.signals), 1))
+        lost = np.tile(found.lost, (len(signals), 1))
         record.missing = frozen(lost if record.missing is None else lost | record.missing)
     record.notes = (*notes, *record.notes)
     if not is_frame:
         record = from_file_named(record, os.fspath(path))
-    return record if found.rows is None else with_rows(record, found.rows)
+    if found.rows is None:
+        return record
+    return with_rows(record, found.rows._replace(inputs=found.rows.inputs[: len(u_keys)]))
 
 
 def about_the_file(error: AemfError, name: str) -> AemfError:
@@ -148,14 +157,17 @@ def about_the_file(error: AemfError, name: str) -> AemfError:
 def _gridded(
     table: LogColumns,
     request: Request,
-    outputs: int,
+    counts: tuple[int, int],
     dt: float | None,
     time_unit: str | None,
     notes: list[str],
 ) -> grid.Gridded:
-    columns, count = table.columns, len(request.signals)
+    """`counts` are those of the outputs and the inputs. Conditions follow, and are held."""
+    columns, count, outputs = table.columns, len(request.signals), counts[0]
     checks.count(len(columns[0].cells), "the number of rows")
-    signals = [signal_of(column, request, table.usual_mark) for column in columns[:count]]
+    signals = [signal_of(column, request, table.usual_mark) for column in columns[: sum(counts)]]
+    lenient = request._replace(allows_blanks=True)
+    signals += [held(signal_of(x, lenient, table.usual_mark)) for x in columns[sum(counts) : count]]
     if len(columns) > count:
         if request.time is None:
             notes.append(f"Time was taken from {columns[-1].name!r}.")

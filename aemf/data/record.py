@@ -130,6 +130,8 @@ class Record(Tabular):
     outputs, inputs, dt, output_labels, input_labels, input_hold
     missing : ndarray of bool, shape (outputs + inputs, time), or None
         Which values were bridged; None if none was.
+    conditions : dict of name to float or ndarray
+        What `under` or `read_log` gave it.
     notes : tuple of str
         What `read_log` skipped, converted or bridged.
 
@@ -187,6 +189,12 @@ class Record(Tabular):
         self.outputs, self.inputs = frozen(y), frozen(u)
         self._analog: Analog | None = None
         self._rows: UnevenRows | None = None
+        self._conditions: dict[str, float | Array] = {}
+
+    @property
+    def conditions(self) -> dict[str, float | Array]:
+        """Each is one number, or one for each sample."""
+        return dict(self._conditions)
 
     @property
     def time(self) -> Array:
@@ -207,6 +215,10 @@ class Record(Tabular):
             part._origin = self._origin._replace(known_start=None)
         part.outputs, part.inputs = self.outputs[:, samples], self.inputs[:, samples]
         part.missing = None if self.missing is None else self.missing[:, samples]
+        part._conditions = {
+            name: value if isinstance(value, float) else value[samples]
+            for name, value in self._conditions.items()
+        }
         if self._analog is not None:
             part._analog = Analog(self._analog.key, self._analog.signals[:, samples])
         if self._rows is not None:
@@ -304,6 +316,36 @@ class Record(Tabular):
         known._origin = self._origin._replace(known_start=start)
         return known
 
+    def under(self, /, **conditions: ArrayLike) -> "Record":
+        """The record, knowing the conditions that it was taken under, as ``under(oil=41.5)``.
+
+        A condition is anything that moves a healthy rig's parameters, and is no signal of its
+        model: a temperature, a load, a supply voltage. `FaultEstimator.calibrate` learns how.
+
+        Parameters
+        ----------
+        **conditions : float, or array_like of shape (time,)
+            A reading that is NaN is lost, and the one before it stands.
+
+        Returns
+        -------
+        Record
+            A new one, which also keeps the conditions that this one has.
+
+        Examples
+        --------
+        >>> aemf.Record([20.0, 20.5, 21.5], [0, 50, 50], dt=1).under(room=19.5).conditions
+        {'room': 19.5}
+        """
+        known = copy.copy(self)
+        known._conditions = dict(self._conditions)
+        for name in checks.labels(conditions, "The conditions"):
+            values = checked_condition(conditions[name], name, len(self))
+            if np.isnan(values).all():
+                raise AemfError(f"The condition {name!r} has no value: it is NaN. Give a number.")
+            known._conditions[name] = frozen(held(values)) if values.ndim else float(values)
+        return known
+
     def persistently_exciting(self, order: int, *, inputs_only: bool = False) -> bool:
         """Whether z = [y; u] is persistently exciting of this order (Definition 3.1).
 
@@ -335,12 +377,15 @@ class Record(Tabular):
         return plots.record(time, names, values, outputs=len(self.outputs), held=held, ax=ax)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """Outputs and inputs as the columns of a `pandas.DataFrame`, indexed by time."""
+        """Outputs, inputs and conditions as the columns of a `pandas.DataFrame`, by time."""
         import pandas as pd
 
         names = self._names(len(self.outputs), len(self.inputs))
-        values = np.vstack([self.outputs, self.inputs]).T
-        return pd.DataFrame(values, pd.Index(self.time, name="time"), names)
+        values = np.vstack([self.outputs, self.inputs, *self._conditions_over_time()]).T
+        return pd.DataFrame(values, pd.Index(self.time, name="time"), [*names, *self._conditions])
+
+    def _conditions_over_time(self) -> list[Array]:
+        return [np.broadcast_to(value, len(self)) for value in self._conditions.values()]
 
     def _names(self, outputs: int, inputs: int) -> list[str]:
         return [
@@ -349,14 +394,33 @@ class Record(Tabular):
         ]
 
     def _table(self) -> Table:
-        rows = [*self.outputs, *self.inputs]
+        rows = [*self.outputs, *self.inputs, *self._conditions_over_time()]
+        roles = ["output"] * len(self.outputs) + ["input"] * len(self.inputs)
         columns = {
-            "signal": self._names(len(self.outputs), len(self.inputs)),
-            "role": ["output"] * len(self.outputs) + ["input"] * len(self.inputs),
+            "signal": [*self._names(len(self.outputs), len(self.inputs)), *self._conditions],
+            "role": roles + ["condition"] * len(self._conditions),
             "least": [row.min() for row in rows],
             "most": [row.max() for row in rows],
         }
         return Table(f"Record of {len(self)} samples, dt = {self.dt:g}", columns, self.notes)
+
+
+def checked_condition(value: ArrayLike, name: str, samples: int) -> Array:
+    """One number, or one for each of so many samples. What is lost, or overrange, is NaN."""
+    values = checks.real_array(value, f"The condition {name!r}", finite=False)
+    if values.shape not in ((), (samples,)):
+        raise AemfError(
+            f"The condition {name!r} must be one number, or one for each of the {samples} samples; "
+            f"it has shape {values.shape}."
+        )
+    return np.where(np.abs(values) < OVERRANGE, values, np.nan)
+
+
+def held(readings: Array) -> Array:
+    """With each NaN replaced by the last reading before it, or else by the first of all."""
+    is_read = ~np.isnan(readings)
+    last = np.maximum.accumulate(np.where(is_read, np.arange(len(readings)), is_read.argmax()))
+    return readings[last]
 
 
 def with_analog(record: Record, analog: Analog) -> Record:

@@ -103,6 +103,8 @@ class Estimate(Tabular):
     noise: dict[str, tuple[float, float]] = field(default_factory=dict)
     _baseline: Baseline | None = None
     _skips_outliers: bool = True
+    #: In what the records are unlike the baseline's, as sentences.
+    _unfamiliar: str = ""
     #: By the suspects and the tolerance, since each costs several fits.
     _blames: dict[tuple[object, ...], Blame] = field(default_factory=dict, init=False)
 
@@ -275,7 +277,13 @@ class Estimate(Tabular):
         if self.undetermined:
             notes.append(f"Nothing is said of {quoted(self.undetermined)}: undetermined.")
         p_values = np.where(np.isnan(self.faults), np.nan, diagnosis.p_values)
-        return replace(diagnosis, p_values=p_values, notes=tuple(notes), _converged=self.converged)
+        return replace(
+            diagnosis,
+            p_values=p_values,
+            notes=tuple(notes),
+            _converged=self.converged,
+            _unfamiliar=self._unfamiliar,
+        )
 
     def _blame(self, suspects: tuple[str, ...], tolerance: Array) -> Blame:
         key, likelihood = (suspects, tolerance.tobytes()), self._minimum.likelihood
@@ -420,6 +428,11 @@ def minimum_behind(estimate: Estimate) -> Minimum:
 def baseline_behind(estimate: Estimate) -> Baseline | None:
     """The healthy rig from which its faults are changes."""
     return estimate._baseline
+
+
+def is_familiar(estimate: Estimate) -> bool:
+    """As its diagnosis would say."""
+    return not estimate._unfamiliar
 
 
 def values_of(estimate: Estimate) -> Array:

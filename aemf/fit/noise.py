@@ -181,7 +181,9 @@ def _refitted(found: NoiseFit, noise: NoiseModel, options: Options = BRIEF) -> N
     except AemfError:
         return None
     for fit in found.fits:
-        start = fit.moved(likelihood=replace(fit.likelihood, scheme=scheme))
+        same_model = fit.likelihood.scheme.model is scheme.model
+        own = scheme if same_model else fit.likelihood.scheme.with_noise(noise)
+        start = fit.moved(likelihood=replace(fit.likelihood, scheme=own))
         if start is None:
             return None
         fits.append(start.descended(options))

@@ -7,7 +7,7 @@ import numpy as np
 
 from aemf.base.errors import IdentifiabilityError
 from aemf.base.progress import StepCounter
-from aemf.baseline.baseline import Baseline
+from aemf.baseline.reference import Reference
 from aemf.data.record import OPERATING_POINTS, Record
 from aemf.fit.estimate import Estimate
 from aemf.fit.records import fit_records
@@ -41,13 +41,13 @@ def estimate_about(
     scheme: Scheme,
     records: Sequence[Record],
     point: str,
-    baseline: Baseline | None = None,
+    reference: Reference | None = None,
 ) -> Estimate:
     """From all records together. Each has its own operating point, and its own offsets."""
     moved = [about(record, point) for record in records]
     if len(moved) == 1:
-        return fit_records(scheme, moved[0], baseline=baseline)
-    return fit_records(scheme, moved, share_offsets=False, baseline=baseline)
+        return fit_records(scheme, moved[0], reference=reference)
+    return fit_records(scheme, moved, share_offsets=False, reference=reference)
 
 
 def choose_point(scheme: Scheme, records: Sequence[Record]) -> Choice:

@@ -17,7 +17,9 @@ import numpy as np
 
 from aemf.base.errors import AemfError
 from aemf.baseline.baseline import Baseline
+from aemf.baseline.reference import Reference
 from aemf.data.record import RecordLike
+from aemf.fit.comparison import Comparison, unfamiliar
 from aemf.fit.descent import AGAIN, PRECISE, Fit
 from aemf.fit.disturbances import with_rates_settled
 from aemf.fit.estimate import Estimate, against_baseline, estimate_of
@@ -28,7 +30,7 @@ from aemf.fit.outliers import Screen, with_all_if_they_fit
 from aemf.fit.restarts import restarted
 from aemf.fit.revisions import holding_lost_inputs, with_lost_inputs_tested, with_runs_weighted
 from aemf.generators.scheme import Scheme
-from aemf.likelihood.choice import likelihood_of, matched
+from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.interface import Likelihood
 from aemf.likelihood.run import Run
 from aemf.numerics.least_squares import Options
@@ -53,10 +55,10 @@ def fit_records(
     share_offsets: bool = True,
     skip_outliers: bool = True,
     with_noise: bool = False,
-    baseline: Baseline | None = None,
+    reference: Reference | None = None,
 ) -> Estimate:
     """See `FaultEstimator.estimate`. With `with_noise`, the noise's levels are fitted too."""
-    scheme, runs = matched(scheme, given)
+    scheme, runs, reference = Comparison.of(scheme, given, reference)
     scheme.require_identifiable()
     start, fit = search(scheme, runs, share_offsets=share_offsets, skip_outliers=skip_outliers)
     if with_noise:
@@ -65,8 +67,11 @@ def fit_records(
         estimate = replace(estimate, noise=noise.levels(), noise_level=noise.sensor_factor())
     else:
         estimate = estimate_of(fit, start)
-    estimate = replace(estimate, _skips_outliers=skip_outliers)
-    return estimate if baseline is None else against_baseline(estimate, baseline)
+    doubt = unfamiliar(reference, fit.likelihood.runs)
+    estimate = replace(estimate, _skips_outliers=skip_outliers, _unfamiliar=doubt)
+    return (
+        estimate if reference is None else against_baseline(estimate, Baseline(reference.healthy))
+    )
 
 
 def search(
@@ -108,8 +113,9 @@ def _from_the_start(likelihood: Likelihood) -> Search:
             raise
         # The suspects may be all that there is.
         start = start_of(likelihood.with_runs(run.without(None) for run in likelihood.runs))
-    # Its integrator may move a nonlinear fit by a tenth of a standard error, so that is enough.
-    options = AGAIN if likelihood.scheme.nonlinear else PRECISE
+    # An integrator or a rig's own spread moves a fit by over a tenth of a standard error anyway.
+    is_rough = likelihood.scheme.nonlinear or likelihood.scheme.problem.calibrated
+    options = AGAIN if is_rough else PRECISE
     return Search(start, with_rates_settled(start, options))
 
 

@@ -54,6 +54,9 @@ class Diagnosis(Tabular):
     unexplained : float
         The error in predicting the outputs, noise included, as a share of their standard
         deviation. With process noise or a baseline, the prediction is one sample ahead.
+    familiar : bool
+        False if the conditions or the input are unlike those of the baseline's runs. The model's
+        own error may then pass for a change, and the verdict begins by saying so.
     notes : tuple of str
     ranking : Ranking or None
         The rival explanations, as `FaultEstimator.explain` gives them. None for a run that shows
@@ -74,10 +77,19 @@ class Diagnosis(Tabular):
     _converged: bool = True
     _otherwise: str = ""  # what was detected, if no listed fault was
     _is_overruled: bool = False  # by the ranking
+    _unfamiliar: str = ""
+
+    @property
+    def familiar(self) -> bool:
+        """Whether the run is like those of the baseline; true if there is none."""
+        return not self._unfamiliar
 
     @property
     def verdict(self) -> str:
-        """The finding in one sentence."""
+        """The finding in one sentence, after any warning that the run is not `familiar`."""
+        return f"{self._unfamiliar} {self._finding()}".lstrip()
+
+    def _finding(self) -> str:
         if self._is_overruled and self.ranking is not None:
             finding = (
                 "A change is detected" if self.detected else "The model does not explain the data"
@@ -156,7 +168,7 @@ def diagnose(
             detected, otherwise = True, unlike
         elif unlike:
             notes.append(f"Also, {unlike}.")
-        if healthy.spread.runs == 1:
+        if not healthy.spread.dof:
             notes.append(
                 "The baseline is from one record, so it does not know how far healthy runs differ. "
                 "Another run may be called changed for that alone."
@@ -220,12 +232,12 @@ def _unlike_the_healthy(
     # A variance from few samples scatters by itself; and one run shows no scatter between runs.
     by_chance = special.chdtri(max(evidence.dof, 1), rate) / max(evidence.dof, 1)
     most = healthy.most_noise_ratio(rate) * (
-        by_chance if healthy.spread.runs > 1 else _LOUDER * by_chance
+        by_chance if len(healthy.noise_ratios) > 1 else _LOUDER * by_chance
     )
     if evidence.noise_ratio > most:
         times = np.sqrt(evidence.noise_ratio / np.mean(healthy.noise_ratios))
         return f"the residual is {times:.3g} times as large as in the healthy runs"
-    runs, learnt = healthy.spread.runs, healthy.offset_values
+    runs, learnt = healthy.runs, healthy.offset_values
     if learnt is None or runs == 1:
         return ""
     for label, own in zip(healthy.offsets, learnt.T):

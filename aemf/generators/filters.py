@@ -22,6 +22,7 @@ import numpy as np
 from aemf.base.types import Array
 from aemf.numerics.filtering import Lifted, Recursion, free_response, run
 from aemf.numerics.lti import LTI, MARGINAL, blocks, radius, response, response_slopes, series
+from aemf.numerics.unknown_state import Projection
 
 #: Lost outputs whose effects on the residual are dependent to this share cannot all be predicted.
 _DEPENDENT = 1e-6
@@ -32,8 +33,12 @@ Modulation = Callable[[Array], Array]
 
 #: Filter states times samples that are held at once: 4 MB, which stays in the cache.
 _CHUNK_ENTRIES = 2**19
-#: Lifting pays for its set-up on a long run of a small system with few signals.
-_LIFT_LEAST_SAMPLES, _LIFT_MOST_STATES, _LIFT_MOST_SIGNALS = 1024, 48, 12
+#: The same for lifted filters, in samples.
+_LIFTED_CHUNK = 2**15
+#: A projection is kept up to this size: 16 MB.
+_KEPT_ENTRIES = 2**21
+#: Lifting pays for its set-up on so many samples, unless it has so many terms, channels and signals.
+_LIFT_LEAST_SAMPLES, _LIFT_MOST_PATHS = 1024, 2**14
 #: A residual's variance within this share of 1 counts as 1.
 _VARIANCE_TOLERANCE = 1e-2
 
@@ -170,24 +175,22 @@ class Filters:
 
     def residual(self, z: Array, state: Array) -> Array:
         """The residual ``(channels, time)`` alone, from its filter's state."""
-        (states,), _ = self._recursion((z.T @ self.base.B.T)[None], state[None])
-        return self.base.C @ states.T + self.base.D @ z
+        return self._outputs(z, state[None], 0)[0][0]
 
     def run(self, z: Array, state: Array, start: int = 0) -> tuple[Array, Array]:
         """The columns ``(columns, channels, time)`` from sample `start` on, and the next state."""
-        length = z.shape[1]
-        outputs = np.empty((len(state), self.channels, length))
-        lifted = length - length % Lifted.BLOCK if self._worth_lifting(z, state) else 0
-        if lifted:
-            flat, last = self._lifted(z[:, :lifted], state.ravel())
-            outputs[:, :, :lifted] = flat.reshape(len(state), self.channels, lifted)
-            state = last.reshape(state.shape)
-        chunk = max(256, _CHUNK_ENTRIES // max(1, state.size))
-        for first in range(lifted, length, chunk):
-            part = slice(first, first + chunk)
-            state = self._run_chunk(z[:, part], state, start + first, out=outputs[:, :, part])
+        outputs, state = self._outputs(z, state, start)
         columns = outputs if self._mix_is_identity else np.tensordot(self.mix, outputs, 1)
         return columns, state
+
+    def projection(self, length: int, missing: Array | None) -> Projection:
+        """For a segment. The last small one that lacked nothing is kept for the next run."""
+        if missing is not None or length * self.channels * self.base.order > _KEPT_ENTRIES:
+            return Projection(self.base, length, missing)
+        if (found := self._projections.get(length)) is None:
+            self._projections.clear()
+            found = self._projections[length] = Projection(self.base, length)
+        return found
 
     def response(self, points: Array, signals: Array) -> Array:
         """The unmodulated terms and the residual, ``(terms + 1, points, channels, sources)``.
@@ -284,15 +287,30 @@ class Filters:
             return np.random.default_rng(0).choice([-1, 1], (mixes, sources)) / np.sqrt(mixes)
         return np.eye(sources)
 
-    def _worth_lifting(self, z: Array, state: Array) -> bool:
-        small = state.size <= _LIFT_MOST_STATES and len(z) <= _LIFT_MOST_SIGNALS
-        return small and z.shape[1] >= _LIFT_LEAST_SAMPLES and not self.modulations
+    def _outputs(self, z: Array, state: Array, start: int) -> tuple[Array, Array]:
+        """The terms and the residual; or, from the last row of a state, the residual alone."""
+        length, paths = z.shape[1], len(self.terms.A) * self.channels * len(z)
+        is_modulated = bool(self.modulations) and len(state) > 1
+        lifts = length >= _LIFT_LEAST_SAMPLES and paths <= _LIFT_MOST_PATHS and not is_modulated
+        lifted = length - length % Lifted.BLOCK if lifts else 0
+        outputs = np.empty((len(state), self.channels, length))
+        for first in range(0, lifted, _LIFTED_CHUNK):
+            part = slice(first, min(first + _LIFTED_CHUNK, lifted))
+            outputs[..., part], state = self._lifted(z[:, part], state)
+        chunk = max(256, _CHUNK_ENTRIES // max(1, state.size))
+        for first in range(lifted, length, chunk):
+            part = slice(first, first + chunk)
+            state = self._run_chunk(z[:, part], state, start + first, out=outputs[:, :, part])
+        return outputs, state
 
     def _run_chunk(self, z: Array, state: Array, start: int, *, out: Array) -> Array:
         """The module's two equations. Writes the terms and the residual; gives the next state."""
         _, B, C, D = self.base
         (xi,), last_xi = self._recursion((z.T @ B.T)[None], state[-1:])
         xi_and_z = np.concatenate([xi.T, z])
+        out[-1] = np.hstack([C, D]) @ xi_and_z
+        if len(state) == 1:
+            return last_xi
         to_state, to_output = self._term_gains
         drive, direct = xi_and_z.T @ to_state, to_output @ xi_and_z
         for term, modulation in self.modulations.items():
@@ -301,7 +319,6 @@ class Filters:
             direct[term] *= phi
         eta, last_eta = self._recursion(drive, state[:-1])
         np.add(C @ eta.swapaxes(1, 2), direct, out=out[:-1])
-        out[-1] = np.hstack([C, D]) @ xi_and_z
         return np.concatenate([last_eta, last_xi])
 
     @cached_property
@@ -309,6 +326,10 @@ class Filters:
         """``[A′ B′]ᵀ`` and ``[C′ D′]`` of each term."""
         A, B, C, D = self.terms
         return np.ascontiguousarray(blocks([[A, B]]).swapaxes(1, 2)), blocks([[C, D]])
+
+    @cached_property
+    def _projections(self) -> dict[int, Projection]:
+        return {}
 
     @cached_property
     def _noise_gramians(self) -> dict[tuple[int, bool], Array]:
@@ -324,4 +345,4 @@ class Filters:
 
     @cached_property
     def _lifted(self) -> Lifted:
-        return Lifted(self.joint)
+        return Lifted(self.base, self.terms)

@@ -42,7 +42,7 @@ class Problem:
     #: The longest time constant, in samples, that a filter should have.
     memory: float
     noise: NoiseModel
-    #: Whether that noise is a baseline's, which holds at this sample time alone.
+    #: Whether that noise is a baseline's.
     calibrated: bool = False
 
 
@@ -64,6 +64,7 @@ class Scheme:
         self.origin = np.zeros(len(problem.offsets) + len(self.ports.faults))
         self.nonlinear = isinstance(self.model, NonlinearModel)
         self._for_other_samples: dict[tuple[float, str], Self] = {}
+        self._about_other_rigs: dict[tuple[float, ...], Self] = {}
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -124,9 +125,17 @@ class Scheme:
         """At a record's own sample time and hold, as far as the method and the model allow."""
         if not self.optimal or self.ports.dt:
             return self
-        own_time = same_time(record.dt, self.dt) or self.problem.calibrated
-        hold = record.input_hold or self.problem.input_hold
-        return self.for_samples(self.dt if own_time else record.dt, hold)
+        dt = self.dt if same_time(record.dt, self.dt) else record.dt
+        return self.for_samples(dt, record.input_hold or self.problem.input_hold)
+
+    def about(self, healthy: tuple[float, ...]) -> Self:
+        """For a rig that is healthy where its first faults have these values."""
+        if not any(healthy):
+            return self
+        if healthy not in self._about_other_rigs:
+            model = self.model.rebased(np.pad(healthy, (0, len(self.ports.faults) - len(healthy))))
+            self._about_other_rigs[healthy] = self.with_problem(replace(self.problem, model=model))
+        return self._about_other_rigs[healthy]
 
     def _problem_at(self, faults: Array) -> Problem:
         return replace(self.problem, model=self.model.at(faults))
@@ -222,9 +231,7 @@ class FilterScheme(Scheme, ABC):
 
     def plant_and_slopes(self, faults: Array) -> tuple[LTI, LTI]:
         """In the model's time base, with an input for each noisy state."""
-        plant, slopes = self.model.at(faults).plant_and_slopes()
-        noise = self.noise
-        return noise.with_state_inputs(plant), noise.with_state_inputs(slopes, derivative=True)
+        return self.noise.with_state_inputs_and_slopes(*self.model.at(faults).plant_and_slopes())
 
     def undelayed_plant(self, faults: Array | None = None) -> LTI:
         """At its samples, with an input for each noisy state. By default, the healthy plant."""

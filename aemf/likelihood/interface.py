@@ -121,7 +121,7 @@ class Likelihood(ABC):
         return replace(self, scheme=self.scheme.with_noise(noise))
 
     def scheme_of(self, run: Run) -> Scheme:
-        return self.scheme.for_samples(run.dt, run.input_hold)
+        return self.scheme.for_samples(run.dt, run.input_hold).about(run.healthy)
 
     @cached_property
     def _places(self) -> list[Array]:
@@ -138,6 +138,6 @@ def relaxed_noise(scheme: Scheme, plant: LTI, horizon: int) -> NoiseModel:
     """The scheme's, with so much on every state that the readings lead beyond `horizon` samples."""
     noise, each_sample = scheme.noise, noise_that_shows(plant, horizon)[: scheme.model.order]
     levels = each_sample if scheme.ports.dt else each_sample / scheme.dt
-    if len(noise.on_states):
+    if len(noise.on_states) and noise.realisation is None:
         levels = np.hypot(levels, noise.on_states)
-    return replace(noise, on_states=levels, colours=())
+    return replace(noise, on_states=levels, colours=(), realisation=None)

@@ -76,6 +76,8 @@ class Run:
     times: Array | None = None
     #: The record's row at which it begins.
     first: int = 0
+    #: The listed faults at which the rig is healthy under this run's conditions, if not at 0.
+    healthy: tuple[float, ...] = ()
 
     # The rest is what a fit has found.
 
@@ -244,15 +246,25 @@ class Run:
         ).without(left_out)
 
 
+def records_of(given: RecordLike | Sequence[RecordLike]) -> list[Record]:
+    """From one record, or a list of them."""
+    return [as_record(value, name) for name, value in _by_name(given).items()]
+
+
+def _by_name(given: RecordLike | Sequence[RecordLike]) -> dict[str, RecordLike]:
+    """Each as an error should call it."""
+    if not isinstance(given, list | tuple):
+        return {"record": given}
+    if not given:
+        raise AemfError("The list of records is empty. Give at least one Record.")
+    return {f"records[{i}]": value for i, value in enumerate(given)}
+
+
 def runs_of(
     given: RecordLike | Sequence[RecordLike], scheme: Scheme, *, own_times: bool
 ) -> list[Run]:
     """One record or a list of them, each matched to the model."""
-    if not isinstance(given, list | tuple):
-        return [Run.of(given, scheme, "record", own_times=own_times)]
-    if not given:
-        raise AemfError("The list of records is empty. Give at least one Record.")
-    runs = [Run.of(x, scheme, f"records[{i}]", own_times=own_times) for i, x in enumerate(given)]
+    runs = [Run.of(x, scheme, name, own_times=own_times) for name, x in _by_name(given).items()]
     if len({run.analog for run in runs}) > 1:
         raise AemfError(
             "Only some records come from this estimator's analog filters. Use one kind."

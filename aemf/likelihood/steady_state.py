@@ -102,10 +102,8 @@ class FilteredRun(RunLinearization):
             z, missing = run.samples(*segment)
             length = z.shape[1]
             if missing is None and length not in shared:
-                shared = {length: Projection(filters.base, length)}
-            projection = (
-                shared[length] if missing is None else Projection(filters.base, length, missing)
-            )
+                shared = {length: filters.projection(length, None)}
+            projection = shared[length] if missing is None else filters.projection(length, missing)
             self._add(segment, z, missing, projection, at_rest)
         self._describe_noise()
 
@@ -148,7 +146,7 @@ class FilteredRun(RunLinearization):
     def _projections(self) -> list[Projection]:
         """Made again, since a fit that kept them all would fill the memory."""
         parts = [self.run.samples(*segment) for segment in self.segments]
-        return [Projection(self.filters.base, part.length, part.missing) for part in parts]
+        return [self.filters.projection(part.length, part.missing) for part in parts]
 
     def noise_gramian(self) -> Array | None:
         horizon = min(_NOISE_HORIZON, max(stop - start for start, stop in self.segments))

@@ -8,10 +8,10 @@ calling `Model.linear`, where a nonlinear plant refuses with the remedy.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -101,6 +101,11 @@ class Model(ABC):
         return np.array([isinstance(name, AbsoluteFault) for name in self.ports.faults], bool)
 
     @property
+    def is_relative(self) -> Array:
+        """Which faults f multiply something by ``1 + f``, as far as the model shows."""
+        return ~self.is_absolute
+
+    @property
     def zero_parameters(self) -> tuple[str, ...]:
         """Parameters that would have been faults, had they not been 0."""
         return ()
@@ -149,6 +154,19 @@ class Model(ABC):
     @abstractmethod
     def with_time_scale(self) -> Self:
         """A continuous model with a last fault f: it runs ``1 + f`` times as fast."""
+
+    @property
+    @abstractmethod
+    def constants(self) -> dict[str, Any]:
+        """The user's parameters that are no faults."""
+
+    @abstractmethod
+    def with_constants(self, values: Mapping[str, float]) -> Self:
+        """With other values for some of those."""
+
+    @abstractmethod
+    def with_parameters(self, names: Sequence[str]) -> Self:
+        """With a fault for some of those, after its own."""
 
     @abstractmethod
     def with_every_parameter(self) -> Self:

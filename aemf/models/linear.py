@@ -1,9 +1,9 @@
 """The linear model: a family of plants, and the point in it that counts as healthy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from aemf.models.interface import LinearModel
 from aemf.models.noise import NoiseSource, unlabelled_sources
 from aemf.models.ports import Delays
 from aemf.models.sampler import Sampler
-from aemf.models.shifted import ShiftedModel
+from aemf.models.shifted import Recipe, ShiftedModel
 from aemf.models.simulation import Experiment, Plants, Schedule, simulate
 from aemf.numerics.lti import LTI
 
@@ -126,7 +126,7 @@ class FamilyModel(ShiftedModel, LinearModel):
             states=() if delays.any() else self.states,
             sources=self.noise_sources,
             family_delays=None,
-            complete=self.complete and partial(self._complete_and_sampled, dt, input_hold),
+            recipe=self.recipe and _SampledRecipe(self.recipe, dt, input_hold),
         )
 
     def _with_family_extended(self, speed_power: int) -> Self:
@@ -135,15 +135,13 @@ class FamilyModel(ShiftedModel, LinearModel):
     def _with_family_amplified(self) -> Self:
         return replace(self, family=Amplified(self.family, self.ports.sizes))
 
-    def _complete_and_sampled(self, dt: float, input_hold: str) -> Self:
-        return self.with_every_parameter().sampled(dt, input_hold)
-
     def _sampler(self, dt: float, input_hold: str) -> Sampler:
         return Sampler.of(self.ports, self.noise_sources, dt, input_hold)
 
-    def _relative_faults(self) -> Array:
+    @property
+    def is_relative(self) -> Array:
         if self.at_zero is not None:
-            return super()._relative_faults()
+            return super().is_relative
         family = self.family.original if isinstance(self.family, Sampled) else self.family
         equations, slopes = family.equations(np.zeros(len(self.origin)))
         return np.array([np.allclose(s[s != 0], equations[s != 0], atol=0) for s in slopes])
@@ -151,3 +149,23 @@ class FamilyModel(ShiftedModel, LinearModel):
     @cached_property
     def _plant(self) -> LTI:
         return self.plants(np.zeros((1, len(self.origin)))).pick(0)
+
+
+@dataclass(frozen=True)
+class _SampledRecipe:
+    continuous: Recipe
+    dt: float
+    input_hold: str
+
+    @property
+    def nominal(self) -> Mapping[str, Any]:
+        return self.continuous.nominal
+
+    def with_nominal(self, values: Mapping[str, float]) -> Recipe:
+        return replace(self, continuous=self.continuous.with_nominal(values))
+
+    def unlisted(self, faults: Sequence[str]) -> list[str]:
+        return self.continuous.unlisted(faults)
+
+    def model(self, faults: Sequence[str]) -> FamilyModel:
+        return self.continuous.model(faults).sampled(self.dt, self.input_hold)

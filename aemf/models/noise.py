@@ -8,7 +8,8 @@ import numpy as np
 from aemf.base import checks
 from aemf.base.types import Array
 from aemf.models.ports import Sizes
-from aemf.numerics.lti import LTI, blocks
+from aemf.numerics.lti import LTI, blocks, stack
+from aemf.numerics.realisation import change_of_states
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,19 @@ class Colour(NamedTuple):
     coefficients: tuple[float, ...]
 
 
+class Realisation(NamedTuple):
+    """One choice of a linear plant's states."""
+
+    A: Array
+    C: Array
+    discrete: bool
+
+    def directions(self, plant: LTI, slopes: LTI) -> tuple[Array, Array]:
+        """Of each of these states among those of `plant`, and their derivatives."""
+        reference = LTI(self.A, self.A[:, :0], self.C, self.C[:, :0])
+        return change_of_states(reference, plant, slopes, discrete=self.discrete)
+
+
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
     """Levels for the model's sources and for noise on its states, and a colour for the rest."""
@@ -75,6 +89,8 @@ class NoiseModel:
     pushed: bool = False
     #: Whether the rates of those and of its disturbances were set below the likeliest.
     slowed: bool = False
+    #: Whose states `on_states` is for, if not for the model's own.
+    realisation: Realisation | None = None
 
     @classmethod
     def stated(cls, sources: tuple[NoiseSource, ...]) -> "NoiseModel":
@@ -95,17 +111,32 @@ class NoiseModel:
         return replace(self, factors=factors, on_states=on_states)
 
     def held_for(self, samples: float) -> "NoiseModel":
-        """For a sample time so many times as long. Process noise keeps its power when slow."""
+        """For a sample time so many times as long. Process noise keeps its power when slow.
+
+        A colour is that of neighbouring samples, and holds for no other sample time.
+        """
+        if samples == 1:
+            return self
         is_process = np.array([source.kind == "process" for source in self.sources], bool)
         factors = np.where(is_process, self.factors / samples**0.5, self.factors)
-        return replace(self, factors=factors, on_states=self.on_states / samples**0.5)
+        return replace(self, factors=factors, on_states=self.on_states / samples**0.5, colours=())
 
-    def with_state_inputs(self, plant: LTI, *, derivative: bool = False) -> LTI:
-        """The plant, or a stack of its derivatives, with a last input for each noisy state."""
+    def with_state_inputs(self, plant: LTI) -> LTI:
+        """The plant with a last input for each noisy state."""
+        return self.with_state_inputs_and_slopes(plant, stack([plant]).pick(slice(0)))[0]
+
+    def with_state_inputs_and_slopes(self, plant: LTI, slopes: LTI) -> tuple[LTI, LTI]:
+        """The same, and a stack of its derivatives."""
         count = len(self.on_states)
-        to_states = np.zeros((plant.order, count)) if derivative else np.eye(plant.order, count)
-        to_outputs = np.zeros((plant.C.shape[-2], count))
-        return plant._replace(B=blocks([[plant.B, to_states]]), D=blocks([[plant.D, to_outputs]]))
+        directions, changes = np.eye(plant.order, count), np.zeros((plant.order, count))
+        if count and self.realisation is not None:
+            directions, changes = self.realisation.directions(plant, slopes)
+
+        def widened(system: LTI, to_states: Array) -> LTI:
+            B, to_outputs = blocks([[system.B, to_states]]), np.zeros((len(plant.C), count))
+            return system._replace(B=B, D=blocks([[system.D, to_outputs]]))
+
+        return widened(plant, directions), widened(slopes, changes)
 
     def from_white(self, plant: LTI, sizes: Sizes, dt: float, *, derivative: bool = False) -> LTI:
         """A sampled plant, or a stack of its derivatives, driven by unit white noise alone.

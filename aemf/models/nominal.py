@@ -142,8 +142,10 @@ def is_a_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < np.inf
 
 
-def unlisted_parameters(checked: NominalValues, delays: DelaysByName | None) -> list[str]:
+def unlisted_parameters(
+    nominal: Mapping[str, Any], faults: Sequence[str], delays: DelaysByName | None
+) -> list[str]:
     """Those that could change by some share of themselves. A delay that is not listed is known."""
-    taken = {*checked.faults, *parameter_names(delays)}
-    numbers = [name for name, value in checked.values.items() if is_a_number(value) and value]
-    return [name for name in numbers if name not in taken][: MAX_FAULTS - len(checked.faults)]
+    taken = {*faults, *parameter_names(delays)}
+    numbers = [name for name, value in nominal.items() if is_a_number(value) and value]
+    return [name for name in numbers if name not in taken][: MAX_FAULTS - len(faults)]

@@ -50,6 +50,9 @@ class PlantFunctions:
         self._plant, self.parameters = plant, copy.deepcopy(dict(parameters))
         self.update, self.output = _functions(plant, {}, self.parameters)
 
+    def with_parameters(self, values: Mapping[str, float]) -> "PlantFunctions":
+        return PlantFunctions(self._plant, self.parameters | dict(values))
+
     def __reduce__(self) -> tuple[Callable[[bytes], "PlantFunctions"], tuple[bytes]]:
         return _unpickled, (cloudpickle.dumps((self._plant, self.parameters)),)
 

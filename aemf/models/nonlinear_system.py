@@ -1,9 +1,8 @@
 """A nonlinear plant whose parameters may change."""
 
-import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import control
 import numpy as np
@@ -17,7 +16,6 @@ from aemf.models.interface import PhysicalValues
 from aemf.models.noise import Drift, NoiseSource
 from aemf.models.nominal import (
     BoundsByName,
-    Ranges,
     checked_parameters,
     is_a_number,
     unlisted_parameters,
@@ -154,32 +152,22 @@ class NonlinearSystem(Plant):
         numbers = [name for name, value in nominal.items() if is_a_number(value)]
         listed = [name for name in numbers if nominal[name]] if faults is None else faults
         checked = checked_parameters(nominal, listed, absolute, bounds, delays, "params")
-        names, values, steps, ranges = checked
-        ports = wiring.ports(names)
-        drifts = tuple(NoiseSource(name, "drift", 1.0) for name in ports.disturbances)
+        ports = wiring.ports(checked.faults)
         labels = [*ports.inputs, *ports.disturbances, *(process_noise or ())]
         if initial_state is not None:
             initial_state = checks.shaped(initial_state, "initial_state", (wiring.order,)).copy()
-        model = FunctionModel(
-            ports,
-            functions=PlantFunctions(plant, values),
-            origin=np.zeros(len(names)),
-            states=wiring.states or tuple(f"x[{i}]" for i in range(wiring.order)),
-            at_zero=PhysicalValues(checked.nominal, steps),
-            unit=checked.unit,
-            zero_parameters=tuple(name for name in numbers if faults is None and name not in names),
-            sources=drifts + wiring.sources,
-            family_ranges=ranges,
-            family_delays=Delays.of(delays, ports, values),
-            parameters=names,
+        recipe = _NonlinearRecipe(
+            PlantFunctions(plant, checked.values),
+            wiring,
             input_labels=tuple(plant.input_labels),
             input_places=np.array([labels.index(label) for label in plant.input_labels], int),
             guess=initial_state,
+            zero_parameters=tuple(x for x in numbers if faults is None and x not in checked.faults),
+            absolute=checks.own_copy(absolute),
+            bounds=checks.own_copy(bounds),
+            delays=checks.own_copy(delays),
         )
-        if unlisted := unlisted_parameters(checked, delays):
-            complete = partial(_complete_model, model, unlisted, copy.deepcopy(bounds))
-            model = replace(model, complete=complete)
-        super().__init__(model)
+        super().__init__(recipe.model(checked.faults))
 
     def linearize(
         self, x0: ArrayLike | None = None, u0: ArrayLike | None = None, *, t: float = 0
@@ -260,34 +248,63 @@ def _require_sizes(plant: control.NonlinearIOSystem) -> None:
     checks.count(plant.nstates, "The number of states", least=0, most=MAX_STATES)
 
 
-def _complete_model(
-    model: FunctionModel, unlisted: Sequence[str], bounds: BoundsByName | None
-) -> FunctionModel:
-    """Without any parameter that must be a whole number, such as a count of cells."""
-    values = model.functions.parameters
-    names = tuple(name for name in unlisted if _may_be_any_number(model, name))
-    nominal, delays = np.array([values[name] for name in names], float), model.delays
-    ranges = Ranges.of(bounds, values, names, nominal)
-    assert model.at_zero is not None and model.family_ranges is not None
-    return replace(
-        model,
-        ports=replace(model.ports, faults=(*model.ports.faults, *names)),
-        parameters=(*model.parameters, *names),
-        origin=np.pad(model.origin, (0, len(names))),
-        unit=np.r_[model.unit, np.ones(len(names))],
-        at_zero=PhysicalValues(*(np.r_[each, nominal] for each in model.at_zero)),
-        family_ranges=model.family_ranges.followed_by(ranges),
-        family_delays=delays._replace(slopes=np.pad(delays.slopes, ((0, len(names)), (0, 0)))),
-    )
+class _NonlinearRecipe(NamedTuple):
+    """What `NonlinearSystem` was given, but for the faults."""
 
+    functions: PlantFunctions
+    wiring: boundary.Wiring
+    #: These four are as in `FunctionModel`.
+    input_labels: tuple[str, ...]
+    input_places: Array
+    guess: Array | None
+    zero_parameters: tuple[str, ...]
+    absolute: Mapping[str, float] | None
+    bounds: BoundsByName | None
+    delays: DelaysByName | None
 
-def _may_be_any_number(model: FunctionModel, name: str) -> bool:
-    state = np.ones(model.order) if model.guess is None else model.guess
-    inputs, moved = np.ones(len(model.input_labels)), (1 + _STEP) * model.functions.parameters[name]
-    try:
-        with np.errstate(all="ignore"):
-            for function in (model.functions.update, model.functions.output):
-                function.at_one(0.0, state, inputs, {name: moved})
-    except Exception as error:  # any other is a failure at this point, and not of the parameter
-        return not isinstance(error, TypeError | LookupError)
-    return True
+    @property
+    def nominal(self) -> Mapping[str, Any]:
+        return self.functions.parameters
+
+    def with_nominal(self, values: Mapping[str, float]) -> "_NonlinearRecipe":
+        return self._replace(functions=self.functions.with_parameters(values))
+
+    def unlisted(self, faults: Sequence[str]) -> list[str]:
+        """Without any parameter that must be a whole number, such as a count of cells."""
+        names = unlisted_parameters(self.nominal, faults, self.delays)
+        return [name for name in names if self._may_be_any_number(name)]
+
+    def model(self, faults: Sequence[str]) -> FunctionModel:
+        checked = checked_parameters(
+            self.nominal, faults, self.absolute, self.bounds, self.delays, "params"
+        )
+        ports = self.wiring.ports(checked.faults)
+        drifts = tuple(NoiseSource(name, "drift", 1.0) for name in ports.disturbances)
+        return FunctionModel(
+            ports,
+            functions=self.functions,
+            origin=np.zeros(len(checked.faults)),
+            states=self.wiring.states or tuple(f"x[{i}]" for i in range(self.wiring.order)),
+            at_zero=PhysicalValues(checked.nominal, checked.steps),
+            unit=checked.unit,
+            zero_parameters=self.zero_parameters,
+            sources=drifts + self.wiring.sources,
+            family_ranges=checked.ranges,
+            family_delays=Delays.of(self.delays, ports, checked.values),
+            parameters=checked.faults,
+            input_labels=self.input_labels,
+            input_places=self.input_places,
+            guess=self.guess,
+            recipe=self,
+        )
+
+    def _may_be_any_number(self, name: str) -> bool:
+        state = np.ones(self.wiring.order) if self.guess is None else self.guess
+        inputs, moved = np.ones(len(self.input_labels)), (1 + _STEP) * self.nominal[name]
+        try:
+            with np.errstate(all="ignore"):
+                for function in (self.functions.update, self.functions.output):
+                    function.at_one(0.0, state, inputs, {name: moved})
+        except Exception as error:  # any other is a failure at this point, and not of the parameter
+            return not isinstance(error, TypeError | LookupError)
+        return True

@@ -67,9 +67,11 @@ class Plant(System):
     def at(self, faults: Faults) -> Self:
         """The system with these faults built in. Its own faults add to them.
 
-        `faults` is a vector, a mapping by name, or an `Estimate`.
+        `faults` is a vector, a mapping by name, an `Estimate` or a `Baseline`.
         """
-        return self._around(self._model.at(checks.fault_vector(faults, self.names)))
+        held = {} if checks.by_name(faults) else getattr(faults, "held", {})
+        model = self._model.with_constants(held)
+        return self._around(model.at(checks.fault_vector(faults, self.names)))
 
     def simulate(
         self,

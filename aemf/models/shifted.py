@@ -1,13 +1,14 @@
 """What linear and nonlinear models share: a family of plants, and the point that is healthy."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
+from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
 from aemf.models.interface import Model, PhysicalValues
 from aemf.models.noise import NoiseSource
@@ -16,6 +17,23 @@ from aemf.models.ports import Delays
 
 #: The name of a fault that is added to try an explanation.
 _TRIAL = "(trial)"
+
+
+class Recipe(Protocol):
+    """Builds a plant from the user's parameters, with any of them as its faults."""
+
+    @property
+    def nominal(self) -> Mapping[str, Any]:
+        """All of them."""
+
+    def with_nominal(self, values: Mapping[str, float]) -> "Recipe":
+        """With other values for some."""
+
+    def unlisted(self, faults: Sequence[str]) -> list[str]:
+        """Those beside these faults that could change by some share of themselves."""
+
+    def model(self, faults: Sequence[str]) -> Any:
+        """A `ShiftedModel`, at its family's zero."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,8 +52,8 @@ class ShiftedModel(Model):
     #: Both for faults that are counted from the family's zero.
     family_ranges: Ranges | None = None
     family_delays: Delays | None = None
-    #: Builds the same plant with all its parameters as faults, if it has more than those listed.
-    complete: Callable[[], Self] | None = None
+    #: None unless it was built from parameters, and has no other faults than those.
+    recipe: Recipe | None = None
 
     def at(self, faults: Array) -> Self:
         return replace(self, origin=self.origin + self.unit * faults)
@@ -44,7 +62,7 @@ class ShiftedModel(Model):
         return replace(self.at(healthy), unit=self.unit * self.unit_after_rebasing(healthy))
 
     def unit_after_rebasing(self, healthy: Array) -> Array:
-        return np.where(self._relative_faults(), (1 + self.at(healthy).origin) / self.unit, 1.0)
+        return np.where(self.is_relative, (1 + self.at(healthy).origin) / self.unit, 1.0)
 
     def physical_values(self) -> PhysicalValues | None:
         if self.at_zero is None:
@@ -76,10 +94,30 @@ class ShiftedModel(Model):
     def with_time_scale(self) -> Self:
         return self._with_trial_fault(speed_power=1, added_delay=0 * self.delays.seconds)
 
-    def with_every_parameter(self) -> Self:
-        if self.complete is None:
+    @property
+    def constants(self) -> dict[str, Any]:
+        nominal = {} if self.recipe is None else self.recipe.nominal
+        return {name: value for name, value in nominal.items() if name not in self.ports.faults}
+
+    def with_constants(self, values: Mapping[str, float]) -> Self:
+        if not values:
             return self
-        model, listed = self.complete(), len(self.origin)
+        if self.recipe is None or not values.keys() <= self.constants.keys():
+            raise AemfError(f"The model has no place for {quoted(values)} beside its faults.")
+        return self._rebuilt(self.recipe.with_nominal(values), ())
+
+    def with_parameters(self, names: Sequence[str]) -> Self:
+        return self._rebuilt(self.recipe, names) if self.recipe is not None and names else self
+
+    def with_every_parameter(self) -> Self:
+        return self._with_every_parameter
+
+    @cached_property
+    def _with_every_parameter(self) -> Self:
+        return self.with_parameters(self.recipe.unlisted(self.ports.faults) if self.recipe else ())
+
+    def _rebuilt(self, recipe: Recipe, more_faults: Sequence[str]) -> Self:
+        model, listed = recipe.model([*self.ports.faults, *more_faults]), len(self.origin)
         origin, unit = model.origin.copy(), model.unit * np.ones(len(model.origin))
         origin[:listed], unit[:listed] = self.origin, self.unit
         return replace(model, origin=origin, unit=unit)
@@ -109,7 +147,7 @@ class ShiftedModel(Model):
             sources=self.noise_sources,
             family_ranges=own_ranges.followed_by(ranges),
             family_delays=Delays(delays.seconds + added_delay, np.vstack([delays.slopes, slopes])),
-            complete=None,
+            recipe=None,
         )
 
     @abstractmethod
@@ -119,7 +157,3 @@ class ShiftedModel(Model):
     @abstractmethod
     def _with_family_amplified(self) -> Self:
         """Its family has the last faults of `with_gains`."""
-
-    def _relative_faults(self) -> Array:
-        """Which faults f multiply something by ``1 + f``, as far as the model shows."""
-        return ~self.is_absolute

@@ -1,9 +1,7 @@
 """A linear plant with multiplicative faults."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import control
@@ -215,13 +213,10 @@ class DAESystem(Plant):
         """
         checks.instance(nominal, "nominal", Mapping, "Use {parameter: value}.")
         checked = checked_parameters(nominal, faults, absolute, bounds, delays, "nominal")
+        disturbances = checks.labels(disturbances, "disturbances")
         settings = absolute, bounds, delays, disturbances, noise_std, process_noise
-        recipe = _Recipe(Portable(build), checked.values, *settings)
-        model, unlisted = recipe.model(checked.faults), unlisted_parameters(checked, delays)
-        if unlisted:
-            complete = partial(recipe.frozen().complete_model, checked.faults, unlisted)
-            model = replace(model, complete=complete)
-        return cls._around(model)
+        recipe = _LinearRecipe(Portable(build), checked.values, *map(checks.own_copy, settings))
+        return cls._around(recipe.model(checked.faults))
 
     @property
     def sys(self) -> control.StateSpace:
@@ -292,7 +287,7 @@ class DAESystem(Plant):
         return unpacked(equations, self._model.ports.sizes)
 
 
-class _Recipe(NamedTuple):
+class _LinearRecipe(NamedTuple):
     """The arguments of `DAESystem.from_parameters`, but for the faults."""
 
     build: Build
@@ -304,9 +299,8 @@ class _Recipe(NamedTuple):
     noise_std: PerSignal
     process_noise: Mapping[str, float | Drift] | None
 
-    def frozen(self) -> "_Recipe":
-        """A copy that later changes to the user's own lists do not reach."""
-        return _Recipe(self.build, *copy.deepcopy(self[1:]))
+    def with_nominal(self, values: Mapping[str, float]) -> "_LinearRecipe":
+        return self._replace(nominal={**self.nominal, **values})
 
     def model(self, faults: Sequence[str]) -> FamilyModel:
         checked = checked_parameters(
@@ -330,13 +324,15 @@ class _Recipe(NamedTuple):
             unit=checked.unit,
             family_ranges=ranges,
             family_delays=Delays.of(self.delays, ports, values),
+            recipe=self,
         )
 
-    def complete_model(self, listed: Sequence[str], unlisted: Sequence[str]) -> FamilyModel:
+    def unlisted(self, faults: Sequence[str]) -> list[str]:
         """Without any parameter that cannot change smoothly, such as a count of masses."""
-        if not self._is_smooth_in(unlisted):
-            unlisted = [name for name in unlisted if self._is_smooth_in([name])]
-        return self.model([*listed, *unlisted])
+        names = unlisted_parameters(self.nominal, faults, self.delays)
+        if not names or self._is_smooth_in(names):
+            return names
+        return [name for name in names if self._is_smooth_in([name])]
 
     def _is_smooth_in(self, names: Sequence[str]) -> bool:
         try:

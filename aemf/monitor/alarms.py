@@ -1,7 +1,7 @@
 """Alarms: the kernel raises them, the windows name suspects, and rivals have the last word."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +9,13 @@ import numpy as np
 from aemf.base import checks
 from aemf.base.errors import AemfError
 from aemf.base.types import Array, PerSignal
+from aemf.baseline.reference import Reference
 from aemf.baseline.spread import rate_for_each, squared_quantile
 from aemf.fit.causes.explain import Blame, Explainer
 from aemf.fit.causes.ranking import Ranking
 from aemf.fit.verdict import checked_tolerance
 from aemf.likelihood.run import Run
+from aemf.monitor.conditions import ConditionTrace
 from aemf.monitor.detector import Detector
 from aemf.monitor.kernel import Switch
 from aemf.monitor.recent import RecentSamples
@@ -34,6 +36,8 @@ _LEAD = 2
 _MERE_NOISE = 2
 #: An alarm is explained from a window on each side of its onset, within so many samples.
 _LEAST_REACH, _MOST_REACH = 256, 8192
+#: It is made so many samples after its first at the latest, with any that wait for a look.
+LONGEST_INQUIRY = 3 * _MOST_REACH
 #: A stream keeps the samples of so many alarms. An older one is then explained, read or not.
 _MOST_KEPT = 200
 
@@ -49,6 +53,11 @@ class _Unexplained:
         if name not in ("faults", "causes", "explained"):
             raise AttributeError(name)
         return getattr(self._inquiry.blame(self._suspects), name)
+
+    @property
+    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+        """For `vars`."""
+        return {each.name: getattr(self, each.name) for each in fields(Alarm)}
 
 
 @dataclass(frozen=True, slots=True)
@@ -243,6 +252,7 @@ class AlarmLog:
         self._tolerance = sizes
         self._reach = min(max(setup.memory.length, _LEAST_REACH), _MOST_REACH)
         self._last_end = 0
+        self._trace: ConditionTrace | None = None
 
     @property
     def raised(self) -> bool:
@@ -259,10 +269,11 @@ class AlarmLog:
         """Every alarm so far."""
         return [*self._closed, *([] if self._episode is None else [self._alarm(end=None)])]
 
-    def detect(self, piece: Piece) -> list[Switch]:
+    def detect(self, piece: Piece, trace: ConditionTrace | None) -> list[Switch]:
         """The kernel's switches in it."""
         self._recent.add(piece)
-        return self.detector.take(piece)
+        self._trace = trace
+        return self.detector.take(piece, trace)
 
     def forget(self) -> None:
         """Let go of what no alarm can need any more, once `extend` has had all switches."""
@@ -332,8 +343,18 @@ class AlarmLog:
             run = Run.of_samples(
                 self._setup.scheme, self._recent.between(start, max(stop, start + 1)), start
             )
-            episode.inquiry = _Inquiry(self._explainer, run, self._tolerance)
+            episode.inquiry = self._inquiry_into(run)
         return episode.inquiry
+
+    def _inquiry_into(self, run: Run) -> _Inquiry:
+        """About the rig under the mean of its conditions then. What they moved is no change."""
+        setup, trace, samples = self._setup, self._trace, range(run.first, run.first + len(run))
+        if trace is None or setup.healthy is None:
+            return _Inquiry(self._explainer, run, self._tolerance)
+        values = trace.values_during(samples)
+        reference = Reference(setup.scheme.problem, setup.healthy).under(values)
+        explainer = Explainer(*reference, skip_outliers=setup.skip_outliers)
+        return _Inquiry(explainer, run, self._tolerance + trace.conditions.moves_within(values))
 
 
 def _period(setup: Setup, rate: float | None, every: float | None) -> float:

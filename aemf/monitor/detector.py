@@ -11,6 +11,7 @@ from aemf.baseline.spread import rate_for_each
 from aemf.generators.scheme import Scheme
 from aemf.likelihood.run import Run
 from aemf.monitor import kernel
+from aemf.monitor.conditions import ConditionTrace, trace_of
 from aemf.monitor.cusum import Bank
 from aemf.monitor.kernel import Coefficients, KernelState, Switch
 from aemf.monitor.residuals import HealthyResiduals, RowBatch, healthy_residuals
@@ -56,7 +57,7 @@ class Detector:
         self._healthy, self._period, self._tolerance = healthy, period, tolerance
         self.state: KernelState | None = None
 
-    def take(self, piece: Piece) -> list[Switch]:
+    def take(self, piece: Piece, trace: ConditionTrace | None = None) -> list[Switch]:
         """The alarms that rise and clear in it."""
         switches, pieces = list[Switch](), [piece]
         while pieces:
@@ -64,7 +65,7 @@ class Detector:
             if not isinstance(piece, int) and piece.length > (most := self.residuals.at_once):
                 pieces.append(piece.part(most))
                 piece = piece.part(0, most)
-            for batch in self.residuals.take(piece):
+            for batch in self.residuals.take(piece, trace):
                 before = self.state.samples if self.state else 0
                 switches += self.test(batch)
                 if self.state and self.state.wants_restart:
@@ -165,9 +166,9 @@ def peaks_in(scheme: Scheme, healthy: Healthy, runs: Sequence[Run], *, watching:
     """Each test's highest sum in the healthy runs, when each is watched as a new run would be."""
     watched = []
     for run in runs:
-        residuals = healthy_residuals(scheme)
+        residuals, trace = healthy_residuals(scheme), trace_of(run.record, healthy)
         pieces = SampleScreen(scheme, len(run), watching=watching).through(run)
-        watched.append((residuals, [batch for piece in pieces for batch in residuals.take(piece)]))
+        watched.append((residuals, [x for piece in pieces for x in residuals.take(piece, trace)]))
     channels, faults = residuals.channels, len(scheme.ports.faults)
     all_rows = [np.concatenate([x.rows for x in batches]) for _, batches in watched if batches]
     bank, whitening = Bank(channels, faults, residuals.hop), _whitening(all_rows, channels)

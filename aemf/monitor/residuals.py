@@ -1,7 +1,7 @@
 """The healthy plant's residual and regressors, as the rows that `kernel.py` takes.
 
-The healthy model is never relinearised, so no fault can spoil them. Neither do they depend on the
-method or the window that sizes the faults.
+The healthy model follows its conditions, and never an estimate, so no fault can spoil them. Neither
+do they depend on the method or the window that sizes the faults.
 """
 
 from abc import ABC, abstractmethod
@@ -18,6 +18,7 @@ from aemf.generators.methods import optimal_scheme
 from aemf.generators.scheme import FilterScheme, Scheme, with_filters
 from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.run import Run, Samples
+from aemf.monitor.conditions import ConditionTrace
 from aemf.monitor.filtering import RunningFilters
 from aemf.monitor.horizon import innovation_columns
 from aemf.monitor.screening import MOST_HOP, Piece, hop_of, samples_to_begin
@@ -58,35 +59,36 @@ class HealthyResiduals(ABC):
         self._first_count = samples_to_begin(scheme)
         self._none = Samples(np.zeros((scheme.sizes.y + scheme.sizes.u + 1, 0)), None)
         self._waiting, self._has_begun = self._none, False
+        #: The healthy faults when the rows last began, and the scheme about that rig.
+        self._shift, self._here = np.zeros(len(scheme.ports.faults)), scheme
 
     @property
     def wanted(self) -> int:
         """The samples that the next rows still need."""
         return (self.hop if self._has_begun else self._first_count) - self._waiting.length
 
-    def take(self, piece: Piece) -> list[RowBatch]:
-        """Any rows that it completes. After a gap they begin anew."""
+    def take(self, piece: Piece, trace: ConditionTrace | None = None) -> list[RowBatch]:
+        """Any rows that it completes. They begin anew after a gap, and under other conditions."""
         if isinstance(piece, int):
             self.samples += self._waiting.length + piece
             self._waiting, self._has_begun = self._none, False
             return []
         samples, found = self._waiting.followed_by(piece), []
         self._taken = self.samples, samples
-        if not self._has_begun and samples.length >= self._first_count:
-            if not len(self.first_values):
-                self._set_up(samples.z[:-1, 0].copy())
-            count = self._first_count
-            rows = self._begin(samples.part(0, count))
-            found.append(RowBatch(rows, self.samples, self.samples + count - 1))
-            samples, self._has_begun, self.samples = samples.part(count), True, self.samples + count
-        whole = samples.length // self.hop * self.hop if self._has_begun else 0
-        if whole == samples.length:
-            self._waiting = self._none
-        else:
-            samples, self._waiting = samples.part(0, whole), samples.part(whole)
-        if whole:
-            found.append(RowBatch(self._advance(samples), self.samples, self.samples))
-            self.samples += whole
+        while samples.length >= (self.hop if self._has_begun else self._first_count):
+            if not self._has_begun:
+                count, known = self._first_count, self.samples + self._first_count - 1
+                self._set_up(samples, trace)
+                rows, self._has_begun = self._begin(samples.part(0, count)), True
+                found.append(self._batch(rows, known, trace))
+            elif count := self._within_first_order(samples.length // self.hop * self.hop, trace):
+                some = samples if count == samples.length else samples.part(0, count)
+                found.append(self._batch(self._advance(some), self.samples, trace))
+            else:  # this look may hold a step of the conditions, which no one model fits
+                count, self._has_begun = self.hop, False
+            self.samples += count
+            samples = self._none if count == samples.length else samples.part(count)
+        self._waiting = samples
         return found
 
     def restart(self, sample: int) -> Samples:
@@ -95,13 +97,35 @@ class HealthyResiduals(ABC):
         self.samples, self._waiting, self._has_begun = sample, self._none, False
         return samples.part(sample - first)
 
-    def _set_up(self, first_values: Array) -> None:
+    def _set_up(self, samples: Samples, trace: ConditionTrace | None) -> None:
         """An output that begins at exactly zero was made relative to a noisy reading: an offset."""
-        self.first_values, scheme = first_values, self.scheme
-        offsets, labels = scheme.problem.offsets, scheme.ports.outputs
-        more = [x for x, value in zip(labels, first_values) if value == 0 and x not in offsets]
-        if more:
-            self.scheme = scheme.with_problem(replace(scheme.problem, offsets=(*offsets, *more)))
+        scheme = self.scheme
+        if not len(self.first_values):
+            self.first_values, offsets = samples.z[:-1, 0].copy(), scheme.problem.offsets
+            at_zero = (x for x, value in zip(scheme.ports.outputs, self.first_values) if value == 0)
+            if more := [label for label in at_zero if label not in offsets]:
+                scheme = scheme.with_problem(replace(scheme.problem, offsets=(*offsets, *more)))
+                self.scheme = self._here = scheme
+        if trace is not None:
+            self._shift = trace.shifts_during(self._next(self._first_count)).mean(0)
+            model = scheme.model.rebased(self._shift)
+            self._here = scheme.with_problem(replace(scheme.problem, model=model))
+
+    def _within_first_order(self, count: int, trace: ConditionTrace | None) -> int:
+        """Of the next so many samples, the whole looks for which the last beginning serves."""
+        if trace is None:
+            return count
+        too_far = trace.are_beyond_first_order(trace.changes_from(self._shift, self._next(count)))
+        return int(too_far.argmax()) // self.hop * self.hop if too_far.any() else count
+
+    def _batch(self, rows: Array, known: int, trace: ConditionTrace | None) -> RowBatch:
+        if trace is not None:
+            changes = trace.changes_from(self._shift, self._next(len(rows)))
+            rows[..., -1] -= np.einsum("tcf,tf->tc", rows[..., -1 - len(self._shift) : -1], changes)
+        return RowBatch(rows, self.samples, known)
+
+    def _next(self, count: int) -> range:
+        return range(self.samples, self.samples + count)
 
     @abstractmethod
     def _begin(self, samples: Samples) -> Array: ...
@@ -130,7 +154,7 @@ class FilterResiduals(HealthyResiduals):
     def _begin(self, samples: Samples) -> Array:
         horizon = max(round(self.scheme.problem.memory), samples.length)
         self._running = RunningFilters(
-            with_filters(self.scheme).nominal(), horizon, self.samples, stride=self.hop
+            with_filters(self._here).nominal(), horizon, self.samples, stride=self.hop
         )
         self._running.fit_initial_state(*samples)
         return self._advance(samples)
@@ -169,7 +193,7 @@ class HorizonResiduals(HealthyResiduals):
     def _look(self, new: Samples, first: int) -> Array:
         recent = self._recent.followed_by(new)
         self._recent = recent = recent.part(max(recent.length - self._horizon, 0))
-        run = Run.of_samples(self.scheme, recent, first + new.length - recent.length)
+        run = Run.of_samples(self._here, recent, first + new.length - recent.length)
         is_read = ~new.flags()[: self.channels].T
         columns = np.zeros((*is_read.shape, len(self._values) + 1))
         if not is_read.any():
@@ -196,7 +220,7 @@ class HorizonResiduals(HealthyResiduals):
             fit = self._last.moved(values, self._last.likelihood.with_runs([run]))
         if fit is None:
             try:
-                likelihood = with_usual_rates(likelihood_of(self.scheme, [run]))
+                likelihood = with_usual_rates(likelihood_of(self._here, [run]))
                 found = likelihood.linearize(values)
             except AemfError:
                 return None

@@ -9,6 +9,7 @@ import numpy as np
 from aemf.base.errors import AemfError, warn
 from aemf.base.types import Array
 from aemf.likelihood.run import Samples
+from aemf.monitor.conditions import ConditionTrace
 from aemf.monitor.horizon import Horizon
 from aemf.monitor.regression import (
     Linearisation,
@@ -38,6 +39,12 @@ class SolvedWindows(NamedTuple):
     #: The regressors' Gramian, where the windows cannot be summed again: for a nonlinear plant.
     gramian: Array | None = None
 
+    def under(self, trace: ConditionTrace | None, window: int) -> "SolvedWindows":
+        """With a report of changes from the rig that is healthy under those conditions."""
+        if trace is None:
+            return self
+        return self._replace(report=trace.from_the_healthy(self.report, self.samples, window))
+
 
 class LatestWindow(NamedTuple):
     """One window that is summed, and solved only if its estimate is asked for."""
@@ -46,20 +53,22 @@ class LatestWindow(NamedTuple):
     regression: MovingRegression
     sums: WindowSum
     error: Array | None  # of the linearisation
+    trace: ConditionTrace | None = None
 
     def estimate(self) -> tuple[Array, Array, bool]:
         """The faults, their standard errors, and whether all are determined."""
         setup = self.regression.linearisation.setup
         parameters, error = setup.scheme.parameters, self.error
-        if error is None and not parameters.varying:
+        if error is None and self.trace is None and not parameters.varying:
             plain = self.regression.plainly_solved(self.sums)
             if plain is not None:
                 values, variances = plain[0][parameters.faults], plain[1][parameters.faults]
                 return values, np.sqrt(setup.with_spread(variances)), True
         ends, solutions = range(self.sample, self.sample + 1), self.regression.solved(self.sums)
-        return _last(
-            setup, report(setup, ends, solutions, None if error is None else error[:, None])
-        )
+        found = report(setup, ends, solutions, None if error is None else error[:, None])
+        if self.trace is not None:
+            found = self.trace.from_the_healthy(found, ends, setup.memory.length)
+        return _last(setup, found)
 
 
 class Sizer(ABC):

@@ -7,11 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aemf.base import checks
-from aemf.base.errors import AemfError, quoted
+from aemf.base.errors import AemfError, quoted, warn
 from aemf.base.types import OVERRANGE, Array, PerSignal
+from aemf.baseline.conditions import Given
+from aemf.baseline.reference import unfamiliar_in_words
 from aemf.data.outliers import Outlier
 from aemf.likelihood.run import Samples
-from aemf.monitor.alarms import Alarm, AlarmLog, Windows
+from aemf.monitor.alarms import LONGEST_INQUIRY, Alarm, AlarmLog, Windows
+from aemf.monitor.conditions import ConditionLog
 from aemf.monitor.kernel import Switch
 from aemf.monitor.screening import Piece, SampleScreen
 from aemf.monitor.setup import Setup
@@ -139,6 +142,8 @@ class Stream:
         #: Ordinary samples that the detector has not been given, since its next look needs more.
         self._unseen: list[list[float]] = []
         self._wanted = 1
+        self._conditions = ConditionLog(setup.healthy, setup.memory.length + LONGEST_INQUIRY)
+        self._lacks_conditions, self._is_unfamiliar = self._conditions.is_lacking, False
 
     def skip(self, samples: int = 1) -> None:
         """Let time pass over lost samples. Updates are invalid until the window is full again."""
@@ -146,10 +151,12 @@ class Stream:
         self._samples += samples
         self._take(self._screen.skip(samples))
 
-    def update(self, y: PerSignal, u: PerSignal) -> Update:
+    def update(self, y: PerSignal, u: PerSignal, *, conditions: Given | None = None) -> Update:
         """Take one sample of the outputs and of the inputs, in the model's order or by name.
 
-        A value that is NaN, or an output that a mapping leaves out, is lost.
+        A value that is NaN, or an output that a mapping leaves out, is lost. The first sample
+        must bring the `conditions` that a baseline needs, by name. Each then stands until it is
+        given again.
 
         Returns
         -------
@@ -157,12 +164,16 @@ class Stream:
             The present estimate, and any alarm.
         """
         (z, is_whole), time, log = self._signals(y, u), self._samples * self._dt, self._log
+        if conditions is not None or self._lacks_conditions:
+            self._take_conditions(conditions, 1)
         self._samples += 1
         values = z.tolist()
         if not (is_whole and self._screen.passes(values)):
             sizes, _ = self._take(self._screen.take(z[:, None].copy()))
             return Update(time, *last_estimate(self._setup, sizes), log is not None and log.raised)
         found = self._sizer.take_quickly(z)
+        if (trace := self._conditions.trace) is not None:
+            found = self._under(found) if isinstance(found, list) else found._replace(trace=trace)
         if log is not None:
             self._unseen.append(values)
             sizes = found if isinstance(found, list) else []
@@ -175,7 +186,9 @@ class Stream:
         update.time, update._window, update.alarm = time, found, alarm  # type: ignore[misc]
         return update
 
-    def feed(self, outputs: ArrayLike, inputs: ArrayLike | None) -> Updates:
+    def feed(
+        self, outputs: ArrayLike, inputs: ArrayLike | None, *, conditions: Given | None = None
+    ) -> Updates:
         """Take a block of samples. That is far faster than giving each to `update`.
 
         Parameters
@@ -183,6 +196,8 @@ class Stream:
         outputs : array_like, shape (outputs, time)
         inputs : array_like, shape (inputs, time), or None if the plant has none
             Both in the model's order. A value that is NaN is lost.
+        conditions : mapping of name to float, or to array_like of shape (time,)
+            As in `update`.
 
         Returns
         -------
@@ -198,6 +213,8 @@ class Stream:
         """
         z, first = self._block(outputs, inputs), self._samples
         count, was_up = z.shape[1], self._log is not None and self._log.raised
+        if count:
+            self._take_conditions(conditions, count)
         self._samples += count
         all_sizes, switches = self._take(self._screen.take(z) if count else [])
         faults, stderr = np.full((2, len(self.names), count), np.nan)
@@ -213,9 +230,25 @@ class Stream:
             alarm[max(sample - first, 0) :] = is_up
         return Updates(np.arange(first, self._samples) * self._dt, faults, stderr, valid, alarm)
 
+    def _take_conditions(self, given: Given | None, count: int) -> None:
+        """It warns each time that they leave the healthy runs' range."""
+        known = self._conditions.add(given, self._samples, count, "The stream's first sample")
+        self._lacks_conditions, healthy = False, self._setup.healthy
+        if not known or healthy is None:
+            return
+        clauses = healthy.conditions.outside(self._conditions.latest | known)
+        if clauses and not self._is_unfamiliar:
+            self._is_unfamiliar = True
+            warn(unfamiliar_in_words(clauses, f"Near t = {self._samples * self._dt:g} the stream"))
+        elif not clauses and healthy.conditions.covered.holds(self._conditions.latest):
+            self._is_unfamiliar = False
+
     def _take(self, pieces: list[Piece]) -> tuple[list[SolvedWindows], list[Switch]]:
-        sizes = [each for piece in pieces for each in self._sizer.take(piece)]
+        sizes = self._under([each for piece in pieces for each in self._sizer.take(piece)])
         return sizes, self._watch(pieces, sizes)
+
+    def _under(self, sizes: list[SolvedWindows]) -> list[SolvedWindows]:
+        return [each.under(self._conditions.trace, self._setup.memory.length) for each in sizes]
 
     def _watch(self, pieces: list[Piece], sizes: list[SolvedWindows]) -> list[Switch]:
         log, switches = self._log, list[Switch]()
@@ -224,7 +257,7 @@ class Stream:
         if self._unseen and (pieces or len(self._unseen) == self._wanted):
             pieces, self._unseen = [Samples(np.array(self._unseen).T, None), *pieces], []
         for piece in pieces:
-            switches += log.detect(piece)
+            switches += log.detect(piece, self._conditions.trace)
             self._wanted = log.detector.residuals.wanted
         if switches or log.needs_windows:
             switches = log.extend(switches, Windows.of(sizes) if sizes else None)

@@ -7,9 +7,11 @@ import numpy as np
 from scipy import special
 
 from aemf.base import checks, digits
-from aemf.base.errors import AemfError, quoted
+from aemf.base.errors import AemfError, quoted, warn
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import Array, Faults, Panels, PerSignal, TimeSignals
+from aemf.baseline.coverage import Logged
+from aemf.baseline.reference import Reference, unfamiliar_in_words
 from aemf.baseline.spread import normal_half_width, p_value_of_any
 from aemf.data.outliers import summary
 from aemf.data.record import Record
@@ -17,6 +19,7 @@ from aemf.likelihood.run import Run, Samples
 from aemf.models.identifiability import explanation
 from aemf.models.simulation import Schedule
 from aemf.monitor.alarms import Alarm, AlarmLog, Windows
+from aemf.monitor.conditions import trace_of
 from aemf.monitor.regression import Linearisation, MovingRegression, OneWindow, Window
 from aemf.monitor.relinearise import linearised_at
 from aemf.monitor.screening import SampleScreen, on_blindness
@@ -76,7 +79,7 @@ class Track(Tabular):
             )
         scheme, self._setup, self._run = setup.scheme, setup, run
         self._automatic = relinearize_every is None and scheme.optimal
-        self.names = scheme.ports.faults
+        self.names, self._trace = scheme.ports.faults, trace_of(run.record, setup.healthy)
         self.faults, self.stderr = self._blank(len(self.names)), self._blank(len(self.names))
         self._offsets, self._statistic = self._blank(len(scheme.problem.offsets)), self._blank()
         self._own_variances = None if setup.spread is None else self._blank(len(self.names))
@@ -86,7 +89,8 @@ class Track(Tabular):
         screen, checked, done = self._screen(), list[Windows](), 0
         sizer = sizer_of(setup, relinearize_every=relinearize_every, analog=run.analog)
         for piece in screen.through(run):
-            for sizes in sizer.take(piece):
+            for solved in sizer.take(piece):
+                sizes = solved.under(self._trace, setup.memory.length)
                 self._store(sizes, done)
                 checked.append(Windows.of([sizes]))
                 done = sizes.samples.stop
@@ -200,8 +204,10 @@ class Track(Tabular):
         run = self._run
         if run.analog:  # the tests take the samples as they were logged
             run = Run.matched(run.record, log.detector.residuals.scheme)
-        switches = [x for piece in self._screen().through(run) for x in log.detect(piece)]
-        log.extend(switches, self._windows)
+        pieces = self._screen().through(run)
+        log.extend([x for piece in pieces for x in log.detect(piece, self._trace)], self._windows)
+        if log.alarms and self._unfamiliar:
+            warn(self._unfamiliar)
         return log.alarms
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -264,6 +270,16 @@ class Track(Tabular):
         truth = None if truth is None else checks.fault_vector(truth, self.names, "truth")
         last = self.faults[:, self.valid][:, -1:]
         return plots.convergence(np.hstack([self.iterates, last]), truth, ax)
+
+    @cached_property
+    def _unfamiliar(self) -> str:
+        setup, run = self._setup, self._run
+        if setup.healthy is None:
+            return ""
+        reference = Reference(setup.scheme.problem, setup.healthy)
+        logged = Logged(run.signals, run.dt)
+        clauses = reference.unfamiliar(run.record.conditions, logged, at_the_mean=False)
+        return unfamiliar_in_words(clauses)
 
     def _screen(self) -> SampleScreen:
         setup = self._setup
@@ -329,12 +345,14 @@ class Track(Tabular):
         """Whether one more Gauss–Newton step would move this window's faults notably."""
         if self._setup.scheme.parameters.varying or not self.valid[sample]:
             return False
-        values = np.r_[self._offsets[:, sample], self.faults[:, sample]]
+        first, faults = sample + 1 - self._setup.memory.length, self.faults[:, sample]
+        if self._trace is not None:
+            faults = self._trace.from_the_centre(faults, range(first, sample + 1))
+        values = np.r_[self._offsets[:, sample], faults]
         try:
             there = linearised_at(self._setup, values, sample, analog=self._run.analog)
         except AemfError:
             return True  # the model has no sound filter there
-        first = sample + 1 - self._setup.memory.length
         window = Window(self._screened().part(first, sample + 1), first)
         step = OneWindow.of(there, window).values - values
         return bool(
@@ -373,7 +391,7 @@ class Track(Tabular):
             "estimate": digits.fault_column(self.names, self.faults[:, last], self.stderr[:, last]),
             "stderr": digits.size_column(self.names, self.stderr[:, last]),
         }
-        return Table(title, columns, self._notes(last))
+        return Table(f"{self._unfamiliar}\n{title}".lstrip(), columns, self._notes(last))
 
 
 def last_determined(track: Track) -> int | None:

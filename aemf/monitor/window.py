@@ -19,11 +19,12 @@ from aemf.generators.filters import Filters
 from aemf.likelihood.linearization import HOPELESS, MOST_NOISE_RATIO, RESOLUTION, is_noiseless
 from aemf.models.identifiability import lost_faults
 from aemf.monitor.setup import Setup
-from aemf.monitor.window_spread import without_offsets
 
 #: A float for one window, or an array with an entry for each.
 PerWindow: TypeAlias = Any
 
+#: Keeps the offsets' Gramian invertible where a span does not show them.
+_OFFSET_RIDGE = 1e-12
 #: A sum of variance inflation factors beyond which the regressors count as dependent.
 COLLINEAR = 1e12
 #: With this standard error, a 95 % interval is ±100 %: it does not even give a parameter's sign.
@@ -299,6 +300,17 @@ def ridge_inverse(G: Array, ridge: Array | float = 0.0) -> Array:
     correlation = G / units
     correlation = np.where(np.isfinite(correlation) & (identity == 0), correlation, identity)
     return np.linalg.inv(correlation) / units
+
+
+def without_offsets(gramian: Array, offsets: int) -> Array:
+    """Gramians ``(..., columns, columns)`` of the other columns, less what the first explain."""
+    if not offsets:
+        return gramian
+    own, cross = gramian[..., :offsets, :offsets], gramian[..., :offsets, offsets:]
+    explained = cross.swapaxes(-1, -2) @ np.linalg.solve(
+        own + (_OFFSET_RIDGE * own + TINY) * np.eye(offsets), cross
+    )
+    return gramian[..., offsets:, offsets:] - explained
 
 
 def fitted_values(gramians: Array) -> Array:

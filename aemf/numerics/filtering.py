@@ -81,32 +81,68 @@ class Recursion:
 
 
 class Lifted:
-    """A small system that takes a block of samples in one product. Signals fill whole blocks."""
+    """A system and a stack of terms, which take a block of samples in one product::
+
+        ξ⁺ = A ξ + B z                  r = C ξ + D z
+        η⁺ = A η + A′ ξ + B′ z          e = C η + C′ ξ + D′ z
+
+    Only the states at the start of each block are worked out. Signals must fill whole blocks.
+    """
 
     BLOCK = _BLOCK
 
-    def __init__(self, system: LTI) -> None:
-        n, inputs = system.B.shape
-        impulses = np.eye(inputs * _BLOCK, inputs * _BLOCK + n).reshape(inputs, _BLOCK, -1)
-        state, outputs = np.eye(n, inputs * _BLOCK + n, inputs * _BLOCK), []
-        for k in range(_BLOCK):
-            outputs.append(system.C @ state + system.D @ impulses[:, k])
-            state = system.A @ state + system.B @ impulses[:, k]
-        self._outputs, self._split = np.stack(outputs, 2), inputs * _BLOCK
-        self._drive_to_next_block = np.ascontiguousarray(state[:, : self._split].T)
-        self._outer = Recursion(state[:, self._split :])
+    def __init__(self, system: LTI, terms: LTI) -> None:
+        (A, B, C, D), inputs, n = system, system.B.shape[1], system.order
+        # The responses to a unit of each first input, and of each entry of the first ξ.
+        z, xi = np.eye(inputs, inputs + n), np.eye(n, inputs + n, inputs)
+        eta, outputs, states = np.zeros((len(terms.A), *xi.shape)), [], []
+        for _ in range(_BLOCK):
+            of_terms = C @ eta + terms.C @ xi + terms.D @ z
+            outputs.append(np.concatenate([of_terms, (C @ xi + D @ z)[None]]))
+            eta, xi, z = A @ eta + terms.A @ xi + terms.B @ z, A @ xi + B @ z, 0 * z
+            states.append(np.concatenate([eta, xi[None]]))
+        self._to_outputs = _block_outputs(np.array(outputs), inputs)
+        self._to_states = _block_states(np.array(states), inputs)
+        self._outer = Recursion(xi[:, inputs:])
 
-    def __call__(self, inputs: Array, state: Array) -> tuple[Array, Array]:
-        """The outputs ``(outputs, time)`` and the final state."""
-        count, split = inputs.shape[1] // _BLOCK, self._split
-        known = np.empty((count, self._outputs.shape[1]))
-        for i, row in enumerate(inputs):
-            known[:, i * _BLOCK : (i + 1) * _BLOCK] = row.reshape(count, _BLOCK)
-        block_starts, last = self._outer(
-            (known[:, :split] @ self._drive_to_next_block)[None], state[None]
-        )
-        known[:, split:] = block_starts[0]
-        return (known @ self._outputs).reshape(len(self._outputs), -1), last[0]
+    def __call__(self, z: Array, state: Array) -> tuple[Array, Array]:
+        """The outputs ``(rows, outputs, time)``, and the final state.
+
+        Both have a row for each term, and a last one for the system; or that one alone.
+        """
+        count, split = z.shape[1] // _BLOCK, len(z) * _BLOCK
+        known = np.empty((count, self._to_states.shape[1]))
+        known[:, :split] = z.reshape(len(z), count, _BLOCK).swapaxes(0, 1).reshape(count, split)
+        drive = known[:, :split] @ self._to_states[-1:, :split]
+        (known[:, split:],), last = self._outer(drive, state[-1:])
+        outputs = known @ self._to_outputs[-len(state) :]
+        if len(state) > 1:
+            eta, last_eta = self._outer(known @ self._to_states[:-1], state[:-1])
+            outputs[:-1] += eta @ self._to_outputs[-1, split:]
+            last = np.concatenate([last_eta, last])
+        by_output = outputs.reshape(len(state), count, -1, _BLOCK).swapaxes(1, 2)
+        return by_output.reshape(len(state), -1, z.shape[1]), last
+
+
+def _block_outputs(responses: Array, inputs: int) -> Array:
+    """For each row: from a block's inputs and its first ξ to its outputs. It is Toeplitz in time."""
+    by_source = responses.transpose(1, 3, 2, 0)  # (rows, sources, outputs, time)
+    rows, sources, outputs, _ = by_source.shape
+    matrix = np.zeros((rows, inputs * _BLOCK + sources - inputs, outputs, _BLOCK))
+    for k in range(_BLOCK):
+        matrix[:, k : inputs * _BLOCK : _BLOCK, :, k:] = by_source[:, :inputs, :, : _BLOCK - k]
+    matrix[:, inputs * _BLOCK :] = by_source[:, inputs:]
+    return matrix.reshape(rows, -1, outputs * _BLOCK)
+
+
+def _block_states(responses: Array, inputs: int) -> Array:
+    """The same to the state after it."""
+    responses[np.abs(responses) < TINY_ROOT] = 0  # subnormal numbers are very slow
+    _, rows, n, _ = responses.shape
+    of_inputs = (
+        responses[::-1, :, :, :inputs].transpose(1, 3, 0, 2).reshape(rows, inputs * _BLOCK, n)
+    )
+    return np.concatenate([of_inputs, responses[-1, :, :, inputs:].swapaxes(1, 2)], axis=1)
 
 
 def run(system: LTI, inputs: Array, state: Array | None = None) -> tuple[Array, Array]:

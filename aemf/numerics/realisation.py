@@ -226,25 +226,60 @@ def _dual(system: LTI) -> LTI:
     return LTI(*map(transposed, (system.A, system.C, system.B, system.D)))
 
 
+def change_of_states(
+    reference: LTI, plant: LTI, slopes: LTI, *, discrete: bool
+) -> tuple[Array, Array]:
+    """The T of `in_states_of`, and its derivatives along a stack of the plant's.
+
+    The plant's states are T times the reference's. With O and W their free responses, that is the
+    least-squares solution of ``O T = W``.
+    """
+    scales = balancing(plant.A)
+    plant, slopes = plant.rescaled(scales), slopes.rescaled(scales)
+    points, weights, wanted = _free_responses_to_match(reference, discrete)
+    resolvents = resolvent(plant.A, np.eye(plant.order), points)
+    responses = plant.C @ resolvents
+    own = _real_rows(weights * responses)
+    changes = _real_rows(weights * (slopes.C[:, None] + responses @ slopes.A[:, None]) @ resolvents)
+    norms = np.maximum(np.linalg.norm(own, axis=0), TINY)
+    inverse = np.linalg.pinv(own / norms, _HIDDEN) / norms[:, None]
+    T = inverse @ wanted
+    T_slopes = inverse @ (inverse.T @ transposed(changes) @ (wanted - own @ T) - changes @ T)
+    return T / scales[:, None], T_slopes / scales[:, None]
+
+
 def _by_free_responses(reference: LTI, plant: LTI, discrete: bool) -> LTI | None:
-    poles = np.linalg.eigvals(reference.A).astype(complex)
-    rates = np.abs(np.log(poles + TINY) if discrete else poles)
-    fastest = (min(rates.max(), 1.0) if discrete else rates.max()) or 1.0
-    slowest = rates[rates > _HIDDEN * fastest].min(initial=fastest)
-    points = _RAY * np.geomspace(slowest / 2, 2 * fastest, 2 * plant.order + 1)
     plant = plant.rescaled(balancing(plant.A))
-    wanted, own = (
-        transposed(resolvent(system.A.T, system.C.T, np.exp(points) if discrete else points))
-        for system in (reference, plant)
-    )
-    weights = 1 / np.maximum(np.linalg.norm(wanted, axis=2, keepdims=True), TINY)
-    wanted, own = (
-        np.vstack([*(weights * responses).real, *(weights * responses).imag])
-        for responses in (wanted, own)
-    )
+    points, weights, wanted = _free_responses_to_match(reference, discrete)
+    own = _real_rows(weights * _free_responses(plant, points))
     norms = np.maximum(np.linalg.norm(own, axis=0), TINY)
     T, _, rank, _ = np.linalg.lstsq(own / norms, wanted, rcond=_HIDDEN)
     if rank < plant.order:
         return None
     T = T / norms[:, None]  # the plant's states are T times the new ones
     return LTI(np.linalg.solve(T, plant.A @ T), np.linalg.solve(T, plant.B), plant.C @ T, plant.D)
+
+
+def _free_responses_to_match(reference: LTI, discrete: bool) -> tuple[Array, Array, Array]:
+    """Points that span its poles, a weight for each point and output, and the weighted rows."""
+    poles = np.linalg.eigvals(reference.A).astype(complex)
+    rates = np.abs(np.log(poles + TINY) if discrete else poles)
+    fastest = (min(rates.max(), 1.0) if discrete else rates.max()) or 1.0
+    slowest = rates[rates > _HIDDEN * fastest].min(initial=fastest)
+    points = _RAY * np.geomspace(slowest / 2, 2 * fastest, 2 * reference.order + 1)
+    points = np.exp(points) if discrete else points
+    responses = _free_responses(reference, points)
+    norms = np.linalg.norm(responses, axis=2, keepdims=True)
+    weights = 1 / np.where(norms > 0, norms, np.inf)
+    return points, weights, _real_rows(weights * responses)
+
+
+def _free_responses(system: LTI, points: Array) -> Array:
+    return transposed(resolvent(system.A.T, system.C.T, points))
+
+
+def _real_rows(responses: Array) -> Array:
+    """From ``(..., points, outputs, states)`` to ``(..., rows, states)``."""
+    *stack, points, outputs, states = responses.shape
+    rows = responses.reshape(*stack, points * outputs, states)
+    return np.concatenate([rows.real, rows.imag], axis=-2)

@@ -20,6 +20,8 @@ _RANK_TOLERANCE = 1e-11
 #: Tikhonov's term. Directions that barely show would otherwise be solved for from noise, and feed
 #: the regressors.
 _REGULARISATION = 1e-14
+#: Samples of a free response that are factored as they stand.
+_FREE_BLOCK = 256
 #: The chance that noise alone passes for an initial state.
 STATE_SIGNIFICANCE = 1e-4
 #: The prior's size beside the noise: large enough to be diffuse, small enough for rounding.
@@ -53,6 +55,18 @@ def _responses(system: LTI, free: Array, length: int, lost: Array) -> Array:
     return result.reshape(length * len(system.C), len(lost))
 
 
+def _root_of_free_response(A: Array, free: Array) -> Array:
+    """Its R factor. Each block of it is the first times a power of A, and so is that block's R."""
+    blocks, rest = divmod(len(free), _FREE_BLOCK)
+    parts = [free[len(free) - rest :].reshape(rest * free.shape[1], len(A))]
+    if blocks:
+        power = np.linalg.matrix_power(A, _FREE_BLOCK)
+        parts.append(r_factor(free[:_FREE_BLOCK].reshape(-1, len(A))))
+        for _ in range(blocks - 1):
+            parts.append(parts[-1] @ power)
+    return r_factor(np.vstack(parts))
+
+
 def _by_time(columns: Array) -> Array:
     """The columns as those of a matrix, whose rows run through the channels of each sample."""
     return columns.transpose(2, 1, 0).reshape(-1, len(columns))
@@ -71,15 +85,22 @@ class Projection:
         self._lost = np.zeros((0, 2), int) if missing is None else np.argwhere(missing)
         self._order, free = system.order, free_response(system.A, system.C, length)
         self._span = min(length, len(free) + self._lost[:, 1].max(initial=-1) + 1)
-        states = np.zeros((self._span * len(system.C), system.order))
-        states[: len(free) * len(system.C)] = free.reshape(len(free) * len(system.C), system.order)
-        inputs = _responses(system, free, self._span, self._lost)
-        scale = np.r_[_inverse_norms(states, _FAINTEST_STATE), _inverse_norms(inputs)]
-        U, values, Vt = np.linalg.svd(np.hstack([states, inputs]) * scale, full_matrices=False)
+        responses = free.reshape(len(free) * len(system.C), system.order)
+        if len(self._lost):
+            states = np.pad(responses, ((0, self._span * len(system.C) - len(responses)), (0, 0)))
+            responses = np.hstack([states, _responses(system, free, self._span, self._lost)])
+        root = r_factor(responses) if len(self._lost) else _root_of_free_response(system.A, free)
+        of_states, of_inputs = np.split(root, [system.order], axis=1)
+        scale = np.r_[_inverse_norms(of_states, _FAINTEST_STATE), _inverse_norms(of_inputs)]
+        # The SVD of a tall matrix is slow. So U comes from its R factor, and is then made
+        # orthonormal again, by ``U = Q Lᵀ``.
+        _, values, Vt = np.linalg.svd(root * scale, full_matrices=False)
         self.rank = int((values > _RANK_TOLERANCE).sum())
-        self._basis = U[:, : self.rank]
-        inverse = values / (values**2 + _REGULARISATION)
-        self._solution = (scale[:, None] * Vt.T * inverse)[:, : self.rank]
+        V, values = scale[:, None] * Vt[: self.rank].T, values[: self.rank]
+        U = responses @ (V / values)
+        to_Q = np.linalg.inv(np.linalg.cholesky(U.T @ U)).T
+        self._basis = U @ to_Q
+        self._solution = (V * values / (values**2 + _REGULARISATION)) @ to_Q
 
     def explain(self, output: Array, inputs: Array) -> StateAndSignals:
         """The initial state, and the inputs mended, that best cancel `output`."""

@@ -32,14 +32,21 @@ def text(name: str) -> str:
 
 
 def axes(
-    given: Panels | None, count: int = 1, *, height: float = 3.4, shared: bool = False
+    given: Panels | None,
+    rows: int = 1,
+    *,
+    columns: int = 1,
+    height: float = 3.4,
+    shared: bool = False,
 ) -> Array:
-    """`count` axes: the caller's, or the rows of a new figure."""
+    """So many axes, row after row: the caller's, or those of a new figure."""
+    count = rows * columns
     if given is None:
         import matplotlib.pyplot as plt
 
-        size = (7.5, 0.8 + height * count)
-        given = plt.subplots(count, figsize=size, sharex=shared, layout="constrained")[1]
+        size = (4.5 + 3 * columns, 0.8 + height * rows)
+        figure = plt.figure(figsize=size, layout="constrained")
+        given = figure.subplots(rows, columns, sharex="col" if shared else "none")
     result = np.array(given, object).ravel()
     if len(result) != count or not all(hasattr(ax, "plot") for ax in result):
         raise AemfError(f"ax must be {count} matplotlib axes; got {given!r}.")

@@ -14,7 +14,11 @@ def test_block_filtering_is_the_recursion(rng, states, length):
     expected = signal.dlsim((*system, 1), u.T, x0=start)[1].T
     assert_allclose(filtering.run(system, u, start)[0], expected, atol=1e-9)
     if length % 16 == 0:
-        assert_allclose(filtering.Lifted(system)(u, start)[0], expected, atol=1e-9)
+        # A term with these matrices repeats the system's own equations.
+        twin = lti.stack([system._replace(A=0 * system.A, C=0 * system.C)])
+        outputs, last = filtering.Lifted(system, twin)(u, np.array([start, start]))
+        assert_allclose(outputs, [expected, expected], atol=1e-9)
+        assert_allclose(last, [filtering.run(system, u, start)[1]] * 2, atol=1e-9)
 
 
 @pytest.mark.parametrize("hold", ["zoh", "foh"])

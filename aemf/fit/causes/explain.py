@@ -1,6 +1,7 @@
 """From runs to a `Ranking`; and what becomes of the listed faults that a plainer test has named."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from aemf.base.errors import AemfError
 from aemf.base.types import TINY, Array
 from aemf.baseline.baseline import LACKS_CANDIDATES
 from aemf.baseline.contents import Healthy
+from aemf.baseline.reference import Reference
 from aemf.fit.causes.candidates import Candidate, CandidateTable, Cause
 from aemf.fit.causes.misfit import misfit
 from aemf.fit.causes.onsets import BLOCKS
@@ -23,6 +25,7 @@ from aemf.fit.causes.start import (
     without_outliers,
 )
 from aemf.fit.causes.trial import Trial
+from aemf.fit.comparison import unfamiliar
 from aemf.generators.scheme import Problem
 from aemf.likelihood.run import Run
 
@@ -65,7 +68,7 @@ class Explainer:
         self._problem, self._healthy, self._skip_outliers = problem, healthy, skip_outliers
         self._known = None if healthy is None else healthy.candidates
         self._candidates: CandidateTable | None = None
-        learnt = () if healthy is None or healthy.spread.runs == 1 else healthy.offsets
+        learnt = () if healthy is None or healthy.runs == 1 else healthy.offsets
         self._free_offsets = [label for label in problem.offsets if label not in learnt]
 
     @property
@@ -77,13 +80,21 @@ class Explainer:
             self._candidates = candidates_of(self._problem, self._known)
         return self._candidates
 
-    def ranking(self, runs: Sequence[Run], names: Sequence[str] | None, most: int) -> Ranking:
+    def ranking(
+        self,
+        runs: Sequence[Run],
+        names: Sequence[str] | None,
+        most: int,
+        reference: Reference | None,
+    ) -> Ranking:
         """See `FaultEstimator.explain`."""
         allowed = self.candidates.all
         if names is not None:
             places = checks.positions(names, [x.name for x in allowed], "candidates")
             allowed = tuple(allowed[i] for i in places)
-        return self._as_ranking(self._result(runs, allowed, most, {}))
+        ranking = self._as_ranking(self._result(runs, allowed, most, {}))
+        doubt = unfamiliar(reference, [self._screened(run) for run in runs])
+        return replace(ranking, verdict=f"{doubt} {ranking.verdict}".lstrip())
 
     def blame(self, runs: Sequence[Run], suspects: Mapping[str, float], tolerance: Array) -> Blame:
         """The suspects stand, unless another cause is clearly likelier, or none explains the runs.
@@ -118,13 +129,14 @@ class Explainer:
         others = tuple(name for name in faults if name in causes and is_settled)
         return Blame(survivors or others, causes, True, ranking, overrules=True)
 
+    def _screened(self, run: Run) -> Run:
+        return without_outliers(self.candidates, run, skip_outliers=self._skip_outliers)
+
     def _result(
         self, runs: Sequence[Run], allowed: Collection[Candidate], most: int, suspects: Suspects
     ) -> _Result:
         """A spike that is left in passes for a noisy sensor, so that is looked at again."""
-        runs = [
-            without_outliers(self.candidates, x, skip_outliers=self._skip_outliers) for x in runs
-        ]
+        runs = [self._screened(run) for run in runs]
         whole = self._searched(runs, allowed, most, suspects)
         is_noisy = any(cause.candidate.kind == "noise" for cause in whole.standings.best.sizes)
         if (

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from aemf.base.types import TINY, Array
-from aemf.baseline.contents import PATTERNS, HealthyCandidates
+from aemf.baseline.contents import FOLLOWS, PATTERNS, HealthyCandidates
 from aemf.fit.causes.trial import Trial
 from aemf.numerics.residuals import input_dependence, tonelessness, whiteness
 
@@ -12,7 +12,6 @@ from aemf.numerics.residuals import input_dependence, tonelessness, whiteness
 _RATE = 0.001
 #: A pattern must be this many times as strong as in the worst of the healthy runs.
 _MARGIN = 2.0
-_FOLLOWS = PATTERNS[1]
 
 
 def noise_ratio(trial: Trial) -> float:
@@ -58,5 +57,5 @@ def misfit(trial: Trial, healthy: HealthyCandidates | None, healthy_length: int)
         )
     excesses = patterns(trial) / limits
     if trial.setting.candidates.scheme.fitted_drifts:  # a disturbance may have any colour or tone
-        excesses *= [pattern == _FOLLOWS for pattern in PATTERNS]
+        excesses *= [pattern == FOLLOWS for pattern in PATTERNS]
     return PATTERNS[excesses.argmax()] if excesses.max() > 1 else None

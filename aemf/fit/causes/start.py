@@ -46,7 +46,7 @@ def candidates_of(problem: Problem, healthy: HealthyCandidates | None) -> Candid
             "with, or calibrate again."
         )
     values = healthy.values[[healthy.names.index(name) for name in names]]
-    return CandidateTable(replace(problem, noise=healthy.noise.for_model(problem.model)), values)
+    return CandidateTable(healthy.noise.given_to(problem), values)
 
 
 def without_outliers(candidates: CandidateTable, run: Run, *, skip_outliers: bool) -> Run:
@@ -138,7 +138,8 @@ def healthy_trial(
 def _noise_level(healthy: HealthyCandidates) -> NoiseLevel:
     logs, runs = np.log(healthy.noise_ratios + TINY), len(healthy.noise_ratios)
     variance = logs.var(ddof=1) * (1 + 1 / runs) if runs > 1 else 0.0
-    return NoiseLevel(logs.mean(), max(variance, LEAST_NOISE_SCATTER**2), max(runs - 1, _LEAST_DOF))
+    variance = max(variance, LEAST_NOISE_SCATTER**2) + (np.log(healthy.noise_doubt) / 2) ** 2
+    return NoiseLevel(logs.mean(), variance, max(runs - 1, _LEAST_DOF))
 
 
 def _root_of_spread(candidates: CandidateTable, healthy: HealthyCandidates) -> Array:

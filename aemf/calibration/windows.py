@@ -11,15 +11,18 @@ from scipy import special
 
 from aemf.base.types import TINY, Array
 from aemf.baseline.spread import WindowSpread
+from aemf.calibration.runs import FittedRun
+from aemf.fit.estimate import Estimate, minimum_behind, values_of
+from aemf.generators.scheme import FilterScheme, Scheme
+from aemf.likelihood.run import Run
 from aemf.likelihood.variances import LogNormalPrior, Scatter, fit_variances
-
-#: Keeps the offsets' Gramian invertible where a span does not show them.
-_RIDGE = 1e-12
+from aemf.monitor.filtering import RunningFilters
+from aemf.monitor.window import without_offsets
 
 #: The shortest length; each next one is twice as long.
 _SHORTEST_WINDOW = 16
 #: A length needs this many windows beyond one for each run, and is served by this many.
-_LEAST_DOF, _ENOUGH_WINDOWS = 4, 1000
+_LEAST_DOF, _ENOUGH_WINDOWS = 4, 400
 #: Windows overlap by all but this part when the largest score is looked for.
 _PARTS = 4
 #: The chance of taking the largest score of mere noise for a model's error.
@@ -32,15 +35,22 @@ _START = 0.3
 _GRAMIAN_RIDGE = 1e-9
 
 
-def without_offsets(gramian: Array, offsets: int) -> Array:
-    """Gramians ``(..., columns, columns)`` of the other columns, less what the first explain."""
-    if not offsets:
-        return gramian
-    own, cross = gramian[..., :offsets, :offsets], gramian[..., :offsets, offsets:]
-    explained = cross.swapaxes(-1, -2) @ np.linalg.solve(
-        own + (_RIDGE * own + TINY) * np.eye(offsets), cross
-    )
-    return gramian[..., offsets:, offsets:] - explained
+def rows_of_windows(
+    scheme: Scheme, fitted: FittedRun, shift: Array, changes: Array, units: Array
+) -> Array:
+    """A run's columns as a track sees them, with the run's own values taken out of the last.
+
+    Its faults are `changes` from the rig that is healthy at `shift`, and have these `units`.
+    """
+    if not isinstance(scheme, FilterScheme):
+        return _rows_along_the_fit(fitted.estimate, units)
+    run = fitted.run if fitted.run.times is None else Run.matched(fitted.run.record, scheme)
+    horizon = min(len(run), round(scheme.problem.memory))
+    filtering = RunningFilters(scheme.about(tuple(shift.tolist())).nominal(), horizon)
+    filtering.fit_initial_state(*run.samples(0, horizon))
+    columns = filtering.advance(*run.samples(0, len(run))).columns
+    columns[-1] -= np.tensordot(np.r_[fitted.offsets, changes], columns[:-1], 1)
+    return columns.T
 
 
 def learn_window_spreads(runs: list[Array], offsets: int) -> tuple[WindowSpread, ...]:
@@ -58,6 +68,22 @@ def learn_window_spreads(runs: list[Array], offsets: int) -> tuple[WindowSpread,
         spreads.append(_fit(step * _PARTS, np.concatenate(apart), np.concatenate(overlapping), dof))
         parts = [blocks[: len(blocks) - 1 : 2] + blocks[1::2] for blocks in usable]
         step *= 2
+
+
+def _rows_along_the_fit(estimate: Estimate, per_fault: Array) -> Array:
+    """Each window of a nonlinear plant has an initial state of its own."""
+    (likelihood, _, _, warm), values = minimum_behind(estimate), values_of(estimate)
+    (run,), rows = likelihood.runs, []
+    count = max(1, len(run) // round(likelihood.scheme.problem.memory))
+    for window in np.array_split(np.arange(len(run)), count):
+        alone = likelihood.with_runs([run.during(range(window[0], window[-1] + 1))])
+        rows += [segment.columns.T for segment in alone.linearize(values, warm).innovations]
+    channels = max(segment.shape[1] for segment in rows)
+    padded = [
+        np.pad(segment, ((0, 0), (0, channels - segment.shape[1]), (0, 0))) for segment in rows
+    ]
+    units = np.r_[np.ones(len(estimate.offsets)), per_fault, 1]
+    return np.nan_to_num(np.concatenate(padded)) * units
 
 
 def _block_gramians(rows: Array, length: int) -> Array:

@@ -1,0 +1,1 @@
+"""Learn a baseline from healthy records. `learn.py` has the steps."""
