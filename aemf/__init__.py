@@ -30,6 +30,8 @@ from aemf.fit.estimate import Estimate
 from aemf.fit.profile import Profile
 from aemf.fit.verdict import Diagnosis
 from aemf.generators.public import RegressorGenerator, ResidualGenerator
+from aemf.history.history import History
+from aemf.history.trend import Forecast, Trend
 from aemf.models.equations import Fault, actuator_gain, matrix_entry, sensor_gain
 from aemf.models.identifiability import Identifiability
 from aemf.models.noise import Drift
@@ -65,6 +67,8 @@ __all__ = [
     "Explanation",
     "Fault",
     "FaultEstimator",
+    "Forecast",
+    "History",
     "Identifiability",
     "IdentifiabilityError",
     "InputDesign",
@@ -84,6 +88,7 @@ __all__ = [
     "Study",
     "TotalEnergyLimit",
     "Track",
+    "Trend",
     "Update",
     "Updates",
     "ZeroMean",

@@ -1,8 +1,9 @@
 """The estimator: a system, its generators, and the ways to run them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import control
 from numpy.typing import ArrayLike
@@ -20,17 +21,19 @@ from aemf.data.record import Record, RecordLike, as_record
 from aemf.fit.causes.explain import Explainer
 from aemf.fit.causes.ranking import Ranking
 from aemf.fit.change import Change
-from aemf.fit.comparison import Comparison, unfamiliar
 from aemf.fit.estimate import Estimate
 from aemf.fit.locate import Locator
+from aemf.fit.matching import MatchedRuns, unfamiliar
 from aemf.fit.outliers import Screen
 from aemf.fit.records import fit_records
 from aemf.fit.verdict import checked_tolerance
 from aemf.generators.methods import METHODS, scheme_for
 from aemf.generators.public import Generators, RegressorGenerator, ResidualGenerator
 from aemf.generators.scheme import FilterScheme, Problem, Scheme, with_filters
+from aemf.history.entries import Time
+from aemf.history.history import History, history_of
 from aemf.likelihood.choice import matched
-from aemf.likelihood.run import Run
+from aemf.likelihood.run import Run, records_of
 from aemf.models.boundary import Controller, sample_time
 from aemf.models.interface import model_of
 from aemf.models.noise import NoiseModel
@@ -253,12 +256,12 @@ class FaultEstimator(Tabular):
         """
         names = None if candidates is None else checks.labels(candidates, "candidates")
         most = checks.count(most, "most")
-        comparison = Comparison.of(self._scheme, records, self._reference)
-        explainer = self._explainer_for(comparison)
+        given = MatchedRuns.of(self._scheme, records, self._reference)
+        explainer = self._explainer_for(given)
         _, runs = matched(explainer.candidates.scheme, records)
-        runs = [replace(run, healthy=own.healthy) for run, own in zip(runs, comparison.runs)]
+        runs = [replace(run, healthy=own.healthy) for run, own in zip(runs, given.runs)]
         with StepCounter("Explaining", " trials"):
-            return explainer.ranking(runs, names, most, comparison.reference)
+            return explainer.ranking(runs, names, most, given.reference)
 
     def calibrate(
         self,
@@ -316,6 +319,34 @@ class FaultEstimator(Tabular):
             baseline=baseline,
         )
 
+    def history(
+        self,
+        records: Sequence[RecordLike],
+        times: Iterable[Time] | None = None,
+        *,
+        executor: Executor | None = None,
+    ) -> History:
+        """Estimate each of many runs on its own, to follow the faults through a rig's life.
+
+        Parameters
+        ----------
+        records : list of Record
+        times : sequence of float, or of dates, optional
+            When each was taken, as in hours of use or in cycles; 0, 1, 2, ... by default.
+        executor : concurrent.futures.Executor, optional
+            Such as a process pool, or a Dask client.
+
+        Returns
+        -------
+        History
+            It gives each fault's trend, and the time to a limit.
+        """
+        if self._stated.signatures:
+            raise AemfError("A history takes constant faults. Leave signatures out.")
+        self._scheme.require_identifiable()
+        estimate = partial(estimate_quietly, self)
+        return history_of(estimate, self.names, self._healthy, records_of(records), times, executor)
+
     def locate(
         self,
         record: RecordLike,
@@ -352,12 +383,12 @@ class FaultEstimator(Tabular):
         """
         require_plain(self, "locate")
         record = as_record(record)
-        comparison = Comparison.of(self._scheme, record, self._reference)
-        run = Run.of(record, comparison.scheme, "record", own_times=False)
-        scheme, healthy = comparison.scheme.for_samples(run.dt, run.input_hold), comparison.healthy
+        given = MatchedRuns.of(self._scheme, record, self._reference)
+        run = Run.of(record, given.scheme, "record", own_times=False)
+        scheme, healthy = given.scheme.for_samples(run.dt, run.input_hold), given.healthy
         if self.outliers == "skip":  # no one model could clear a sensor at rest, so that stays
             (run,) = Screen(scheme, [run]).without_suspects([run], stuck=False)
-        if doubt := unfamiliar(comparison.reference, [run]):
+        if doubt := unfamiliar(given.reference, [run]):
             warn(doubt)
         locator = Locator(
             scheme,
@@ -365,7 +396,7 @@ class FaultEstimator(Tabular):
             rate=checks.probability(false_alarm_rate, "false_alarm_rate"),
             tolerance=checked_tolerance(tolerance, self.names) + self._moved_within(record),
             baseline=None if healthy is None else Baseline(healthy),
-            explainer=self._explainer_for(comparison),
+            explainer=self._explainer_for(given),
         )
         return locator.changes()
 
@@ -538,11 +569,11 @@ class FaultEstimator(Tabular):
     def _explainer(self) -> Explainer:
         return Explainer(self._scheme.problem, self._healthy, skip_outliers=self.outliers == "skip")
 
-    def _explainer_for(self, comparison: Comparison) -> Explainer:
-        if comparison.healthy is self._healthy:
+    def _explainer_for(self, given: MatchedRuns) -> Explainer:
+        if given.healthy is self._healthy:
             return self._explainer
-        assert comparison.reference is not None
-        return Explainer(*comparison.reference, skip_outliers=self.outliers == "skip")
+        assert given.reference is not None
+        return Explainer(*given.reference, skip_outliers=self.outliers == "skip")
 
     def _moved_within(self, record: Record) -> Array | float:
         """How far its conditions move each healthy parameter, which is no change."""

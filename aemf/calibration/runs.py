@@ -85,7 +85,7 @@ def distinct_runs(scheme: Scheme, records: Sequence[Record]) -> tuple[list[Healt
 
 
 def for_the_noise(runs: Sequence[Run], dt: float, least: int = 1) -> list[int]:
-    """The places of enough runs with that sample time, spread evenly from the smooth to the rough."""
+    """The places of enough runs with that sample time, taken evenly from smooth to rough."""
     places = [i for i, run in enumerate(runs) if same_time(run.dt, dt)]
     readings = np.mean([len(runs[i]) * runs[i].output_count for i in places])
     count = max(round(_READINGS_FOR_NOISE / readings), least)

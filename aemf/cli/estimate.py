@@ -21,6 +21,7 @@ from aemf.cli.rig import (
     add_signal_flags,
     add_test_flags,
 )
+from aemf.cli.trend import add_history_flags, add_to_history, require_a_history
 from aemf.data.record import Record
 from aemf.estimator import reference_of, scheme_of
 from aemf.fit.causes.ranking import Ranking, as_data, panels_of
@@ -42,6 +43,7 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
     add_baseline_flag(parser)
     add_test_flags(parser, rate_help="the chance of blaming a healthy rig; 1%% by default")
     parser.add_argument("--report", metavar="FILE.html", help="write a page to hand in")
+    add_history_flags(parser)
     add_plot_flag(parser)
     output.add_json_flag(parser)
     add_start_flag(parser)
@@ -53,6 +55,7 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
 def run(options: argparse.Namespace) -> int:
     if options.report is not None:
         _require_page(options.report)
+    require_a_history(options)
     with output.kept_out_of_json(options):
         rig = Rig(options)
         rate, tolerance = rig.false_alarm_rate(_FALSE_ALARM_RATE), rig.tolerance()
@@ -73,7 +76,7 @@ def run(options: argparse.Namespace) -> int:
             used = {"command": options.command_line}
             page = report.page(estimate, rate, tolerance, more_notes=rig.notes, more_used=used)
             write_text(options.report, page)
-    notes = [*rig.notes, *report.notes_of_logs(records)]
+    notes = [*rig.notes, *report.notes_of_logs(records), *add_to_history(estimate, options)]
     if options.json:
         taken = {"dt": records[0].dt, "operating_point": choice.point}
         print(output.as_json(_as_data(estimate, diagnosis, notes) | taken))

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from functools import partial
-from typing import TextIO, cast
+from typing import Any, TextIO, cast
 
 import numpy as np
 
@@ -20,13 +20,13 @@ from aemf.cli.rig import Rig
 from aemf.data.live import LiveLog
 from aemf.data.logs import about_the_file
 from aemf.data.outliers import summary
-from aemf.data.record import Record
+from aemf.data.record import Record, held
 from aemf.estimator import scheme_of
 from aemf.fit.change import Change
 from aemf.fit.operating_point import about
 from aemf.monitor.alarms import Alarm
 from aemf.monitor.screening import on_blindness
-from aemf.monitor.stream import silences_of
+from aemf.monitor.stream import silences_of, unfamiliar_in_stream
 
 #: Changes are dated at the end, if the stream had no more samples than this. Memory stays bounded.
 _MOST_KEPT = 200_000
@@ -65,6 +65,7 @@ class _Pipe:
 
     def __init__(self, reader: LogReader, options: argparse.Namespace, first_samples: int) -> None:
         self._reader, self._name = reader, name_of(options.log)
+        (self._given,) = reader.given_conditions(1)
         piped = cast(io.BufferedReader, live_input(options.log))
         states_time = options.time is not None or options.dt is not None
         try:
@@ -86,7 +87,7 @@ class _Pipe:
         for block in self._later:
             self._first.append(block)
             samples += block.shape[1]
-            if samples >= first_samples:
+            if samples >= first_samples and self._has_every_condition():
                 break
         if not samples:
             raise self._explained(AemfError("it ended before its second sample."))
@@ -97,14 +98,29 @@ class _Pipe:
 
     def blocks(self) -> Iterator[Array]:
         """From the first sample on."""
-        return itertools.chain(self._first, self._later)
+        first = np.hstack(self._first)
+        for readings in first[len(self._reader.outputs) + len(self._reader.inputs) :]:
+            readings[:] = held(readings)
+        return itertools.chain([first], self._later)
+
+    def parts_of(self, block: Array) -> tuple[Array, Array, dict[str, Any]]:
+        """The outputs, the inputs and the conditions."""
+        reader = self._reader
+        y, u, rest = np.split(block, np.cumsum([len(reader.outputs), len(reader.inputs)]))
+        return y, u, self._given | dict(zip(reader.conditions, rest))
 
     def record_of(self, blocks: list[Array]) -> Record:
         outputs, inputs = list(self._reader.outputs), list(self._reader.inputs)
-        y, u = np.split(np.hstack(blocks), [len(outputs)])
-        return Record(
+        y, u, conditions = self.parts_of(np.hstack(blocks))
+        record = Record(
             y, u, self.log.dt, output_labels=outputs, input_labels=inputs, missing="bridge"
         )
+        return record.under(**conditions)
+
+    def _has_every_condition(self) -> bool:
+        """A slow one may not be in the first rows."""
+        _, _, conditions = self.parts_of(np.hstack(self._first))
+        return not any(np.isnan(readings).all() for readings in conditions.values())
 
     def _arriving(self) -> Iterator[Array]:
         try:
@@ -145,6 +161,10 @@ class _Teller:
         data = {"event": kind, "time": time}
         self._print(output.as_json(data, one_line=True) if self._as_json else in_words)
 
+    def doubt(self, time: float, sentences: str) -> None:
+        data = {"event": "unfamiliar", "time": time, "message": sentences}
+        self._print(output.as_json(data, one_line=True) if self._as_json else sentences)
+
     def finish(self, findings: Findings) -> None:
         if self._as_json:
             self._print(output.as_json({"event": "end", **findings.as_data()}, one_line=True))
@@ -179,17 +199,21 @@ class _LiveMonitor:
         self._told: Alarm | None = None
         #: The alarms that were told to have cleared; and the starts and stops of blindness.
         self._cleared = self._sights = 0
+        self._doubt = ""
 
     def take(self, block: Array) -> None:
-        block, outputs = block - self._levels, len(self._rig.system.outputs)
+        block = block - np.pad(self._levels, ((0, len(block) - len(self._levels)), (0, 0)))
         if self._samples + block.shape[1] <= _MOST_KEPT:
             self._kept.append(block)
         else:
             self._kept.clear()
         while block.size:
             count = self._until_a_name_is_due()
-            (y, u), block = np.split(block[:, :count], [outputs]), block[:, count:]
-            updates = self._stream.feed(y, u)
+            (y, u, conditions), block = self._source.parts_of(block[:, :count]), block[:, count:]
+            updates = self._stream.feed(y, u, conditions=conditions)
+            if (doubt := unfamiliar_in_stream(self._stream)) != self._doubt:
+                self._doubt = doubt
+                self._teller.doubt(float(updates.time[0]), doubt)
             determined, self._samples = ~np.isnan(updates.faults), self._samples + y.shape[1]
             self._watched += determined.sum(1)
             if determined.any():
@@ -224,6 +248,7 @@ class _LiveMonitor:
             last=self._last,
             outliers=self._stream.outliers,
             notes=notes,
+            unfamiliar=self._doubt,
         )
 
     def _until_a_name_is_due(self) -> int:

@@ -105,6 +105,14 @@ def add_log_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("columns", COLUMN_HELP)
     group.add_argument("--outputs", nargs="+", metavar="COLUMN", help="the model's outputs")
     group.add_argument("--inputs", nargs="+", metavar="COLUMN", help="the model's inputs")
+    group.add_argument(
+        "--conditions",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="what the healthy parameters may follow, such as a temperature. NAME=41.5 gives a "
+        "value instead, and NAME=38,41.5,45 one for each log",
+    )
     group.add_argument("--dt", type=float, help="the sample time in seconds, if the file has none")
     group.add_argument(
         "--missing",
@@ -186,25 +194,49 @@ class LogReader:
     """Reads logs with the model's labels.
 
     `usual_dt` is the model's or the baseline's. It is taken where a log has no time, or about that
-    step. What the user should know of all logs alike is added to `notes`.
+    step. What the user should know of all logs alike is added to `notes`. A condition that is
+    `needed` is the column of that name, unless the flags say otherwise.
     """
 
     def __init__(
-        self, system: System, options: argparse.Namespace, usual_dt: float | None, notes: list[str]
+        self,
+        system: System,
+        options: argparse.Namespace,
+        usual_dt: float | None,
+        notes: list[str],
+        needed: Sequence[str] = (),
     ) -> None:
         self._system, self._options = system, options
         self.usual_dt = usual_dt
         self.outputs = _columns(options.outputs, system.outputs, "--outputs", notes)
         self.inputs = _columns(options.inputs, system.inputs, "--inputs", notes)
-        self.request = request_of(options, [*self.outputs.values(), *self.inputs.values()])
+        self.conditions, self._values = _conditions(options.conditions, needed)
+        columns = [*self.outputs.values(), *self.inputs.values(), *self.conditions.values()]
+        self.request = request_of(options, columns)
 
     def read_all(self, words: Sequence[str]) -> list[Record]:
         """Logs whose steps differ only as a jittery clock's do get the step of the first."""
-        first, *others = paths_of(words)
-        record = self.read(first)
-        return [record, *(self.read(path, like=record.dt) for path in others)]
+        first, *others = paths = paths_of(words)
+        values = self.given_conditions(len(paths))
+        record = self._read_one(first)
+        records = [record, *(self._read_one(path, like=record.dt) for path in others)]
+        return [record.under(**own) for record, own in zip(records, values)]
 
-    def read(self, path: str, like: float | None = None) -> Record:
+    def read(self, path: str) -> Record:
+        (values,) = self.given_conditions(1)
+        return self._read_one(path).under(**values)
+
+    def given_conditions(self, logs: int) -> list[dict[str, float]]:
+        """For each of so many logs, those that the flag gives as numbers."""
+        for name, values in self._values.items():
+            if len(values) not in (1, logs):
+                raise AemfError(
+                    f"--conditions gives {len(values)} values of {name!r} for {logs} log(s). Give "
+                    "one for all, or one for each. The decimal mark is a point."
+                )
+        return [{name: x[i % len(x)] for name, x in self._values.items()} for i in range(logs)]
+
+    def _read_one(self, path: str, like: float | None = None) -> Record:
         """`like` is the step of a log that belongs with this one."""
         with as_a_file(path) as file:
             try:
@@ -230,6 +262,8 @@ class LogReader:
         if isinstance(error, MissingColumn) and not isinstance(error, NoNumbers):
             flags = {"--outputs": self._system.outputs, "--inputs": self._system.inputs}
             each = [f"{flag} for {quoted(labels)}" for flag, labels in flags.items() if labels]
+            if self.conditions:
+                each.append(f"--conditions for {quoted(self.conditions)}, which also takes values")
             return AemfError(f"{error} Name the columns with {' and '.join(each)}.")
         return error
 
@@ -268,11 +302,28 @@ class LogReader:
 
     def _read(self, path: str, time: Key | None, dt: float | None) -> Record:
         read, missing = reader_of(path, self._options), self._options.missing
-        return read(outputs=self.outputs, inputs=self.inputs, time=time, dt=dt, missing=missing)
+        columns = {"outputs": self.outputs, "inputs": self.inputs, "conditions": self.conditions}
+        return read(**columns, time=time, dt=dt, missing=missing)
 
 
 def _column(word: str) -> Key:
     return int(word) if word.isascii() and word.isdigit() else word
+
+
+def _conditions(
+    words: Sequence[str], needed: Sequence[str]
+) -> tuple[dict[str, Key], dict[str, list[float]]]:
+    """Those that are columns, and those that are given as values."""
+    columns, values = dict[str, Key](), dict[str, list[float]]()
+    for word in words:
+        name, equals, rest = word.partition("=")
+        if name in columns or name in values:
+            raise AemfError(f"--conditions names {name!r} twice. Give it once.")
+        try:
+            values[name] = _numbers(rest)
+        except argparse.ArgumentTypeError:
+            columns[name] = rest if equals else name
+    return {name: name for name in needed if name not in values} | columns, values
 
 
 def _columns(

@@ -112,9 +112,14 @@ class Findings:
     last: LastWindow | None
     outliers: Sequence[Outlier]
     notes: Sequence[str]
+    #: In what the log is unlike the healthy runs, as sentences.
+    unfamiliar: str
 
     @property
     def verdict(self) -> str:
+        return f"{self.unfamiliar} {self._finding()}".lstrip()
+
+    def _finding(self) -> str:
         span, blindness = f"in {self._duration:.7g} s", self._blindness
         if self.alarms:
             named = dict.fromkeys(name for alarm in self.alarms for name in alarm.causes)
@@ -143,7 +148,7 @@ class Findings:
         read = (
             f"Read {self.samples} samples, with a sample time of {self.monitor.estimator.dt:g} s."
         )
-        return "\n".join([*lines, *self._doubts(), read, *self.notes])
+        return "\n".join([*lines, *self._doubts(), read, *self._other_notes()])
 
     def as_data(self) -> dict[str, Any]:
         names, last = self.monitor.estimator.names, None
@@ -155,6 +160,7 @@ class Findings:
             }
         return {
             "verdict": self.verdict,
+            "familiar": not self.unfamiliar,
             "alarms": [asdict(alarm) for alarm in self.alarms],
             "rankings": [as_data(ranking_behind(alarm)) for alarm in self.alarms],
             "blind": [list(stretch) for stretch in self.blind],
@@ -167,8 +173,11 @@ class Findings:
             "window": self.monitor.window,
             "operating_point": self.monitor.point,
             "outliers": [outlier._asdict() for outlier in self.outliers],
-            "notes": [*self._doubts(), *self.notes],
+            "notes": [*self._doubts(), *self._other_notes()],
         }
+
+    def _other_notes(self) -> list[str]:
+        return [note for note in self.notes if note != self.unfamiliar]
 
     @property
     def _duration(self) -> float:

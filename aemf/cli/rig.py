@@ -143,8 +143,11 @@ class Rig:
             if options.hold is None and healthy.model.hold == "foh":
                 self._hold = "foh"
 
-    def reader(self) -> LogReader:
-        return LogReader(self.system, self._options, self.dt, self.notes)
+    def reader(self, sisters: Sequence[Baseline] = ()) -> LogReader:
+        """It looks for the conditions that the baseline or any sisters need."""
+        baselines = sisters if self.baseline is None else [self.baseline]
+        needed = [name for baseline in baselines for name in baseline.conditions]
+        return LogReader(self.system, self._options, self.dt, self.notes, needed)
 
     def estimator(
         self, dt: float, window: int | None = None, *, offsets: Sequence[str] | None = None

@@ -17,7 +17,7 @@ from aemf.cli.rig import (
     add_test_flags,
 )
 from aemf.fit.operating_point import about
-from aemf.monitor.track import Track, last_determined
+from aemf.monitor.track import Track, last_determined, unfamiliar_in_track
 
 
 def add_parser(commands: Commands) -> argparse.ArgumentParser:
@@ -84,6 +84,7 @@ def run(options: argparse.Namespace) -> int:
             last=_last_window(track),
             outliers=track.outliers,
             notes=[*table_of(track).notes, *rig.notes, *record.notes],
+            unfamiliar=unfamiliar_in_track(track),
         )
     print(output.as_json(findings.as_data()) if options.json else findings.text())
     return 0

@@ -37,7 +37,7 @@ _CHUNK_ENTRIES = 2**19
 _LIFTED_CHUNK = 2**15
 #: A projection is kept up to this size: 16 MB.
 _KEPT_ENTRIES = 2**21
-#: Lifting pays for its set-up on so many samples, unless it has so many terms, channels and signals.
+#: Lifting pays for its set-up on so many samples, up to so many terms × channels × signals.
 _LIFT_LEAST_SAMPLES, _LIFT_MOST_PATHS = 1024, 2**14
 #: A residual's variance within this share of 1 counts as 1.
 _VARIANCE_TOLERANCE = 1e-2

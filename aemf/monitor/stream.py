@@ -144,6 +144,7 @@ class Stream:
         self._wanted = 1
         self._conditions = ConditionLog(setup.healthy, setup.memory.length + LONGEST_INQUIRY)
         self._lacks_conditions, self._is_unfamiliar = self._conditions.is_lacking, False
+        self._last_doubt = ""
 
     def skip(self, samples: int = 1) -> None:
         """Let time pass over lost samples. Updates are invalid until the window is full again."""
@@ -239,7 +240,9 @@ class Stream:
         clauses = healthy.conditions.outside(self._conditions.latest | known)
         if clauses and not self._is_unfamiliar:
             self._is_unfamiliar = True
-            warn(unfamiliar_in_words(clauses, f"Near t = {self._samples * self._dt:g} the stream"))
+            subject = f"Near t = {self._samples * self._dt:g} the stream"
+            self._last_doubt = unfamiliar_in_words(clauses, subject)
+            warn(self._last_doubt)
         elif not clauses and healthy.conditions.covered.holds(self._conditions.latest):
             self._is_unfamiliar = False
 
@@ -298,6 +301,11 @@ class Stream:
 
     def __repr__(self) -> str:
         return f"Stream of {quoted(self.names)} after {self._samples} samples"
+
+
+def unfamiliar_in_stream(stream: Stream) -> str:
+    """What it said when its conditions last left the healthy runs' range; or nothing."""
+    return stream._last_doubt
 
 
 def silences_of(stream: Stream) -> dict[str, list[tuple[float, float | None]]]:

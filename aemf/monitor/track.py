@@ -394,6 +394,11 @@ class Track(Tabular):
         return Table(f"{self._unfamiliar}\n{title}".lstrip(), columns, self._notes(last))
 
 
+def unfamiliar_in_track(track: Track) -> str:
+    """In what its record is unlike the healthy runs, as sentences; or nothing."""
+    return track._unfamiliar
+
+
 def last_determined(track: Track) -> int | None:
     """The last sample whose window determines any fault, if there is one."""
     samples = np.flatnonzero(track.determined.any(0))

@@ -125,7 +125,7 @@ class Lifted:
 
 
 def _block_outputs(responses: Array, inputs: int) -> Array:
-    """For each row: from a block's inputs and its first ξ to its outputs. It is Toeplitz in time."""
+    """For each row: from a block's inputs and its first ξ to its outputs, Toeplitz in time."""
     by_source = responses.transpose(1, 3, 2, 0)  # (rows, sources, outputs, time)
     rows, sources, outputs, _ = by_source.shape
     matrix = np.zeros((rows, inputs * _BLOCK + sources - inputs, outputs, _BLOCK))

@@ -25,7 +25,7 @@ from aemf.fit.causes.start import (
     without_outliers,
 )
 from aemf.fit.causes.trial import Trial
-from aemf.fit.comparison import unfamiliar
+from aemf.fit.matching import unfamiliar
 from aemf.generators.scheme import Problem
 from aemf.likelihood.run import Run
 

@@ -13,7 +13,7 @@ from aemf.likelihood.choice import matched
 from aemf.likelihood.run import Run, records_of
 
 
-class Comparison(NamedTuple):
+class MatchedRuns(NamedTuple):
     """Some runs, and a scheme whose faults are their changes from the model or the healthy rig."""
 
     scheme: Scheme
@@ -27,7 +27,7 @@ class Comparison(NamedTuple):
         scheme: Scheme,
         given: RecordLike | Sequence[RecordLike],
         reference: Reference | None = None,
-    ) -> "Comparison":
+    ) -> "MatchedRuns":
         """`reference` is a baseline's, as it was learnt."""
         if reference is None:
             return cls(*matched(scheme, given))
