@@ -32,7 +32,6 @@ from aemf.generators.public import Generators, RegressorGenerator, ResidualGener
 from aemf.generators.scheme import FilterScheme, Problem, Scheme, with_filters
 from aemf.history.entries import Time
 from aemf.history.history import History, history_of
-from aemf.likelihood.choice import matched
 from aemf.likelihood.run import Run, records_of
 from aemf.models.boundary import Controller, sample_time
 from aemf.models.interface import model_of
@@ -258,10 +257,8 @@ class FaultEstimator(Tabular):
         most = checks.count(most, "most")
         given = MatchedRuns.of(self._scheme, records, self._reference)
         explainer = self._explainer_for(given)
-        _, runs = matched(explainer.candidates.scheme, records)
-        runs = [replace(run, healthy=own.healthy) for run, own in zip(runs, given.runs)]
         with StepCounter("Explaining", " trials"):
-            return explainer.ranking(runs, names, most, given.reference)
+            return explainer.ranking(given.runs, names, most, self._reference)
 
     def calibrate(
         self,
@@ -385,10 +382,12 @@ class FaultEstimator(Tabular):
         record = as_record(record)
         given = MatchedRuns.of(self._scheme, record, self._reference)
         run = Run.of(record, given.scheme, "record", own_times=False)
+        if given.runs[0].times is None:
+            run = replace(run, healthy_moves=given.runs[0].healthy_moves)
         scheme, healthy = given.scheme.for_samples(run.dt, run.input_hold), given.healthy
         if self.outliers == "skip":  # no one model could clear a sensor at rest, so that stays
             (run,) = Screen(scheme, [run]).without_suspects([run], stuck=False)
-        if doubt := unfamiliar(given.reference, [run]):
+        if doubt := unfamiliar(self._reference, [run]):
             warn(doubt)
         locator = Locator(
             scheme,
@@ -580,7 +579,7 @@ class FaultEstimator(Tabular):
         if self.baseline is None:
             return 0.0
         conditions = contents_of(self.baseline).conditions
-        moves = conditions.moves_within(conditions.values_over_time(record.conditions))
+        moves = np.ptp(conditions.moves(conditions.values_over_time(record.conditions)), axis=1)
         if hidden := [x for x, is_so in zip(self.names, moves > self.baseline.detectable) if is_so]:
             warn(
                 f"The record's conditions move {quoted(hidden)} by more than could else be "

@@ -14,6 +14,7 @@ import numpy as np
 
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
+from aemf.numerics.lti import root_of
 
 #: However far the conditions are extrapolated, a parameter keeps this share of its value.
 _LEAST_SHARE = 0.05
@@ -140,10 +141,10 @@ class Conditions:
         columns = np.broadcast_arrays(0.0, *(given.get(name, centre) for name, centre in pairs))
         return np.column_stack(columns)[:, 1:]
 
-    def moves_within(self, values: Array) -> Array:
-        """How far each healthy parameter moves over some rows of values."""
+    def moves(self, values: Array) -> Array:
+        """δ over some rows of values, ``(faults, rows)``, as changes from its mean."""
         shifts = self.shifts(values)
-        return np.asarray(np.ptp(self.counted_from(shifts, shifts.mean(0)), axis=0))
+        return self.counted_from(shifts, shifts.mean(0)).T
 
     def terms(self, values: Array) -> Array:
         return self.covered.terms(values, self.powers)
@@ -165,6 +166,14 @@ class Conditions:
         """The variance of δ at these terms, over that of one run."""
         distances = terms - self.mean_terms
         return np.asarray(np.sum(distances @ self.inverse_gramian * distances, axis=-1))
+
+    def positions(self, values: Array) -> Array:
+        """Their distance is the error of the change in δ between them, over one run's spread."""
+        return self.terms(values) @ self._root_of_inverse_gramian
+
+    @cached_property
+    def _root_of_inverse_gramian(self) -> Array:
+        return root_of(self.inverse_gramian)
 
     def fixed_at(self, values: Array) -> "Conditions":
         """Of a baseline that serves these conditions alone."""

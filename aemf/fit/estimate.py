@@ -105,6 +105,8 @@ class Estimate(Tabular):
     _skips_outliers: bool = True
     #: In what the records are unlike the baseline's, as sentences.
     _unfamiliar: str = ""
+    #: Of several records with a baseline: what is left once each has its own healthy values.
+    _apart_from_wander: Evidence | None = None
     #: By the suspects and the tolerance, since each costs several fits.
     _blames: dict[tuple[object, ...], Blame] = field(default_factory=dict, init=False)
 
@@ -265,7 +267,7 @@ class Estimate(Tabular):
         diagnosis = diagnose(
             self.names,
             np.nan_to_num(self.faults),
-            self._evidence,
+            self._apart_from_wander or self._evidence,
             rate=rate,
             tolerance=tolerance,
             baseline=self._baseline,

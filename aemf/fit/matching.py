@@ -4,13 +4,23 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
+from aemf.base.types import TINY
+from aemf.baseline.conditions import Conditions
 from aemf.baseline.contents import Healthy
 from aemf.baseline.coverage import Logged
 from aemf.baseline.reference import Reference, unfamiliar_in_words
+from aemf.baseline.spread import Spread
 from aemf.data.record import RecordLike
+from aemf.fit.descent import Fit
 from aemf.generators.scheme import Scheme
 from aemf.likelihood.choice import matched
 from aemf.likelihood.run import Run, records_of
+from aemf.numerics.residuals import Evidence, whiteness
+
+#: The chance that any of some healthy runs is taken to differ from the others.
+_BEYOND_THE_SPREAD = 0.001
 
 
 class MatchedRuns(NamedTuple):
@@ -35,7 +45,8 @@ class MatchedRuns(NamedTuple):
         if adapted.problem is not scheme.problem:
             scheme = scheme.with_problem(adapted.problem)
         scheme, runs = matched(scheme, given)
-        return cls(scheme, [replace(x, healthy=f) for x, f in zip(runs, healthy_faults)], adapted)
+        runs = [replace(run, healthy=faults) for run, faults in zip(runs, healthy_faults)]
+        return cls(scheme, [_with_moves(x, reference.healthy.conditions) for x in runs], adapted)
 
     @property
     def healthy(self) -> Healthy | None:
@@ -43,7 +54,7 @@ class MatchedRuns(NamedTuple):
 
 
 def unfamiliar(reference: Reference | None, runs: Sequence[Run]) -> str:
-    """What must be said before any blame, if any run is unlike the healthy ones; or nothing."""
+    """What must be said before any blame, if any run is unlike those of a baseline as learnt."""
     if reference is None:
         return ""
     for index, run in enumerate(runs):
@@ -51,3 +62,39 @@ def unfamiliar(reference: Reference | None, runs: Sequence[Run]) -> str:
         if clauses:
             return unfamiliar_in_words(clauses, "This run" if len(runs) == 1 else f"Record {index}")
     return ""
+
+
+def apart_from_wander(evidence: Evidence, fit: Fit, spread: Spread) -> Evidence:
+    """A fit gives several runs the same faults, but a healthy rig's differ from run to run.
+
+    So each run's own step is taken out of its residual, unless that is beyond the healthy spread.
+    """
+    last, residuals, gain = fit.linearization, [], 0.0
+    faults = fit.likelihood.scheme.parameters.faults
+    rate = _BEYOND_THE_SPREAD / (len(last.runs) * len(spread.within_runs))
+    for solved in last.runs:
+        root = solved.factor[:-1, :-1][:, faults]
+        inverse = np.linalg.pinv(root)
+        step, window = inverse @ solved.factor[:-1, -1], spread.of_record(len(solved.run))
+        variances = spread.along_faults(last.variance * np.sum(inverse**2, axis=1), window)
+        margins = variances.margin(spread.quantiles(rate, max(solved.dof, 1), window.dof))
+        step = step if (np.abs(step) <= margins).all() else 0 * step
+        gain += float(np.sum((root @ step) ** 2))
+        for columns, _ in solved.innovations:
+            residuals.append(columns[-1] - np.tensordot(step, columns[:-1][faults], 1))
+    share = max(1 - gain / (last.cost + TINY), 0)
+    return evidence._replace(
+        residuals=residuals,
+        whiteness=whiteness(residuals),
+        noise_ratio=share * evidence.noise_ratio,
+        unexplained=np.sqrt(share) * evidence.unexplained,
+    )
+
+
+def _with_moves(run: Run, conditions: Conditions) -> Run:
+    """How its healthy faults move about their mean, if its conditions do."""
+    values = conditions.values_over_time(run.record.conditions)
+    if not conditions.needed or len(values) == 1:
+        return run
+    rows = np.minimum(np.round(run.seconds / run.dt).astype(int), len(values) - 1)
+    return replace(run, healthy_moves=conditions.moves(values[rows]))

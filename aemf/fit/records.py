@@ -21,10 +21,10 @@ from aemf.baseline.reference import Reference
 from aemf.data.record import RecordLike
 from aemf.fit.descent import AGAIN, PRECISE, Fit
 from aemf.fit.disturbances import with_rates_settled
-from aemf.fit.estimate import Estimate, against_baseline, estimate_of
+from aemf.fit.estimate import Estimate, against_baseline, estimate_of, evidence_of
 from aemf.fit.excitation import excited, is_weak, require_length
 from aemf.fit.homotopy import approached, from_a_simulation, starts_plainly
-from aemf.fit.matching import MatchedRuns, unfamiliar
+from aemf.fit.matching import MatchedRuns, apart_from_wander, unfamiliar
 from aemf.fit.noise import fit_noise
 from aemf.fit.outliers import Screen, with_all_if_they_fit
 from aemf.fit.restarts import restarted
@@ -58,7 +58,7 @@ def fit_records(
     reference: Reference | None = None,
 ) -> Estimate:
     """See `FaultEstimator.estimate`. With `with_noise`, the noise's levels are fitted too."""
-    scheme, runs, reference = MatchedRuns.of(scheme, given, reference)
+    scheme, runs, adapted = MatchedRuns.of(scheme, given, reference)
     scheme.require_identifiable()
     start, fit = search(scheme, runs, share_offsets=share_offsets, skip_outliers=skip_outliers)
     if with_noise:
@@ -69,9 +69,12 @@ def fit_records(
         estimate = estimate_of(fit, start)
     doubt = unfamiliar(reference, fit.likelihood.runs)
     estimate = replace(estimate, _skips_outliers=skip_outliers, _unfamiliar=doubt)
-    return (
-        estimate if reference is None else against_baseline(estimate, Baseline(reference.healthy))
-    )
+    if adapted is None:
+        return estimate
+    if len(runs) > 1:
+        evidence = apart_from_wander(evidence_of(estimate), fit, adapted.healthy.spread)
+        estimate = replace(estimate, _apart_from_wander=evidence)
+    return against_baseline(estimate, Baseline(adapted.healthy))
 
 
 def search(

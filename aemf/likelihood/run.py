@@ -78,6 +78,8 @@ class Run:
     first: int = 0
     #: The listed faults at which the rig is healthy under this run's conditions, if not at 0.
     healthy: tuple[float, ...] = ()
+    #: How those move within it, ``(faults, time)``. Only explanations allow for that.
+    healthy_moves: Array | None = None
 
     # The rest is what a fit has found.
 
@@ -230,9 +232,9 @@ class Run:
     def during(self, rows: range) -> "Run":
         """Some rows alone. `record` remains the whole."""
         kept = slice(rows.start, rows.stop)
-        times, left_out, held, bursts = (
+        times, moves, left_out, held, bursts = (
             None if array is None else array[..., kept]
-            for array in (self.times, self.left_out, self.held, self.bursts)
+            for array in (self.times, self.healthy_moves, self.left_out, self.held, self.bursts)
         )
         return replace(
             self,
@@ -241,6 +243,7 @@ class Run:
             inputs=[row[kept] for row in self.inputs],
             times=times,
             first=self.first + rows.start,
+            healthy_moves=moves,
             held=held,
             bursts=bursts,
         ).without(left_out)

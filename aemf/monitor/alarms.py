@@ -1,7 +1,7 @@
 """Alarms: the kernel raises them, the windows name suspects, and rivals have the last word."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -347,14 +347,15 @@ class AlarmLog:
         return episode.inquiry
 
     def _inquiry_into(self, run: Run) -> _Inquiry:
-        """About the rig under the mean of its conditions then. What they moved is no change."""
+        """About the rig under the mean of its conditions then."""
         setup, trace, samples = self._setup, self._trace, range(run.first, run.first + len(run))
         if trace is None or setup.healthy is None:
             return _Inquiry(self._explainer, run, self._tolerance)
         values = trace.values_during(samples)
         reference = Reference(setup.scheme.problem, setup.healthy).under(values)
         explainer = Explainer(*reference, skip_outliers=setup.skip_outliers)
-        return _Inquiry(explainer, run, self._tolerance + trace.conditions.moves_within(values))
+        run = replace(run, healthy_moves=trace.conditions.moves(values))
+        return _Inquiry(explainer, run, self._tolerance)
 
 
 def _period(setup: Setup, rate: float | None, every: float | None) -> float:

@@ -79,7 +79,9 @@ class Detector:
             self.coefficients = self._coefficients(batch.rows)
             self.state = kernel.initial_state(self.coefficients)
         skipped = batch.first - self.state.samples  # the kernel does not count gaps
-        self.state, switches = kernel.step(self.coefficients, self.state, batch.rows)
+        self.state, switches = kernel.step(
+            self.coefficients, self.state, batch.rows, batch.positions
+        )
         return [Switch(max(sample + skipped, batch.known), is_up) for sample, is_up in switches]
 
     def _coefficients(self, first_rows: Array) -> Coefficients:

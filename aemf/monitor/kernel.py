@@ -4,6 +4,9 @@ It takes the *rows* of the healthy plant's regression, ``(samples, channels, col
 are a constant for each channel, the regressors of the offsets and of the faults, and the residual.
 A channel's row is zero where its reading was lost. No estimate of a fault's size is involved.
 
+If the healthy parameters follow conditions, each sample also has a *position* among those. What the
+baseline makes of a move from one to another is in doubt, in proportion to their distance.
+
 Time passes in *epochs*. Within one, nothing changes but the sums of `cusum.py`. At its end, a quiet
 monitor learns from it, and one with an alarm up asks whether that may clear.
 """
@@ -85,6 +88,7 @@ class KernelState(NamedTuple):
     usual: Usual
     #: The rows of this epoch, unless an alarm is up.
     epoch: tuple[Array, ...]
+    epoch_positions: tuple[Array, ...]
     #: Each direction's ``Σ e²``, and the samples in it.
     energies: Array
     energy_count: float
@@ -120,6 +124,7 @@ def initial_state(coefficients: Coefficients) -> KernelState:
         epoch_end=_whole_looks(coefficients.warm_up or _SHORTEST_EPOCH, bank),
         usual=Usual.at_first(coefficients.prior, bank.channels),
         epoch=(),
+        epoch_positions=(),
         energies=np.zeros(bank.directions),
         energy_count=0.0,
         sums=none,
@@ -136,7 +141,7 @@ def initial_state(coefficients: Coefficients) -> KernelState:
 
 
 def step(
-    coefficients: Coefficients, state: KernelState, rows: Array
+    coefficients: Coefficients, state: KernelState, rows: Array, positions: Array | None = None
 ) -> tuple[KernelState, list[Switch]]:
     """Take the rows of a whole number of looks. How they are split into calls does not matter.
 
@@ -149,8 +154,12 @@ def step(
         rows, recent = _whitened(coefficients.whitening, state.recent, rows)
         state = state._replace(recent=recent)
     while state.samples < first + len(rows) and not state.wants_restart:
-        was_up = state.alarm is not None
-        state = _tested(coefficients, state, rows[state.samples - first : state.epoch_end - first])
+        was_up, part = (
+            state.alarm is not None,
+            slice(state.samples - first, state.epoch_end - first),
+        )
+        there = None if positions is None else positions[part]
+        state = _tested(coefficients, state, rows[part], there)
         if state.samples == state.epoch_end:
             state = _reviewed(coefficients, state) if was_up else _learnt(coefficients, state)
         if was_up != (state.alarm is not None):
@@ -193,18 +202,23 @@ class _Looks(NamedTuple):
     roughness: Array
 
 
-def _tested(coefficients: Coefficients, state: KernelState, rows: Array) -> KernelState:
+def _tested(
+    coefficients: Coefficients, state: KernelState, rows: Array, positions: Array | None
+) -> KernelState:
     """Up to the end of the rows, or to the look at which an alarm rises."""
-    looks, is_quiet = _looks(coefficients, state, rows), state.alarm is None
+    looks, is_quiet = _looks(coefficients, state, rows, positions), state.alarm is None
     sums, look = accumulated(state.sums, looks.increments), len(looks.last) - 1
     highest = sums.max(0)
     rises = is_quiet and (highest > state.thresholds).any()
     if rises:
         look = int((sums > state.thresholds).any(1).argmax())
-    taken = (look + 1) * coefficients.bank.hop
+    taken, is_learnt = (look + 1) * coefficients.bank.hop, is_quiet and not rises
     state = state._replace(
         samples=state.samples + taken,
-        epoch=(*state.epoch, rows) if is_quiet and not rises else (),
+        epoch=(*state.epoch, rows) if is_learnt else (),
+        epoch_positions=(*state.epoch_positions, positions)
+        if is_learnt and positions is not None
+        else (),
         energies=looks.energies[look],
         energy_count=state.energy_count + taken,
         sums=sums[look],
@@ -219,7 +233,9 @@ def _tested(coefficients: Coefficients, state: KernelState, rows: Array) -> Kern
     return state
 
 
-def _looks(coefficients: Coefficients, state: KernelState, rows: Array) -> _Looks:
+def _looks(
+    coefficients: Coefficients, state: KernelState, rows: Array, positions: Array | None
+) -> _Looks:
     """Below, k counts the looks, t their samples, c the channels and i the directions."""
     bank, usual = coefficients.bank, state.usual
     rows = rows.reshape(-1, bank.hop, *rows.shape[1:])
@@ -229,6 +245,12 @@ def _looks(coefficients: Coefficients, state: KernelState, rows: Array) -> _Look
     mean_energies = so_far / (state.energy_count + bank.hop * np.arange(1, len(rows) + 1))[:, None]
 
     band = _band(coefficients, usual, rows, mean_energies)
+    if positions is not None:
+        moved = usual.distances(positions).reshape(-1, bank.hop, 1) * usual.weights
+        limits = coefficients.prior.limits[coefficients.tested[bank.channels :]]
+        band = moved * (np.abs(regressors[..., bank.channels :]) @ limits) + (
+            0 if band is None else band
+        )
     beyond = residuals if band is None else residuals - np.clip(residuals, -band, band)
     before = np.concatenate([state.last, beyond.ravel()[: -bank.channels]]).reshape(beyond.shape)
     roughness, weights = _roughness(coefficients, state, beyond - before)
@@ -293,7 +315,8 @@ def _band(
 
 def _learnt(coefficients: Coefficients, state: KernelState) -> KernelState:
     rows, bank = np.concatenate(state.epoch), coefficients.bank
-    usual = state.usual.after(coefficients.prior, rows)
+    positions = np.concatenate(state.epoch_positions) if state.epoch_positions else None
+    usual = state.usual.after(coefficients.prior, rows, positions)
     length = np.clip(_EPOCH_SHARE * state.samples, _SHORTEST_EPOCH, _LONGEST_EPOCH)
     fading = np.exp(-len(rows) / coefficients.prior.memory)
     in_new_noise = np.mean((usual.weights / state.usual.weights) ** 2)
@@ -301,6 +324,7 @@ def _learnt(coefficients: Coefficients, state: KernelState) -> KernelState:
         epoch_end=state.samples + _whole_looks(length, bank),
         usual=usual,
         epoch=(),
+        epoch_positions=(),
         energies=fading * in_new_noise * state.energies,
         energy_count=fading * state.energy_count,
     )

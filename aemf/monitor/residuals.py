@@ -36,6 +36,8 @@ class RowBatch(NamedTuple):
     #: The sample of the first, and that before which none of them was known.
     first: int
     known: int
+    #: See `kernel.py`.
+    positions: Array | None = None
 
 
 class HealthyResiduals(ABC):
@@ -119,10 +121,13 @@ class HealthyResiduals(ABC):
         return int(too_far.argmax()) // self.hop * self.hop if too_far.any() else count
 
     def _batch(self, rows: Array, known: int, trace: ConditionTrace | None) -> RowBatch:
-        if trace is not None:
-            changes = trace.changes_from(self._shift, self._next(len(rows)))
-            rows[..., -1] -= np.einsum("tcf,tf->tc", rows[..., -1 - len(self._shift) : -1], changes)
-        return RowBatch(rows, self.samples, known)
+        if trace is None:
+            return RowBatch(rows, self.samples, known)
+        samples = self._next(len(rows))
+        changes = trace.changes_from(self._shift, samples)
+        rows[..., -1] -= np.einsum("tcf,tf->tc", rows[..., -1 - len(self._shift) : -1], changes)
+        positions = trace.conditions.positions(trace.values_during(samples))
+        return RowBatch(rows, self.samples, known, positions)
 
     def _next(self, count: int) -> range:
         return range(self.samples, self.samples + count)

@@ -60,6 +60,8 @@ class Usual(NamedTuple):
     #: Of each channel: one over the noise's root at low frequencies, and that over its plain root.
     weights: Array
     colours: Array
+    #: ``Σ w``, and then ``Σ w p`` of the positions p among the conditions; if there are any.
+    positions: Array | None = None
 
     @classmethod
     def at_first(cls, prior: RunPrior, channels: int) -> "Usual":
@@ -67,14 +69,26 @@ class Usual(NamedTuple):
         ones, none = np.ones(channels), np.zeros((columns, columns))
         return cls(none, np.zeros((_MOMENTS, channels)), *_unknowns(prior, none), ones, ones)
 
-    def after(self, prior: RunPrior, rows: Array) -> "Usual":
+    def after(self, prior: RunPrior, rows: Array, positions: Array | None) -> "Usual":
         """With more rows of the regression, ``(samples, channels, columns)``."""
         fading, flat = np.exp(-len(rows) / prior.memory), rows.reshape(-1, rows.shape[2])
         gramian = fading * self.gramian + flat.T @ flat
         moments = fading * self.moments + _moments(prior, rows, gramian)
         weights, colours = _noise(prior, moments)
         unknowns = _unknowns(prior, gramian * (weights**2).min() / prior.inflation)
-        return Usual(gramian, moments, *unknowns, weights, colours)
+        if positions is not None:
+            energies = (rows[..., :-1] ** 2 @ prior.natural_sizes**2).sum(1) + TINY
+            positions = energies @ np.c_[np.ones(len(rows)), positions]
+            positions += 0 if self.positions is None else fading * self.positions
+        return Usual(gramian, moments, *unknowns, weights, colours, positions)
+
+    def distances(self, positions: Array) -> Array:
+        """From the mean of those at which the run's own unknowns were learnt."""
+        if self.positions is None:
+            return np.zeros(len(positions))
+        return np.asarray(
+            np.linalg.norm(positions - self.positions[1:] / self.positions[0], axis=1)
+        )
 
 
 def _unknowns(prior: RunPrior, gramian: Array) -> tuple[Array, Array]:

@@ -82,6 +82,9 @@ class RecordRegression:
             if cause.is_of_first_order:
                 at_its_mean = self._column(cause.candidate) * cause.profile(len(self.run)).mean()
                 residual -= size * (self.columns([cause])[0] - at_its_mean)
+        if (moves := self.run.healthy_moves) is not None:
+            places = range(self.candidates.in_model.start, self.candidates.in_model.stop)
+            residual -= self._along(places[: len(moves)], moves).sum(0)
         return residual
 
     @cached_property
@@ -159,8 +162,12 @@ class RecordRegression:
             return np.zeros(0)
         places = [cause.candidate.place or 0 for cause in causes]
         profiles = np.array([x.profile(len(self.run)) * self._unit(x.candidate) for x in causes])
+        return self._along(places, profiles)
+
+    def _along(self, places: Sequence[int], profiles: Array) -> Array:
+        """The effects of the likelihood's parameters at these places, if they vary so."""
         segments = self.linearization.runs[0].varying_regressors(places, profiles)
-        return self._whitened(self._over_the_rows(segments, len(causes)))
+        return self._whitened(self._over_the_rows(segments, len(places)))
 
     def _corrected(self) -> Run:
         """The run without the errors of its log, and without a stuck sensor's readings."""
