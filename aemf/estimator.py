@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import control
+import numpy as np
 from numpy.typing import ArrayLike
 
 from aemf.base import checks

@@ -45,13 +45,15 @@ from aemf.numerics.lti import r_factor
 
 #: How far a unit is off its drawing, in natural sizes; and a first guess of the wander, in those.
 _OFF_THE_DRAWING, _FIRST_WANDER = 0.1, 0.1
-#: The trials at most, and the turns of MacKay's rule before each descent. More turns would give the
+#: The descents at most, and the turns of MacKay's rule before each. More turns would give the
 #: wander of a few runs to a few candidates, and leave others that fit them as well with none.
-_TRIALS, _TURNS = 12, 6
+_MOST_DESCENTS, _TURNS = 3, 6
 #: A step of a few standard errors is exact to first order, and needs no checking.
-_DESCENT = Options(tolerance=30.0, acceptable=100.0, most_trials=4, most_failures=3)
+_DESCENT = Options(
+    tolerance=30.0, acceptable=100.0, most_trials=4, most_failures=3, straight_first=False
+)
 #: Nor does a step of this relative size.
-_SHORT_STEP = 0.005
+_SHORT_STEP = 0.03
 #: The noise is fitted on so many runs at most.
 _FEW_RUNS = 3
 #: Where sisters show no slope, this share of the prior is left for one.
@@ -79,15 +81,17 @@ def learn_candidates(
     stated = replace(stated, realisation=problem.noise.realisation)
     candidates = CandidateTable(replace(problem, noise=stated))
     prior, start = _prior_and_start(candidates, healthy, runs, sisters)
-    some = for_the_noise(runs, problem.dt)
+    some = for_the_noise(runs, problem)
     first = chosen(some[:: -(-len(some) // _FEW_RUNS)])
     model = _MixedModel.of(candidates, *first, start, prior).fitted()
     noise = _noise_of(_as_new_runs(problem, *first, model.healthy()))
 
     candidates = CandidateTable(replace(problem, noise=noise))
-    model = _MixedModel.of(candidates, runs, terms, model.values, prior)
-    found = model.fitted(_TRIALS if 2 * len(some) >= len(runs) else 0).healthy()
-    trials = _as_new_runs(problem, *chosen(for_the_noise(runs, problem.dt, least=2)), found)
+    model = _MixedModel.of(candidates, *chosen(some), model.values, prior).fitted()
+    if len(some) < len(runs):  # the others move it by little, so one step will do
+        model = _MixedModel.of(candidates, runs, terms, model.values, prior).with_likeliest_wander()
+    found = model.healthy()
+    trials = _as_new_runs(problem, *chosen(for_the_noise(runs, problem, least=2)), found)
     return sisters.candidates_with(
         found._replace(
             noise_ratios=np.array([misfit.noise_ratio(trial) for trial in trials]),
@@ -97,7 +101,7 @@ def learn_candidates(
     )
 
 
-class _Prior(NamedTuple):
+class _HealthyPrior(NamedTuple):
     #: s, in the shape of M.
     stds: Array
     #: What the listed faults and any sisters have shown of the wander, with so many runs less one.
@@ -107,7 +111,7 @@ class _Prior(NamedTuple):
 
 def _prior_and_start(
     candidates: CandidateTable, healthy: Healthy, runs: Sequence[Run], sisters: Sisters
-) -> tuple[_Prior, Array]:
+) -> tuple[_HealthyPrior, Array]:
     """The start is the drawing, with the mean of the listed offsets."""
     assert healthy.offset_values is not None
     natural_sizes, offsets = candidates.natural_sizes(runs), healthy.offset_values
@@ -123,7 +127,7 @@ def _prior_and_start(
         least = np.maximum(least, np.sqrt(np.mean([x.wander**2 for x in theirs], axis=0)))
         slopes = np.sqrt(np.mean([np.sum(x.coefficients[1:] ** 2, 0) for x in theirs], axis=0))
         stds[1:] = np.maximum(np.hypot(slopes, least), _LEAST_SLOPE * sizes)
-    return _Prior(stds, least, healthy.spread.dof), start.ravel()
+    return _HealthyPrior(stds, least, healthy.spread.dof), start.ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +141,7 @@ class _MixedModel:
     regressions: Sequence[RecordRegression]
     #: Each run's R factor of ``[E r]``.
     factors: Array
-    prior: _Prior
+    prior: _HealthyPrior
     wander: Array
     #: Of the residual.
     variance: float = 1.0
@@ -151,7 +155,7 @@ class _MixedModel:
         runs: Sequence[Run],
         terms: Array,
         values: Array,
-        prior: _Prior,
+        prior: _HealthyPrior,
     ) -> "_MixedModel":
         design = np.c_[np.ones(len(runs)), terms]
         means = design @ values.reshape(prior.stds.shape)
@@ -159,15 +163,14 @@ class _MixedModel:
         factors = _factors(regressions)
         return cls(values, design, likelihoods, regressions, factors, prior, prior.least_wander)
 
-    def fitted(self, most_trials: int = _TRIALS) -> "_MixedModel":
+    def fitted(self) -> "_MixedModel":
         """The wander and M by turns."""
-        model, left = self._with_likeliest_wander(), most_trials
-        while left:
-            options = replace(_DESCENT, most_trials=min(left, _DESCENT.most_trials))
-            found = least_squares(lambda x, near: near._at(x), model, self._domain, options)
-            if found.last is model:
+        model = self.with_likeliest_wander()
+        for _ in range(_MOST_DESCENTS):
+            moved = least_squares(lambda x, near: near._at(x), model, self._domain, _DESCENT).last
+            if moved is model:
                 break
-            model, left = found.last._with_likeliest_wander(), left - found.trials
+            model = moved.with_likeliest_wander()
         return model
 
     def healthy(self) -> HealthyCandidates:
@@ -236,7 +239,7 @@ class _MixedModel:
         z = unmoved[..., 0] - by_mean @ (root @ self.step_equations[:, -1])
         return z, (inverses**2).sum(2) + ((by_mean @ root) ** 2).sum(2)
 
-    def _with_likeliest_wander(self) -> "_MixedModel":
+    def with_likeliest_wander(self) -> "_MixedModel":
         """A single run shows none of its own."""
         solved = [regression.linearization for regression in self.regressions]
         dof, most = max(sum(each.dof for each in solved), 1), self.prior.stds[0]
@@ -272,8 +275,12 @@ class _MixedModel:
 
     @property
     def _domain(self) -> Domain:
-        """The slopes have no bounds."""
-        own = self.regressions[0].candidates.scheme.parameters.domain
+        """Gains move in their logarithms too, which keeps valleys straight. Slopes are free."""
+        candidates = self.regressions[0].candidates
+        own = candidates.scheme.parameters.domain
+        own = replace(
+            own, zeros=np.where(candidates.relative[candidates.in_likelihood], -1, own.zeros)
+        )
         rows, size = self.prior.stds.shape
 
         def padded(values: Array, rest: float, length: int = rows * size) -> Array:

@@ -22,8 +22,9 @@ from aemf.likelihood.choice import likelihood_of, matched
 from aemf.likelihood.run import Run
 from aemf.models.boundary import same_time
 
-#: The noise is learnt from runs with so many readings, which give each level to a few per cent.
-_READINGS_FOR_NOISE = 20_000
+#: The noise is learnt from runs with so many readings, which give each level to a few per cent. A
+#: plant with fewer states than the second number gets more in proportion, at the same cost.
+_READINGS_FOR_NOISE, _MANY_STATES = 20_000, 20
 
 
 class HealthyRun(NamedTuple):
@@ -84,11 +85,12 @@ def distinct_runs(scheme: Scheme, records: Sequence[Record]) -> tuple[list[Healt
     ]
 
 
-def for_the_noise(runs: Sequence[Run], dt: float, least: int = 1) -> list[int]:
-    """The places of enough runs with that sample time, taken evenly from smooth to rough."""
-    places = [i for i, run in enumerate(runs) if same_time(run.dt, dt)]
+def for_the_noise(runs: Sequence[Run], problem: Problem, least: int = 1) -> list[int]:
+    """The places of enough runs with its sample time, taken evenly from smooth to rough."""
+    places = [i for i, run in enumerate(runs) if same_time(run.dt, problem.dt)]
     readings = np.mean([len(runs[i]) * runs[i].output_count for i in places])
-    count = max(round(_READINGS_FOR_NOISE / readings), least)
+    wanted = _READINGS_FOR_NOISE * max(_MANY_STATES / max(problem.model.order, 1), 1)
+    count = max(round(wanted / readings), least)
     if count >= len(places):
         return places
     bends = np.array([np.median(np.abs(np.diff(runs[i].outputs, 2)), axis=1) for i in places])
@@ -105,7 +107,7 @@ def fit_runs(
     """
     stated = optimal_scheme(problem)
     stated.require_identifiable()
-    places = for_the_noise([each.run for each in healthy], problem.dt)
+    places = for_the_noise([each.run for each in healthy], problem)
     scheme, first = _fit_with_the_noise(stated, [healthy[i] for i in places], skip_outliers)
     fitted, mean = dict(zip(places, first)), np.mean([each.faults for each in first], axis=0)
     near = scheme.with_problem(replace(scheme.problem, calibrated=True)).at(mean)

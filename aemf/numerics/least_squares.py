@@ -55,6 +55,8 @@ class Options:
     poor: float = 0.25
     good: float = 0.7
     after_failure: float = 0.3
+    #: Steps go straight, or straight in the logarithms. One that fails changes between the two.
+    straight_first: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +152,7 @@ def least_squares(
     """
     current, path, radius = start, [start.values], options.first_radius
     trials, failures, last_fall = 0, 0, np.inf
-    straight = True
+    straight = options.straight_first
     while True:
         full = best_step(current, domain, max(radius, options.first_radius))
         is_slow = failures > 0 or full.limited or full.fall * options.fast > last_fall
