@@ -96,6 +96,23 @@ def realisation_of(model: Model) -> Realisation | None:
     return Realisation(model.plant().A, model.plant().C, discrete=bool(model.ports.dt))
 
 
+def modes_of(model: Model) -> Realisation | None:
+    """States that are the same whichever a linear model has: one for each mode, of unit output.
+
+    Where poles coincide there are none, and the model's own serve.
+    """
+    if (own := realisation_of(model)) is None:
+        return None
+    poles, vectors = np.linalg.eig(own.A)
+    shown = own.C @ vectors
+    strongest = shown[np.abs(shown).argmax(0), np.arange(len(poles))]
+    if not strongest.all() or np.linalg.cond(vectors) > 1 / _SAME:
+        return own
+    vectors = vectors / strongest
+    states = np.where(poles.imag < 0, vectors.imag, vectors.real)[:, np.abs(poles).argsort()]
+    return own._replace(A=np.linalg.solve(states, own.A @ states), C=own.C @ states)
+
+
 def has_arbitrary_states(model: Model) -> bool:
     """Whether they are unnamed, and a parameter scales what they show, as in a transfer function.
 

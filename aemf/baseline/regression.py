@@ -50,6 +50,8 @@ class Regression(NamedTuple):
     #: Of the first rig's runs: e, and their leverages.
     residuals: Array
     leverages: Array
+    #: The share of each fault's sum of squares that would be left without that run.
+    shares_left: Array
     #: Of e in all runs, and its degrees of freedom.
     covariance: Array
     dof: int
@@ -148,11 +150,15 @@ class _LeastSquares:
             for rig, f, level in zip(self.rigs, faults, levels)
         ]
         leverages = [conditions.leverage(terms) for terms in self._of_rigs]
+        own_leverages = 1 / len(residuals[0]) + leverages[0]
+        plain = self._plain_residuals[: len(own_leverages)]
+        removed = plain**2 / np.maximum(1 - own_leverages[:, None], _DEPENDENT)
         return Regression(
             conditions=replace(conditions, most_leverage=float(np.concatenate(leverages).max())),
             centre=means[0],
             residuals=residuals[0],
-            leverages=1 / len(residuals[0]) + leverages[0],
+            leverages=own_leverages,
+            shares_left=np.maximum(1 - removed / (self._sums_of_squares + TINY), 0),
             covariance=np.sum([each.T @ each for each in residuals], 0) / max(self.dof, 1),
             dof=self.dof,
         )
@@ -175,9 +181,13 @@ class _LeastSquares:
         return np.linalg.pinv(self._regressors)
 
     @cached_property
-    def _sums_of_squares(self) -> Array:
+    def _plain_residuals(self) -> Array:
         faults = _about_their_means([rig.faults for rig in self.rigs])
-        return np.sum((faults - self._regressors @ (self._pseudo_inverse @ faults)) ** 2, axis=0)
+        return np.asarray(faults - self._regressors @ (self._pseudo_inverse @ faults))
+
+    @cached_property
+    def _sums_of_squares(self) -> Array:
+        return np.sum(self._plain_residuals**2, axis=0)
 
 
 def _about_their_means(of_rigs: Sequence[Array]) -> Array:

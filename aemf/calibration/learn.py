@@ -17,7 +17,7 @@ from aemf.baseline.baseline import Baseline
 from aemf.baseline.contents import Healthy, NoiseLevels
 from aemf.baseline.coverage import Coverage, Logged
 from aemf.baseline.fingerprint import Fingerprint
-from aemf.baseline.reference import Reference, has_arbitrary_states, realisation_of
+from aemf.baseline.reference import Reference, has_arbitrary_states, modes_of, realisation_of
 from aemf.calibration.candidates import learn_candidates
 from aemf.calibration.rig import HealthyRig
 from aemf.calibration.runs import FittedRun, at_their_step, distinct_runs, fit_runs, learn_held
@@ -46,7 +46,7 @@ def learn_baseline(
     runs, warnings = distinct_runs(optimal_scheme(stated), records)
     sisters = Sisters.of(like, stated, records[0].conditions)
     if has_arbitrary_states(stated.model):
-        noise = replace(stated.noise, realisation=realisation_of(stated.model))
+        noise = replace(stated.noise, realisation=modes_of(stated.model))
         problem = replace(stated, noise=noise)
     held = learn_held(problem, runs, fit, skip_outliers=skip_outliers)
     problem = replace(problem, model=problem.model.with_constants(held))

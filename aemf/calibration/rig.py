@@ -40,7 +40,9 @@ class HealthyRig(NamedTuple):
     #: A unit of those changes, in the model's units; and their covariance.
     units: Array
     covariances: Array
+    #: As in `Regression`.
     leverages: Array
+    shares_left: Array
 
     @classmethod
     def of(cls, model: Model, fitted: Sequence[FittedRun], sisters: Sisters) -> "HealthyRig":
@@ -69,7 +71,7 @@ class HealthyRig(NamedTuple):
             run_length=int(np.median([len(each.run) for each in fitted])),
         )
         table = RigRuns((of_model - centre) / conditions.units, values)
-        of_runs = shifts, found.residuals, units, covariances, found.leverages
+        of_runs = shifts, found.residuals, units, covariances, found.leverages, found.shares_left
         return cls(centre, conditions, spread, table, *of_runs)
 
     def standing_out(self, fitted: Sequence[FittedRun]) -> list[str]:
@@ -113,7 +115,7 @@ class HealthyRig(NamedTuple):
         )
         if leverage > _DECIDES_ALONE:
             return ""
-        squares = spread.dof * spread.between_runs - np.outer(residual, residual) / (1 - leverage)
+        squares = np.diag(spread.dof * spread.between_runs.diagonal() * self.shares_left[index])
         others = replace(
             spread,
             dof=spread.dof - 1,

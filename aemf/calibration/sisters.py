@@ -79,12 +79,11 @@ class Sisters(NamedTuple):
         withins = [own.within_runs, *(rig.spread.within_runs for rig in self.rigs)]
         within = np.average(withins, axis=0, weights=[runs, *(rig.runs for rig in self.rigs)])
         # If its own runs are weaker than theirs, its healthy values are known less well.
-        weaker = np.maximum(own.within_runs - within, 0).diagonal()
-        usual = np.maximum(own.between_runs.diagonal(), within.diagonal()) + TINY
+        weaker = np.diag(np.maximum(own.within_runs - within, 0).diagonal()) / runs
         windows = [*own.windows, *(x for rig in self.in_step for x in rig.spread.windows)]
         return replace(
             own,
-            leverage=own.leverage * (1 + float((weaker / usual).max())),
+            between_runs=own.between_runs + weaker / (1 + own.leverage),
             within_runs=within,
             windows=_pooled(windows),
         )

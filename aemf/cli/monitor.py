@@ -17,7 +17,7 @@ from aemf.data.record import OPERATING_POINTS, Record
 from aemf.fit.causes.ranking import as_data
 from aemf.fit.change import Change
 from aemf.fit.operating_point import starts_at_zero
-from aemf.monitor.alarms import Alarm, ranking_behind
+from aemf.monitor.alarms import Alarm, blame_behind
 from aemf.monitor.screening import Stretch
 
 #: The defaults of `Track.alarms`, for one window, and of `FaultEstimator.locate`, for a whole log.
@@ -162,7 +162,7 @@ class Findings:
             "verdict": self.verdict,
             "familiar": not self.unfamiliar,
             "alarms": [asdict(alarm) for alarm in self.alarms],
-            "rankings": [as_data(ranking_behind(alarm)) for alarm in self.alarms],
+            "rankings": [as_data(blame_behind(alarm).ranking) for alarm in self.alarms],
             "blind": [list(stretch) for stretch in self.blind],
             "changes": [_change_as_data(change) for change in self.changes],
             "last_window": last,
@@ -202,7 +202,9 @@ class Findings:
         ]
         if self.alarms and not self.monitor.can_name(self.alarms[-1], self._duration):
             doubts.append("The last alarm is less than a window old, so any name is a first guess.")
-        return doubts
+        return doubts + [
+            *dict.fromkeys(x for alarm in self.alarms for x in blame_behind(alarm).notes)
+        ]
 
 
 def _alarm_in_words(alarm: Alarm) -> list[str]:
@@ -211,7 +213,7 @@ def _alarm_in_words(alarm: Alarm) -> list[str]:
     what = quoted(alarm.causes) if alarm.causes else what
     return [
         f"Alarm from t = {alarm.onset:.7g} {until}: {what}.",
-        *rivals_in_words(ranking_behind(alarm)),
+        *rivals_in_words(blame_behind(alarm).ranking),
     ]
 
 

@@ -275,7 +275,7 @@ def history_of(
             found += result
             bar.update(len(result))
     if failures := [cause for _, cause in found if cause]:
-        warn(f"{len(failures)} of {len(records)} records gave no estimate: NaN. {failures[0]}")
+        warn(f"{len(failures)} of {len(records)} records lack an estimate: NaN. {failures[0]}")
     entries = [entry for entry, _ in found]
     return _holding(Ledger(names, identity_of(healthy), is_a_date(moments[0]), entries))
 
@@ -314,7 +314,11 @@ def _entries_of(
         except AemfError as error:
             raise AemfError(f"records[{index}] cannot be used. {error}") from None
         else:
-            cause = "" if result.converged else f"records[{index}]: {result.notes[0]}"
+            cause = (
+                ""
+                if result.converged and not result.undetermined
+                else f"records[{index}]: {result.notes[0]}"
+            )
             found.append((_entry_of(result, time), cause))
     return found
 

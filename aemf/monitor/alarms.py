@@ -12,7 +12,6 @@ from aemf.base.types import Array, PerSignal
 from aemf.baseline.reference import Reference
 from aemf.baseline.spread import rate_for_each, squared_quantile
 from aemf.fit.causes.explain import Blame, Explainer
-from aemf.fit.causes.ranking import Ranking
 from aemf.fit.verdict import checked_tolerance
 from aemf.likelihood.run import Run
 from aemf.monitor.conditions import ConditionTrace
@@ -110,9 +109,9 @@ class _Inquiry:
         self._blames, self._run = {suspects: self.blame(suspects)._replace(ranking=None)}, None
 
 
-def ranking_behind(alarm: Alarm) -> Ranking | None:
-    """None if the rivals could not be asked."""
-    return alarm._inquiry.blame(alarm._suspects).ranking
+def blame_behind(alarm: Alarm) -> Blame:
+    """With its ranking; or with a note on why the rivals could not be asked."""
+    return alarm._inquiry.blame(alarm._suspects)
 
 
 class Windows(NamedTuple):

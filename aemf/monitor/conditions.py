@@ -18,6 +18,8 @@ from aemf.monitor.regression import Report
 
 #: First order follows δ until its error would be this many standard deviations of the noise.
 _SECOND_ORDER_ERROR = 0.01
+#: With what its filters remember, a window is so many times as long.
+_WITH_THE_FILTERS = 1.25
 
 
 class ConditionTrace(NamedTuple):
@@ -49,10 +51,12 @@ class ConditionTrace(NamedTuple):
         return np.asarray(shares * effects > _SECOND_ORDER_ERROR)
 
     def from_the_healthy(self, found: Report, ends: range, window: int) -> Report:
-        """Of the windows that end there. How far δ moved within one adds to its errors."""
-        stops = np.arange(ends.start, ends.stop) + 1
-        moments = (self._sums_before(stops) - self._sums_before(stops - window)) / window
-        means, variances = moments[:, 0], np.maximum(moments[:, 1] - moments[:, 0] ** 2, 0)
+        """Of the windows that end there. How far δ moved, in one or just before, is an error."""
+        stops, longer = np.arange(ends.start, ends.stop) + 1, round(_WITH_THE_FILTERS * window)
+        sums = self._sums_before(stops)
+        means = (sums - self._sums_before(stops - window))[:, 0] / window
+        first, second = (sums - self._sums_before(stops - longer)).swapaxes(0, 1) / longer
+        variances = np.maximum(second - 2 * first * means + means**2, 0)
         factors = self.conditions.factors(means).T
         return found._replace(
             faults=(found.faults - means.T) / factors,

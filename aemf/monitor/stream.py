@@ -142,7 +142,7 @@ class Stream:
         #: Ordinary samples that the detector has not been given, since its next look needs more.
         self._unseen: list[list[float]] = []
         self._wanted = 1
-        self._conditions = ConditionLog(setup.healthy, setup.memory.length + LONGEST_INQUIRY)
+        self._conditions = ConditionLog(setup.healthy, 2 * setup.memory.length + LONGEST_INQUIRY)
         self._lacks_conditions, self._is_unfamiliar = self._conditions.is_lacking, False
         self._last_doubt = ""
 

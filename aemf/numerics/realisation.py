@@ -229,29 +229,39 @@ def _dual(system: LTI) -> LTI:
 def change_of_states(
     reference: LTI, plant: LTI, slopes: LTI, *, discrete: bool
 ) -> tuple[Array, Array]:
-    """The T of `in_states_of`, and its derivatives along a stack of the plant's.
+    """T, whose columns are the reference's states among the plant's; and its derivatives.
 
-    The plant's states are T times the reference's. With O and W their free responses, that is the
-    least-squares solution of ``O T = W``.
+    Those are along a stack of the plant's. As the plant moves away from the reference, each free
+    response keeps its numerator, as the noise of an ARMAX model does. With O the plant's free
+    responses, and W the reference's over the plant's denominator, T solves ``O T = W`` at best.
     """
     scales = balancing(plant.A)
     plant, slopes = plant.rescaled(scales), slopes.rescaled(scales)
-    points, weights, wanted = _free_responses_to_match(reference, discrete)
+    points, weights = _points_to_match(reference, discrete)
     resolvents = resolvent(plant.A, np.eye(plant.order), points)
     responses = plant.C @ resolvents
     own = _real_rows(weights * responses)
     changes = _real_rows(weights * (slopes.C[:, None] + responses @ slopes.A[:, None]) @ resolvents)
+    ratios = np.exp(_log_denominator(reference, points) - _log_denominator(plant, points))
+    targets = weights * ratios[:, None, None] * _free_responses(reference, points)
+    of_ratios = np.einsum("pij,kji->kp", resolvents, slopes.A)[..., None, None]
+    wanted, wanted_changes = _real_rows(targets), _real_rows(of_ratios * targets)
     norms = np.maximum(np.linalg.norm(own, axis=0), TINY)
     inverse = np.linalg.pinv(own / norms, _HIDDEN) / norms[:, None]
     T = inverse @ wanted
-    T_slopes = inverse @ (inverse.T @ transposed(changes) @ (wanted - own @ T) - changes @ T)
+    by_misfit = inverse.T @ transposed(changes) @ (wanted - own @ T)
+    T_slopes = inverse @ (by_misfit + wanted_changes - changes @ T)
     return T / scales[:, None], T_slopes / scales[:, None]
+
+
+def _log_denominator(system: LTI, points: Array) -> Array:
+    return np.asarray(np.log(points[:, None] - np.linalg.eigvals(system.A)).sum(1))
 
 
 def _by_free_responses(reference: LTI, plant: LTI, discrete: bool) -> LTI | None:
     plant = plant.rescaled(balancing(plant.A))
-    points, weights, wanted = _free_responses_to_match(reference, discrete)
-    own = _real_rows(weights * _free_responses(plant, points))
+    points, weights = _points_to_match(reference, discrete)
+    own, wanted = (_real_rows(weights * _free_responses(x, points)) for x in (plant, reference))
     norms = np.maximum(np.linalg.norm(own, axis=0), TINY)
     T, _, rank, _ = np.linalg.lstsq(own / norms, wanted, rcond=_HIDDEN)
     if rank < plant.order:
@@ -260,18 +270,16 @@ def _by_free_responses(reference: LTI, plant: LTI, discrete: bool) -> LTI | None
     return LTI(np.linalg.solve(T, plant.A @ T), np.linalg.solve(T, plant.B), plant.C @ T, plant.D)
 
 
-def _free_responses_to_match(reference: LTI, discrete: bool) -> tuple[Array, Array, Array]:
-    """Points that span its poles, a weight for each point and output, and the weighted rows."""
+def _points_to_match(reference: LTI, discrete: bool) -> tuple[Array, Array]:
+    """Points that span its poles, and a weight for each point and output."""
     poles = np.linalg.eigvals(reference.A).astype(complex)
     rates = np.abs(np.log(poles + TINY) if discrete else poles)
     fastest = (min(rates.max(), 1.0) if discrete else rates.max()) or 1.0
     slowest = rates[rates > _HIDDEN * fastest].min(initial=fastest)
     points = _RAY * np.geomspace(slowest / 2, 2 * fastest, 2 * reference.order + 1)
     points = np.exp(points) if discrete else points
-    responses = _free_responses(reference, points)
-    norms = np.linalg.norm(responses, axis=2, keepdims=True)
-    weights = 1 / np.where(norms > 0, norms, np.inf)
-    return points, weights, _real_rows(weights * responses)
+    norms = np.linalg.norm(_free_responses(reference, points), axis=2, keepdims=True)
+    return points, 1 / np.where(norms > 0, norms, np.inf)
 
 
 def _free_responses(system: LTI, points: Array) -> Array:

@@ -86,13 +86,20 @@ def histories(
         low, high = panel.get_ylim()  # the band's far end would else squeeze all the rest
         if fault.trend is not None:
             grid, lower, median, upper = fault.trend
-            label = f"trend, {100 * confidence:g} % band"
+            label = f"trend, {100 * confidence:g} %"
             panel.plot(grid, median, color=style.colour(0), zorder=4, label=label)
             panel.fill_between(grid, lower, upper, color=style.colour(0), alpha=0.2, lw=0)
         panel.set(ylim=(low - (high - low) / 12, high + (high - low) / 12))
         panel.set_ylabel(style.text(fault.name))
         style.in_percent(panel.yaxis, [fault.name])
-        style.legend(panel)
+        panel.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=5,
+            frameon=False,
+            fontsize="small",
+            columnspacing=1,
+        )
     if until > times[0]:
         panels[-1].set_xlim(times[0] - (until - times[0]) / 50, until)
     panels[-1].set_xlabel("date" if dated else "time")
@@ -119,7 +126,7 @@ def _limit(panel: "Axes", limit: LimitLine, until: float, confidence: float) -> 
     colour, (earliest, time, latest) = style.colour(1), limit.times
     panel.axhline(limit.value, color=colour, linestyle="--", linewidth=1, label=limit.label)
     if time < np.inf:
-        label = f"reached, {100 * confidence:g} % interval"
+        label = f"reached, {100 * confidence:g} %"
         ends = [earliest, min(latest, until)]
         panel.plot(ends, [limit.value] * 2, color=colour, linewidth=5, alpha=0.5, label=label)
         panel.plot(time, limit.value, "D", color=colour, zorder=5)

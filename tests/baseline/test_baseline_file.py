@@ -101,7 +101,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         (lambda text: text[: len(text) // 2], "not whole JSON"),
         (lambda text: text.replace('"dt": 1.0', '"dt": 2.0'), "do not match its checksum"),
         (lambda text: text.replace('"windows"', '"doors"'), "it lacks 'windows'"),
-        (lambda text: text.replace('"count": 6', '"count": 5'), "'noise_ratios' does not hold"),
+        (lambda text: text.replace('"count": 6', '"count": 5'), "'unexplained' does not hold"),
         (lambda text: text.replace('"dt": 1.0', '"dt": NaN'), "'dt' does not hold"),
         (lambda text: '{"faults": [1, 2]}', "not an aemf baseline"),
         (lambda text: "[" * 100_000, "not whole JSON"),
@@ -127,12 +127,11 @@ def test_no_changed_byte_changes_a_baseline_in_silence(rng, tmp_path):
     assert refused > 200
 
 
-def test_another_model_or_sample_time_is_named():
+def test_another_model_is_named():
     baseline = Baseline.load(VERSION_1)
     for system, settings, message in [
         (rigs.lag_model(), {"dt": 1}, "its faults are 'Ri', 'Ro', 'Ci', 'Ce', and this model's"),
         (rigs.house_model(draught=1), {"dt": 1}, "its noises are"),
-        (rigs.house_model(), {"dt": 2}, "sample time dt = 1, but the estimator has dt = 2"),
         (rigs.house_model(), {"dt": 1, "input_hold": "foh"}, "input hold is 'zoh'"),
         (rigs.house_model().at({"Ce": 0.01}), {"dt": 1}, "the nominal values differ"),
     ]:

@@ -12,7 +12,9 @@ from tests.support.marks import slow
 def draw(rng, runs, wander, own):
     """A spread learnt from `runs`, and a new healthy estimate less their mean."""
     estimates = rng.multivariate_normal(np.zeros(len(own)), wander + own, runs + 1)
-    spread = Spread(runs - 1, 1 / runs, np.atleast_2d(np.cov(estimates[1:].T)), own, (), run_length=1000)
+    spread = Spread(
+        runs - 1, 1 / runs, np.atleast_2d(np.cov(estimates[1:].T)), own, (), run_length=1000
+    )
     return spread, estimates[0] - estimates[1:].mean(0)
 
 

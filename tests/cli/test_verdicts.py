@@ -111,7 +111,6 @@ def test_a_baseline_from_other_levels_asks_for_the_operating_point(shell):
         (f"{JUDGE} weak.csv --tolerance five", "takes a number"),
         (f"{JUDGE} weak.csv --tolerance heat=5%", "'power', 'loss', 'lag'"),
         (f"{JUDGE} weak.csv ./weak.csv", "given twice"),
-        (f"{JUDGE} weak.csv --dt 2", "sample time dt = 1"),
         (f"{JUDGE} weak.csv --report today.csv", "ends in .html"),
         (f"{JUDGE} weak.csv --report no/page.html", "folder does not exist"),
         ("estimate tclab weak.csv --baseline rig.json", "another model"),

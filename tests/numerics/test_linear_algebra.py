@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from aemf.numerics import filtering, lti, moving, sampling
+from aemf.numerics.realisation import change_of_states
 from tests.support.reference import random_matrices
 
 
@@ -51,3 +52,19 @@ def test_moving_solve_is_least_squares(rng):
     for t, block in enumerate(columns):
         assert_allclose(values[:, t], np.linalg.lstsq(block[:, :4], block[:, 4], rcond=None)[0])
         assert_allclose(inverse[..., t], np.linalg.inv(block[:, :4].T @ block[:, :4]))
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_change_of_states_and_its_derivative(rng, outputs):
+    plant, change = (lti.LTI(*random_matrices(rng, 4, 2, outputs)) for _ in range(2))
+    T = rng.standard_normal((4, 4))
+    reference = plant._replace(A=np.linalg.solve(T, plant.A @ T), C=plant.C @ T)
+
+    def at(step):
+        moved = lti.LTI(*(matrix + step * slope for matrix, slope in zip(plant, change)))
+        return change_of_states(reference, moved, lti.stack([change]), discrete=True)
+
+    assert_allclose(at(0)[0], T, atol=1e-8)
+    assert_allclose(
+        at(0.05)[1][0], (at(0.05 + 1e-6)[0] - at(0.05 - 1e-6)[0]) / 2e-6, rtol=1e-4, atol=1e-6
+    )

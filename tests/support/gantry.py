@@ -85,13 +85,13 @@ def scan(faults, samples, rng):
     return aemf.Record(*np.split(np.transpose(rows), 2), DT)
 
 
-def linear_scan(faults, samples, rng):
+def linear_scan(faults, samples, rng, stroke=0.02):
     """`scan` of a machine without cogging or friction, with labels."""
     path = reference.shared("models", "gantry_dither.csv")
     dither = np.resize(np.loadtxt(path, delimiter=",", skiprows=1), (samples, 3))
     plant = control.c2d(control.ss(*matrices(faults), 0), DT)
     loop = control.append(*[servo(17.5, 60, 50, 420)] * 2, servo(7, 40, 60, 560))
-    target = 0.02 * np.sin(2 * np.pi * DT * np.arange(samples)) ** 4
+    target = stroke * np.sin(2 * np.pi * DT * np.arange(samples)) ** 4
     x, memory, waiting, rows = np.zeros(19), np.zeros(loop.nstates), np.zeros(3), []
     for k in range(samples):
         readings = 1e-8 * np.round(plant.C @ x / 1e-8)

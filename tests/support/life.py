@@ -1,5 +1,6 @@
 """Rigs that warm up, have sisters and wear: models for aemf, and simulators apart from it."""
 
+import warnings
 from functools import cache
 
 import control
@@ -8,7 +9,7 @@ import pandas as pd
 from scipy import linalg, signal
 
 import aemf
-from tests.support import measured, rigs
+from tests.support import gantry, measured, rigs
 from tests.support.reference import shared
 
 DT, MOTOR = 1e-3, {"R": 2.0, "L": 0.01, "K": 0.05, "J": 5e-5, "b": 5e-5}
@@ -17,13 +18,13 @@ NOISE, WANDER = np.array([0.01, 0.2]), 0.002
 PER_KELVIN = {"R": 0.004, "K": -0.001, "b": -0.015}
 
 
-def _matrices(R, L, K, J, b):
+def motor_matrices(R, L, K, J, b):
     return np.array([[-R / L, -K / L], [K / J, -b / J]]), np.array([[1 / L], [0]])
 
 
 def motor_model(faults=("R", "K", "b"), **options):
     def motor(**values):
-        A, B = _matrices(**values)
+        A, B = motor_matrices(**values)
         return control.ss(A, B, np.eye(2), 0, inputs="voltage", outputs=["current", "speed"])
 
     return aemf.DAESystem.from_parameters(motor, MOTOR, faults=faults, noise_std=NOISE, **options)
@@ -45,7 +46,7 @@ def motor_record(rng, temperature=None, unit=MOTOR, samples=1000, dt=DT, since=0
     state, y = np.zeros(2), np.empty((2, samples))
     for start, stop in zip(edges, edges[1:]):
         now = {x: value * (1 + faults.get(x, 0) * (start >= since)) for x, value in today.items()}
-        A, B = _matrices(**warm(now, degrees[start]))
+        A, B = motor_matrices(**warm(now, degrees[start]))
         step = linalg.expm(dt * np.block([[A, B], [np.zeros((1, 3))]]))[:2]
         for k in range(start, stop):
             y[:, k], state = state, step @ (state[0], state[1], u[k])
@@ -74,6 +75,46 @@ def cold_motor():
     rng = np.random.default_rng(2)
     healthy = [motor_record(rng) for _ in range(12)]
     return aemf.FaultEstimator(motor_model(), dt=DT, window=500).calibrate(healthy)
+
+
+def blamed_under_conditions(rng, baselines, runs, rate):
+    """Whether each of some healthy runs is blamed, by each of some baselines from twelve."""
+    plain, blamed = aemf.FaultEstimator(motor_model(), dt=DT), []
+    for _ in range(baselines):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", aemf.AemfWarning)  # by chance, one stands out
+            monitor = plain.calibrate([motor_record(rng, x) for x in np.linspace(20, 60, 12)])
+        records = [motor_record(rng, degrees) for degrees in rng.uniform(20, 60, runs)]
+        blamed += [monitor.estimate(record).diagnose(rate).detected for record in records]
+    return np.array(blamed)
+
+
+def new_units(rng, series, units, rate):
+    """Each has one run of its own and eight sisters with five each.
+
+    Gives whether a healthy run is blamed at `rate`, and whether K −2 % is found at 1 %.
+    """
+    plain, blamed, found = aemf.FaultEstimator(motor_model(tuple(MOTOR)), dt=DT), [], []
+    for _ in range(series):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", aemf.AemfWarning)
+            like = [
+                plain.calibrate([motor_record(rng, unit=unit) for _ in range(5)]).baseline
+                for unit in [motor_unit(rng) for _ in range(8)]
+            ]
+        for unit in [motor_unit(rng) for _ in range(units)]:
+            monitor = plain.calibrate(motor_record(rng, unit=unit), like=like)
+            for _ in range(2):
+                blamed.append(
+                    monitor.estimate(motor_record(rng, unit=unit)).diagnose(rate).detected
+                )
+            weak = monitor.estimate(motor_record(rng, unit=unit, K=-0.02))
+            found.append("K" in weak.diagnose().changed)
+    return np.array(blamed), np.array(found)
+
+
+def gantry_record(rng, stroke, **faults):
+    return gantry.linear_scan(faults, 2500, rng, stroke)
 
 
 def servo_model(faults=("mass", "friction"), **nominal):
@@ -117,9 +158,20 @@ def heater_runs_with_rooms():
     return [run.under(room=room) for run, room in zip(rigs.heater_runs(), rooms)]
 
 
-def cell_history(cell):
-    """A measured cell's estimator and discharges, and the first cycle below 80 % of its capacity."""
-    frames, capacities = measured.discharges(cell), measured.capacities()[cell]
+def heater_as_tf(realised):
+    """`rigs.heater_model`, with no states of its own; or with those that python-control picks."""
+
+    def heater(power, loss, lag):
+        plant = control.tf(power, np.polymul([6.2, loss], [lag, 1]), inputs="Q1", outputs="T1")
+        return control.ss(plant) if realised else plant
+
+    nominal = {"power": 0.032, "loss": 0.042, "lag": 18}
+    return aemf.DAESystem.from_parameters(heater, nominal, noise_std=0.15)
+
+
+def cell(name):
+    """A real cell's estimator and discharges, and its first cycle below 80 % of its capacity."""
+    frames, capacities = measured.discharges(name), measured.capacities()[name]
     logs, healthy = [measured.discharge_log(x) for x in frames.values()], range(0, 16, 2)
     model = measured.battery_model(frames[0], capacities[0])
     estimator = aemf.FaultEstimator(model, dt=logs[0].dt).calibrate([logs[i] for i in healthy])
@@ -153,3 +205,16 @@ def worn(rng, path, shape):
 def unworn(rng, path, correlation=0.0):
     noise = signal.lfilter([0.01], [1, -correlation], rng.standard_normal(rng.integers(30, 220)))
     return written_history(path, range(len(noise) - 20), noise[20:], 0.01)
+
+
+def cell_forecasts(name):
+    """From 50, 65 and 80 % of its life: its end, the forecast, its error and whether it holds."""
+    estimator, logs, end = cell(name)
+    history, found = aemf.History(), []
+    for share in (0.5, 0.65, 0.8):
+        for log in logs[len(history) : int(share * end) + 1]:
+            history.add(estimator.estimate(log))
+        forecast = history.time_to("capacity", -0.2)
+        earliest, latest = forecast.interval
+        found.append((end, forecast.time, abs(forecast.time / end - 1), earliest <= end <= latest))
+    return found
