@@ -5,21 +5,18 @@ import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 import control
 import numpy as np
 from scipy.optimize import least_squares
 
 import aemf
-from aemf.examples import gantries
-from benchmarks.common import seconds, table
+from benchmarks.common import release_in, seconds, table
 from tests.support import fields, gantry
 
 NOISE, GUESS = 0.01, {"k": 20.0, "k3": 5.0, "c": 0.5, "m": 1.0}
 
-#: The commit of version 0.2.0, and what it runs: the same gantry, told where it starts.
-RELEASE = "57347f4"
+#: What the release runs: the same gantry, told where it starts.
 RELEASE_FIT = """
 import pickle, sys, time
 import aemf, control, numpy as np
@@ -41,14 +38,8 @@ print(time.perf_counter() - start)
 
 
 def seconds_of_the_release(record):
-    """It is taken from the repository's history, and gets today's equations of the gantry."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "aemf"])
-        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
-        lines = Path(gantries.__file__).read_text().splitlines()
-        kept = [line for line in lines if not line.startswith("from aemf")]
-        kept.insert(kept.index("import control"), "from aemf import *; PerSignal = None")
-        Path(folder, "gantries.py").write_text("\n".join(kept))
+        release_in(folder)
         signals = pickle.dumps((np.array(record.outputs), np.array(record.inputs)))
         command = [sys.executable, "-c", RELEASE_FIT]
         return float(subprocess.check_output(command, input=signals, cwd=folder))

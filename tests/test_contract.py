@@ -39,6 +39,8 @@ def objects(paper):
     healthy = [system.simulate(np.arange(99) % 7, dt=0.5, rng=seed) for seed in range(3)]
     broken = system.simulate(np.arange(200) % 7, dt=0.5, faults=lambda t: 1.0 * (t > 50), rng=0)
     found += [plain.calibrate(healthy).baseline, plain.locate(broken)[0], aemf.Drift(1)]
+    history = plain.history([*healthy, record])
+    found += [history, history.trend(HOSTILE), history.time_to(HOSTILE, 2)]
     squarer = control.nlsys(
         lambda t, x, u, p: p[HOSTILE] * u**2 - x, inputs=1, states=1, params={HOSTILE: 2.0}
     )

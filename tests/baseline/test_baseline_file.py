@@ -9,10 +9,12 @@ from scipy.signal import lfilter
 
 import aemf
 from aemf import AemfError, Baseline, FaultEstimator
-from tests.support import rigs
+from tests.support import life, rigs
 
 #: Written by the first release of the format. It must load for good: never write it again.
 VERSION_1 = Path(__file__).with_name("baseline_version_1.json")
+#: The same for the second. It has conditions, a held parameter, an offset and candidates.
+VERSION_2 = Path(__file__).with_name("baseline_version_2.json")
 
 
 def run(rng, gain=1.0):
@@ -40,6 +42,21 @@ def test_a_version_1_file_gives_what_it_gave():
         rtol=1e-2,
     )
     assert_allclose(track.stderr[:, -1], [0.075, 0.467, 0.045, 0.081], rtol=2e-2)
+
+
+def test_a_version_2_file_gives_what_it_gave(tmp_path):
+    baseline, model = Baseline.load(VERSION_2), life.motor_model(["R", "K"])
+    estimator = FaultEstimator(model, dt=life.DT, offsets=["current"], baseline=baseline)
+    record = life.motor_record(np.random.default_rng(99), 30, K=-0.02)
+    estimate = estimator.estimate(record)
+    assert baseline.held == pytest.approx({"b": 3.6919e-5}, rel=1e-4)
+    assert_allclose(baseline.detectable, [0.012358, 0.014271], rtol=1e-3)
+    assert_allclose(
+        [estimate.faults, estimate.stderr], [[-0.00142, -0.01768], [0.00186, 0.00214]], atol=3e-5
+    )
+    assert estimator.explain(record)[0].causes == ("K",)
+    baseline.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(VERSION_2.read_text())
 
 
 def test_a_version_1_file_says_what_it_cannot_do(tmp_path):
