@@ -76,10 +76,7 @@ def learn_candidates(
     def chosen(places: Sequence[int]) -> tuple[list[Run], Array]:
         return [runs[i] for i in places], terms[list(places)]
 
-    # The listed faults' noise took in the error of all other parameters, so begin without it.
-    stated = NoiseModel.stated(problem.noise.sources)
-    stated = replace(stated, realisation=problem.noise.realisation)
-    candidates = CandidateTable(replace(problem, noise=stated))
+    candidates = CandidateTable(replace(problem, noise=_first_noise(problem.noise)))
     prior, start = _prior_and_start(candidates, healthy, runs, sisters)
     some = for_the_noise(runs, problem)
     first = chosen(some[:: -(-len(some) // _FEW_RUNS)])
@@ -101,9 +98,21 @@ def learn_candidates(
     )
 
 
+def _first_noise(listed: NoiseModel) -> NoiseModel:
+    """The listed faults' noise took in the error of all other parameters, so begin without it.
+
+    Only a drift's rate stays, since the stated one is a mere guess. The gains would else move to
+    make up for it.
+    """
+    factors = np.ones(len(listed.sources))
+    factors[listed.drifts] = listed.factors[listed.drifts]
+    return replace(listed, factors=factors, on_states=np.zeros(0), colours=())
+
+
 class _HealthyPrior(NamedTuple):
     #: s, in the shape of M.
     stds: Array
+    most_wander: Array
     #: What the listed faults and any sisters have shown of the wander, with so many runs less one.
     least_wander: Array
     dof: int
@@ -119,15 +128,18 @@ def _prior_and_start(
     sizes = _OFF_THE_DRAWING * np.array([natural_sizes[x] for x in candidates.constants])
     sizes[places] = ANY_OFFSET * (sizes[places] + np.abs(offsets).max(0))
     stds = np.tile(sizes, (1 + len(healthy.conditions.powers), 1))
+    # A listed fault may have made up for the other parameters, and must be able to go back.
+    listed = candidates.in_model.start + np.arange(len(healthy.faults))
+    stds[0, listed] = np.hypot(sizes[listed], healthy.faults / healthy.conditions.units)
     start, least = np.zeros(stds.shape), np.zeros(len(sizes))
     start[0, places] = candidates.signs[places] * offsets.mean(0)
 
-    least[candidates.in_model][: len(healthy.faults)] = np.sqrt(healthy.spread.wander.diagonal())
+    least[listed] = np.sqrt(healthy.spread.wander.diagonal())
     if theirs := sisters.candidates([candidate.name for candidate in candidates.constants]):
         least = np.maximum(least, np.sqrt(np.mean([x.wander**2 for x in theirs], axis=0)))
         slopes = np.sqrt(np.mean([np.sum(x.coefficients[1:] ** 2, 0) for x in theirs], axis=0))
         stds[1:] = np.maximum(np.hypot(slopes, least), _LEAST_SLOPE * sizes)
-    return _HealthyPrior(stds, least, healthy.spread.dof), start.ravel()
+    return _HealthyPrior(stds, sizes, least, healthy.spread.dof), start.ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,7 +254,7 @@ class _MixedModel:
     def with_likeliest_wander(self) -> "_MixedModel":
         """A single run shows none of its own."""
         solved = [regression.linearization for regression in self.regressions]
-        dof, most = max(sum(each.dof for each in solved), 1), self.prior.stds[0]
+        dof, most = max(sum(each.dof for each in solved), 1), self.prior.most_wander
         # The noise is what is left if each run may be anywhere within the prior.
         loose = replace(self, wander=most, variance=sum(x.cost for x in solved) / dof + TINY)
         for _ in range(2):
