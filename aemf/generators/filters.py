@@ -13,13 +13,15 @@ The last entry of z is the constant 1, which carries offsets. φ is 1 but for si
 order, r is the regressors times the unknowns' distance from the point of linearisation, plus noise.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.signal import lfilter
 
 from aemf.base.types import Array
+from aemf.models.noise import NoiseModel
 from aemf.numerics.filtering import Lifted, Recursion, free_response, run
 from aemf.numerics.lti import LTI, MARGINAL, blocks, radius, response, response_slopes, series
 from aemf.numerics.unknown_state import Projection
@@ -134,6 +136,8 @@ class Filters:
     modulations: dict[int, Modulation] = field(default_factory=dict)  # φ, by term
     #: The same filters without the last stage, if one takes a learnt colour out of the residual.
     before_colour: "Filters | None" = None
+    #: That stage: for each channel, the weights of its present value and its last ones.
+    colours: tuple[tuple[float, ...], ...] = ()
 
     @property
     def noise_path(self) -> "Filters":
@@ -143,11 +147,26 @@ class Filters:
         """
         return self.before_colour or self
 
-    def followed_by(self, colour_filter: LTI) -> "Filters":
-        """These filters, with a fixed one behind the residual and each regressor."""
-        unchanging = colour_filter._replace(A=0 * colour_filter.A, C=0 * colour_filter.C)
-        terms = series(self.terms, unchanging)
-        return replace(self, base=series(self.base, colour_filter), terms=terms, before_colour=self)
+    def followed_by(self, noise: NoiseModel) -> "Filters":
+        """These filters, with the one for its colours behind the residual and each regressor."""
+        last = noise.colour_filter()
+        return replace(
+            self,
+            base=series(self.base, last),
+            terms=series(self.terms, last._replace(A=0 * last.A, C=0 * last.C)),
+            before_colour=self,
+            colours=tuple(colour.coefficients for colour in noise.colours),
+        )
+
+    def modulated(self, terms: Sequence[int], modulations: Sequence[Modulation]) -> "Filters":
+        """With some terms alone, each times its own φ."""
+        return replace(
+            self,
+            terms=self.terms.pick(list(terms)),
+            mix=np.eye(len(terms) + 1),
+            modulations=dict(enumerate(modulations)),
+            before_colour=self.before_colour and self.before_colour.modulated(terms, modulations),
+        )
 
     @property
     def channels(self) -> int:
@@ -290,6 +309,10 @@ class Filters:
     def _outputs(self, z: Array, state: Array, start: int) -> tuple[Array, Array]:
         """The terms and the residual; or, from the last row of a state, the residual alone."""
         length, paths = z.shape[1], len(self.terms.A) * self.channels * len(z)
+        if self.before_colour is not None and length >= _LIFT_LEAST_SAMPLES:
+            own, last_values = np.split(state, [self.before_colour.base.order], axis=1)
+            outputs, own = self.before_colour._outputs(z, own, start)
+            return outputs, np.hstack([own, self._take_out_colours(outputs, last_values)])
         is_modulated = bool(self.modulations) and len(state) > 1
         lifts = length >= _LIFT_LEAST_SAMPLES and paths <= _LIFT_MOST_PATHS and not is_modulated
         lifted = length - length % Lifted.BLOCK if lifts else 0
@@ -302,6 +325,15 @@ class Filters:
             part = slice(first, first + chunk)
             state = self._run_chunk(z[:, part], state, start + first, out=outputs[:, :, part])
         return outputs, state
+
+    def _take_out_colours(self, outputs: Array, last_values: Array) -> Array:
+        """In place, as moving sums: far cheaper than their states. Gives the next of those."""
+        orders, states = [len(weights) - 1 for weights in self.colours], []
+        for j, past in enumerate(np.split(last_values, np.cumsum(orders)[:-1], axis=1)):
+            signals = np.hstack([past[:, ::-1], outputs[:, j]])
+            outputs[:, j] = lfilter(self.colours[j], 1, signals)[:, orders[j] :]
+            states.append(signals[:, : -1 - orders[j] : -1])
+        return np.hstack(states)
 
     def _run_chunk(self, z: Array, state: Array, start: int, *, out: Array) -> Array:
         """The module's two equations. Writes the terms and the residual; gives the next state."""

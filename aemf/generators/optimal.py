@@ -97,7 +97,7 @@ class OptimalScheme(FilterScheme):
             return filters
         if len(self.noise.colours) != filters.channels:
             raise AemfError("The plant has another number of residuals here than its baseline.")
-        return filters.followed_by(self.noise.colour_filter())
+        return filters.followed_by(self.noise)
 
     def _split_by_timing(
         self, slopes: LTI, modulated: list[_ModulatedSlope]

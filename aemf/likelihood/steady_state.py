@@ -10,7 +10,6 @@ problems whose variables separate*, 1973.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -124,15 +123,7 @@ class FilteredRun(RunLinearization):
         def modulation(profile: Array) -> Modulation:
             return lambda times: profile[np.round(times / self.filters.dt).astype(int)]
 
-        filters, found = (
-            replace(
-                self.filters,
-                terms=self.filters.terms.pick(list(places)),
-                mix=np.eye(len(places) + 1),
-                modulations=dict(enumerate(map(modulation, profiles))),
-            ),
-            [],
-        )
+        filters, found = self.filters.modulated(places, list(map(modulation, profiles))), []
         for segment, projection in zip(self.segments, self._projections):
             z = self.run.samples(*segment).z - self._offsets
             columns, _ = _plain_columns(
