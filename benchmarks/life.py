@@ -12,6 +12,7 @@ import numpy as np
 import aemf
 from benchmarks.common import release_in, seconds, table
 from tests.support import gantry, life, measured, rigs
+from tests.support.causes import GANTRY
 
 #: It runs in the present and in the release, so it builds its own model.
 CALIBRATION = """
@@ -39,15 +40,12 @@ def share(flags):
     return f"{np.sum(flags)} of {len(flags)}"
 
 
-def the_cost():
-    rng = np.random.default_rng(0)
-    built = {name: 0.03 * rng.standard_normal() for name in gantry.NOMINAL}
-    runs = [
-        gantry.scan(
-            {name: x + 0.001 * rng.standard_normal() for name, x in built.items()}, 5000, rng
-        )
-        for _ in range(10)
-    ]
+def scan(rng):
+    built = np.random.default_rng(0).normal(0, 0.03, len(gantry.NOMINAL))
+    return gantry.scan(dict(zip(gantry.NOMINAL, rng.normal(built, 0.001))), 5000, rng)
+
+
+def seconds_to_calibrate(runs):
     signals = pickle.dumps([(np.array(run.outputs), np.array(run.inputs)) for run in runs])
     with tempfile.TemporaryDirectory() as folder:
         release_in(folder)
@@ -55,8 +53,18 @@ def the_cost():
         before = float(subprocess.check_output(command, input=signals, cwd=folder))
         Path(folder, "aemf").rename(Path(folder, "released"))
         now = float(subprocess.check_output(command, input=signals, cwd=folder))
-    header = ["0.2.0, s", "now, with all candidates, s", "ratio"]
-    table("Calibrating the gantry on ten runs", header, [[before, now, before / now]])
+    return before, now, before / now
+
+
+def the_cost():
+    rng = np.random.default_rng(0)
+    machines = {
+        "standing, 3 % off in all parameters": [GANTRY.record(rng) for _ in range(10)],
+        "scanning, with cogging and friction": [scan(rng) for _ in range(10)],
+    }
+    rows = [[name, *seconds_to_calibrate(runs)] for name, runs in machines.items()]
+    header = ["machine", "0.2.0, s", "now, with all candidates, s", "ratio"]
+    table("Calibrating the gantry on ten runs of 5,000 samples", header, rows)
 
     plain, rows = aemf.FaultEstimator(life.motor_model(), dt=life.DT), []
     days = [life.motor_record(rng, degrees) for degrees in rng.uniform(20, 60, 200)]

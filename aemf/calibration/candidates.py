@@ -121,7 +121,7 @@ class _HealthyPrior(NamedTuple):
 def _prior_and_start(
     candidates: CandidateTable, healthy: Healthy, runs: Sequence[Run], sisters: Sisters
 ) -> tuple[_HealthyPrior, Array]:
-    """The start is the drawing, with the mean of the listed offsets."""
+    """The start is the listed faults' healthy rig, with the mean of the listed offsets."""
     assert healthy.offset_values is not None
     natural_sizes, offsets = candidates.natural_sizes(runs), healthy.offset_values
     places = [candidates.scheme.problem.offsets.index(label) for label in healthy.offsets]

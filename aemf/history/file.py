@@ -7,6 +7,7 @@ columns are known by their names, the version stands in a column, and nothing ha
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -89,6 +90,15 @@ def _header_of(fault: str) -> str:
     return fault + _RELATIVE if is_mistakable else fault
 
 
+def _as_written(header: str) -> str:
+    """Our own words may have come back in capitals, or with wide brackets."""
+    for words in (*_OWN, *_ENDINGS):
+        start, end = header[: -len(words)], header[-len(words) :]
+        if unicodedata.normalize("NFKC", end).lower() == words and (words in _ENDINGS or not start):
+            return start + words
+    return header
+
+
 class _Grid(NamedTuple):
     """The cells of a file."""
 
@@ -123,8 +133,7 @@ class _Grid(NamedTuple):
     ) -> "_Grid":
         width = max(len(cells) for cells in (names, *later.values()))
         header = [tidy(name) for name in names] + [""] * (width - len(names))
-        header = [name.lower() if name.lower() in _OWN else name for name in header]
-        header = [name or f"column {j + 1}" for j, name in enumerate(header)]
+        header = [_as_written(name) or f"column {j + 1}" for j, name in enumerate(header)]
         if twice := [name for name, count in Counter(header).items() if count > 1]:
             raise AemfError(f"it has two columns called {quoted(twice)}. Rename or remove one.")
         rows, footers, last_own = {}, [], header.index(_FORMAT)

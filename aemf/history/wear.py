@@ -13,7 +13,6 @@ a closed form. Paths are drawn from the models in proportion to their probabilit
 allows for not knowing the shape.
 
 J. A. Hoeting, D. Madigan, A. E. Raftery and C. T. Volinsky, *Bayesian model averaging*, 1999.
-X.-S. Si, W. Wang, C.-H. Hu and D.-H. Zhou, *Remaining useful life estimation*, 2011.
 """
 
 from functools import cached_property
@@ -59,8 +58,8 @@ class _Errors(NamedTuple):
         """Scatter that is slower than a small part of the history could not be told from wear."""
         memories = np.unique(np.minimum([1, 3, 9], max(points / 12, 1)))
         scatters = list(product([0.3, 1.5, 8], memories))
-        models = [(0.48, 0, 1), *((0.15 / len(scatters), *each) for each in scatters)]
-        models += [(0.015, variance, np.inf) for variance in 4.0 ** np.arange(-3, 0)]
+        models = [(0.56, 0, 1), *((0.1 / len(scatters), *each) for each in scatters)]
+        models += [(0.005, variance, np.inf) for variance in 4.0 ** np.arange(-3, 0)]
         models += [(0.065, variance, np.inf) for variance in 4.0 ** np.arange(5)]
         return cls(*np.transpose(models))
 
@@ -114,10 +113,8 @@ class Paths(NamedTuple):
 
     def band(self, until: float, confidence: float) -> Array:
         """The times up to then; and below them the lower limit, the median and the upper."""
-        count, shares = (
-            self.times.searchsorted(until) + 1,
-            0.5 + np.array([-0.5, 0, 0.5]) * confidence,
-        )
+        count = self.times.searchsorted(until) + 1
+        shares = 0.5 + np.array([-0.5, 0, 0.5]) * confidence
         return np.vstack([self.times[:count], np.quantile(self.values[:, :count], shares, axis=0)])
 
 

@@ -58,6 +58,7 @@ def resorted(text):
         (lambda text: re.sub(r"2025-(\d\d)-(\d\d)", r"\1/\2/25", text), "ascii"),
         (lambda text: text.replace("yes", "TRUE").replace(",no,", ",FALSE,"), "ascii"),
         (lambda text: text.replace("\n", ",,\n") + ",,,,\n\n", "ascii"),
+        (lambda text: text.replace("stderr", "STDERR").replace("(", "（"), "utf-8"),
         (in_per_cent, "ascii"),
         (resorted, "ascii"),
     ],
