@@ -39,6 +39,7 @@ def test_the_measured_heater_is_quiet_until_its_power_is_cut(left_out):
         assert 450 < halved.alarms(1e-3)[0].onset < 650
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [{}, {"process_noise": {"w": 2}}], ids=["sensor noise", "both"])
 def test_the_measured_drive_is_quiet_until_its_force_changes(noise):
     record, model = rigs.drive_record(), rigs.drive_model(**noise)

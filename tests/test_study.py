@@ -22,6 +22,7 @@ def study(estimator, pipeline):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runs", [6, slow(12)])
 def test_a_process_pool_gives_the_same_numbers(study, runs):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:

@@ -15,7 +15,7 @@ import numpy as np
 
 from aemf.active.handover import Plan
 from aemf.active.log import ActiveSignals
-from aemf.active.margins import RECENT_PERIODS, Forecast
+from aemf.active.margins import RECENT_PERIODS, OutputForecast
 from aemf.active.setup import ActiveSetup
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted
 from aemf.base.types import Array
@@ -82,7 +82,7 @@ def opening(setup: ActiveSetup, rng: np.random.Generator) -> Plan:
     prior, rules = Prior.before_any_data(setup.scheme), setup.rules
     candidates = Candidates.around(prior, setup.period, setup.feedback, periods=1)
     before = rules.resting(0).cycle
-    forecast = Forecast(setup.margins, prior, past=before[:, :0], samples=None, headroom=1.0)
+    forecast = OutputForecast(setup.margins, prior, past=before[:, :0], samples=None, headroom=1.0)
     limits = setup.input_limits + forecast.for_design()
     problem = candidates.problem(limits, WORST_FAULT, setup.weights)
     families = usual_signals(problem.constraints, rng, _THINNING)
@@ -146,7 +146,7 @@ def _with_design(found: Interim, setup: ActiveSetup, prior: Prior, request: FitR
     settled = request.samples.length - 1  # the last sample's input is still to be chosen
     until_then = request.plan.during(range(settled, start))
     past = np.hstack([request.samples.excitation[:, :settled], until_then])
-    forecast = Forecast(setup.margins, prior, past, request.samples, request.headroom)
+    forecast = OutputForecast(setup.margins, prior, past, request.samples, request.headroom)
 
     periods = float(np.clip(found.remaining, setup.period, setup.most_samples)) / setup.period
     candidates = Candidates.around(prior, setup.period, setup.feedback, periods=periods)

@@ -97,7 +97,7 @@ class Margins:
         return middle, np.r_[half, (rules.upper - rules.lower) / 2, rules.largest_step]
 
 
-class Forecast:
+class OutputForecast:
     """What the watched signals will do under a plan, from what is known at one moment.
 
     `past` is the excitation up to the plan's start. `samples` is None before the test.

@@ -117,7 +117,7 @@ class Locator:
                 "Track.alarms."
             )
         if blame.explained:
-            return [replace(x, _notes=(*x._notes, *blame.notes)) for x in changes]
+            return [replace(change, _notes=blame.notes) for change in changes]
         # No one explanation serves all of a record with several changes.
         return [self._after_asking_rivals(change) for change in changes]
 

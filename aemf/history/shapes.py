@@ -43,7 +43,7 @@ def _exponential(progress: Array, bend: Array) -> Array:
     return np.expm1(np.minimum(rate * progress, 200)) / np.expm1(rate)
 
 
-class _Family(NamedTuple):
+class _ShapeFamily(NamedTuple):
     g: Callable[[Array, Array], Array]
     bends: int
     #: The prior chances that wear has this shape from before the history on, and from within it.
@@ -52,12 +52,12 @@ class _Family(NamedTuple):
 
 
 _FAMILIES = (
-    _Family(_line, 1, 0.16, 0.17),
-    _Family(_step, 1, 0.0, 0.08),
-    _Family(_root, _BENDS, 0.01, 0.01),
-    _Family(_power, _BENDS, 0.06, 0.04),
-    _Family(_parabola, _BENDS, 0.08, 0.02),
-    _Family(_exponential, _BENDS, 0.31, 0.06),
+    _ShapeFamily(_line, 1, 0.16, 0.17),
+    _ShapeFamily(_step, 1, 0.0, 0.08),
+    _ShapeFamily(_root, _BENDS, 0.01, 0.01),
+    _ShapeFamily(_power, _BENDS, 0.06, 0.04),
+    _ShapeFamily(_parabola, _BENDS, 0.08, 0.02),
+    _ShapeFamily(_exponential, _BENDS, 0.31, 0.06),
 )
 
 

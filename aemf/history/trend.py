@@ -11,7 +11,7 @@ from aemf.base.errors import AemfError
 from aemf.base.tables import Table, Tabular
 from aemf.base.types import TINY, AbsoluteFault, Array
 from aemf.history.entries import Entry, Time, as_time, time_text
-from aemf.history.wear import Points, WearPosterior
+from aemf.history.wear import WearPoints, WearPosterior
 
 #: Wear counts as found at this probability. However often a history is looked at as it grows,
 #: chance then finds some in under 1 % of them: Ville's inequality.
@@ -85,7 +85,7 @@ class Life(NamedTuple):
 
     name: str
     dated: bool
-    points: Points
+    points: WearPoints
     posterior: WearPosterior
     notes: tuple[str, ...]
 
@@ -99,7 +99,7 @@ class Life(NamedTuple):
         times, values, stderr = np.transpose(rows)
         # A spreadsheet may have rounded an error to 0.
         usual = np.median(stderr[stderr > 0]) if (stderr > 0).any() else values.std() + TINY**0.25
-        points, notes = Points(times, values, np.where(stderr > 0, stderr, usual) ** 2), []
+        points, notes = WearPoints(times, values, np.where(stderr > 0, stderr, usual) ** 2), []
         if unfamiliar := sum(not entry.familiar for entry in entries):
             notes.append(
                 f"{unfamiliar} of these {len(entries)} runs are unlike the healthy runs, in their "

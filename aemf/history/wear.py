@@ -76,14 +76,14 @@ class _Errors(NamedTuple):
         return kept, self.variance * np.where(self.is_a_walk, steps, 1 - kept**2)
 
 
-class Points(NamedTuple):
+class WearPoints(NamedTuple):
     """In the order of time. At least two times differ."""
 
     times: Array
     values: Array
     variances: Array
 
-    def thinned(self) -> "Points":
+    def thinned(self) -> "WearPoints":
         """With any lone outlier's variance raised; and no more than `_MOST_POINTS`."""
         times, values, variances = self
         neighbours = np.lib.stride_tricks.sliding_window_view(np.pad(values, 1, "edge"), 3)
@@ -92,7 +92,7 @@ class Points(NamedTuple):
         weights = 1 / variances / np.maximum(distances, 1) ** 4
         starts = np.arange(0, len(times), -(-len(times) // _MOST_POINTS))
         total, *sums = np.add.reduceat([weights, weights * times, weights * values], starts, axis=1)
-        return Points(sums[0] / total, sums[1] / total, 1 / total)
+        return WearPoints(sums[0] / total, sums[1] / total, 1 / total)
 
 
 class Paths(NamedTuple):
@@ -160,7 +160,7 @@ class WearPosterior:
     probability : that there is wear, if that was as likely as not beforehand
     """
 
-    def __init__(self, points: Points) -> None:
+    def __init__(self, points: WearPoints) -> None:
         self._times, self._values, variances = points.thinned()
         self._prior_variance = _OF_THE_STATED * float(np.median(variances))
         self._variances, count = variances / np.median(variances), len(variances)

@@ -218,6 +218,7 @@ def test_a_baseline_sets_the_zero_and_a_floor(lag, rng):
     assert test.estimate.stderr[0] > 0.025
 
 
+@pytest.mark.slow
 def test_a_nonlinear_plant(rng):
     def level(t, x, u, p):
         return p["keep"] * x + p["gain"] * np.tanh(u - x)

@@ -162,12 +162,14 @@ def servo():
     )
 
 
+@pytest.mark.slow
 def test_a_path_that_the_baseline_never_saw_is_unfamiliar(servo, rng):
     slowly = diagnosis_of(servo, life.servo_record(rng, hertz=0.5, stroke=0.002))
     assert not slowly.familiar and slowly.verdict.startswith("This run is unlike the healthy runs")
     assert diagnosis_of(servo, life.servo_record(rng)).familiar
 
 
+@pytest.mark.slow
 def test_a_fault_alone_leaves_a_run_familiar(servo, rng):
     """Under feedback it changes the input, and in open loop the outputs."""
     for mass in (0.3, 1.5):

@@ -45,6 +45,7 @@ def test_the_measured_cell_after_its_logger_s_step_has_halved():
     assert monitor.estimate(logs[100])["capacity"] == pytest.approx(true_change, abs=0.015)
 
 
+@pytest.mark.slow
 def test_a_parameter_that_is_wrong_on_the_drawing_is_learnt_and_held(rng, tmp_path):
     unit = life.MOTOR | {"J": 1e-4, "L": 0.013}
     healthy = [motor_record(rng, unit=unit) for _ in range(5)]
@@ -74,6 +75,7 @@ def test_what_fit_cannot_learn(rng):
         plain.calibrate(record, fit="force_constant")
 
 
+@pytest.mark.slow
 def test_copies_of_a_run_count_once(rng):
     plain, runs = FaultEstimator(life.motor_model(), dt=DT), [motor_record(rng) for _ in range(4)]
     with pytest.warns(AemfWarning, match="leaves 1 of 8"):

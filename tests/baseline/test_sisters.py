@@ -23,6 +23,7 @@ def sisters(plain):
     ]
 
 
+@pytest.mark.slow
 def test_one_run_will_do_and_holds_at_other_temperatures(plain, sisters, rng):
     unit = motor_unit(rng)
     monitor = plain.calibrate(motor_record(rng, 25, unit), like=sisters)
@@ -36,12 +37,14 @@ def test_one_run_will_do_and_holds_at_other_temperatures(plain, sisters, rng):
     assert monitor.explain(healthy)[0].causes == () and monitor.explain(weak)[0].causes == ("K",)
 
 
+@pytest.mark.slow
 def test_a_sister_that_is_given_twice_counts_once(plain, sisters, rng):
     record = motor_record(rng, 25)
     once, twice = (plain.calibrate(record, like=like).baseline for like in (sisters, 2 * sisters))
     assert str(once) == str(twice) and "16 runs of sister rigs" in str(once)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_a_sister(plain, sisters, rng):
     with pytest.raises(AemfError, match=r"like\[0\] .* lacks the condition 'temperature'"):
         plain.calibrate(motor_record(rng), like=sisters)

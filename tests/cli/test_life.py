@@ -31,6 +31,7 @@ def bench(tmp_path, monkeypatch):
     write("weak.csv", life.motor_record(np.random.default_rng(1), 50, K=-0.03))
 
 
+@pytest.mark.slow
 def test_calibrate_takes_conditions_sisters_and_parameters_to_fit(shell, rng):
     for i, degrees in enumerate(range(20, 61, 10)):
         write(f"run{i}.csv", life.motor_record(rng, degrees))
@@ -52,6 +53,7 @@ def test_estimate_finds_the_condition_that_it_needs(shell):
     assert "--conditions for 'temperature'" in shell.refusal(f"{JUDGE} bare.csv")
 
 
+@pytest.mark.slow
 def test_a_pipe_follows_a_slow_thermometer(shell, rng):
     degrees = np.repeat(np.linspace(30, 40, 30), 100)
     frame = life.motor_record(rng, degrees, samples=3000, since=2200, R=0.05).to_pandas()

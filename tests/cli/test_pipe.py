@@ -61,6 +61,7 @@ def test_the_clock_is_found_again(shell, clock):
     assert ("clock starts anew" in printed.err) == (clock in ("is set back", "restarts"))
 
 
+@pytest.mark.slow
 def test_absent_rows_and_a_gap_read_as_in_a_file(shell):
     kept = [line for k, line in enumerate(lines()) if k % 100 != 57 and not 900 < k < 960]
     Path("log.csv").write_text("".join(kept))
@@ -77,6 +78,7 @@ def test_an_overrange_input_is_lost(shell):
     assert_one_timely_alarm(shell.events(TRACK.format("-"), "".join(log))[-1])
 
 
+@pytest.mark.slow
 def test_blindness_is_told_when_it_begins_and_ends(shell):
     log = "".join(lines(dead=slice(500, 900)))
     events = shell.events(TRACK.format("- --false-alarm-every 86400"), log)
@@ -92,6 +94,7 @@ def test_the_period_and_the_rate_are_not_both_taken(shell):
     assert "each sets the same" in shell.refusal(TRACK.format(flags), "".join(lines()))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no pseudo-terminals")
 @pytest.mark.parametrize("by_name", [False, True])
 def test_a_serial_port_with_noise_before_the_log(by_name):

@@ -31,6 +31,7 @@ def test_a_file_and_a_stream_agree(shell):
     assert end["watched"] == found["watched"] and Path("track.png").exists()
 
 
+@pytest.mark.slow
 def test_an_alarm_comes_while_the_pipe_is_open_and_ctrl_c_gives_the_findings():
     lines = Path("failing.csv").read_text().splitlines(keepends=True)
     # A program that a script starts in the background inherits that Ctrl-C is to be ignored.
@@ -60,11 +61,13 @@ def test_a_stream_outlasts_garbled_lost_and_empty_rows(shell):
     assert printed.err.count("a row is lost") == 2
 
 
+@pytest.mark.slow
 def test_a_stream_that_turns_to_nonsense_still_gives_its_findings(shell):
     *_, end = shell.events(LIVE, Path("failing.csv").read_text() + "a,b,c\n" * 60, status=2)
     assert end["event"] == "end" and end["alarms"]
 
 
+@pytest.mark.slow
 def test_an_alarm_clears(shell):
     power = np.tile(np.repeat([100.0, 0.0], 50), 20)
     faults = {"Ua": lambda t: 0.3 * (500 <= t < 900)}

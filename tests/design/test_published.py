@@ -29,6 +29,7 @@ def test_algorithm_1(designer, seed):
     assert design.value >= 0.212 and ((design.inputs**2).sum(1) <= 40).all()
 
 
+@pytest.mark.slow
 def test_algorithm_1_under_all_three_limits(paper):
     designer = aemf.InputDesigner(paper.estimator, period=20)
     limits = [EnergyLimit([9, 20]), TotalEnergyLimit(20), AmplitudeLimit(-1, 0.9)]

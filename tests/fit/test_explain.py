@@ -113,6 +113,7 @@ def test_a_parameter_stays_relative_whatever_its_healthy_value(rng):
         assert table.relative[table.in_model].all()
 
 
+@pytest.mark.slow
 def test_a_healthy_run_is_healthy_and_its_diagnosis_asks_no_rivals(rng, caplog):
     monitor, record = calibrated(MOTOR), MOTOR.record(rng)
     assert plausible(monitor.explain(record)) == [set()]
@@ -215,6 +216,7 @@ def test_a_nonlinear_plant_without_a_baseline(rng):
     assert not as_drawn(TANKS, rng, Trouble("h1.tone", 0.02)).explained
 
 
+@pytest.mark.slow
 def test_wear_is_one_gradual_change():
     rng = np.random.default_rng(3)
     u, pole = rigs.binary(rng, 6000, 25), np.exp(-0.02)
@@ -229,6 +231,7 @@ def test_wear_is_one_gradual_change():
     assert best["K"] == pytest.approx(-0.2, abs=0.01) and "gradually" in best.description
 
 
+@pytest.mark.slow
 def test_a_listed_gain_is_not_overruled_by_its_twin():
     """A transfer function's gain stands at its output. Here that of the input wears."""
     rng = np.random.default_rng(3)

@@ -32,6 +32,7 @@ def test_a_first_sample_carries_its_noise_into_the_errors(rng):
     assert "first sample" in str(found[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [10, 50])
 def test_a_slow_sensor(every, rng):
     u, read = rigs.binary(rng, 3000, 20, 30), np.arange(3000) % every == 3

@@ -76,6 +76,7 @@ def test_a_start_that_cannot_be_used_is_refused(record, rng):
         estimator.estimate(rigs.exact_lag_record(rng).starting_at(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_a_table", [False, True])
 @pytest.mark.parametrize("cell", ["B0005", "B0006"])
 def test_the_measured_batteries_give_their_capacity(cell, as_a_table):

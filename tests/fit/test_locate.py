@@ -24,6 +24,7 @@ def test_intervals_hold_the_change(spring, rng, runs):
     assert sum(held) >= runs - 1
 
 
+@pytest.mark.slow
 def test_a_short_fault_and_a_later_one(spring, rng):
     changes = {1000: [0, -0.2, 0], 1400: [0, 0, 0], 3000: [0, 0, 0.5]}
     record = rigs.spring_record(rng, 4000, changes)
@@ -34,6 +35,7 @@ def test_a_short_fault_and_a_later_one(spring, rng):
     assert [change.changed for change in spring.locate(record, tolerance={"k": 0.3})] == [("c",)]
 
 
+@pytest.mark.slow
 def test_records_without_a_change(spring, rng):
     assert not any(spring.locate(rigs.spring_record(rng, 1000, {})) for _ in range(8))
     assert not spring.locate(rigs.spring_record(rng, 1000, {0: [0, -0.3, 0]}))

@@ -34,6 +34,7 @@ def test_no_bias_without_noise(name):
     assert_allclose(fit(truth.system, truth.record(), truth.dt).faults, truth.faults, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_errors_are_calibrated_and_at_the_bound(rng):
     u, true = 0.8 * steps(0, 1, 200, 12), np.r_[FAULTS, 0.5, 0]
     y = swing_angles(u, FAULTS)
@@ -269,6 +270,7 @@ def test_a_baseline_takes_up_a_wrong_model_and_belongs_to_it(tmp_path):
         fit(swing_model(params=SWING | {"b": 0.51}), healthy[5], baseline=baseline)
 
 
+@pytest.mark.slow
 def test_a_study_runs_on_a_nonlinear_plant():
     estimator = aemf.FaultEstimator(swing_model(), dt=SWING_DT)
     study = aemf.monte_carlo(estimator, steps(0, 1, 120, 12), faults=FAULTS, runs=20, rng=0)

@@ -54,6 +54,7 @@ def test_many_states_of_which_two_are_read(build, size, rng):
     assert aemf.models.interface.model_of(system).functions.update.is_fast
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("samples", [600, slow(2500)])
 def test_the_gantry_in_a_long_stroke(samples, rng):
     faults = {"Kf1": -0.03, "k_px": -0.05, "m_pay": 0.03}

@@ -48,6 +48,7 @@ DEFECTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEFECTS)
 def test_defects_are_left_out_and_listed(name, lag, rng):
     u, found = rigs.binary(rng, 3000, 20, 30), []

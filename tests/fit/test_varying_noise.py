@@ -16,6 +16,7 @@ def scores(estimates):
     return np.sqrt(np.mean([(x.faults / x.stderr) ** 2 for x in estimates], axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runs", [40, slow(300)])
 @pytest.mark.parametrize("kind", ["even", "in proportion", "loud at first"])
 def test_a_healthy_lag_is_not_blamed(kind, runs, rng):

@@ -73,6 +73,7 @@ def loop(dt=0):
     return control.interconnect([lag(dt), valve, error], inputs="r", outputs="y")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0, SWING_DT])
 @pytest.mark.parametrize("samples", [160, slow(300)])
 def test_an_interconnection_runs_as_in_python_control_and_is_fitted(dt, samples):

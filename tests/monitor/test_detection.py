@@ -34,6 +34,7 @@ def onsets(alarms):
     return [alarm.onset for alarm in alarms]
 
 
+@pytest.mark.slow
 def test_each_opening_of_the_incubator_has_its_own_alarm():
     baseline, _, logs = watching.incubator()
     for window in (20, 60, 180):
