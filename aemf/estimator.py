@@ -256,10 +256,8 @@ class FaultEstimator(Tabular):
         """
         names = None if candidates is None else checks.labels(candidates, "candidates")
         most = checks.count(most, "most")
-        given = MatchedRuns.of(self._scheme, records, self._reference)
-        explainer = self._explainer_for(given)
         with StepCounter("Explaining", " trials"):
-            return explainer.ranking(given.runs, names, most, self._reference)
+            return explain_quietly(self, records, names, most)
 
     def calibrate(
         self,
@@ -618,6 +616,11 @@ def scheme_of(estimator: FaultEstimator) -> Scheme:
     return estimator._scheme
 
 
+def explainer_of(estimator: FaultEstimator) -> Explainer:
+    """What weighs its causes."""
+    return estimator._explainer
+
+
 def reference_of(estimator: FaultEstimator) -> Reference | None:
     """Its baseline, about its model."""
     return estimator._reference
@@ -660,6 +663,18 @@ def estimate_quietly(
         with_noise=with_noise,
         reference=estimator._reference,
     )
+
+
+def explain_quietly(
+    estimator: FaultEstimator,
+    records: RecordLike | Sequence[RecordLike],
+    candidates: Sequence[str] | None,
+    most: int = 2,
+) -> Ranking:
+    """`FaultEstimator.explain` without its count of trials."""
+    given = MatchedRuns.of(estimator._scheme, records, estimator._reference)
+    explainer = estimator._explainer_for(given)
+    return explainer.ranking(given.runs, candidates, most, estimator._reference)
 
 
 def memory_of(estimator: FaultEstimator, purpose: str) -> Memory:

@@ -4,7 +4,8 @@ An analysis changes nothing, and takes all that it needs as arguments. So it can
 thread or process while the test goes on.
 
 The record doubles from one design to the next, so all together cost a few times the last one.
-Toward the end, an analysis is made when the precision is due.
+Toward the end, an analysis is made when the precision is due. A test that wants both a cause and a
+precision settles the cause first.
 """
 
 import math
@@ -13,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aemf.active.confidence import Doubt, Finding, contest_of_the_listed
 from aemf.active.handover import Plan
 from aemf.active.log import ActiveSignals
 from aemf.active.margins import RECENT_PERIODS, OutputForecast
@@ -22,7 +24,9 @@ from aemf.base.types import Array
 from aemf.design.candidates import Candidates, Prior, plant_of
 from aemf.design.constraints import usual_signals
 from aemf.design.criteria import WORST_FAULT
-from aemf.estimator import estimate_quietly
+from aemf.design.problems import DesignProblem
+from aemf.estimator import estimate_quietly, explain_quietly
+from aemf.fit.causes.ranking import Ranking
 from aemf.fit.estimate import Estimate
 
 #: So many times fewer of the usual signals are tried for the opening than in a comparison.
@@ -31,6 +35,10 @@ _THINNING = 2
 _TOO_LATE = 0.5
 #: A new input must be better by this factor: a handover costs a little too.
 _WORTH_A_CHANGE = 1.03
+#: Evidence comes by chance, so causes are ranked again when the record has grown by this share.
+_BETWEEN_RANKINGS = 0.22
+#: A run that names the true cause with this chance is about as long as a test will be.
+_AS_A_RULE = 0.9
 
 #: An analysis goes this share of the way to where the precision is due, unless that is near.
 _MOST_OF_THE_WAY, _NEAR = 0.9, 0.1
@@ -46,6 +54,8 @@ _JUDGED_AFTER, _LOST_AFTER = 1.5, 12
 _SETTLED_AFTER, _MARGINS_MAY_LEAVE = 12, 0.5
 #: So many failed fits in a row end a test. The record doubles from each to the next.
 _MOST_FAILURES = 7
+#: The same for rankings in which nothing explains the record.
+_MOST_UNEXPLAINED = 3
 #: An analysis on an executor is made this share of a period early, to be back in time.
 _HEAD_START = 0.25
 
@@ -65,6 +75,8 @@ class Interim:
 
     samples: int
     estimate: Estimate | None = None
+    ranking: Ranking | None = None
+    finding: Finding | None = None
     reached: bool = False
     #: The faults that are asked for, and that this record does not determine.
     lost: tuple[str, ...] = ()
@@ -76,15 +88,30 @@ class Interim:
     plan: Plan | None = None
     failure: str | None = None
 
+    @property
+    def has_failed(self) -> bool:
+        """Whether it has shown nothing at all."""
+        return self.estimate is None and self.remaining is None and not self.is_unexplained
+
+    @property
+    def is_unexplained(self) -> bool:
+        return self.ranking is not None and not self.ranking.explained
+
 
 def opening(setup: ActiveSetup, rng: np.random.Generator) -> Plan:
     """The broad signal that best suits faults of up to 50 %, and is small enough for them all."""
     prior, rules = Prior.before_any_data(setup.scheme), setup.rules
-    candidates = Candidates.around(prior, setup.period, setup.feedback, periods=1)
     before = rules.resting(0).cycle
     forecast = OutputForecast(setup.margins, prior, past=before[:, :0], samples=None, headroom=1.0)
     limits = setup.input_limits + forecast.for_design()
-    problem = candidates.problem(limits, WORST_FAULT, setup.weights)
+    if setup.confidence is None:
+        candidates = Candidates.around(prior, setup.period, setup.feedback, periods=1)
+        problem = candidates.problem(limits, WORST_FAULT, setup.weights)
+    else:
+        contest = contest_of_the_listed(setup, limits)
+        if not contest.separable.any():
+            raise IdentifiabilityError(" ".join(contest.refusals()), setup.estimator.names)
+        problem = contest.problem()
     families = usual_signals(problem.constraints, rng, _THINNING)
     broad = [signal for name, family in families.items() if name != "sine" for signal in family]
     cycle = problem.constraints.expand(problem.best_of(broad))
@@ -101,7 +128,12 @@ def analyse(setup: ActiveSetup, request: FitRequest) -> Interim:
     """It raises nothing: the model's own functions may fail in any way, and the rig runs on."""
     found = Interim(request.samples.length)
     try:
-        found = _fitted(setup, request.samples)
+        if setup.confidence is not None:
+            found = _ranked(setup, request)
+            if not (found.reached and setup.wants_precision):
+                return found
+        cause, found = found, _fitted(setup, request.samples)
+        found = replace(found, ranking=cause.ranking, finding=cause.finding)
         if found.estimate is None or found.reached:
             return found
         prior = Prior.of(found.estimate, setup.scheme)
@@ -117,6 +149,38 @@ def analyse(setup: ActiveSetup, request: FitRequest) -> Interim:
 
 def described(error: BaseException) -> str:
     return str(error) if isinstance(error, AemfError) else f"{type(error).__name__}: {error}."
+
+
+def _ranked(setup: ActiveSetup, request: FitRequest) -> Interim:
+    assert setup.confidence is not None
+    samples = request.samples
+    record = samples.record(setup.scheme.ports, setup.scheme.dt)
+    found = Interim(samples.length, ranking=explain_quietly(setup.estimator, record, setup.candidates))
+    if found.ranking is None or not found.ranking.explained:
+        return found
+    found = replace(found, remaining=_BETWEEN_RANKINGS * samples.length)
+    try:
+        doubt = Doubt(setup, found.ranking)
+        finding = doubt.finding()
+        found = replace(found, finding=finding, reached=finding.probability >= setup.confidence)
+        if found.reached or request.change_at is None:
+            return found
+        return _with_separation(found, setup, doubt, request)
+    except AemfError as error:  # as if a rough explanation is unstable: more data will mend that
+        return replace(found, failure=str(error))
+
+
+def _with_separation(
+    found: Interim, setup: ActiveSetup, doubt: Doubt, request: FitRequest
+) -> Interim:
+    change = _InputChange(setup, doubt.prior(), request)
+    contest = doubt.contest(change.limits)
+    if contest is None or not contest.separable.any():
+        return found
+    inputs = contest.designed(np.random.default_rng(request.seed), progress=False, quick=True).inputs
+    needed = contest.outlook(inputs).periods_until(_AS_A_RULE) * setup.period
+    plan = change.plan(contest.problem(inputs), contest.constraints.expand(inputs))
+    return replace(found, plan=plan, least_remaining=needed)
 
 
 def _fitted(setup: ActiveSetup, samples: ActiveSignals) -> Interim:
@@ -140,37 +204,46 @@ def _remaining(setup: ActiveSetup, prior: Prior, cycle: Array) -> float:
 
 
 def _with_design(found: Interim, setup: ActiveSetup, prior: Prior, request: FitRequest) -> Interim:
-    """The running input stays unless a new one is better, or it no longer fits the limits."""
-    assert request.change_at is not None and found.remaining is not None
-    start, rules, weights = request.change_at, setup.rules, setup.weights
-    settled = request.samples.length - 1  # the last sample's input is still to be chosen
-    until_then = request.plan.during(range(settled, start))
-    past = np.hstack([request.samples.excitation[:, :settled], until_then])
-    forecast = OutputForecast(setup.margins, prior, past, request.samples, request.headroom)
-
+    assert found.remaining is not None
+    change = _InputChange(setup, prior, request)
     periods = float(np.clip(found.remaining, setup.period, setup.most_samples)) / setup.period
     candidates = Candidates.around(prior, setup.period, setup.feedback, periods=periods)
-    problem = candidates.problem(setup.input_limits + forecast.for_design(), WORST_FAULT, weights)
+    problem = candidates.problem(change.limits, WORST_FAULT, setup.weights)
     rng = np.random.default_rng(request.seed)
     designed = problem.constraints.expand(problem.by_search(rng, progress=False, quick=True))
-
-    def within_limits(cycle: Array) -> tuple[Plan, float]:
-        before = past[:, -setup.period :]
-        return forecast.within_limits(
-            lambda s: rules.handover(before, rules.scaled(cycle, s), start)
-        )
-
-    def score(plan: Plan) -> float:
-        return problem.score(plan.cycle[problem.constraints.used])
-
-    (new, _), (old, old_size) = within_limits(designed), within_limits(request.plan.cycle)
+    plan = change.plan(problem, designed)
     least_remaining = min(_remaining(setup, prior, designed), found.remaining)
-    found = replace(found, least_remaining=least_remaining)
-    if score(new) <= _WORTH_A_CHANGE * score(old):
-        if old_size == 1:
-            return found
-        new = old
-    return replace(found, plan=new, remaining=_remaining(setup, prior, new.cycle))
+    remaining = found.remaining if plan is None else _remaining(setup, prior, plan.cycle)
+    return replace(found, plan=plan, remaining=remaining, least_remaining=least_remaining)
+
+
+class _InputChange:
+    """From the running input to a new one, on the plants that the `prior` leaves possible."""
+
+    def __init__(self, setup: ActiveSetup, prior: Prior, request: FitRequest) -> None:
+        assert request.change_at is not None
+        self._rules, self._start, self._running = setup.rules, request.change_at, request.plan
+        settled = request.samples.length - 1  # the last sample's input is still to be chosen
+        until_then = request.plan.during(range(settled, self._start))
+        past = np.hstack([request.samples.excitation[:, :settled], until_then])
+        self._before = past[:, -setup.period :]
+        self._forecast = OutputForecast(setup.margins, prior, past, request.samples, request.headroom)
+        #: For the design.
+        self.limits = setup.input_limits + self._forecast.for_design()
+
+    def plan(self, problem: DesignProblem, designed: Array) -> Plan | None:
+        """The running input stays unless the new one is better, or it no longer fits the limits."""
+        (new, _), (old, old_size) = map(self._within_limits, (designed, self._running.cycle))
+        of_new, of_old = (problem.score(x.cycle[problem.constraints.used]) for x in (new, old))
+        if of_new > _WORTH_A_CHANGE * of_old:
+            return new
+        return None if old_size == 1 else old
+
+    def _within_limits(self, cycle: Array) -> tuple[Plan, float]:
+        rules, before, start = self._rules, self._before, self._start
+        return self._forecast.within_limits(
+            lambda size: rules.handover(before, rules.scaled(cycle, size), start)
+        )
 
 
 class Timetable:
@@ -181,7 +254,7 @@ class Timetable:
         self._head_start = int(_HEAD_START * setup.period) if on_an_executor else 0
         self._next_design = setup.period - self._head_start
         self._growth, self._failures_in_a_row = _LEAST_GROWTH, 0
-        self._seemed_out_of_reach = False
+        self._seemed_out_of_reach, self._unexplained_in_a_row = False, 0
         self.next_analysis = self._next_design
 
     def change_at(self, now: int, plan: Plan) -> int | None:
@@ -198,7 +271,8 @@ class Timetable:
         self.next_analysis = self._next_design
 
     def after(self, interim: Interim) -> None:
-        self._failures_in_a_row = self._failures_in_a_row + 1 if interim.estimate is None else 0
+        self._failures_in_a_row = self._failures_in_a_row + 1 if interim.has_failed else 0
+        self._unexplained_in_a_row = self._unexplained_in_a_row + 1 if interim.is_unexplained else 0
         if interim.least_remaining is not None:
             self._seemed_out_of_reach = self._out_of_reach(interim) is not None
             if self._seemed_out_of_reach or interim.remaining == math.inf:
@@ -219,7 +293,7 @@ class Timetable:
         setup, periods = self._setup, interim.samples / self._setup.period
         longest = setup.most_samples * setup.scheme.dt
         if interim.samples >= setup.most_samples:
-            last = f" The last fit failed: {interim.failure}" if interim.estimate is None else ""
+            last = f" The last fit failed: {interim.failure}" if interim.has_failed else ""
             return f"the test has run for its max_duration, {longest:g} s.{last}"
         if interim.lost and periods >= _LOST_AFTER:
             return (
@@ -227,7 +301,12 @@ class Timetable:
                 f"{quoted(interim.lost)}. Check that the actuators and sensors work, widen the "
                 "limits, or list fewer faults."
             )
-        failing = self._failures_in_a_row + 1 if interim.estimate is None else 0
+        if interim.is_unexplained and self._unexplained_in_a_row + 1 >= _MOST_UNEXPLAINED:
+            return (
+                "none of the candidates explains the record. Calibrate on healthy runs, or look "
+                "for something that the model lacks."
+            )
+        failing = self._failures_in_a_row + 1 if interim.has_failed else 0
         if failing >= _MOST_FAILURES:
             return f"{failing} fits in a row have failed. The last: {interim.failure}"
         # One jolt can fill the output limits for a while, so under them two designs must agree.
@@ -246,11 +325,19 @@ class Timetable:
         )
 
     def _out_of_reach(self, interim: Interim) -> str | None:
-        """Why the precision needs longer than the test may last, if a design has shown that."""
-        if interim.estimate is None or interim.least_remaining is None or interim.lost:
+        """Why the goal needs longer than the test may last, if a design has shown that."""
+        if interim.least_remaining is None or interim.lost:
             return None
         setup, periods = self._setup, interim.samples / self._setup.period
         longest = setup.most_samples * setup.scheme.dt
+        if interim.estimate is None:  # the cause is still open, and its size is rough
+            needed = (interim.samples + interim.least_remaining) * setup.scheme.dt
+            if periods < _SETTLED_AFTER or needed < _SURE_IF_ROUGH * longest:
+                return None
+            return (
+                f"even the best input within the limits needs far longer than max_duration, "
+                f"{longest:g} s. Ask for less confidence, widen the limits, or add a sensor."
+            )
         is_rough = not np.all(interim.estimate.stderr * setup.scheme.model.fault_scales < _ROUGH)
         remaining = interim.least_remaining
         if periods >= _SETTLED_AFTER and interim.remaining is not None:

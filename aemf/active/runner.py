@@ -1,5 +1,6 @@
 """The active test that users hold: it ties the samples to the analyses."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from aemf.data.record import Record
 from aemf.design.designer import repeatable
 from aemf.design.limits import Limits
 from aemf.estimator import FaultEstimator
+from aemf.fit.causes.ranking import Ranking, field_of, label_of
 from aemf.fit.estimate import Estimate
 from aemf.models.boundary import Controller
 from aemf.plots import inputs as plots
@@ -44,10 +46,10 @@ class _Pause:
 
 
 class ActiveTest(Tabular):
-    """Finds the faults to a given precision, with an input that adapts to them as it runs.
+    """Sizes the faults, or names the cause, with an input that adapts as the test runs.
 
-    It starts with a broad signal, estimates, and designs again for what is still unknown, each time
-    that the record has doubled. Your own loop reads the rig and drives it::
+    It starts with a broad signal, and designs again for what is still unknown, each time that the
+    record has doubled. Your own loop reads the rig and drives it::
 
         while not test.done:
             u = test.step(y)  # y was measured just now; hold u until the next sample
@@ -64,8 +66,13 @@ class ActiveTest(Tabular):
         down.
     period : int
         Of the inputs, in samples. Let it hold a few of the plant's slowest swings or lags.
-    precision : float, or one per fault, or some by name
+    precision : float, or one per fault, or some by name, optional
         The standard error wanted, as 0.01 for 1 %.
+    confidence : float, optional
+        Such as 0.99: run until one explanation is so probable, or one group that no input can
+        separate. The faults need not be identifiable together. With a `precision` too, until both.
+    candidates : sequence of str, optional
+        With `confidence`: as in `FaultEstimator.explain`.
     rng : int or numpy.random.Generator, optional
         Without it, a fixed seed is used. Without an executor, the same seed and readings give the
         same inputs.
@@ -83,9 +90,11 @@ class ActiveTest(Tabular):
     done : bool
         Whether the test is over, and its input back at rest. Further steps keep it there.
     reached : bool
-        Whether it ended at the precision. If not, `notes` and a warning say why.
+        Whether it ended at its goal. If not, `notes` and a warning say why.
     estimate : Estimate or None
-        From the latest fit that succeeded.
+        With a `precision`: from the latest fit that succeeded.
+    ranking : Ranking or None
+        With a `confidence`: the latest.
     """
 
     def __init__(
@@ -94,7 +103,9 @@ class ActiveTest(Tabular):
         limits: Limits,
         *,
         period: int,
-        precision: PerSignal,
+        precision: PerSignal | None = None,
+        confidence: float | None = None,
+        candidates: Sequence[str] | None = None,
         rng: Seed = None,
         controller: Controller | None = None,
         executor: Executor | None = None,
@@ -110,6 +121,8 @@ class ActiveTest(Tabular):
             limits,
             period=period,
             precision=precision,
+            confidence=confidence,
+            candidates=candidates,
             controller=controller,
             max_duration=max_duration,
         )
@@ -118,6 +131,7 @@ class ActiveTest(Tabular):
         self._schedule = Timetable(self._setup, on_an_executor=executor is not None)
         self.done, self.reached = False, False
         self.estimate: Estimate | None = None
+        self.ranking: Ranking | None = None
         self._ending: str | None = None
         self._pause: _Pause | None = None
         # The analysis that is under way, and the plan that waits for its period to begin.
@@ -126,6 +140,7 @@ class ActiveTest(Tabular):
         self._next_plan: Plan | None = None
         self._last_interim = Interim(samples=0)
         self._progress: list[plots.Milestone] = []
+        self._odds: list[plots.Odds] = []
         self._changes: list[int] = []
         self._breaches: list[_Breach] = []
         self._failures: list[Interim] = []
@@ -162,6 +177,8 @@ class ActiveTest(Tabular):
     def notes(self) -> tuple[str, ...]:
         """How the test stands or why it ended, and then what went wrong on the way."""
         notes, dt = [self._ending or self._outlook()], self._setup.scheme.dt
+        if self._last_interim.finding is not None:
+            notes += self._last_interim.finding.notes
         for sample, outputs in self._breaches:
             notes.append(
                 f"At t = {sample * dt:g}, {quoted(outputs)} went beyond its limit, and the input "
@@ -181,20 +198,22 @@ class ActiveTest(Tabular):
         return tuple(notes)
 
     def plot(self, *, truth: Faults | None = None, ax: Panels | None = None) -> Array:
-        """Draw the input, the estimates, and their errors beside the goal, on three axes.
+        """Draw the input, and below it the way to the goal. Gives the axes.
 
-        Gives the axes.
+        A precision takes two more, for the estimates and their errors. A confidence takes one.
         """
         setup, dt = self._setup, self._setup.scheme.dt
         names = setup.estimator.names
         return plots.test(
             self._drive.log.samples().inputs,
             self._progress,
+            self._odds,
             input_labels=setup.scheme.ports.inputs,
             names=names,
             dt=dt,
             changes=[sample * dt for sample in self._changes],
             precision=setup.precision,
+            confidence=setup.confidence,
             truth=None if truth is None else checks.fault_vector(truth, names, "truth"),
             ax=ax,
         )
@@ -291,11 +310,15 @@ class ActiveTest(Tabular):
             self._progress.append(
                 plots.Milestone(time, estimate.faults, estimate.stderr, estimate.interval())
             )
+        if found.ranking is not None:
+            self.ranking = found.ranking
+            contenders = field_of(found.ranking).contenders if found.ranking.explained else []
+            chances = {label_of(sorted(x.sizes)): x.probability for x in contenders}
+            self._odds.append(plots.Odds(found.samples * self._setup.scheme.dt, chances))
         if found.reached:
             self.reached = True
-            self._end(
-                f"The precision was reached at t = {found.samples * self._setup.scheme.dt:g}."
-            )
+            time = found.samples * self._setup.scheme.dt
+            self._end(f"The {self._goal(found)} was reached at t = {time:g}.")
         elif reason := self._schedule.reason_to_give_up(found):
             self._give_up(reason)
         else:
@@ -314,7 +337,12 @@ class ActiveTest(Tabular):
             self._schedule.design_after(drive.now + 1)
 
     def _give_up(self, reason: str) -> None:
-        self._end(f"The precision cannot be reached: {reason}")
+        self._end(f"The {self._goal(self._last_interim)} cannot be reached: {reason}")
+
+    def _goal(self, found: Interim) -> str:
+        """The one that an analysis was after."""
+        is_fitted = self._setup.confidence is None or found.estimate is not None
+        return "precision" if is_fitted else "confidence"
 
     def _end(self, ending: str) -> None:
         self._ending, self._next_plan = ending, None
@@ -325,16 +353,20 @@ class ActiveTest(Tabular):
     def _outlook(self) -> str:
         found, dt = self._last_interim, self._setup.scheme.dt
         running = f"Running, at t = {self._drive.log.length * dt:g}"
-        if found.remaining is None or np.isinf(found.remaining):
+        if found.estimate is None or found.remaining is None or np.isinf(found.remaining):
             return running + "."
         due = (found.samples + found.remaining) * dt
         return f"{running}; the precision is due at about {due:.3g}."
 
     def _table(self) -> Table:
         status, *events = self.notes
+        if self.ranking is not None and self.estimate is None:
+            table = table_of(self.ranking)
+            return table._replace(title=f"{status}\n{table.title}", notes=events)
         if self.estimate is None:
             data = {"fault": self._setup.estimator.names, "precision": self._setup.precision}
             wanted = [digits.size_text(*x) if x[1] < np.inf else "any" for x in zip(*data.values())]
             return Table(status, data | {"precision": wanted}, events, data)
         table = table_of(self.estimate)
+        events += [] if self.ranking is None else [self.ranking.verdict]
         return table._replace(title=f"{status}\n{table.title}", notes=[*table.notes, *events])

@@ -1,5 +1,6 @@
 """What stays the same throughout a test, checked before the plant is touched."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from aemf.baseline.baseline import contents_of
 from aemf.design import limits as lim
 from aemf.design.constraints import Constraints
 from aemf.design.designer import checked_period, feedback_of
-from aemf.estimator import FaultEstimator, require_fixed_conditions, require_plain, scheme_of
+from aemf.estimator import FaultEstimator, explainer_of, require_fixed_conditions, require_plain, scheme_of
 from aemf.generators.scheme import FilterScheme, Scheme
 from aemf.models.boundary import Controller
 from aemf.numerics.lti import LTI
@@ -36,6 +37,9 @@ class ActiveSetup:
     precision: Array
     #: The part of it that is left to the record, beside a baseline's spread.
     own_precision: Array
+    #: The probability that is wanted of one cause among the `candidates`, if any is.
+    confidence: float | None
+    candidates: tuple[str, ...] | None
     most_samples: int
 
     @classmethod
@@ -45,7 +49,9 @@ class ActiveSetup:
         limits: lim.Limits,
         *,
         period: int,
-        precision: PerSignal,
+        precision: PerSignal | None,
+        confidence: float | None,
+        candidates: Sequence[str] | None,
         controller: Controller | None,
         max_duration: float | None,
     ) -> "ActiveSetup":
@@ -53,7 +59,19 @@ class ActiveSetup:
         require_plain(estimator, "An active test")
         require_fixed_conditions(estimator, "An active test")
         scheme = scheme.for_samples(scheme.dt, "zoh")
-        scheme.require_identifiable()
+        if precision is None and confidence is None:
+            raise AemfError(
+                "Say when the test may end: give precision, the standard error wanted of the "
+                "faults; or confidence, such as 0.99, to name a cause."
+            )
+        if precision is not None:
+            scheme.require_identifiable()
+        candidates = None if candidates is None else checks.labels(candidates, "candidates")
+        if confidence is not None:
+            confidence = _checked_confidence(confidence)
+            explainer_of(estimator).allowed(candidates)
+        elif candidates is not None:
+            raise AemfError("candidates are for a test that names a cause. Give confidence too.")
         _require_no_feedthrough(scheme)
         period, feedback = checked_period(period, scheme), feedback_of(controller, scheme)
         limits = lim.as_list(limits)
@@ -62,11 +80,7 @@ class ActiveSetup:
             raise AemfError("The inputs of a rig need a limit too. Add an AmplitudeLimit.")
         constraints = Constraints(on_inputs, scheme.ports, period=period, dt=scheme.dt)
         rules = InputRules.of(constraints, scheme.ports, scheme.dt)
-        wanted = checks.per_signal(precision, "precision", estimator.names, np.inf)
-        if (wanted <= 0).any() or np.isinf(wanted).all():
-            raise AemfError(
-                f"precision is the standard error wanted, as 0.01 for 1 %; got {precision!r}."
-            )
+        wanted = _checked_precision(precision, estimator.names)
         most_samples = _MOST_PERIODS * period
         if max_duration is not None:
             most_samples = round(checks.positive(max_duration, "max_duration") / scheme.dt)
@@ -84,12 +98,18 @@ class ActiveSetup:
             margins=Margins.of(limits, scheme, rules, feedback),
             precision=wanted,
             own_precision=_beside_the_spread(wanted, estimator, most_samples),
+            confidence=confidence,
+            candidates=candidates,
             most_samples=most_samples,
         )
 
     @property
     def period(self) -> int:
         return self.rules.period
+
+    @property
+    def wants_precision(self) -> bool:
+        return bool(np.isfinite(self.precision).any())
 
     @property
     def weights(self) -> Array:
@@ -100,6 +120,25 @@ class ActiveSetup:
         """Those of some faults whose precision is asked for."""
         asked = zip(self.estimator.names, np.isfinite(self.precision))
         return [name for name, is_asked in asked if is_asked and name in names]
+
+
+def _checked_precision(precision: PerSignal | None, names: tuple[str, ...]) -> Array:
+    if precision is None:
+        return np.full(len(names), np.inf)
+    wanted = checks.per_signal(precision, "precision", names, np.inf)
+    if (wanted <= 0).any() or np.isinf(wanted).all():
+        raise AemfError(
+            f"precision is the standard error wanted, as 0.01 for 1 %; got {precision!r}."
+        )
+    return wanted
+
+
+def _checked_confidence(confidence: float) -> float:
+    if checks.probability(confidence, "confidence") <= 0.5:
+        raise AemfError(
+            f"confidence is the probability wanted of the cause, such as 0.99; got {confidence!r}."
+        )
+    return float(confidence)
 
 
 def _require_no_feedthrough(scheme: Scheme) -> None:
@@ -115,7 +154,7 @@ def _require_no_feedthrough(scheme: Scheme) -> None:
 
 
 def _beside_the_spread(wanted: Array, estimator: FaultEstimator, samples: int) -> Array:
-    if estimator.baseline is None:
+    if estimator.baseline is None or np.isinf(wanted).all():
         return wanted
     spread = contents_of(estimator.baseline).spread
     window = spread.of_record(samples)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.optimize import brentq
 
 from aemf.base import checks
@@ -178,13 +177,15 @@ class Candidates:
     def matrix(self, inputs: Array, weights: Array) -> Array:
         """The information that a criterion judges, for one period of all inputs."""
         scale = np.outer(weights, weights)
-        return block_diag(*((plant.matrix(inputs) + self.known) / scale for plant in self.plants))
+        return np.array([(plant.matrix(inputs) + self.known) / scale for plant in self.plants])
 
     def problem(self, limits: Limits, criterion: str, weights: Array) -> DesignProblem:
         nonlinear = [plant for plant in self.plants if isinstance(plant, PlannedRuns)]
         if not nonlinear:
             return self.certified(limits, criterion, weights)
-        return LocalProblem(nonlinear, limits, criterion, weights, self.known)
+        weighting, known = np.diag(1 / weights)[None], self.known / np.outer(weights, weights)
+        names = self.scheme.ports.faults
+        return LocalProblem(nonlinear, limits, criterion, weighting, known[None], names)
 
     def certified(self, limits: Limits, criterion: str, weights: Array) -> CertifiedProblem:
         """The `problem` of linear plants."""
@@ -197,6 +198,7 @@ class Candidates:
             outputs=[state.outputs for state in states],
         )
         each = [state.information.restricted(constraints.used, weights) for state in states]
-        pooling = Pooling(len(states), self.known / np.outer(weights, weights))
-        names = self.scheme.parameters.fault_names
-        return CertifiedProblem(criterion, side_by_side(each), pooling, constraints, names)
+        pooling = Pooling(np.array([self.known / np.outer(weights, weights)] * len(states)))
+        problem = CertifiedProblem(criterion, side_by_side(each), pooling, constraints)
+        problem.require_excitation(self.scheme.parameters.fault_names)
+        return problem

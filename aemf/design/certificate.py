@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import block_diag
 
 from aemf.base.types import Array
 from aemf.design import criteria
@@ -51,6 +52,14 @@ class Blocks:
     has_mean: bool  # in block 0
     basis: Array | None  # the signal of each coefficient, if there is one dense block
     constraints: Constraints
+    #: ``(faults, rows)``: what is added to the mean's ``T c``, if anything is.
+    constant: Array | None = None
+
+    def features(self) -> Array:
+        """A real row for each fault: those of an input that is flat over all blocks."""
+        by_fault = np.ascontiguousarray(self.T.swapaxes(0, 1))
+        rows = by_fault.reshape(len(by_fault), -1).view(float)
+        return rows if self.constant is None else np.hstack([rows, self.constant])
 
     def signal(self, coefficients: Array) -> Array:
         """The input ``(inputs, period)`` with the coefficients ``(blocks, coefficients)``."""
@@ -72,7 +81,7 @@ def by_frequency(information: Information, constraints: Constraints) -> Blocks:
     """The smallest blocks that the problem allows."""
     if not isinstance(information, Spectral):
         return in_one(information, constraints, each_sample=False)
-    allowed, bounds = constraints.allowed, constraints.bounds
+    allowed, bounds, constant = constraints.allowed, constraints.bounds, information.constant
     gains = [np.broadcast_to(b.gain, (len(allowed), *b.gain.shape[-2:]))[allowed] for b in bounds]
     return Blocks(
         T=information.gain[allowed] * (constraints.scale * np.sqrt(constraints.period)),
@@ -82,6 +91,7 @@ def by_frequency(information: Information, constraints: Constraints) -> Blocks:
         has_mean=bool(allowed[0]),
         basis=None,
         constraints=constraints,
+        constant=None if constant is None else constant * np.sqrt(constraints.period),
     )
 
 
@@ -137,14 +147,16 @@ class _Dual:
     """The unknowns are Λ, in coordinates where a flat input has Q = I, then μ and ν."""
 
     def __init__(self, blocks: Blocks, criterion: str, whitening: Array, pooling: Pooling) -> None:
-        self.blocks, self.criterion, self.whitening = blocks, criterion, whitening
+        self.blocks, self.criterion = blocks, criterion
         self.T = np.einsum("ia,kirn->karn", whitening, blocks.T)
-        m = len(whitening)
-        entries = np.argwhere(np.tril(pooling.same_plant))
+        m, faults = len(whitening), pooling.known.shape[-1]
+        #: From a root of Λ to the one that the criterion's polar takes.
+        self.to_judged = whitening[::faults] if criterion == criteria.SEPARATION else whitening
+        entries = np.argwhere(np.tril(block_diag(*np.ones(pooling.known.shape))))
         pairs = [np.outer(np.eye(m)[a], np.eye(m)[b]) for a, b in entries]
         self.directions = np.array([(pair + pair.T) / (1 + pair.trace()) for pair in pairs])
         self.split = len(pairs)  # where Λ ends among the unknowns, and μ begins
-        known = whitening.T @ pooling.known_to_each @ whitening
+        known = whitening.T @ block_diag(*pooling.known) @ whitening
         #: tr Λ P is these times Λ's unknowns.
         self.prior_terms = np.tensordot(self.directions, known, 2)
         # Each limit is |R c|² − 2 (linear term) c + (constant term) ≤ 1.
@@ -152,6 +164,11 @@ class _Dual:
         if not blocks.has_mean:
             self.linear_terms[:] = 0
         self.constant_terms = blocks.groups @ blocks.middle**2
+        # A constant t among the regressors adds 2 (T c)ᵀ Λ t + tᵀ Λ t to the mean's block.
+        constant = np.zeros(self.T.shape[1:3]) if blocks.constant is None else blocks.constant
+        constant, of_mean = whitening.T @ constant, self.T[0].real * blocks.has_mean
+        self.cross_terms = np.einsum("iar,arn->in", self.directions @ constant, of_mean)
+        self.square_terms = np.tensordot(self.directions, constant @ constant.T, 2)
 
     def select(self, active: Array) -> None:
         """Keep these blocks, block 0 first, as linear functions of the unknowns."""
@@ -161,6 +178,9 @@ class _Dual:
         for term, direction in zip(self.terms, self.directions):
             for a, b in np.argwhere(direction):
                 term[:, :n, :n] -= _adjoint(T[:, a]) @ T[:, b]
+        of_mean = self.terms[: self.split, 0]
+        of_mean[:, :n, n] = of_mean[:, n, :n] = -self.cross_terms
+        of_mean[:, n, n] = -self.square_terms
         limits = self.terms[self.split : -1]
         for term, rows in zip(limits, self.blocks.groups > 0):
             term[:, :n, :n] = _adjoint(R[:, rows]) @ R[:, rows]
@@ -195,7 +215,7 @@ class _Dual:
         slack = self.slack(point)[0].real
         cross = slack[:-1, -1]
         least_nu = point[-1] - slack[-1, -1] + cross @ np.linalg.solve(slack[:-1, :-1], cross)
-        polar = criteria.log_polar(self.criterion, self.whitening @ self.root(point))
+        polar = criteria.log_polar(self.criterion, self.to_judged @ self.root(point))
         most = point[self.split : -1].sum() + least_nu + self.of_prior(point)
         return float(most * np.exp(-polar) * (1 + _SAFETY))
 
@@ -212,7 +232,7 @@ class _Dual:
         if (multipliers <= 0).any():
             return np.inf
         logs = np.log(np.einsum("kaa->ka", lower).real).sum() + np.log(root.diagonal()).sum()
-        polar = criteria.log_polar(self.criterion, self.whitening @ root)
+        polar = criteria.log_polar(self.criterion, self.to_judged @ root)
         goal = point[self.split :].sum() + self.of_prior(point) - polar
         return float(weight * goal - 2 * logs - np.log(multipliers).sum())
 
@@ -227,7 +247,7 @@ class _Dual:
             root = self.root(point)
             undo = np.linalg.inv(root)
             own = undo @ self.directions @ undo.T
-            slope, curvature = criteria.polar_slopes(self.criterion, self.whitening @ root, own)
+            slope, curvature = criteria.polar_slopes(self.criterion, self.to_judged @ root, own)
             gradient[:k] -= weight * (slope - self.prior_terms) + np.einsum("iaa->i", own)
             hessian[:k, :k] += np.tensordot(own, own, ((1, 2), (1, 2))) - weight * curvature
             gradient[k:] += weight - np.r_[1 / point[k:-1], 0]
@@ -252,16 +272,18 @@ class _Dual:
         return point, False
 
 
-def certify(blocks: Blocks, criterion: str, flat: Array, pooling: Pooling) -> Certificate:
-    """The best bound. `flat` is the information of an input that is flat over all blocks."""
+def certify(blocks: Blocks, criterion: str, pooling: Pooling) -> Certificate:
+    """The best bound."""
+    flat = block_diag(*pooling.total(blocks.features()))
     norms = np.sqrt(flat.diagonal())
     whitening = np.linalg.inv(np.linalg.cholesky(flat / np.outer(norms, norms))).T / norms[:, None]
     dual = _Dual(blocks, criterion, whitening, pooling)
     count, limits = len(blocks.T), len(blocks.groups)
     point = np.r_[np.einsum("iaa->i", dual.directions), np.full(limits, 1 / limits), 0]
     ratios = dual.ratios(point)
-    point[: dual.split] /= max(2 * ratios.max(), dual.of_prior(point))
-    point[-1] = 1 + 2 * dual.constant_terms.max()
+    of_constant = dual.square_terms @ point[: dual.split]
+    point[: dual.split] /= max(2 * ratios.max(), dual.of_prior(point), 4 * of_constant)
+    point[-1] = 1 + (4 if of_constant else 2) * dual.constant_terms.max()  # strictly feasible
     spread = np.geomspace(1, count, _FIRST_BLOCKS).round().astype(int) - 1
     dual.select(
         np.arange(count) if count <= _FIRST_BLOCKS else np.union1d(spread, _peaks(ratios, 0))

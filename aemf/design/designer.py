@@ -1,12 +1,13 @@
 """The designer of periodic inputs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aemf.base import checks
-from aemf.base.errors import AemfError, quoted
+from aemf.base.errors import AemfError, IdentifiabilityError, quoted, warn
 from aemf.base.types import Array, Faults, PerSignal, Seed
 from aemf.design import criteria, published
 from aemf.design.candidates import Candidates, Prior
@@ -14,16 +15,21 @@ from aemf.design.constraints import usual_signals
 from aemf.design.limits import Limits
 from aemf.design.problems import CertifiedProblem, DesignProblem
 from aemf.design.results import Comparison, InputDesign, WithPrior
+from aemf.design.rivals import Hypothesis
+from aemf.design.separation import Contest, has_pairs
 from aemf.design.steady_state import MAX_DENSE, SteadyState
 from aemf.design.trajectories import PlannedRuns
 from aemf.design.whole_run import WholeRun
-from aemf.estimator import FaultEstimator, require_plain, scheme_of
+from aemf.estimator import FaultEstimator, explainer_of, require_plain, scheme_of
+from aemf.fit.causes.ranking import Explanation, Ranking, field_of
 from aemf.fit.estimate import Estimate
 from aemf.generators.scheme import Scheme
 from aemf.models.boundary import Controller, controller_matrices
 from aemf.numerics.lti import LTI
 
 MAX_PERIOD = 2_000_000
+#: So many explanations are separated at most; and of a ranking, so many.
+_MOST_EXPLANATIONS, _MOST_OF_A_RANKING = 12, 6
 
 
 class InputDesigner:
@@ -85,13 +91,13 @@ class InputDesigner:
         scheme = scheme_of(estimator)
         self.estimator, self.period = estimator, checked_period(period, scheme)
         self._ports, self._names = scheme.ports, scheme.parameters.fault_names
-        feedback = feedback_of(controller, scheme)
+        self._feedback = feedback = feedback_of(controller, scheme)
+        self._is_about_healthy = faults is None and prior is None
         if isinstance(faults, Estimate) and scheme.parameters.varying:
             faults = np.nan_to_num(faults.trajectory(np.arange(period) * estimator.dt).mean(1))
         if faults is not None:
             scheme = scheme.at(checks.fault_vector(faults, self._ports.faults))
-        scheme.require_identifiable()
-        self._model, self._prior = scheme.model, None
+        self._scheme, self._model, self._prior = scheme, scheme.model, None
         if prior is None:
             if duration is not None:
                 raise AemfError("duration weighs a prior against the new input. Leave it out.")
@@ -100,6 +106,7 @@ class InputDesigner:
             if faults is not None:
                 raise AemfError("A prior says what the faults are. Leave faults out.")
             require_plain(estimator, "A prior")
+            scheme.require_identifiable()
             self._prior = Prior.of(prior, scheme)
             duration = self._prior.duration if duration is None else duration
             periods = max(checks.positive(duration, "duration") / (self.period * scheme.dt), 1.0)
@@ -155,6 +162,72 @@ class InputDesigner:
         problem = self._problem(limits, criterion, weights)
         return self._result(problem, problem.by_search(repeatable(rng), progress=progress))
 
+    def separate(
+        self,
+        explanations: Ranking | Sequence[Mapping[str, float] | Explanation],
+        limits: Limits,
+        *,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> InputDesign:
+        """The input that best tells some explanations apart, each rival taking its best size.
+
+        It maximises the separation of the worst pair: the sum of squares, in units of the noise,
+        that the rival leaves of the other's response. A baseline's spread is on the rival's side.
+
+        Parameters
+        ----------
+        explanations : Ranking, or a list such as ``[{"k": -0.02}, {"J": 0.03}]``
+            Of a ranking, the plausible ones; two at least, and six at most. The causes are any
+            candidates of `FaultEstimator.explain`, and need not be identifiable together.
+        limits, rng, progress
+            As in `design`.
+
+        Returns
+        -------
+        InputDesign
+            Its ``duration(confidence=0.99)`` says how long to run. Pairs that no input separates
+            are left out, with a warning; its `notes` say what to measure.
+
+        Raises
+        ------
+        IdentifiabilityError
+            If no input separates any of them. It says what to measure.
+
+        Examples
+        --------
+        >>> designer = aemf.InputDesigner(aemf.FaultEstimator(aemf.examples.tclab(), dt=5), period=60)
+        >>> design = designer.separate([{"CpH": 0.02}, {"CpS": 0.1}], aemf.AmplitudeLimit(0, 100))
+        >>> design.duration(confidence=0.99) < 3600
+        True
+        """
+        require_plain(self.estimator, "separate")
+        if not self._is_about_healthy:
+            raise AemfError("The explanations say what the faults are. Leave faults and prior out.")
+        expected, seconds = explainer_of(self.estimator).expectations, self.period * self._scheme.dt
+        if isinstance(explanations, Ranking) and self.estimator.baseline is None:
+            expected = expected._replace(variance=field_of(explanations).variance)
+        hypotheses = [Hypothesis.of(x, expected.table, seconds) for x in _sizes_in(explanations)]
+        if not has_pairs(hypotheses):
+            raise AemfError(
+                f"No input suits {quoted(x.label for x in hypotheses)} better than another. Any "
+                "that moves shows what is stuck or noisy: record for longer. Other causes need a "
+                "size that is not 0."
+            )
+        period, feedback = self.period, self._feedback
+        contest = Contest(
+            expected, hypotheses, hypotheses, limits=limits, period=period, feedback=feedback
+        )
+        notes = _refusals(contest, hypotheses)
+        found = contest.designed(repeatable(rng), progress=progress, quick=False)
+        design = self._described(
+            contest.constraints.expand(found.inputs),
+            value=found.value,
+            upper_bound=found.upper_bound,
+            criterion=criteria.SEPARATION,
+        )
+        return replace(design, _outlook=contest.outlook(found.inputs), notes=notes)
+
     def compare(
         self,
         limits: Limits,
@@ -206,6 +279,7 @@ class InputDesigner:
     ) -> float:
         """The criterion for one period of input, shape (inputs, period): equation (19)."""
         checks.choice(criterion, "criterion", criteria.CRITERIA)
+        self._scheme.require_identifiable()
         scale = self._weights(weights)
         return criteria.value(criterion, self._candidates.matrix(self._period(inputs), scale))
 
@@ -267,6 +341,7 @@ class InputDesigner:
     def _steady(self, purpose: str) -> SteadyState:
         """The one linear plant that the paper's forms take."""
         self._model.linear(purpose)
+        self._scheme.require_identifiable()
         if self._prior is not None:
             raise AemfError(f"{purpose} is as in the paper, which has no prior. Use faults=.")
         (plant,) = self._candidates.plants
@@ -275,6 +350,7 @@ class InputDesigner:
 
     def _problem(self, limits: Limits, criterion: str, weights: PerSignal | None) -> DesignProblem:
         checks.choice(criterion, "criterion", criteria.CRITERIA)
+        self._scheme.require_identifiable()
         return self._candidates.problem(limits, criterion, self._weights(weights))
 
     def _certified(
@@ -282,6 +358,7 @@ class InputDesigner:
     ) -> CertifiedProblem:
         checks.choice(criterion, "criterion", criteria.CRITERIA)
         self._model.linear(purpose)
+        self._scheme.require_identifiable()
         return self._candidates.certified(limits, criterion, self._weights(weights))
 
     def _result(self, problem: DesignProblem, inputs: Array) -> InputDesign:
@@ -312,6 +389,36 @@ class InputDesigner:
             if isinstance(likeliest, PlannedRuns)
             else None,
         )
+
+
+def _sizes_in(explanations: object) -> list[Mapping[str, float]]:
+    if isinstance(explanations, Ranking):
+        if not explanations.explained:
+            raise AemfError(f"There is nothing to separate. {explanations.verdict}")
+        count = min(max(len(explanations.plausible), 2), _MOST_OF_A_RANKING)
+        explanations = explanations[:count]
+    if not isinstance(explanations, list | tuple) or not all(
+        isinstance(each, Mapping | Explanation) for each in explanations
+    ):
+        raise AemfError(
+            'explanations must be a ranking from explain, or a list such as [{"k": -0.02}, '
+            f'{{"J": 0.03}}]; got {explanations!r}.'
+        )
+    checks.count(len(explanations), "The number of explanations", most=_MOST_EXPLANATIONS)
+    return [x if isinstance(x, Mapping) else dict(zip(x.causes, x.sizes)) for x in explanations]
+
+
+def _refusals(contest: Contest, hypotheses: Sequence[Hypothesis]) -> tuple[str, ...]:
+    """Warn of the pairs that no input separates; and refuse, if they are all that were asked for."""
+    given = {hypothesis.causes for hypothesis in hypotheses}
+    asked = [i for i, pair in enumerate(contest.pairs) if pair.rival.causes in given]
+    notes = contest.refusals()
+    if not contest.separable[asked or slice(None)].any():
+        names = dict.fromkeys(name for hypothesis in hypotheses for name in hypothesis.causes)
+        raise IdentifiabilityError(" ".join(notes), names)
+    for note in notes:
+        warn(note)
+    return notes
 
 
 def checked_period(period: int, scheme: Scheme) -> int:

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted
 from aemf.base.progress import progress_bar
@@ -18,7 +17,7 @@ from aemf.design.problems import DESIGNING, DesignProblem
 from aemf.design.search import PolishingStage, Response, polish
 from aemf.design.trajectories import PERIODS, PlannedRuns
 from aemf.models.identifiability import dependent
-from aemf.numerics.lti import root_of
+from aemf.numerics.lti import root_of, transposed
 
 #: So many times fewer of the usual signals are tried as starts than in a comparison.
 _THINNING = 3
@@ -44,11 +43,20 @@ class _Scored(NamedTuple):
     inputs: Array
 
 
+def input_constraints(limits: Limits, plant: PlannedRuns) -> Constraints:
+    """Those on the inputs alone."""
+    on_inputs = [limit for limit in as_list(limits) if not isinstance(limit, OutputLimit)]
+    if not on_inputs:
+        raise AemfError("A nonlinear plant's inputs need a limit too. Add an AmplitudeLimit.")
+    return Constraints(on_inputs, plant.scheme.ports, period=plant.period, dt=plant.scheme.dt)
+
+
 class LocalProblem(DesignProblem):
     """Its `constraints` are those on the inputs alone.
 
-    The input must suit all `plants`, the likeliest of which comes first. `known` adds to each
-    one's information.
+    The input must suit all `plants`, the likeliest of which comes first. Of each one's information
+    Q, the criterion judges the stack ``Mᵀ Q M + known``, for each M among the `maps`. The faults in
+    `names` must be told apart.
     """
 
     def __init__(
@@ -56,20 +64,17 @@ class LocalProblem(DesignProblem):
         plants: Sequence[PlannedRuns],
         limits: Limits,
         criterion: str,
-        weights: Array,
+        maps: Array,
         known: Array,
+        names: tuple[str, ...] = (),
     ) -> None:
-        self._plants, self._known = plants, known
+        self._plants, self._maps, self._known, self._names = plants, maps, known, names
         self._plant = plant = plants[0]
-        self.criterion, self._weights = criterion, np.outer(weights, weights)
-        ports, limits = plant.scheme.ports, as_list(limits)
-        on_inputs = [limit for limit in limits if not isinstance(limit, OutputLimit)]
-        if not on_inputs:
-            raise AemfError("A nonlinear plant's inputs need a limit too. Add an AmplitudeLimit.")
-        self.constraints = Constraints(on_inputs, ports, period=plant.period, dt=plant.scheme.dt)
+        self.criterion = criterion
+        ports, self.constraints = plant.scheme.ports, input_constraints(limits, plant)
         self._on_outputs = [
             bound
-            for limit in limits
+            for limit in as_list(limits)
             if isinstance(limit, OutputLimit)
             for bound in output_bounds(limit, np.eye(ports.sizes.y), ports.outputs, plant.period)
         ]
@@ -118,31 +123,29 @@ class LocalProblem(DesignProblem):
             return self._ranked(found)[0].inputs if quick else self.best_of(found)
 
     def _respond(self, inputs: Array) -> Response:
-        """The plants' informations lie along the diagonal, and their outputs end to end."""
+        """The plants' informations are stacked, and their outputs lie end to end."""
         each = [self._response_of(plant, inputs) for plant in self._plants]
 
         def gradient(by_information: Array, by_outputs: Array) -> Array:
-            total, faults = np.zeros(inputs.shape), len(self._known)
-            for i, own_outputs in enumerate(np.split(by_outputs, len(each), axis=1)):
-                own = slice(i * faults, (i + 1) * faults)
-                total += each[i].gradient(by_information[own, own], own_outputs)
-            return total
+            own = zip(np.split(by_information, len(each)), np.split(by_outputs, len(each), axis=1))
+            return np.sum([x.gradient(*slopes) for x, slopes in zip(each, own)], axis=0)
 
-        information = block_diag(*(response.information for response in each))
+        information = np.concatenate([response.information for response in each])
         return Response(information, np.hstack([response.outputs for response in each]), gradient)
 
     def _response_of(self, plant: PlannedRuns, inputs: Array) -> Response:
         """An input under which the plant fails shows nothing, and a search turns back from it."""
-        used = self.constraints.used
+        used, maps = self.constraints.used, self._maps
         try:
             trajectory = plant.under(self.constraints.expand(inputs))
-            information = (trajectory.information + self._known) / self._weights
+            information = transposed(maps) @ trajectory.information @ maps + self._known
         except ValueError:
             outputs = np.zeros((plant.scheme.sizes.y, PERIODS * plant.period))
-            return Response(0 * self._weights, outputs, lambda *_: 0 * inputs)
+            return Response(0 * self._known, outputs, lambda *_: 0 * inputs)
 
         def gradient(by_information: Array, by_outputs: Array) -> Array:
-            by_nodes = trajectory.gradient(by_information / self._weights, by_outputs)
+            by_own = np.sum(maps @ by_information @ transposed(maps), axis=0)
+            by_nodes = trajectory.gradient(by_own, by_outputs)
             return np.nan_to_num(plant.by_samples(by_nodes)[used], posinf=0, neginf=0)
 
         return Response(information, trajectory.outputs, gradient)
@@ -154,9 +157,9 @@ class LocalProblem(DesignProblem):
         return sorted(scored, key=lambda each: -each.score)
 
     def _require_excitation(self, inputs: Array) -> None:
-        names = self._plant.scheme.ports.faults
-        information = self._plant.matrix(self.constraints.expand(inputs))  # or say why it fails
-        lost = dependent(root_of(information + self._known), names, _DEPENDENT)
+        self._plant.matrix(self.constraints.expand(inputs))  # or say why it fails
+        roots = root_of(self._respond(inputs).information[0])[: len(self._names)]
+        lost = dependent(roots, self._names, _DEPENDENT)
         if lost:
             raise IdentifiabilityError(
                 f"None of the usual inputs of period {self._plant.period} within these limits "

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -9,9 +10,9 @@ from aemf.base.errors import IdentifiabilityError, quoted
 from aemf.base.progress import progress_bar
 from aemf.base.types import Array
 from aemf.design import criteria, published, search
-from aemf.design.certificate import by_frequency, certify
+from aemf.design.certificate import Certificate, by_frequency, certify
 from aemf.design.constraints import Constraints
-from aemf.design.steady_state import Information, Pooling, matrix
+from aemf.design.steady_state import Information, Pooling
 from aemf.models.identifiability import dependent
 from aemf.numerics.lti import root_of
 
@@ -25,8 +26,11 @@ class DesignProblem(ABC):
 
     criterion: str
     constraints: Constraints
-    #: No input within the limits has a higher score.
-    bound = np.inf
+
+    @property
+    def bound(self) -> float:
+        """No input within the limits has a higher score."""
+        return np.inf
 
     @abstractmethod
     def score(self, inputs: Array) -> float:
@@ -42,33 +46,49 @@ class DesignProblem(ABC):
 
 
 class CertifiedProblem(DesignProblem):
+    """The certificate may be that of a smaller problem, `relaxed`, whose score is never lower."""
+
     def __init__(
         self,
         criterion: str,
         information: Information,
         pooling: Pooling,
         constraints: Constraints,
-        names: tuple[str, ...],
+        relaxed: tuple[Information, Pooling] | None = None,
     ) -> None:
         self.criterion, self.information, self.constraints = criterion, information, constraints
-        self._pooling, self._blocks = pooling, by_frequency(information, constraints)
-        # Each fault's gains at all allowed frequencies, real and imaginary parts side by side.
-        by_fault = np.ascontiguousarray(self._blocks.T.swapaxes(0, 1))
-        rows = by_fault.reshape(len(by_fault), -1).view(float)
-        lost = dependent(np.hstack([rows[: len(names)], root_of(pooling.known)]), names, _DEPENDENT)
+        for_bound, self._pooling_for_bound = relaxed or (information, pooling)
+        self._pooling, self._blocks = pooling, by_frequency(for_bound, constraints)
+
+    def require_excitation(self, names: tuple[str, ...]) -> None:
+        """Of the first plant's faults."""
+        rows = self._blocks.features()[: len(names)]
+        lost = dependent(np.hstack([rows, root_of(self._pooling.known[0])]), names, _DEPENDENT)
         if lost:
             raise IdentifiabilityError(
-                f"No input of period {constraints.period} within these limits can excite "
+                f"No input of period {self.constraints.period} within these limits can excite "
                 f"{quoted(lost)} and tell them apart. Use a longer period, a wider band or more "
                 "inputs.",
                 lost,
             )
-        bounding = "A" if criterion == criteria.WORST_FAULT else criterion
-        self.certificate = certify(self._blocks, bounding, pooling.total(rows @ rows.T), pooling)
-        self.bound = self.certificate.bound
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        bounding = "A" if self.criterion == criteria.WORST_FAULT else self.criterion
+        return certify(self._blocks, bounding, self._pooling_for_bound)
+
+    @property
+    def bound(self) -> float:
+        return self.certificate.bound
 
     def score(self, inputs: Array) -> float:
-        return criteria.value(self.criterion, self._pooling.total(matrix(self.information, inputs)))
+        information = self._pooling.total(self.information.features(inputs))
+        return criteria.value(self.criterion, information)
+
+    def draft(self, rng: np.random.Generator) -> Array:
+        """A good input at little cost: the best of those from which a search would start."""
+        draws, centre = search.drawn(self._blocks, self.certificate, rng), self.constraints.centre
+        return self.best_of([self.constraints.stretched(x - centre[:, None]) for x in draws])
 
     def best_of(self, signals: Sequence[Array]) -> Array:
         return max(signals, key=self.score)

@@ -14,12 +14,16 @@ from aemf.base.errors import AemfError
 from aemf.base.tables import Table, Tabular, csv_text
 from aemf.base.types import Array, Panels, PerSignal
 from aemf.design.candidates import Prior
+from aemf.design.separation import USUAL_CONFIDENCE, Outlook
 from aemf.design.whole_run import WholeRun
 from aemf.plots import inputs as plots
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+#: A table lists so many pairs of explanations.
+_MOST_PAIRS = 8
 
 
 class WithPrior(NamedTuple):
@@ -38,7 +42,8 @@ class InputDesign(Tabular):
     inputs : ndarray, shape (inputs, period)
     value : float
         The criterion on the information of one period. With a prior, that includes the prior's
-        share for each period, and is taken over the plants that the prior leaves possible.
+        share for each period, and is taken over the plants that the prior leaves possible. From
+        `InputDesigner.separate`, it is the worst pair's separation for each period.
     upper_bound : float
         Proven: no input within the limits has a larger value. Infinite where nothing is proven, as
         for a nonlinear plant.
@@ -47,6 +52,8 @@ class InputDesign(Tabular):
         Of an estimate from one period in steady state, at the stated noise.
     names, input_labels : tuple of str
     dt : float
+    notes : tuple of str
+        From `InputDesigner.separate`: what no input can separate, and what to measure.
     """
 
     inputs: Array
@@ -59,6 +66,8 @@ class InputDesign(Tabular):
     dt: float
     _with_prior: WithPrior | None = None
     _whole_run: WholeRun | None = None
+    _outlook: Outlook | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def gap(self) -> float:
@@ -82,12 +91,21 @@ class InputDesign(Tabular):
             return self._whole_run.stderr(duration / self.dt)
         return np.sqrt(self.covariance.diagonal() / periods)
 
-    def duration(self, stderr: PerSignal) -> float:
-        """How long to run, one period at least, for these standard errors.
+    def duration(
+        self, stderr: PerSignal | None = None, *, confidence: float | None = None
+    ) -> float:
+        """How long to run, one period at least, for these standard errors or this confidence.
 
         `stderr` is one number, one per fault, or some by name. If a nonlinear plant stops showing
         its faults before they are reached, an `AemfError` says what can be reached.
+
+        `confidence` is for a design from `InputDesigner.separate`, and is 0.99 by default. It is
+        the chance that the true one of its explanations comes first, by the new run alone.
         """
+        if stderr is None:
+            return self._time_to_be_sure(USUAL_CONFIDENCE if confidence is None else confidence)
+        if confidence is not None:
+            raise AemfError("duration takes stderr or confidence. Leave one out.")
         wanted = checks.per_signal(stderr, "stderr", self.names, np.inf)
         if (wanted <= 0).any():
             raise AemfError(f"stderr must be positive; got {stderr!r}.")
@@ -127,13 +145,31 @@ class InputDesign(Tabular):
         """Draw one period and its spectrum, on two axes. Gives them."""
         return plots.signal(self.inputs, self.input_labels, self.dt, ax)
 
+    def _time_to_be_sure(self, confidence: float) -> float:
+        if self._outlook is None:
+            raise AemfError(
+                "duration needs stderr, the standard error to reach. A confidence is for a design "
+                "from InputDesigner.separate."
+            )
+        periods = self._outlook.periods_until(checks.probability(confidence, "confidence"))
+        if np.isinf(periods):
+            most = 1 - self._outlook.chance_of_error(self._outlook.most_periods)
+            raise AemfError(
+                f"That confidence is out of reach: however long the input runs, it stays at "
+                f"{100 * most:.4g} %. Ask for less, or repeat the run and explain all together."
+            )
+        return periods * self.inputs.shape[1] * self.dt
+
     def _table(self) -> Table:
         period = self.inputs.shape[1]
-        title = f"Input of period {period}: {self.criterion}-criterion {self.value:.5g}, "
+        measure = f"{self.criterion}-criterion" if self._outlook is None else "separation"
+        title = f"Input of period {period}: {measure} {self.value:.5g}, "
         if np.isfinite(self.upper_bound):
             title += f"at most {self.upper_bound:.5g} (gap {100 * self.gap:.2f} %)"
         else:
             title += "with no proof that no other input does better"
+        if self._outlook is not None:
+            return table_of_pairs(self, USUAL_CONFIDENCE, title)
         errors = self.stderr(period * self.dt)
         return Table(
             title,
@@ -142,6 +178,28 @@ class InputDesign(Tabular):
                 "stderr after one period": digits.size_column(self.names, errors),
             },
         )
+
+
+def table_of_pairs(design: InputDesign, confidence: float, title: str) -> Table:
+    """Of a design that separates: how long to run it, and the hardest pairs by then."""
+    outlook, seconds = design._outlook, design.inputs.shape[1] * design.dt
+    assert outlook is not None
+    periods = outlook.periods_until(confidence)
+    advice = f"Run it for {periods * seconds:.3g} s to be {100 * confidence:g} % sure."
+    if np.isinf(periods):
+        periods, advice = outlook.most_periods, f"No run will be {100 * confidence:g} % sure."
+    separation = outlook.after(periods)
+    order = [i for i in np.argsort(separation) if outlook.separable[i]]
+    data = {
+        "if it is": [outlook.pairs[i].truth.label for i in order],
+        "its rival": [outlook.pairs[i].rival.label for i in order],
+        "standard deviations apart by then": np.sqrt(separation[order]),
+    }
+    columns = {name: column[:_MOST_PAIRS] for name, column in data.items()}
+    columns["standard deviations apart by then"] = [
+        f"{x:.1f}" for x in np.sqrt(separation[order][:_MOST_PAIRS])
+    ]
+    return Table(f"{title}.\n{advice}".removeprefix(".\n"), columns, design.notes, data)
 
 
 def csv_header(labels: Sequence[str]) -> str:

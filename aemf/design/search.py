@@ -18,7 +18,7 @@ from aemf.design import criteria
 from aemf.design.certificate import Blocks, Certificate
 from aemf.design.constraints import Bound, Constraints, filtered
 from aemf.design.limits import AmplitudeLimit
-from aemf.design.steady_state import Information, Pooling, matrix
+from aemf.design.steady_state import Information, Pooling
 
 #: The gap to the certificate at which polishing stops, and below which no further start is tried.
 _CLOSE_ENOUGH, _NOT_WORTH_A_START = 1e-5, 1e-3
@@ -172,21 +172,23 @@ def search(
     starts, stages = _starts(blocks.constraints), STAGES
     if quick:
         starts, stages = _QUICK_STARTS, STAGES[:_QUICK_STAGES]
-    constraints, centre = blocks.constraints, blocks.constraints.centre[:, None]
+    constraints = blocks.constraints
 
     def score(inputs: Array) -> float:
-        return criteria.value(criterion, pooling.total(matrix(information, inputs)))
+        return criteria.value(criterion, pooling.total(information.features(inputs)))
 
     def respond(inputs: Array) -> Response:
         features = information.features(inputs)
-        return Response(
-            information=pooling.total(features @ features.T),
-            outputs=np.zeros((0, constraints.period)),  # their limits are linear in the inputs
-            gradient=lambda slope, _: 2 * information.adjoint(slope @ features),
-        )
 
-    draws = [_draw(blocks, certificate, rng, spread=bool(k % 2)) for k in range(_DRAWS)]
-    fitted = [constraints.stretched(draw - centre) for draw in draws]
+        def gradient(by_information: Array, _: Array) -> Array:
+            by_features = 2 * by_information @ pooling.by_plant(features)
+            return information.adjoint(by_features.reshape(features.shape))
+
+        no_outputs = np.zeros((0, constraints.period))  # their limits are linear in the inputs
+        return Response(pooling.total(features), no_outputs, gradient)
+
+    draws = drawn(blocks, certificate, rng)
+    fitted = [constraints.stretched(draw - constraints.centre[:, None]) for draw in draws]
     scores = [score(inputs) for inputs in fitted]
     best, top = fitted[int(np.argmax(scores))], max(scores)
     for attempt, index in enumerate(np.argsort(scores)[::-1][:starts]):
@@ -205,6 +207,11 @@ def search(
             if top >= certificate.bound * (1 - _CLOSE_ENOUGH):
                 break
     return best
+
+
+def drawn(blocks: Blocks, certificate: Certificate, rng: np.random.Generator) -> list[Array]:
+    """Some inputs from the relaxed solution. They may break the limits, or fall short of them."""
+    return [_draw(blocks, certificate, rng, spread=bool(k % 2)) for k in range(_DRAWS)]
 
 
 def _draw(

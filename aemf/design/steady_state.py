@@ -1,8 +1,7 @@
 """How an estimator's regressors answer a periodic input, on the plant that it was designed for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from aemf.design.constraints import filtered
 from aemf.generators.scheme import FilterScheme
 from aemf.models.plant import plan_experiment
 from aemf.models.simulation import periodic_response
-from aemf.numerics.lti import LTI, MARGINAL, is_definite, radius, response, settles
+from aemf.numerics.lti import LTI, MARGINAL, is_definite, radius, response, settles, transposed
 
 #: Period times inputs, where the problem is one dense matrix.
 MAX_DENSE = 1000
@@ -45,6 +44,8 @@ class Spectral:
 
     gain: Array  # (frequencies, faults, residuals, inputs)
     period: int
+    #: What the regressors hold without any input, as those of a bias do: ``(faults, residuals)``.
+    constant: Array | None = None
 
     def regressors(self, inputs: Array) -> Array:
         """``(..., faults, residuals, period)`` from ``(..., inputs, period)``."""
@@ -55,6 +56,8 @@ class Spectral:
         """A real row for each fault, whose Gramian is the information Q."""
         spectra = fft.rfft(inputs) * bin_weights(self.period)
         values = np.einsum("kipu,uk->ipk", self.gain, spectra)
+        if self.constant is not None:
+            values[..., 0] += self.constant * np.sqrt(self.period)
         return np.ascontiguousarray(values).reshape(len(values), -1).view(float)
 
     def adjoint(self, features: Array) -> Array:
@@ -68,6 +71,11 @@ class Spectral:
     def restricted(self, used: Array, weights: Array) -> "Spectral":
         """For some of the inputs, and faults multiplied by their weights."""
         return Spectral(self.gain[..., used] / weights[:, None, None], self.period)
+
+    def mixed(self, mix: Array) -> "Spectral":
+        """With a regressor for each column of `mix`, which combines the present ones."""
+        constant = None if self.constant is None else mix.T @ self.constant
+        return Spectral(np.einsum("ij,kipu->kjpu", mix, self.gain), self.period, constant)
 
 
 @dataclass(frozen=True)
@@ -100,32 +108,31 @@ Information = Spectral | Dense
 
 def side_by_side(plants: Sequence[Information]) -> Information:
     """Several plants' information as one, in which each has faults of its own."""
-    fault_axis = 1 if isinstance(plants[0], Spectral) else 0
-    return replace(plants[0], gain=np.concatenate([plant.gain for plant in plants], fault_axis))
+    gains, period = [plant.gain for plant in plants], plants[0].period
+    if isinstance(plants[0], Dense):
+        return Dense(np.concatenate(gains), period)
+    constants = [x.constant for x in plants if isinstance(x, Spectral) and x.constant is not None]
+    constant = np.concatenate(constants) if any(map(np.any, constants)) else None
+    return Spectral(np.concatenate(gains, 1), period, constant)
 
 
 @dataclass(frozen=True)
 class Pooling:
-    """From the Gramian of plants `side_by_side` to the matrix that a criterion judges.
+    """From the features of plants `side_by_side` to the stack that a criterion judges.
 
-    That has one block on its diagonal for each plant: ``Q + known``. So E is that of the worst
-    plant, and A and D are means over the plants.
+    That has a matrix for each plant: ``Q + known``. So E is that of the worst plant, and A and D
+    are means over the plants.
     """
 
-    plants: int
-    known: Array  # (faults, faults)
+    known: Array  # (plants, faults, faults)
 
-    @cached_property
-    def same_plant(self) -> Array:
-        """True within the blocks."""
-        return np.kron(np.eye(self.plants), np.ones(self.known.shape)) > 0
+    def by_plant(self, features: Array) -> Array:
+        """``(plants, faults, features)``."""
+        return features.reshape(*self.known.shape[:2], -1)
 
-    @cached_property
-    def known_to_each(self) -> Array:
-        return np.kron(np.eye(self.plants), self.known)
-
-    def total(self, gramian: Array) -> Array:
-        return gramian * self.same_plant + self.known_to_each
+    def total(self, features: Array) -> Array:
+        own = self.by_plant(features)
+        return own @ transposed(own) + self.known
 
 
 def matrix(information: Information, inputs: Array) -> Array:
@@ -157,13 +164,13 @@ class SteadyState(NamedTuple):
         return inverse @ np.einsum("ipk,jpk->ij", spectra.conj(), noisy).real @ inverse
 
 
-def steady_state(scheme: FilterScheme, period: int, controller: LTI | None) -> SteadyState:
-    """Plant and regressor generator are sampled as one series connection, loop closed."""
-    sizes, of_faults = scheme.sizes, scheme.parameters.faults
-    loop = scheme.loop(np.zeros(len(scheme.ports.faults)), controller)
-    filters = scheme.nominal(scheme.analog)
+def settled_loop(
+    scheme: FilterScheme, faults: Array, period: int, controller: LTI | None
+) -> tuple[LTI, Array]:
+    """`FilterScheme.loop`, which must have a steady state; and the points z of its frequencies."""
+    loop = scheme.loop(faults, controller)
     marginal = radius(loop.A) >= 1 - MARGINAL
-    if not settles(loop.inputs(slice(sizes.u))) or (marginal and scheme.parameters.varying):
+    if not settles(loop.inputs(slice(scheme.sizes.u))) or (marginal and scheme.parameters.varying):
         remedy = (
             "The plant is unstable or has an integrator, so a periodic input has no steady state. "
             "Give a stabilising feedback as controller=."
@@ -171,16 +178,27 @@ def steady_state(scheme: FilterScheme, period: int, controller: LTI | None) -> S
             else "The controller leaves the loop unstable. Feedback is negative: check its sign."
         )
         raise AemfError(f"{remedy} The largest sampled pole has modulus {radius(loop.A):.6g}.")
-    points = np.exp(
-        (_CLEARANCE if marginal or scheme.noise.drifts else 0.0) + 2j * np.pi * fft.rfftfreq(period)
-    )
-    rows, noises = scheme.signal_rows(len(loop.C)), sizes.noise_columns
-    shape = (len(points), len(scheme.parameters), filters.channels, sizes.u)
+    clearance = _CLEARANCE if marginal or scheme.noise.drifts else 0.0
+    return loop, np.exp(clearance + 2j * np.pi * fft.rfftfreq(period))
+
+
+def require_room(shape: tuple[int, ...], period: int) -> None:
+    """For a `Spectral` gain of this shape."""
     if np.prod(shape, dtype=float) > MAX_SPECTRAL:
         raise AemfError(
             f"period is {period}, which for this plant is past the limit of {MAX_SPECTRAL:,} "
             "frequencies times faults, residuals and inputs. Use a shorter one."
         )
+
+
+def steady_state(scheme: FilterScheme, period: int, controller: LTI | None) -> SteadyState:
+    """Plant and regressor generator are sampled as one series connection, loop closed."""
+    sizes, of_faults = scheme.sizes, scheme.parameters.faults
+    loop, points = settled_loop(scheme, np.zeros(len(scheme.ports.faults)), period, controller)
+    filters = scheme.nominal(scheme.analog)
+    rows, noises = scheme.signal_rows(len(loop.C)), sizes.noise_columns
+    shape = (len(points), len(scheme.parameters), filters.channels, sizes.u)
+    require_room(shape, period)
     gain, outputs = np.empty(shape, complex), np.empty((len(points), sizes.y, sizes.u), complex)
     noise = np.empty((len(points), filters.channels, filters.channels), complex)
     for start in range(0, len(points), _CHUNK):

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from aemf.base.errors import AemfError, quoted
-from aemf.base.types import TINY, Array
+from aemf.base.types import TINY, TINY_ROOT, Array
 from aemf.data.record import Record
 from aemf.design import criteria
 from aemf.generators.scheme import Scheme
@@ -35,13 +35,20 @@ PERIODS = 2
 MAX_PERIOD = 20_000
 #: The share of their sizes by which the signals are moved, for derivatives of second order.
 _DIFFERENCE = 1e-4
+#: A direction of the parameters with this share of the largest weight is left out of a gradient.
+_NEGLIGIBLE = 1e-13
 
 
 class PlannedRuns:
-    """A plant, and the length of its input's period. A run is `PERIODS` of them, or `samples`."""
+    """A plant, and the length of its input's period. A run is `PERIODS` of them, or `samples`.
 
-    def __init__(self, scheme: Scheme, period: int, samples: int | None = None) -> None:
-        model = scheme.model
+    The information is on the faults. `with_offsets`, it is on the offsets before them too.
+    """
+
+    def __init__(
+        self, scheme: Scheme, period: int, samples: int | None = None, *, with_offsets: bool = False
+    ) -> None:
+        model, self.with_offsets = scheme.model, with_offsets
         if period > MAX_PERIOD:
             raise AemfError(f"A nonlinear plant's period is limited to {MAX_PERIOD:,} samples.")
         if model.delays.estimated.any():
@@ -80,7 +87,8 @@ class PlannedRuns:
             self._slots, timeline, np.zeros(len(scheme.ports.faults)), offsets
         )
         with np.errstate(all="ignore"):  # a function that fails gives NaN, which is seen to
-            return PlannedRun(Tangent(equations, *simulated_trajectory(equations), by_inputs=True))
+            tangent = Tangent(equations, *simulated_trajectory(equations), by_inputs=True)
+        return PlannedRun(tangent, self.with_offsets)
 
     def by_samples(self, by_nodes: Array) -> Array:
         """A gradient by the inputs at each node, as one by a period's samples.
@@ -129,8 +137,9 @@ class PlannedRuns:
 class PlannedRun:
     """The plant's trajectory without noise, and the regression that a fit would make there."""
 
-    def __init__(self, tangent: Tangent) -> None:
+    def __init__(self, tangent: Tangent, with_offsets: bool = False) -> None:
         self.tangent, equations = tangent, tangent.equations
+        self._fitted_offsets = 0 if with_offsets else len(tangent.scheme.problem.offsets)
         self._states = len(equations.slots.states)
         self._readings = (
             np.arange(len(equations.readings))[:, None] + self._states,
@@ -152,8 +161,11 @@ class PlannedRun:
         jacobian, on_values = tangent.jacobian(moved), np.zeros(tangent.defects.shape)
         on_values[self._readings] = by_outputs
         direct = np.einsum("ek,kes->ks", on_values, jacobian)
-        weights, directions = np.linalg.eigh(by_information)
-        for weight, direction in zip(weights, (self._with_offsets_fitted @ directions).T):
+        units = np.sqrt(self.information.diagonal()) + TINY_ROOT
+        weights, directions = np.linalg.eigh(by_information * np.outer(units, units))
+        matter = np.abs(weights) > _NEGLIGIBLE * np.abs(weights).max()
+        directions = self._with_offsets_fitted @ (directions[:, matter] / units[:, None])
+        for weight, direction in zip(weights[matter], directions.T):
             multipliers, curvature = self._in_direction(direction, moved)
             direct += 2 * weight / PERIODS * np.einsum("ke,kes->ks", multipliers, curvature)
         later = np.zeros(slots.order)  # the derivative by the next node's state
@@ -161,6 +173,14 @@ class PlannedRun:
             direct[node] += later @ jacobian[node, : slots.order]
             later = direct[node, : slots.order]
         return direct[:, slots.order :].T
+
+    def state_changes(self, direction: Array) -> Array:
+        """How far each of the plant's states moves with a change of the parameters, at most."""
+        solved = self._along(self._with_offsets_fitted @ direction)
+        return np.abs(self.tangent.moves(solved)[0][: self.tangent.scheme.model.order]).max(1)
+
+    def _along(self, direction: Array) -> Smoothed:
+        return Smoothed(*(np.tensordot(direction, part, 1)[None] for part in self._solved))
 
     @cached_property
     def _solved(self) -> Smoothed:
@@ -173,8 +193,7 @@ class PlannedRun:
     @cached_property
     def _with_offsets_fitted(self) -> Array:
         """Each column is a unit of one fault, after the offsets that hide the most of it."""
-        count = len(self.tangent.scheme.problem.offsets)
-        offsets, faults = np.split(self._regressors, [count])
+        offsets, faults = np.split(self._regressors, [self._fitted_offsets])
         return np.r_[-np.linalg.lstsq(offsets.T, faults.T, rcond=None)[0], np.eye(len(faults))]
 
     def _in_direction(self, direction: Array, moved: Array) -> tuple[Array, Array]:
@@ -184,7 +203,7 @@ class PlannedRun:
             self.tangent.equations,
             self.tangent.equations.slots,
         )
-        solved = Smoothed(*(np.tensordot(direction, part, 1)[None] for part in self._solved))
+        solved = self._along(direction)
         multipliers = tangent.scaled(np.c_[solved.costates[0], -solved.weighted_errors[0]])
         parameters, outputs = slots.scheme.parameters, slots.scheme.sizes.y
         move, faults = tangent.moves(solved)[0], direction[parameters.faults]

@@ -31,14 +31,17 @@ class WholeRun:
 
     scheme: Scheme
     inputs: Array
+    with_offsets: bool = False
     _simulated: dict[int, Array] = field(default_factory=dict)
 
-    def stderr(self, samples: float) -> Array:
+    def information(self, samples: float) -> Array:
         if samples <= self._longest:
-            information = self._information(max(round(samples), 1))
-        else:
-            whole, half = (self._information(self._longest // parts) for parts in (1, 2))
-            information = whole + (whole - half) * 2 * (samples / self._longest - 1)
+            return self._information(max(round(samples), 1))
+        whole, half = (self._information(self._longest // parts) for parts in (1, 2))
+        return whole + (whole - half) * 2 * (samples / self._longest - 1)
+
+    def stderr(self, samples: float) -> Array:
+        information = self.information(samples)
         if not is_definite(information):
             return np.full(len(information), np.inf)
         return np.sqrt(criteria.inverse(information).diagonal())
@@ -76,6 +79,7 @@ class WholeRun:
 
     def _information(self, samples: int) -> Array:
         if samples not in self._simulated:
-            runs = PlannedRuns(self.scheme, self.inputs.shape[1], samples)
+            period = self.inputs.shape[1]
+            runs = PlannedRuns(self.scheme, period, samples, with_offsets=self.with_offsets)
             self._simulated[samples] = PERIODS * runs.matrix(self.inputs)
         return self._simulated[samples]

@@ -20,7 +20,7 @@ from aemf.base.tables import csv_text
 from aemf.base.types import AbsoluteFault, Array
 from aemf.data.cells import Column, decimal_marks, is_value, numbers, tidy
 from aemf.data.text.encoding import encoding_of
-from aemf.history.entries import NO_BASELINE, Entry, Ledger, as_time
+from aemf.history.entries import NO_BASELINE, Entry, Ledger, as_time, is_a_date
 
 FORMAT, VERSION = "aemf history", 1
 _TIME, _DATE, _FAMILIAR, _BASELINE, _FORMAT = _OWN = (
@@ -163,6 +163,10 @@ class _Grid(NamedTuple):
             raise self._column(_TIME).problem(
                 int(np.isnan(times).argmax()), "is no time. Give one."
             )
+        is_dated = _DATE in self.header
+        for row, time in enumerate(times.tolist() if is_dated else ()):
+            if not is_a_date(as_time(time, dated=True)):
+                raise self._column(_TIME).problem(row, "is no date, in days since 1970. Mend it.")
         values, stderr = (
             np.transpose([self._numbers(x) for x in each]) for each in (faults.values(), errors)
         )
@@ -180,7 +184,7 @@ class _Grid(NamedTuple):
             for i, time in enumerate(times.tolist())
         ]
         others = tuple(self.titles), tuple(self.footers)
-        return Ledger(tuple(faults), self._baseline(), _DATE in self.header, entries, *others)
+        return Ledger(tuple(faults), self._baseline(), is_dated, entries, *others)
 
     def _require_version(self) -> None:
         """The least counts, since a spreadsheet counts a cell up when it is dragged down."""

@@ -207,7 +207,10 @@ class Track(Tabular):
         pieces = self._screen().through(run)
         log.extend([x for piece in pieces for x in log.detect(piece, self._trace)], self._windows)
         if log.alarms and self._unfamiliar:
-            warn(self._unfamiliar)
+            # Under feedback, what the signals do after an alarm may be the fault's own doing.
+            before = round(log.alarms[0].onset / run.dt) + 1
+            if doubt := self._unfamiliar_in(self._run.during(range(min(before, len(self._run))))):
+                warn(doubt)
         return log.alarms
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -273,7 +276,10 @@ class Track(Tabular):
 
     @cached_property
     def _unfamiliar(self) -> str:
-        setup, run = self._setup, self._run
+        return self._unfamiliar_in(self._run)
+
+    def _unfamiliar_in(self, run: Run) -> str:
+        setup = self._setup
         if setup.healthy is None:
             return ""
         reference = Reference(setup.scheme.problem, setup.healthy)

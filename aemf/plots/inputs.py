@@ -13,9 +13,8 @@ if TYPE_CHECKING:
 
 #: Lines of a spectrum below this share of the highest are not drawn.
 _FAINT = 1e-2
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+#: So many explanations are drawn: those that were likeliest at any time.
+_MOST_EXPLANATIONS = 6
 
 
 def signal(inputs: Array, labels: Sequence[str], dt: float, ax: Panels | None) -> Array:
@@ -72,20 +71,31 @@ class Milestone(NamedTuple):
     interval: Array  # at 95 %, (2, faults)
 
 
+class Odds(NamedTuple):
+    """One ranking on the way."""
+
+    time: float
+    probabilities: dict[str, float]
+
+
 def test(
     inputs: Array,
     progress: Sequence[Milestone],
+    odds: Sequence[Odds],
     *,
     input_labels: Sequence[str],
     names: Sequence[str],
     dt: float,
     changes: Sequence[float],
     precision: Array,
+    confidence: float | None,
     truth: Array | None,
     ax: Panels | None,
 ) -> Array:
-    """The input, the estimates, and their errors, over time."""
-    top, middle, bottom = panels = style.axes(ax, 3, height=2.0, shared=True)
+    """The input; the estimates and their errors; and the explanations' probabilities."""
+    has_estimates, has_odds = bool(np.isfinite(precision).any()), confidence is not None
+    panels = style.axes(ax, 1 + 2 * has_estimates + has_odds, height=2.0, shared=True)
+    top, bottom = panels[0], panels[-1]
     time = np.arange(inputs.shape[1]) * dt
     for i, (row, label) in enumerate(zip(inputs, input_labels)):
         colour = "0.3" if len(inputs) == 1 else style.colour(i)
@@ -95,12 +105,26 @@ def test(
     for i, change in enumerate(changes):
         top.axvline(change, color=style.colour(4), linewidth=1.5, label=None if i else "new design")
     top.set_ylabel("input (its own unit)")
-    _estimates(middle, progress, names, truth)
-    _errors(bottom, progress, precision, names)
+    if has_estimates:
+        _estimates(panels[1], progress, names, truth)
+        _errors(panels[2], progress, precision, names)
+    if confidence is not None:
+        _probabilities(bottom, odds, confidence)
     bottom.set(xlabel=style.TIME, xlim=(0, 1.02 * max(len(time), 1) * dt))
     for panel in panels:
         style.legend(panel)
     return panels
+
+
+def _probabilities(ax: "Axes", odds: Sequence[Odds], confidence: float) -> None:
+    labels = {label for each in odds for label in each.probabilities}
+    lines = {x: [100 * each.probabilities.get(x, 0) for each in odds] for x in sorted(labels)}
+    shown = sorted(lines, key=lambda label: -max(lines[label]))[:_MOST_EXPLANATIONS]
+    for i, label in enumerate(x for x in shown if max(lines[x]) >= 1):
+        times, colour = [each.time for each in odds], style.colour(i)
+        ax.plot(times, lines[label], "o-", color=colour, markersize=3, label=style.text(label))
+    ax.axhline(100 * confidence, color="0.3", linestyle=":", label="confidence wanted")
+    ax.set(ylabel="probability (%)", ylim=(-3, 103))
 
 
 def _estimates(

@@ -59,5 +59,5 @@ def test_what_cannot_be_a_sister(plain, sisters, rng):
 
 @pytest.mark.slow
 def test_new_units_are_blamed_at_the_rate_and_show_a_small_fault(rng):
-    blamed, found = life.new_units(rng, series=3, units=30, rate=0.1)
+    blamed, found = life.new_units(rng, series=8, units=8, rate=0.1)  # a series errs as one
     assert 0.04 < blamed.mean() < 0.17 and found.mean() >= 0.85

@@ -19,6 +19,7 @@ from aemf.fit.causes.ranking import Ranking, Times, ranking_of
 from aemf.fit.causes.screen import Names, names_of
 from aemf.fit.causes.search import MARGIN, Standings, Suspects, searched
 from aemf.fit.causes.start import (
+    Expectations,
     candidates_of,
     healthy_trial,
     without_more_outliers,
@@ -80,6 +81,22 @@ class Explainer:
             self._candidates = candidates_of(self._problem, self._known)
         return self._candidates
 
+    @property
+    def expectations(self) -> Expectations:
+        return Expectations.of(self.candidates, self._known, self._free_offsets)
+
+    def allowed(self, names: Sequence[str] | None) -> tuple[Candidate, ...]:
+        """The candidates of these names; by default, all."""
+        candidates = self.candidates.all
+        if names is None:
+            return candidates
+        places = checks.positions(names, [x.name for x in candidates], "candidates")
+        return tuple(candidates[i] for i in places)
+
+    def start(self, runs: Sequence[Run], allowed: Collection[Candidate]) -> Trial:
+        """The healthy rig, as an explanation of the runs."""
+        return healthy_trial(self.candidates, runs, self._known, allowed, self._free_offsets)
+
     def ranking(
         self,
         runs: Sequence[Run],
@@ -88,11 +105,7 @@ class Explainer:
         reference: Reference | None,
     ) -> Ranking:
         """See `FaultEstimator.explain`."""
-        allowed = self.candidates.all
-        if names is not None:
-            places = checks.positions(names, [x.name for x in allowed], "candidates")
-            allowed = tuple(allowed[i] for i in places)
-        ranking = self._as_ranking(self._result(runs, allowed, most, {}))
+        ranking = self._as_ranking(self._result(runs, self.allowed(names), most, {}))
         doubt = unfamiliar(reference, [self._screened(run) for run in runs])
         return replace(ranking, verdict=f"{doubt} {ranking.verdict}".lstrip())
 
@@ -193,8 +206,7 @@ class Explainer:
     def _searched(
         self, runs: Sequence[Run], allowed: Collection[Candidate], most: int, suspects: Suspects
     ) -> _Result:
-        start = healthy_trial(self.candidates, runs, self._known, allowed, self._free_offsets)
-        standings = searched(start, most, suspects)
+        standings = searched(self.start(runs, allowed), most, suspects)
         length = 1 if self._healthy is None else self._healthy.spread.run_length
         found = misfit(standings.leader, self._known, length)
         if found is None and standings.needs_more:

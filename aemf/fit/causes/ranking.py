@@ -26,6 +26,15 @@ _MOST_DRAWN = 3
 #: Two explanations fit alike if what they leave differs by under so many variances of the noise.
 _ALIKE = 4.0
 
+HOW_TO_SETTLE = (
+    "For the input that settles it, or the sensor if none can: 'aemf design MODEL --separate LOG', "
+    "or InputDesigner.separate(ranking, limits)."
+)
+_WITHOUT_A_BASELINE = (
+    "Without a baseline, any error of the model counts as a cause, or leaves the data "
+    "unexplained. To tell the two apart, give healthy records to calibrate."
+)
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Explanation(Tabular):
@@ -99,6 +108,7 @@ class Ranking(Tabular, Sequence[Explanation]):
     notes: tuple[str, ...]
     _explanations: tuple[Explanation, ...]
     _fits: plots.RivalFits
+    _field: "Field"
 
     @overload
     def __getitem__(self, index: int) -> Explanation: ...
@@ -122,7 +132,7 @@ class Ranking(Tabular, Sequence[Explanation]):
     def _table(self) -> Table:
         listed = [x for x in self[:_MOST_LISTED] if x.probability >= 0.001] or self[:_MOST_NAMED]
         data = {
-            "explanation": [_label(x) for x in listed],
+            "explanation": [label_of(x.causes) for x in listed],
             "probability": [x.probability for x in listed],
             "meaning": [x.description for x in listed],
         }
@@ -133,6 +143,26 @@ class Ranking(Tabular, Sequence[Explanation]):
             "meaning".ljust(width): [x.description.ljust(width) for x in listed],
         }
         return Table(self.verdict, columns, self.notes, data)
+
+
+class Contender(NamedTuple):
+    """An explanation in brief. Its probability is among all that were weighed."""
+
+    sizes: dict[str, float]
+    stderr: dict[str, float]
+    probability: float
+
+
+class Field(NamedTuple):
+    """All that a search has weighed, the likeliest first: also those that a ranking leaves out."""
+
+    contenders: list[Contender]
+    #: Of the residual, as in `Expectations`.
+    variance: float
+
+
+def field_of(ranking: Ranking) -> Field:
+    return ranking._field
 
 
 class Times(NamedTuple):
@@ -163,7 +193,8 @@ def panels_of(ranking: Ranking) -> int:
 def table_of_rivals(ranking: Ranking) -> Table:
     """Its table, to stand below a verdict that may already have said the same."""
     title = "Every cause was weighed:" if ranking.explained else "No cause fits. The nearest are:"
-    return table_of(ranking)._replace(title=title, notes=ranking.notes[: len(ranking.inseparable)])
+    notes = [note for note in ranking.notes if note != _WITHOUT_A_BASELINE]
+    return table_of(ranking)._replace(title=title, notes=notes)
 
 
 def as_data(ranking: Ranking | None) -> dict[str, Any] | None:
@@ -206,15 +237,14 @@ def ranking_of(
     variance = float(leader.setting.judge.variance(leader.leftover @ leader.leftover))
     groups = [tuple(explanations[i] for i in x) for x in _alike(rivals[:count], variance)]
     notes = [
-        f"{' and '.join(repr(_label(x)) for x in group)} fit alike: this data cannot separate "
-        "them. Another input or another sensor may."
+        f"{' and '.join(repr(label_of(x.causes)) for x in group)} fit alike: this data cannot separate "
+        "them."
         for group in groups
     ]
+    if count > 1:
+        notes.append(HOW_TO_SETTLE)
     if not has_baseline:
-        notes.append(
-            "Without a baseline, any error of the model counts as a cause, or leaves the data "
-            "unexplained. To tell the two apart, give healthy records to calibrate."
-        )
+        notes.append(_WITHOUT_A_BASELINE)
     drawn = [(x, rival) for x, rival in zip(explanations, rivals) if rival.leftovers is not None]
     healthy = standings.healthy.leftovers
     assert healthy is not None
@@ -222,15 +252,30 @@ def ranking_of(
         time=times.seconds(times.first) + _time(runs),
         healthy=_end_to_end(healthy),
         labels=[
-            f"{_label(x)}: {'does not fit' if misfit else _percent(x.probability)}"
+            f"{label_of(x.causes)}: {'does not fit' if misfit else _percent(x.probability)}"
             for x, _ in drawn[:_MOST_DRAWN]
         ],
         leftovers=[_end_to_end(rival.leftovers or []) for _, rival in drawn[:_MOST_DRAWN]],
     )
-    verdict = _verdict(explanations[:count], misfit)
     return Ranking(
-        not misfit, explanations[:count], tuple(groups), verdict, tuple(notes), explanations, fits
+        explained=not misfit,
+        plausible=explanations[:count],
+        inseparable=tuple(groups),
+        verdict=_verdict(explanations[:count], misfit),
+        notes=tuple(notes),
+        _explanations=explanations,
+        _fits=fits,
+        _field=Field(_contenders([*standings.rivals.values(), *standings.needless]), variance),
     )
+
+
+def _contenders(rivals: Sequence[Rival]) -> list[Contender]:
+    def by_name(values: dict[Cause, float]) -> dict[str, float]:
+        return {cause.candidate.name: value for cause, value in values.items()}
+
+    probabilities = special.softmax([rival.score for rival in rivals]).tolist()
+    found = [Contender(by_name(x.sizes), by_name(x.stderr), p) for x, p in zip(rivals, probabilities)]
+    return sorted(found, key=lambda contender: -contender.probability)
 
 
 def _verdict(plausible: Sequence[Explanation], misfit: str | None) -> str:
@@ -333,8 +378,8 @@ def _alike(rivals: Sequence[Rival], variance: float) -> Iterator[list[int]]:
             yield group
 
 
-def _label(explanation: Explanation) -> str:
-    return " + ".join(explanation.causes) or "healthy"
+def label_of(causes: Sequence[str]) -> str:
+    return " + ".join(causes) or "healthy"
 
 
 def _percent(probability: float) -> str:

@@ -56,6 +56,8 @@ class Standings(NamedTuple):
     needs_more: bool
     #: Whether the leader has removed but little of a large residual.
     is_hopeless: bool
+    #: Those that the last screen found less likely than a part of them. They were never fitted.
+    needless: list[Rival]
 
     @property
     def best(self) -> Rival:
@@ -229,14 +231,19 @@ class CauseSearch:
     def _outcome(self, screened: dict[Names, Rival]) -> Standings:
         """Those that were not fitted keep the last screen's score, if their sizes are possible."""
         leading, rivals, needs_more = names_of(self._leader.sizes), dict(self._fitted), False
+        needless = []
         for names, rival in screened.items():
             if not all(self._leader.admits(x, rival.sizes[x]) for x in rival.stderr):
                 continue
             if not self._is_eligible(names):
                 needs_more |= names > leading and rival.score > self._best + MARGIN
-            elif names not in rivals and _beats_its_parts(names, rival, screened):
-                rivals[names] = rival._replace(score=min(rival.score, self._best - 1))
-        return Standings(self._leader, rivals, needs_more, self._is_hopeless())
+            elif names not in rivals:
+                capped = rival._replace(score=min(rival.score, self._best - 1))
+                if _beats_its_parts(names, rival, screened):
+                    rivals[names] = capped
+                else:
+                    needless.append(capped)
+        return Standings(self._leader, rivals, needs_more, self._is_hopeless(), needless)
 
     def _is_eligible(self, names: Names) -> bool:
         return self._may_have(len(names), names)

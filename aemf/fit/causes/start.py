@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,28 @@ _NO_SPREAD = 1e-12
 _LEAST_DOF = 2
 #: Beyond those that the first state uses up.
 _LEAST_READINGS = 20
+
+
+class Expectations(NamedTuple):
+    """What is known of the healthy rig before any run, for planning one."""
+
+    table: CandidateTable
+    #: L in ``θ = mean + L z``: how its values differ from run to run.
+    spread_root: Array
+    #: The places of the biases that may have any value.
+    free_offsets: tuple[int, ...]
+    #: Of a white residual that would give as much evidence as the rig's.
+    variance: float
+
+    @classmethod
+    def of(
+        cls, table: CandidateTable, healthy: HealthyCandidates | None, free_offsets: Sequence[str]
+    ) -> "Expectations":
+        free = tuple(map(table.scheme.problem.offsets.index, free_offsets))
+        if healthy is None:
+            return cls(table, np.zeros((len(table.constants), 0)), free, 1.0)
+        variance = healthy.inflation * float(np.exp(_noise_level(healthy).mean))
+        return cls(table, _root_of_spread(table, healthy), free, variance)
 
 
 def candidates_of(problem: Problem, healthy: HealthyCandidates | None) -> CandidateTable:

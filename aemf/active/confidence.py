@@ -1,0 +1,151 @@
+"""When a test is sure of the cause, and which explanations it must still tell apart.
+
+It is sure once one explanation, with any that no input could separate from it, holds enough of the
+probability. Looking again and again does not inflate the errors: under the true explanation, a
+rival's odds are a martingale, and reach 99 to 1 with a chance of 1 in 99 however often they are
+read. For that the probability is taken among all that were weighed, also those that a `Ranking`
+leaves out. Those that only add causes to the leader say nothing against it.
+
+No run proves a change to be exactly 0. So "healthy" means that no listed fault is of a size that
+matters, and that nothing else shows.
+
+J. Ville, *Étude critique de la notion de collectif*, 1939.
+H. Chernoff, *Sequential design of experiments*, 1959.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from aemf.active.setup import ActiveSetup
+from aemf.base.types import TINY
+from aemf.design.candidates import Prior
+from aemf.design.limits import Limits
+from aemf.design.rivals import Hypothesis
+from aemf.design.separation import Contest, has_pairs
+from aemf.estimator import explainer_of
+from aemf.fit.causes.ranking import Contender, Ranking, field_of
+from aemf.fit.causes.start import Expectations
+
+#: A fault matters from this share of its natural size on, or from what a baseline can detect.
+_MATTERS = 0.01
+#: A fault that a short run has sized at more than this share is designed for at this share.
+_FARTHEST = 0.3
+#: An input is designed against so many rivals at most. So many of them may be the truth, if they
+#: are this share as likely as the leader.
+_MOST_RIVALS, _MOST_TRUTHS, _IN_THE_RUNNING = 12, 2, 0.1
+
+
+class Finding(NamedTuple):
+    """How sure a ranking is of its leader."""
+
+    probability: float
+    #: Why any other explanations count with the leader, and what to measure.
+    notes: tuple[str, ...] = ()
+
+
+class Doubt:
+    """What speaks against the leader of a ranking."""
+
+    def __init__(self, setup: ActiveSetup, ranking: Ranking) -> None:
+        assert setup.confidence is not None
+        self._setup, self._confidence, field = setup, setup.confidence, field_of(ranking)
+        self._expected = explainer_of(setup.estimator).expectations
+        if setup.estimator.baseline is None:
+            self._expected = self._expected._replace(variance=field.variance)
+        self._leader, *others = field.contenders
+        if self._leader.sizes:
+            self._against = [x for x in others if not self._leader.sizes.keys() <= x.sizes.keys()]
+        else:
+            self._against = _faults_that_matter(setup, others)
+
+        # The least likely need no input against them, as far as the confidence allows.
+        rest = np.cumsum([x.probability for x in self._against][::-1])[::-1]
+        is_needed = rest > (1 - self._confidence) / 2 * self._leader.probability
+        self._rivals = self._against[: min(is_needed.sum(), _MOST_RIVALS)]
+
+    def finding(self) -> Finding:
+        own, against = self._leader.probability, sum(x.probability for x in self._against)
+        alone = Finding(own / (own + against))
+        contest = None if alone.probability >= self._confidence else self.contest()
+        if contest is None:
+            return alone
+        leader, with_it = tuple(sorted(self._leader.sizes)), dict[tuple[str, ...], int]()
+        for i in np.flatnonzero(~contest.separable):
+            truth, rival, _ = contest.pairs[i]
+            if not leader or (truth.causes == leader and rival.causes):
+                with_it[rival.causes if leader else truth.causes] = i
+        group = own + sum(x.probability for x in self._rivals if tuple(sorted(x.sizes)) in with_it)
+        if group < self._confidence * (own + against):
+            return Finding(group / (own + against))
+        return Finding(group / (own + against), tuple(map(contest.why_inseparable, with_it.values())))
+
+    def contest(self, limits: Limits | None = None) -> Contest | None:
+        """By default, within the limits on the inputs. None if time alone can settle it."""
+        truths, rivals = self._rivals, []
+        if self._leader.sizes:
+            least = _IN_THE_RUNNING * self._leader.probability
+            truths = [self._leader, *(x for x in truths[:_MOST_TRUTHS] if x.probability >= least)]
+            rivals = [self._leader, *self._rivals]
+        if not has_pairs(self._hypotheses(truths)):
+            return None
+        each = self._hypotheses(truths), self._hypotheses(rivals)
+        return _contest(self._setup, self._expected, *each, limits or self._setup.input_limits)
+
+    def prior(self) -> Prior:
+        """The leader's plant, and as its uncertainty all that the others say."""
+        table, contenders = self._expected.table, [self._leader, *self._rivals]
+        faults = np.array([x.values[table.in_model] for x in self._hypotheses(contenders)])
+        errors = [self._hypothesis(x.stderr).values[table.in_model] for x in contenders]
+        weights = np.array([x.probability for x in contenders]) + TINY
+        weights, apart = weights / weights.sum(), faults - faults[0]
+        covariance = (apart.T * weights) @ apart + np.diag(weights @ np.square(errors))
+        return Prior(table.scheme, faults[0], covariance)
+
+    def _hypotheses(self, contenders: Sequence[Contender]) -> list[Hypothesis]:
+        """Against a healthy leader, nothing has a head start."""
+        leads = bool(self._leader.sizes)
+        return [
+            self._hypothesis(x.sizes)._replace(evidence=leads * 2 * math.log(x.probability + TINY))
+            for x in contenders
+        ]
+
+    def _hypothesis(self, sizes: dict[str, float]) -> Hypothesis:
+        return Hypothesis.of(sizes, self._expected.table, self._setup.period * self._setup.scheme.dt)
+
+
+def contest_of_the_listed(setup: ActiveSetup, limits: Limits) -> Contest:
+    """Before any data: each listed fault, at a small size, against the others."""
+    expected, model = explainer_of(setup.estimator).expectations, setup.scheme.model
+    sizes = zip(model.ports.faults, _MATTERS / model.fault_scales)
+    each = [Hypothesis.of({name: -size}, expected.table, 0.0) for name, size in sizes]
+    expected = expected._replace(spread_root=expected.spread_root[:, :0])
+    return _contest(setup, expected, each, each, limits)
+
+
+def _contest(
+    setup: ActiveSetup,
+    expected: Expectations,
+    truths: Sequence[Hypothesis],
+    rivals: Sequence[Hypothesis],
+    limits: Limits,
+) -> Contest:
+    period, feedback = setup.period, setup.feedback
+    return Contest(expected, truths, rivals, limits=limits, period=period, feedback=feedback)
+
+
+def _faults_that_matter(setup: ActiveSetup, contenders: Sequence[Contender]) -> list[Contender]:
+    """Each listed fault alone, with the part of its probability that lies at sizes that matter."""
+    model, baseline = setup.scheme.model, setup.estimator.baseline
+    matters = np.fmax(_MATTERS / model.fault_scales, 0 if baseline is None else baseline.detectable)
+    singles, found = {name: x for x in contenders if len(x.sizes) == 1 for name in x.sizes}, []
+    for name, least, most in zip(model.ports.faults, matters, _FARTHEST / model.fault_scales):
+        if name in singles:
+            size, error = singles[name].sizes[name], singles[name].stderr[name] + TINY
+            beyond = special.ndtr((np.array([size, -size]) - least) / error).sum()
+            size = math.copysign(min(max(abs(size), least), most), size)
+            found.append(Contender({name: size}, {name: error}, singles[name].probability * beyond))
+    return sorted(found, key=lambda contender: -contender.probability)
