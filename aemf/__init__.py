@@ -23,7 +23,9 @@ from aemf.design.limits import (
     ZeroMean,
 )
 from aemf.design.results import Comparison, InputDesign
+from aemf.design.sensors import SensorRanking, rank_sensors
 from aemf.estimator import FaultEstimator
+from aemf.fit.causes.isolability import Isolability
 from aemf.fit.causes.ranking import Explanation, Ranking
 from aemf.fit.change import Change
 from aemf.fit.estimate import Estimate
@@ -73,6 +75,7 @@ __all__ = [
     "IdentifiabilityError",
     "InputDesign",
     "InputDesigner",
+    "Isolability",
     "NonlinearSystem",
     "Outlier",
     "OutputLimit",
@@ -83,6 +86,7 @@ __all__ = [
     "Record",
     "RegressorGenerator",
     "ResidualGenerator",
+    "SensorRanking",
     "SlewLimit",
     "Stream",
     "Study",
@@ -96,6 +100,7 @@ __all__ = [
     "examples",
     "matrix_entry",
     "monte_carlo",
+    "rank_sensors",
     "read_log",
     "sensor_gain",
     "write_report",

@@ -1,6 +1,6 @@
 """The estimator: a system, its generators, and the ways to run them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property, partial
@@ -20,6 +20,7 @@ from aemf.baseline.reference import Reference
 from aemf.calibration.learn import learn_baseline
 from aemf.data.record import Record, RecordLike, as_record
 from aemf.fit.causes.explain import Explainer
+from aemf.fit.causes.isolability import Isolability, isolability_of
 from aemf.fit.causes.ranking import Ranking
 from aemf.fit.change import Change
 from aemf.fit.estimate import Estimate
@@ -258,6 +259,47 @@ class FaultEstimator(Tabular):
         most = checks.count(most, "most")
         with StepCounter("Explaining", " trials"):
             return explain_quietly(self, records, names, most)
+
+    def isolability(
+        self,
+        inputs: ArrayLike,
+        size: float | Mapping[str, float] = 0.05,
+        *,
+        candidates: Sequence[str] | None = None,
+        controller: Controller | None = None,
+    ) -> Isolability:
+        """For each true cause, the chance that `explain` names each, after an experiment.
+
+        It needs no rig. It holds to first order, for one cause that is there throughout.
+
+        Parameters
+        ----------
+        inputs, controller
+            The experiment, as in `simulate`.
+        size : float or mapping
+            The change of each listed fault, as a share of its value; or, if it is absolute, of its
+            typical size. A mapping, such as ``{"k": -0.02, "y.bias": 0.1}``, chooses the causes.
+        candidates : sequence of str, optional
+            As in `explain`.
+
+        Returns
+        -------
+        Isolability
+            A table, with a row for each true cause and one for the healthy rig.
+
+        Examples
+        --------
+        >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=1)
+        >>> table = estimator.isolability(np.tile(np.repeat([60, 0], 150), 6))
+        >>> table["Ua", "Ua"] > 0.95
+        True
+        """
+        names = None if candidates is None else checks.labels(candidates, "candidates")
+        simulated = self.simulate(inputs, rng=0, controller=controller)
+        explainer = self._explainer
+        run = Run.matched(simulated, explainer.candidates.scheme)
+        healthy = explainer.start([run], explainer.allowed(names))
+        return isolability_of(healthy, size, explainer.expectations.variance)
 
     def calibrate(
         self,

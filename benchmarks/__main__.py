@@ -9,6 +9,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # one 
 PARTS = (
     "monitor",
     "causes",
+    "diagnosis",
     "life",
     "rigs",
     "changes",

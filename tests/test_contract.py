@@ -47,7 +47,8 @@ def objects(paper):
     active = aemf.ActiveTest(plain, limits[2], period=30, precision=1e-9)
     for y in record.outputs[0, :35]:
         active.step(y)
-    found += [aemf.NonlinearSystem(squarer), active]
+    found += [aemf.NonlinearSystem(squarer), active, plain.isolability(record.inputs)]
+    found += [aemf.rank_sensors(plain, record.inputs, ["y"])]
     found += [plain.estimate(record).profile(HOSTILE), aemf.Outlier("y", 1, 0.5, 85.0, False)]
     found += [
         system.H,

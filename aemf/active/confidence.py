@@ -27,11 +27,13 @@ from aemf.design.limits import Limits
 from aemf.design.rivals import Hypothesis
 from aemf.design.separation import Contest, has_pairs
 from aemf.estimator import explainer_of
-from aemf.fit.causes.ranking import Contender, Ranking, field_of
+from aemf.fit.causes.ranking import Contender, Ranking, field_of, label_of
 from aemf.fit.causes.start import Expectations
 
 #: A fault matters from this share of its natural size on, or from what a baseline can detect.
 _MATTERS = 0.01
+#: The first input is chosen for faults of this share.
+_FOR_THE_OPENING = 0.05
 #: A fault that a short run has sized at more than this share is designed for at this share.
 _FARTHEST = 0.3
 #: An input is designed against so many rivals at most. So many of them may be the truth, if they
@@ -67,21 +69,31 @@ class Doubt:
         is_needed = rest > (1 - self._confidence) / 2 * self._leader.probability
         self._rivals = self._against[: min(is_needed.sum(), _MOST_RIVALS)]
 
+    def probabilities(self) -> dict[str, float]:
+        """Of the leader and of all that speaks against it, by their labels."""
+        each = [self._leader, *self._against]
+        total = sum(x.probability for x in each)
+        return {label_of(sorted(x.sizes)): x.probability / total for x in each}
+
     def finding(self) -> Finding:
-        own, against = self._leader.probability, sum(x.probability for x in self._against)
+        own, against = self._leader.probability, float(sum(x.probability for x in self._against))
         alone = Finding(own / (own + against))
         contest = None if alone.probability >= self._confidence else self.contest()
         if contest is None:
             return alone
-        leader, with_it = tuple(sorted(self._leader.sizes)), dict[tuple[str, ...], int]()
-        for i in np.flatnonzero(~contest.separable):
-            truth, rival, _ = contest.pairs[i]
-            if not leader or (truth.causes == leader and rival.causes):
-                with_it[rival.causes if leader else truth.causes] = i
-        group = own + sum(x.probability for x in self._rivals if tuple(sorted(x.sizes)) in with_it)
-        if group < self._confidence * (own + against):
-            return Finding(group / (own + against))
-        return Finding(group / (own + against), tuple(map(contest.why_inseparable, with_it.values())))
+        leader, with_it = frozenset(self._leader.sizes), dict[frozenset[str], int]()
+        for i in np.flatnonzero(~contest.separable).tolist():
+            truth, rival = (frozenset(x.causes) for x in contest.pairs[i][:2])
+            if not leader or (truth == leader and rival):
+                with_it[rival or truth] = i
+        with_it = {x: i for x, i in with_it.items() if not any(part < x for part in with_it)}
+        own += sum(x.probability for x in self._against if frozenset(x.sizes) in with_it)
+        others = (x for x in self._against if not any(y <= x.sizes.keys() for y in with_it))
+        probability = own / (own + sum(x.probability for x in others))
+        is_sure = probability >= self._confidence
+        return Finding(
+            probability, tuple(map(contest.why_inseparable, with_it.values() if is_sure else ()))
+        )
 
     def contest(self, limits: Limits | None = None) -> Contest | None:
         """By default, within the limits on the inputs. None if time alone can settle it."""
@@ -114,13 +126,15 @@ class Doubt:
         ]
 
     def _hypothesis(self, sizes: dict[str, float]) -> Hypothesis:
-        return Hypothesis.of(sizes, self._expected.table, self._setup.period * self._setup.scheme.dt)
+        return Hypothesis.of(
+            sizes, self._expected.table, self._setup.period * self._setup.scheme.dt
+        )
 
 
 def contest_of_the_listed(setup: ActiveSetup, limits: Limits) -> Contest:
-    """Before any data: each listed fault, at a small size, against the others."""
+    """Before any data: each listed fault, at a fair size, against the others."""
     expected, model = explainer_of(setup.estimator).expectations, setup.scheme.model
-    sizes = zip(model.ports.faults, _MATTERS / model.fault_scales)
+    sizes = zip(model.ports.faults, _FOR_THE_OPENING / model.fault_scales)
     each = [Hypothesis.of({name: -size}, expected.table, 0.0) for name, size in sizes]
     expected = expected._replace(spread_root=expected.spread_root[:, :0])
     return _contest(setup, expected, each, each, limits)
@@ -133,8 +147,11 @@ def _contest(
     rivals: Sequence[Hypothesis],
     limits: Limits,
 ) -> Contest:
-    period, feedback = setup.period, setup.feedback
-    return Contest(expected, truths, rivals, limits=limits, period=period, feedback=feedback)
+    # The best input puts all its power where it counts, and so is up to a period better than noise.
+    forever, period, feedback = setup.most_samples * setup.period, setup.period, setup.feedback
+    return Contest(
+        expected, truths, rivals, limits=limits, period=period, feedback=feedback, forever=forever
+    )
 
 
 def _faults_that_matter(setup: ActiveSetup, contenders: Sequence[Contender]) -> list[Contender]:
@@ -145,7 +162,7 @@ def _faults_that_matter(setup: ActiveSetup, contenders: Sequence[Contender]) -> 
     for name, least, most in zip(model.ports.faults, matters, _FARTHEST / model.fault_scales):
         if name in singles:
             size, error = singles[name].sizes[name], singles[name].stderr[name] + TINY
-            beyond = special.ndtr((np.array([size, -size]) - least) / error).sum()
+            beyond = special.ndtr((np.array([size, -size]) - least) / error).sum().item()
             size = math.copysign(min(max(abs(size), least), most), size)
             found.append(Contender({name: size}, {name: error}, singles[name].probability * beyond))
     return sorted(found, key=lambda contender: -contender.probability)

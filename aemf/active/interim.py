@@ -76,6 +76,7 @@ class Interim:
     samples: int
     estimate: Estimate | None = None
     ranking: Ranking | None = None
+    probabilities: dict[str, float] | None = None
     finding: Finding | None = None
     reached: bool = False
     #: The faults that are asked for, and that this record does not determine.
@@ -132,8 +133,8 @@ def analyse(setup: ActiveSetup, request: FitRequest) -> Interim:
             found = _ranked(setup, request)
             if not (found.reached and setup.wants_precision):
                 return found
-        cause, found = found, _fitted(setup, request.samples)
-        found = replace(found, ranking=cause.ranking, finding=cause.finding)
+            found = replace(found, reached=False, remaining=None)
+        found = _fitted(setup, request.samples, found)
         if found.estimate is None or found.reached:
             return found
         prior = Prior.of(found.estimate, setup.scheme)
@@ -155,12 +156,14 @@ def _ranked(setup: ActiveSetup, request: FitRequest) -> Interim:
     assert setup.confidence is not None
     samples = request.samples
     record = samples.record(setup.scheme.ports, setup.scheme.dt)
-    found = Interim(samples.length, ranking=explain_quietly(setup.estimator, record, setup.candidates))
-    if found.ranking is None or not found.ranking.explained:
+    ranking = explain_quietly(setup.estimator, record, setup.candidates)
+    found = Interim(samples.length, ranking=ranking)
+    if not ranking.explained:
         return found
     found = replace(found, remaining=_BETWEEN_RANKINGS * samples.length)
     try:
-        doubt = Doubt(setup, found.ranking)
+        doubt = Doubt(setup, ranking)
+        found = replace(found, probabilities=doubt.probabilities())
         finding = doubt.finding()
         found = replace(found, finding=finding, reached=finding.probability >= setup.confidence)
         if found.reached or request.change_at is None:
@@ -177,25 +180,26 @@ def _with_separation(
     contest = doubt.contest(change.limits)
     if contest is None or not contest.separable.any():
         return found
-    inputs = contest.designed(np.random.default_rng(request.seed), progress=False, quick=True).inputs
+    inputs = contest.designed(
+        np.random.default_rng(request.seed), progress=False, quick=True
+    ).inputs
     needed = contest.outlook(inputs).periods_until(_AS_A_RULE) * setup.period
     plan = change.plan(contest.problem(inputs), contest.constraints.expand(inputs))
     return replace(found, plan=plan, least_remaining=needed)
 
 
-def _fitted(setup: ActiveSetup, samples: ActiveSignals) -> Interim:
+def _fitted(setup: ActiveSetup, samples: ActiveSignals, found: Interim) -> Interim:
     record = samples.record(setup.scheme.ports, setup.scheme.dt)
     try:
         estimate = estimate_quietly(setup.estimator, record)
     except IdentifiabilityError as refusal:
-        return Interim(samples.length, lost=refusal.names, failure=str(refusal))
+        return replace(found, lost=refusal.names, failure=str(refusal))
     if not estimate.converged:
-        return Interim(samples.length, failure="The fit did not converge.")
+        return replace(found, failure="The fit did not converge.")
     stderr = np.nan_to_num(estimate.stderr, nan=np.inf, posinf=np.inf)
     reached = bool((stderr <= setup.precision).all())
-    return Interim(
-        samples.length, estimate, reached, lost=tuple(setup.wanted(estimate.undetermined))
-    )
+    lost = tuple(setup.wanted(estimate.undetermined))
+    return replace(found, estimate=estimate, reached=reached, lost=lost)
 
 
 def _remaining(setup: ActiveSetup, prior: Prior, cycle: Array) -> float:
@@ -227,7 +231,9 @@ class _InputChange:
         until_then = request.plan.during(range(settled, self._start))
         past = np.hstack([request.samples.excitation[:, :settled], until_then])
         self._before = past[:, -setup.period :]
-        self._forecast = OutputForecast(setup.margins, prior, past, request.samples, request.headroom)
+        self._forecast = OutputForecast(
+            setup.margins, prior, past, request.samples, request.headroom
+        )
         #: For the design.
         self.limits = setup.input_limits + self._forecast.for_design()
 

@@ -20,7 +20,7 @@ from aemf.data.record import Record
 from aemf.design.designer import repeatable
 from aemf.design.limits import Limits
 from aemf.estimator import FaultEstimator
-from aemf.fit.causes.ranking import Ranking, field_of, label_of
+from aemf.fit.causes.ranking import Ranking
 from aemf.fit.estimate import Estimate
 from aemf.models.boundary import Controller
 from aemf.plots import inputs as plots
@@ -312,9 +312,9 @@ class ActiveTest(Tabular):
             )
         if found.ranking is not None:
             self.ranking = found.ranking
-            contenders = field_of(found.ranking).contenders if found.ranking.explained else []
-            chances = {label_of(sorted(x.sizes)): x.probability for x in contenders}
-            self._odds.append(plots.Odds(found.samples * self._setup.scheme.dt, chances))
+        if found.probabilities is not None:
+            time = found.samples * self._setup.scheme.dt
+            self._odds.append(plots.Odds(time, found.probabilities))
         if found.reached:
             self.reached = True
             time = found.samples * self._setup.scheme.dt

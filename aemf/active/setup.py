@@ -14,7 +14,13 @@ from aemf.baseline.baseline import contents_of
 from aemf.design import limits as lim
 from aemf.design.constraints import Constraints
 from aemf.design.designer import checked_period, feedback_of
-from aemf.estimator import FaultEstimator, explainer_of, require_fixed_conditions, require_plain, scheme_of
+from aemf.estimator import (
+    FaultEstimator,
+    explainer_of,
+    require_fixed_conditions,
+    require_plain,
+    scheme_of,
+)
 from aemf.generators.scheme import FilterScheme, Scheme
 from aemf.models.boundary import Controller
 from aemf.numerics.lti import LTI

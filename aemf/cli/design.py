@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aemf.base import digits
-from aemf.base.errors import AemfError, quoted
+from aemf.base.errors import AemfError, IdentifiabilityError, quoted
 from aemf.base.tables import Table, table_of
 from aemf.cli import output
+from aemf.cli.logs import add_log_flags
 from aemf.cli.output import add_plot_flag, by_name, save_plot
 from aemf.cli.parsing import Commands, for_each, number, share
 from aemf.cli.rig import (
@@ -19,6 +20,7 @@ from aemf.cli.rig import (
     add_signal_flags,
     load_controller,
 )
+from aemf.data.record import Record
 from aemf.design.criteria import CRITERIA
 from aemf.design.designer import InputDesigner
 from aemf.design.limits import (
@@ -30,8 +32,10 @@ from aemf.design.limits import (
     SlewLimit,
     ZeroMean,
 )
-from aemf.design.results import InputDesign, csv_header
+from aemf.design.results import InputDesign, csv_header, table_of_pairs
 from aemf.estimator import FaultEstimator, scheme_of
+from aemf.fit.causes.ranking import Ranking, as_data
+from aemf.fit.operating_point import about, starts_at_zero
 from aemf.models.interface import LinearModel, System
 
 #: A period that is chosen for the user has so many samples at least and at most.
@@ -45,6 +49,17 @@ _NO_DECAY = 1e-9
 class _Range(NamedTuple):
     low: float
     high: float
+
+
+class _TestPlan(NamedTuple):
+    design: InputDesign
+    periods: int
+    #: What it is to settle, if it is for a cause.
+    ranking: Ranking | None = None
+
+    @property
+    def duration(self) -> float:
+        return self.periods * _period_in_seconds(self.design)
 
 
 def add_limit_flags(parser: argparse.ArgumentParser) -> None:
@@ -104,13 +119,14 @@ def _range(word: str, flag: str) -> _Range:
 def add_parser(commands: Commands) -> argparse.ArgumentParser:
     parser = commands.add_parser(
         "design",
-        help="write the input that shows faults best, and say how long to run it",
+        help="write the input that best shows faults or settles a cause, and how long to run it",
         description="Give at least one limit on the inputs, such as --amplitude.",
     )
     add_model_argument(parser)
     add = parser.add_argument
     add("-o", "--save", required=True, metavar="FILE", help="the input, such as input.csv")
-    add("--dt", type=float, help="the sample time in seconds; by default the baseline's")
+    add("--separate", nargs="+", metavar="LOG", help="separate the causes that these leave open")
+    add("--confidence", default="99%", help="with --separate: how sure to be; 99%% by default")
     add("--period", type=int, metavar="N", help="in samples; by default it suits the slowest pole")
     add(
         "--precision",
@@ -126,7 +142,8 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
     add_plot_flag(parser)
     output.add_json_flag(parser)
     add_limit_flags(parser)
-    add_signal_flags(parser, from_logs=False)
+    add_signal_flags(parser)
+    add_log_flags(parser)
     return parser
 
 
@@ -136,38 +153,72 @@ def run(options: argparse.Namespace) -> int:
         header = csv_header(rig.system.inputs).replace("\r\n", "\n")  # as it is read back
         output.require_replaceable(options.save, kind="an input for this model", own_start=header)
         limits = limits_of(options, rig.system)
-        precision = for_each(options.precision, rig.system.names, "--precision", share)
-        dt = rig.dt if options.dt is None else options.dt
-        if dt is None:
-            raise AemfError("Give --dt, the rig's sample time in seconds, or a --baseline.")
-        estimator = rig.estimator(dt)
-        designer = InputDesigner(
-            estimator,
-            period=_usual_period(estimator) if options.period is None else options.period,
-            controller=options.controller and load_controller(options.controller),
-        )
         with output.warnings_into(rig.notes):
-            design = designer.design(limits, criterion=options.criterion)
-    periods = _periods_until(design, precision)
-    if periods == 1:
+            plan = (_for_a_cause if options.separate else _for_a_precision)(rig, limits, options)
+    design, period = plan.design, plan.design.inputs.shape[1]
+    if plan.periods == 1:
         rig.notes.append("One period is enough. A shorter --period may give a shorter test.")
     rows = options.samples
     if rows is None:
-        rows = periods * designer.period
+        rows = plan.periods * period
         if rows > _MOST_ROWS:
-            rows = designer.period
+            rows = period
             rig.notes.append("The test is too long for a file, which holds one period: repeat it.")
     save_plot(options.plot, design.plot)
     design.to_csv(options.save, samples=rows)
-    notes = [_what_the_errors_assume(rig), *rig.notes]
     if options.json:
-        print(
-            output.as_json(_as_data(design, periods, notes) | {"file": options.save, "rows": rows})
-        )
+        print(output.as_json(_as_data(plan, rig.notes) | {"file": options.save, "rows": rows}))
     else:
         wrote = f"Wrote {rows} samples of {quoted(design.input_labels)} to {options.save}."
-        print(_table(design, periods, [*notes, wrote]).text())
+        print(_table(plan, [*rig.notes, wrote]).text())
     return 0
+
+
+def _for_a_precision(rig: Rig, limits: list[Limit], options: argparse.Namespace) -> _TestPlan:
+    precision = for_each(options.precision, rig.system.names, "--precision", share)
+    if min(precision.values()) <= 0:
+        raise AemfError("--precision must be more than 0.")
+    dt = rig.dt if options.dt is None else options.dt
+    if dt is None:
+        raise AemfError("Give --dt, the rig's sample time in seconds, or a --baseline.")
+    design = _designer(rig.estimator(dt), options).design(limits, criterion=options.criterion)
+    rig.notes.insert(0, _what_the_errors_assume(rig))
+    return _TestPlan(design, _whole_periods(design, design.duration(precision)))
+
+
+def _for_a_cause(rig: Rig, limits: list[Limit], options: argparse.Namespace) -> _TestPlan:
+    confidence = share(options.confidence, "--confidence")
+    records = rig.reader().read_all(options.separate)
+    estimator, point = rig.estimator(records[0].dt), _operating_point(rig, records)
+    ranking = estimator.explain([about(record, point) for record in records])
+    if len(ranking.plausible) == 1:
+        rig.notes.append(
+            "Little is left open: this input sets the first against its nearest rival."
+        )
+    design = _designer(estimator, options).separate(ranking, limits)
+    periods = _whole_periods(design, design.duration(confidence=confidence))
+    return _TestPlan(design, periods, ranking)
+
+
+def _operating_point(rig: Rig, records: list[Record]) -> str:
+    """Only a fit can choose one, and these faults need not allow any."""
+    try:
+        return rig.operating_point(records).point
+    except IdentifiabilityError:
+        if all(map(starts_at_zero, records)):
+            return "zero"
+        raise AemfError(
+            "The logs do not start at zero. Say what their signals are relative to, with "
+            "--operating-point or --offsets."
+        ) from None
+
+
+def _designer(estimator: FaultEstimator, options: argparse.Namespace) -> InputDesigner:
+    return InputDesigner(
+        estimator,
+        period=_usual_period(estimator) if options.period is None else options.period,
+        controller=options.controller and load_controller(options.controller),
+    )
 
 
 def _usual_period(estimator: FaultEstimator) -> int:
@@ -188,10 +239,8 @@ def _usual_period(estimator: FaultEstimator) -> int:
     return int(float(f"{samples:.2g}"))  # a round number
 
 
-def _periods_until(design: InputDesign, precision: dict[str, float]) -> int:
-    if min(precision.values()) <= 0:
-        raise AemfError("--precision must be more than 0.")
-    periods = design.duration(precision) / _period_in_seconds(design)
+def _whole_periods(design: InputDesign, duration: float) -> int:
+    periods = duration / _period_in_seconds(design)
     if not math.isfinite(periods):
         raise AemfError("No input within these limits determines every fault. Widen them.")
     return math.ceil(round(periods, 9))  # a rounding error must not add a period
@@ -214,28 +263,30 @@ def _what_the_errors_assume(rig: Rig) -> str:
     )
 
 
-def _table(design: InputDesign, periods: int, notes: list[str]) -> Table:
-    seconds = _period_in_seconds(design)
-    title = (
-        f"Run this input for {periods * seconds:.7g} s: {output.counted(periods, 'period')} of "
-        f"{seconds:.7g} s."
-    )
-    errors = digits.size_column(design.names, design.stderr(periods * seconds))
-    columns = {"fault": design.names, "stderr by then": errors}
-    return Table(title, columns, [table_of(design).title + ".", *notes])
+def _table(plan: _TestPlan, notes: list[str]) -> Table:
+    design, periods = plan.design, output.counted(plan.periods, "period")
+    seconds, quality = _period_in_seconds(design), table_of(design).title.splitlines()[0]
+    title = f"Run this input for {plan.duration:.7g} s: {periods} of {seconds:.7g} s."
+    notes = [quality.removesuffix(".") + ".", *notes]
+    if plan.ranking is not None:
+        title = f"{plan.ranking.verdict}\n{title}"
+        return table_of_pairs(design, plan.periods)._replace(title=title, notes=notes)
+    errors = digits.size_column(design.names, design.stderr(plan.duration))
+    return Table(title, {"fault": design.names, "stderr by then": errors}, notes)
 
 
-def _as_data(design: InputDesign, periods: int, notes: list[str]) -> dict[str, Any]:
-    duration = periods * _period_in_seconds(design)
+def _as_data(plan: _TestPlan, notes: list[str]) -> dict[str, Any]:
+    design = plan.design
     return {
-        "duration": duration,
-        "periods": periods,
+        "duration": plan.duration,
+        "periods": plan.periods,
         "period": design.inputs.shape[1],
         "dt": design.dt,
         "names": design.names,
-        "stderr": by_name(design.names, design.stderr(duration)),
+        "stderr": by_name(design.names, design.stderr(plan.duration)),
         "criterion": design.criterion,
         "value": design.value,
         "upper_bound": design.upper_bound,
+        "ranking": as_data(plan.ranking),
         "notes": notes,
     }

@@ -113,7 +113,7 @@ def add_log_flags(parser: argparse.ArgumentParser) -> None:
         help="what the healthy parameters may follow, such as a temperature. NAME=41.5 gives a "
         "value instead, and NAME=38,41.5,45 one for each log",
     )
-    group.add_argument("--dt", type=float, help="the sample time in seconds, if the file has none")
+    group.add_argument("--dt", type=float, help="the sample time in seconds, if no log gives it")
     group.add_argument(
         "--missing",
         choices=["refuse", "bridge"],

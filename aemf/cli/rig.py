@@ -97,16 +97,15 @@ def add_baseline_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_signal_flags(parser: argparse.ArgumentParser, *, from_logs: bool = True) -> None:
+def add_signal_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("signals", "By default as in the baseline.").add_argument
-    if from_logs:
-        add(
-            "--operating-point",
-            choices=POINTS,
-            default="auto",
-            help="what the model's signals are relative to: zero, the first sample of the outputs, "
-            "or the first sample or mean of all signals; auto tries the first two",
-        )
+    add(
+        "--operating-point",
+        choices=POINTS,
+        default="auto",
+        help="what the model's signals are relative to: zero, the first sample of the outputs, "
+        "or the first sample or mean of all signals; auto tries the first two",
+    )
     add("--offsets", nargs="+", metavar="SIGNAL", help="estimate their constant offsets too")
     add(
         "--hold",

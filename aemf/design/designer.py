@@ -196,7 +196,8 @@ class InputDesigner:
 
         Examples
         --------
-        >>> designer = aemf.InputDesigner(aemf.FaultEstimator(aemf.examples.tclab(), dt=5), period=60)
+        >>> estimator = aemf.FaultEstimator(aemf.examples.tclab(), dt=5)
+        >>> designer = aemf.InputDesigner(estimator, period=60)
         >>> design = designer.separate([{"CpH": 0.02}, {"CpS": 0.1}], aemf.AmplitudeLimit(0, 100))
         >>> design.duration(confidence=0.99) < 3600
         True
@@ -409,7 +410,7 @@ def _sizes_in(explanations: object) -> list[Mapping[str, float]]:
 
 
 def _refusals(contest: Contest, hypotheses: Sequence[Hypothesis]) -> tuple[str, ...]:
-    """Warn of the pairs that no input separates; and refuse, if they are all that were asked for."""
+    """Warn of the pairs that no input separates; and refuse, if no other was asked for."""
     given = {hypothesis.causes for hypothesis in hypotheses}
     asked = [i for i, pair in enumerate(contest.pairs) if pair.rival.causes in given]
     notes = contest.refusals()

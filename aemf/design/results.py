@@ -169,7 +169,12 @@ class InputDesign(Tabular):
         else:
             title += "with no proof that no other input does better"
         if self._outlook is not None:
-            return table_of_pairs(self, USUAL_CONFIDENCE, title)
+            periods, sure = self._outlook.periods_until(USUAL_CONFIDENCE), f"{USUAL_CONFIDENCE:.0%}"
+            advice = f"Run it for {periods * period * self.dt:.5g} s to be {sure} sure."
+            if np.isinf(periods):
+                periods, advice = self._outlook.most_periods, f"No run will be {sure} sure."
+            title += f".\n{advice.replace('%', ' %')}"
+            return table_of_pairs(self, periods)._replace(title=title)
         errors = self.stderr(period * self.dt)
         return Table(
             title,
@@ -180,26 +185,19 @@ class InputDesign(Tabular):
         )
 
 
-def table_of_pairs(design: InputDesign, confidence: float, title: str) -> Table:
-    """Of a design that separates: how long to run it, and the hardest pairs by then."""
-    outlook, seconds = design._outlook, design.inputs.shape[1] * design.dt
-    assert outlook is not None
-    periods = outlook.periods_until(confidence)
-    advice = f"Run it for {periods * seconds:.3g} s to be {100 * confidence:g} % sure."
-    if np.isinf(periods):
-        periods, advice = outlook.most_periods, f"No run will be {100 * confidence:g} % sure."
-    separation = outlook.after(periods)
-    order = [i for i in np.argsort(separation) if outlook.separable[i]]
+def table_of_pairs(design: InputDesign, periods: float) -> Table:
+    """Of a design that separates: the hardest pairs after so many periods. It has no title."""
+    assert design._outlook is not None
+    pairs, distances = design._outlook.pairs, np.sqrt(design._outlook.after(periods))
+    order = [i for i in np.argsort(distances) if design._outlook.separable[i]]
+    apart = "standard deviations apart by then"
     data = {
-        "if it is": [outlook.pairs[i].truth.label for i in order],
-        "its rival": [outlook.pairs[i].rival.label for i in order],
-        "standard deviations apart by then": np.sqrt(separation[order]),
+        "if it is": [pairs[i].truth.label for i in order],
+        "its rival": [pairs[i].rival.label for i in order],
+        apart: distances[order].tolist(),
     }
-    columns = {name: column[:_MOST_PAIRS] for name, column in data.items()}
-    columns["standard deviations apart by then"] = [
-        f"{x:.1f}" for x in np.sqrt(separation[order][:_MOST_PAIRS])
-    ]
-    return Table(f"{title}.\n{advice}".removeprefix(".\n"), columns, design.notes, data)
+    columns = data | {apart: [f"{x:.1f}" for x in distances[order]]}
+    return Table("", {name: x[:_MOST_PAIRS] for name, x in columns.items()}, design.notes, data)
 
 
 def csv_header(labels: Sequence[str]) -> str:

@@ -25,7 +25,7 @@ from scipy.linalg import orth
 from aemf.base import checks
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
-from aemf.design.constraints import Constraints
+from aemf.design.constraints import Constraints, filtered, usual_signals
 from aemf.design.criteria import SEPARATION
 from aemf.design.limits import Limits
 from aemf.design.nonlinear import LocalProblem, input_constraints
@@ -45,6 +45,8 @@ _GRID = 0.004
 _FARTHEST = 0.5
 #: A state that moves by this share of what the true causes do to it tells a pair apart.
 _MOVES = 1e-3
+#: So many times fewer of the usual signals probe a nonlinear plant than there are in a comparison.
+_THINNING = 4
 
 #: From a number of periods to the Gramians of so long a run.
 Growth = Callable[[float], Array]
@@ -110,6 +112,14 @@ class Rivalry(ABC):
     def gramians(self, inputs: Array) -> Array:
         """Of each pair, for one period."""
 
+    def probes(self) -> list[Array]:
+        """Inputs that together show all that any could. Noise holds every allowed frequency."""
+        constraints = self.constraints
+        noise = np.random.default_rng(0).standard_normal(
+            (len(constraints.scale), constraints.period)
+        )
+        return [constraints.stretched(filtered(constraints.shaping(1), noise))]
+
     def growth(self, inputs: Array) -> Growth:
         """For these inputs, again and again."""
         return partial(np.multiply, self.gramians(inputs))
@@ -171,7 +181,9 @@ class LinearRivalry(Rivalry):
         fewer = side_by_side([self._columns[i].mixed(mix) for i, mix in zip(*relaxation)])
         pairs, mixes = relaxation
         relaxed = fewer, Pooling(transposed(mixes) @ known[pairs] @ mixes)
-        return CertifiedProblem(SEPARATION, whole, Pooling(known[chosen]), self.constraints, relaxed)
+        return CertifiedProblem(
+            SEPARATION, whole, Pooling(known[chosen]), self.constraints, relaxed
+        )
 
     def follow(self, best_sizes: Mapping[int, Array]) -> bool:
         """Sizes are rounded, so that pairs share their filters."""
@@ -201,8 +213,9 @@ class LinearRivalry(Rivalry):
         """``[t E N]``, by the filters of the plant with these faults; or else to first order."""
         table, of_truth = self._table, pair.truth.values.copy()
         signals = self._signals[of_truth.tobytes()][..., self.constraints.used]
+        exact: Array | float = 0.0
         if faults is None:
-            (residual, slopes), exact = self._response_at(np.zeros(len(self._scheme.ports.faults))), 0
+            residual, slopes = self._response_at(np.zeros(len(self._scheme.ports.faults)))
         else:  # their residual is what the truth leaves beyond those faults
             residual, slopes = self._response_at(faults)
             of_truth[table.in_model], exact = faults, residual @ signals
@@ -222,7 +235,9 @@ class LinearRivalry(Rivalry):
         rest = np.eye(len(imitated)) - imitated @ imitated.T
         gain[:, 0], constant = rest @ gain[:, 0], constant @ rest
         constant[1 : mix.shape[1] - self._spread_columns] = 0
-        return Spectral(gain.swapaxes(0, 1) / self._noise_std, self._period, constant / self._noise_std)
+        return Spectral(
+            gain.swapaxes(0, 1) / self._noise_std, self._period, constant / self._noise_std
+        )
 
     def _response_at(self, faults: Array) -> tuple[Array, Array]:
         """From ``[y; u]`` to the residual, and to the regressors that matter."""
@@ -259,6 +274,11 @@ class NonlinearRivalry(Rivalry):
     def gramians(self, inputs: Array) -> Array:
         information = self._plant.matrix(self.constraints.expand(inputs))
         return transposed(self._maps) @ information @ self._maps
+
+    def probes(self) -> list[Array]:
+        """Noise hardly moves a slow plant, and so leaves it as good as linear."""
+        usual = usual_signals(self.constraints, np.random.default_rng(0), _THINNING)
+        return [*super().probes(), *usual["binary"], *usual["chirp"]]
 
     def growth(self, inputs: Array) -> Growth:
         whole_run = WholeRun(self._plant.scheme, self.constraints.expand(inputs), with_offsets=True)

@@ -6,19 +6,27 @@ the pairs that no input separates, and to follow each rival to its best size.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from aemf.base.errors import quoted
+from aemf.base.errors import AemfError, quoted
 from aemf.base.types import TINY, Array
 from aemf.design import criteria
-from aemf.design.constraints import filtered
 from aemf.design.limits import Limits
 from aemf.design.problems import CertifiedProblem, DesignProblem
-from aemf.design.rivals import Growth, Hypothesis, LinearRivalry, NonlinearRivalry, Pair, Relaxation, Rivalry
+from aemf.design.rivals import (
+    Growth,
+    Hypothesis,
+    LinearRivalry,
+    NonlinearRivalry,
+    Pair,
+    Relaxation,
+    Rivalry,
+)
 from aemf.fit.causes.evidence import WIDEST
 from aemf.fit.causes.start import Expectations
 from aemf.numerics.lti import LTI
@@ -120,7 +128,9 @@ class Contest:
         limits: Limits,
         period: int,
         feedback: LTI | None,
+        forever: float = _FOREVER,
     ) -> None:
+        """A pair is inseparable if noise within the limits does not do it in `forever` samples."""
         self._expected, self._period, table = expected, period, expected.table
         self.pairs, self._priors = _pairs(expected, truths, rivals)
         self._rivalry: Rivalry
@@ -129,11 +139,14 @@ class Contest:
             self._rivalry = NonlinearRivalry(*common, limits=limits, period=period)
         else:
             self._rivalry = LinearRivalry(*common, limits=limits, period=period, feedback=feedback)
-        self.constraints = constraints = self._rivalry.constraints
-        # Noise holds every allowed frequency, and so shows all that any input could.
-        noise = np.random.default_rng(0).standard_normal((len(constraints.scale), period))
-        self._probe = constraints.stretched(filtered(constraints.shaping(1), noise))
-        self._endless = self._rivalry.gramians(self._probe) * _FOREVER / period
+        self.constraints = self._rivalry.constraints
+        self._probe, *more_probes = self._rivalry.probes()
+        shown = self._rivalry.gramians(self._probe)
+        for inputs in more_probes:
+            with suppress(AemfError):  # the plant fails under it
+                shown = shown + self._rivalry.gramians(inputs)
+        #: The Gramians of an endless run.
+        self._endless = shown * forever / period
         self.separable = self._separable_by(self._endless.shape[1])
         #: The pairs that have come near being the worst under any input so far.
         self._near = np.zeros(len(self.pairs), bool)
@@ -182,7 +195,7 @@ class Contest:
 
     def refusals(self) -> tuple[str, ...]:
         """A sentence for each two that no input separates. What is invisible needs only one."""
-        lost = {i: self.pairs[i] for i in np.flatnonzero(~self.separable)}
+        lost = {i: self.pairs[i] for i in np.flatnonzero(~self.separable).tolist()}
         invisible = {x.truth.causes for x in lost.values() if not x.rival.causes}
         once = {
             frozenset([x.truth.causes, x.rival.causes]): i
@@ -198,15 +211,15 @@ class Contest:
         what = what if rival.places else f"show {truth.label!r}"
         if self._separable_by(self._first_of_spread)[index]:
             return (
-                f"No input can {what}: healthy runs differ among themselves by as much. Measure the "
-                "conditions that move them, such as a temperature, and calibrate with those."
+                f"No input can {what}: healthy runs differ among themselves by as much. Measure "
+                "the conditions that move them, such as a temperature, and calibrate with those."
             )
         best_sizes = directions @ separations(self._endless, self._priors)[1][index]
         states = self._rivalry.telling_states(pair, best_sizes, self._probe)
         if states is None:
             return (
-                f"No input of period {self._period} within these limits can {what}. Use a longer "
-                "period, a wider band or more inputs."
+                f"No input of period {self._period} within these limits can {what} in any "
+                "usable time. Use a longer period, wider limits or more inputs."
             )
         table = self._expected.table
         ports, candidates = table.scheme.ports, table.constants
@@ -217,7 +230,8 @@ class Contest:
         if ports.disturbances:
             remedies.append(f"log {quoted(ports.disturbances)} as an input, if that hides it")
         remedy = "; or ".join(remedies) or "measure one of those parameters on its own"
-        return f"No input can {what}: the readings stay the same. To settle it, {remedy}."
+        inputs = "None of the usual inputs" if table.scheme.nonlinear else "No input"
+        return f"{inputs} can {what}: the readings stay the same. To settle it, {remedy}."
 
     @property
     def _has_spread(self) -> bool:
@@ -236,11 +250,13 @@ class Contest:
         return is_sure & (separation > _ROUNDING * gramians[:, 0, 0])
 
     def _designed_pairs(self) -> Array:
-        """A bias does the same to a linear plant under any input, and must not hold the rest back."""
+        """A bias does the same to a linear plant under any input: it must not hold others back."""
         table = self._expected.table
         is_moved = [pair.truth.values[table.in_model.start :].any() for pair in self.pairs]
         chosen = self.separable & (np.array(is_moved) | table.scheme.nonlinear)
-        pairs = {i: self.pairs[i] for i in np.flatnonzero(chosen if chosen.any() else self.separable)}
+        pairs = {
+            i: self.pairs[i] for i in np.flatnonzero(chosen if chosen.any() else self.separable)
+        }
         # Any other rival comes at least as near as the healthy rig.
         has_a_rival = {pair.truth.causes for pair in pairs.values() if pair.rival.causes}
         return np.array(
@@ -274,7 +290,7 @@ def has_pairs(hypotheses: Sequence[Hypothesis]) -> bool:
 def _pairs(
     expected: Expectations, truths: Sequence[Hypothesis], rivals: Sequence[Hypothesis]
 ) -> tuple[list[Pair], Array]:
-    """And for each, the inverse covariance of ``[b; z]`` before the run, after the truth's head start."""
+    """And for each, the truth's head start and then the inverse prior covariance of ``[b; z]``."""
     table, spread_root, free = expected.table, expected.spread_root, expected.free_offsets
     count = len(table.constants)
     if all(rival.causes for rival in rivals):

@@ -1,13 +1,16 @@
-"""The rivals' fits."""
+"""The rivals' fits, and how often each cause is named."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from aemf.base.types import Array, Panels
 from aemf.plots import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: A moving mean keeps this share of a cause's energy, and fits so many times into the record.
 _KEPT, _FEWEST_MEANS = 0.7, 25
@@ -47,6 +50,29 @@ def rivals(fits: RivalFits, ax: Panels | None) -> Array:
     )
     panels[-1].set_xlabel(style.TIME)
     return panels
+
+
+def isolability(
+    causes: Sequence[str], named: Sequence[str], chances: Array, ax: "Axes | None"
+) -> "Axes":
+    """A row for each true cause. The right answers lie on the diagonal, and have a frame."""
+    from matplotlib.patches import Rectangle
+
+    ax = style.one_axes(ax, height=1.0 + 0.42 * len(causes))
+    ax.grid(False)
+    ax.imshow(chances, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    for (row, column), chance in np.ndenumerate(chances):
+        if round(100 * chance):
+            colour = "white" if chance > 0.6 else "black"
+            ax.text(column, row, f"{100 * chance:.0f}", ha="center", va="center", color=colour)
+    for i in range(len(causes)):
+        ax.add_patch(
+            Rectangle((i - 0.5, i - 0.5), 1, 1, fill=False, edgecolor="0.2", clip_on=False)
+        )
+    ax.set_xticks(range(len(named)), list(map(style.text, named)), rotation=40, ha="right")
+    ax.set_yticks(range(len(causes)), list(map(style.text, causes)))
+    ax.set(xlabel="named, in per cent of the runs", ylabel="true cause")
+    return ax
 
 
 def _smoothing(signal: Array) -> int:

@@ -1,4 +1,4 @@
-"""Figures of inputs, and of an active test."""
+"""Figures of inputs, of sensors, and of an active test."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -59,6 +59,30 @@ def comparison(names: Sequence[str], shares: Array, whole: str, ax: "Axes | None
     ax.set_yticks(rows, [style.text(name) for name in names])
     ax.set(xlim=(0, 112), ylim=(len(names) - 0.5, -0.5))
     ax.set_xlabel(f"information (% of {whole})")
+    return ax
+
+
+def sensors(
+    labels: Sequence[str], names: Sequence[str], errors: Array, ax: "Axes | None"
+) -> "Axes":
+    """A row for each choice, with a mark for each fault. The undetermined stand at the edge."""
+    ax = style.one_axes(ax, height=1.0 + 0.5 * len(labels))
+    finite = errors[np.isfinite(errors)]
+    least, edge = (finite.min() / 2, 3 * finite.max()) if finite.size else (0.01, 1.0)
+    for i, (name, column) in enumerate(zip(names, errors.T)):
+        rows, colour = (
+            np.arange(len(labels)) + 0.6 * ((i + 0.5) / len(names) - 0.5),
+            style.colour(i),
+        )
+        ax.plot(column, rows, "osD^vP"[i % 6], color=colour, label=style.text(name))
+        ax.plot(np.where(np.isinf(column), edge, np.nan), rows, "x", color=colour, clip_on=False)
+    if finite.size < errors.size:
+        ax.plot([], [], "x", color="0.3", label="undetermined")
+    ax.set_yticks(range(len(labels)), list(map(style.text, labels)))
+    ax.set(xscale="log", xlim=(least, edge), ylim=(len(labels) - 0.5, -0.5))
+    ax.set(xlabel="standard error", ylabel="sensors added")
+    style.logarithmic_in_percent(ax.xaxis, names)
+    style.legend(ax)
     return ax
 
 

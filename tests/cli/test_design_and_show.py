@@ -9,6 +9,7 @@ import aemf
 from tests.support import rigs
 from tests.support.forms import FORMS, saved
 from tests.support.reference import shared
+from tests.support.separating import SHAFT
 
 
 @pytest.fixture(autouse=True)
@@ -122,3 +123,33 @@ def test_show_takes_a_large_piped_log_with_dates_words_and_one_bad_cell(shell):
 def test_show_lists_a_measured_mat_file(shell):
     text = shell.run(f"show {shared('logs', 'emps', 'DATA_EMPS.mat')}").out
     assert "24841 samples" in text and "sample time of 0.001 s" in text and "vir" in text
+
+
+def test_an_ambiguous_log_leads_to_the_input_that_settles_it(shell, rng):
+    Path("rig.py").write_text(
+        "from tests.support.separating import SHAFT\nmodel = SHAFT.estimator().system"
+    )
+
+    def log(name, inputs):
+        SHAFT.record({"k": -0.04}, inputs, rng).to_pandas().set_axis(["y", "u"], axis=1).to_csv(
+            name
+        )
+
+    log("first.csv", 0.35 * np.sin(0.42 * np.arange(300)))
+    line = "design rig.py:model --separate first.csv --amplitude 1 --period 100 -o in.csv"
+    plan = shell.json(f"{line} --confidence 99.9%")
+    assert plan["criterion"] == "separation" and "leaves it open" in plan["ranking"]["verdict"]
+    log("second.csv", pd.read_csv("in.csv")["u"].to_numpy())
+    ranking = shell.json("estimate rig.py:model first.csv second.csv --operating-point zero")[
+        "ranking"
+    ]
+    assert [x["causes"] for x in ranking["explanations"] if x["plausible"]] == [["k"]]
+
+
+def test_causes_that_no_input_separates_are_refused_with_a_sensor(shell):
+    shell.run("demo --logs .")
+    line = "design heater.py:model --separate weak.csv --amplitude 0:100 -o in.csv"
+    shell.run(
+        "calibrate heater.py:model healthy1.csv healthy2.csv healthy3.csv healthy4.csv -o rig.json"
+    )
+    assert "check 'Q1' with a second instrument" in shell.refusal(f"{line} --baseline rig.json")

@@ -1,15 +1,18 @@
 """Plants with causes that are hard to tell apart, and separations worked out without aemf."""
 
 from collections.abc import Callable
+from contextlib import contextmanager
 from typing import NamedTuple
+from unittest import mock
 
 import control
 import numpy as np
 from scipy import optimize, signal
 
 import aemf
+from aemf.active.handover import Plan
 from tests.support import gantry
-from tests.support.active import Rig
+from tests.support.active import Rig, run
 
 
 class Case(NamedTuple):
@@ -46,7 +49,7 @@ class Case(NamedTuple):
         return aemf.Record(y + self.noise_std * rng.standard_normal(y.shape), inputs, self.dt)
 
     def errors(self, truth, rival):
-        """From the input to the rival's error, in units of the noise: ``(frequencies, outputs)``."""
+        """From the input to the rival's error over the noise, ``(frequencies, outputs)``."""
         truth, rival = (responses(*self.at(x), self.dt, self.period) for x in (truth, rival))
         return (truth - rival)[..., 0] / self.noise_std
 
@@ -66,14 +69,17 @@ def _shaft(J_motor, J, k, c, b):
 
 def _room(C_air, C_wall, R_in, R_out):
     """A heated room and its wall. The air's temperature is measured."""
-    A = [[-1 / R_in / C_air, 1 / R_in / C_air], [1 / R_in / C_wall, -(1 / R_in + 1 / R_out) / C_wall]]
+    A = [
+        [-1 / R_in / C_air, 1 / R_in / C_air],
+        [1 / R_in / C_wall, -(1 / R_in + 1 / R_out) / C_wall],
+    ]
     return A, [[1 / C_air], [0]], [[1, 0]]
 
 
 SHAFT = Case(
     _shaft,
     {"J_motor": 0.01, "J": 0.02, "k": 300.0, "c": 0.05, "b": 0.5},
-    noise_std=0.15,
+    noise_std=0.1,
     dt=0.002,
     period=200,
     explanations=[{"k": -0.02}, {"J": 0.03}, {"J_motor": 0.03}],
@@ -81,21 +87,23 @@ SHAFT = Case(
 ROOM = Case(
     _room,
     {"C_air": 1.0, "C_wall": 8.0, "R_in": 1.0, "R_out": 0.5},
-    noise_std=0.05,
+    noise_std=0.12,
     dt=0.1,
     period=300,
     explanations=[{"R_in": 0.03}, {"R_out": 0.08}, {"C_air": -0.04}],
 )
 
-GANTRY_EXPLANATIONS = [{"Kfx": -0.02}, {"m_car": 0.03}, {"m_pay": 0.04}, {"k_px": -0.03}, {"c_x": 0.2}]
+GANTRY_EXPLANATIONS = [
+    {"Kfx": -0.02},
+    {"m_car": 0.03},
+    {"m_pay": 0.04},
+    {"k_px": -0.03},
+    {"c_x": 0.2},
+]
 
 
-def gantry_controller():
-    return control.append(*[gantry.servo(17.5, 60, 50, 420)] * 2, gantry.servo(7, 40, 60, 560))
-
-
-def x_axis(sizes, accelerometers=()):
-    """Of the gantry: from the current and a force on the carriage, to the encoder and any more."""
+def x_axis(sizes):
+    """Of the gantry: from the current and a force on the carriage, to the encoder."""
     nominal = {"Kfx": 40, "m_car": 4, "m_pay": 3, "k_px": 2e7, "c_x": 60, "d_px": 200}
     p = {name: value * (1 + sizes.get(name, 0)) for name, value in nominal.items()}
     spans = np.array([[1, 0, -1], [-1, 1, 0], [0, 0, 1]])  # over carriage, payload and frame
@@ -104,12 +112,11 @@ def x_axis(sizes, accelerometers=()):
     forces = np.c_[-spans.T * springs @ spans, -spans.T * dampers @ spans, p["Kfx"] * spans[0]]
     A = np.vstack([np.eye(3, 7, 3), forces / masses, -6e3 * np.eye(1, 7, 6)])
     B = np.c_[6e3 * np.eye(7)[6], np.r_[0, 0, 0, spans[0] / masses[:, 0], 0]]
-    rows = [A[{"a_pay": 4, "a_frame": 5}[name]] for name in accelerometers]
-    return A, B, np.vstack([np.r_[spans[0], np.zeros(4)], *rows])
+    return A, B, [np.r_[spans[0], np.zeros(4)]]
 
 
 def gantry_errors(period):
-    """`Case.errors` for the gantry's x axis in its loop, where the rival's own noise is the unit."""
+    """`Case.errors` for the gantry's x axis in its loop. The rival's noise is the unit."""
     z = np.exp(1e-7 + 2j * np.pi * np.fft.rfftfreq(period))
     servo = gantry.servo(7, 40, 60, 560)(z)
 
@@ -125,6 +132,46 @@ def gantry_errors(period):
     return errors
 
 
+GANTRY_FAULTS = ["Kfx", "m_car", "m_pay", "k_px", "c_x", "d_px"]
+
+
+def active_test(case, estimator, truth, seed, **options):
+    limit = aemf.AmplitudeLimit(-1, 1)
+    options = {"period": case.period, "confidence": 0.99, "rng": seed} | options
+    return run(aemf.ActiveTest(estimator, limit, **options), case.rig(truth, seed))
+
+
+@contextmanager
+def under_random_binary_inputs(hold=1):
+    """Active tests keep their rankings and their rule for stopping, and design nothing."""
+
+    def opening(setup, rng):
+        levels = rng.choice([-1.0, 1.0], (1, 200 * setup.period // hold + 1))
+        lead_in = levels.repeat(hold, axis=1)[:, : 200 * setup.period]
+        return Plan(0, lead_in, lead_in[:, : setup.period])
+
+    with (
+        mock.patch("aemf.active.runner.opening", opening),
+        mock.patch("aemf.active.interim._with_separation", lambda found, *_: found),
+    ):
+        yield
+
+
+def runs_of(case, inputs, rng):
+    return lambda sizes: case.record(sizes, inputs, rng)
+
+
+def named_by_explain(estimator, record_of, table, sizes, runs):
+    """The table of `isolability`, as `explain` fills it in. A pair counts as neither cause."""
+    counts = np.zeros(table.chances.shape)
+    for row, cause in enumerate(table.causes):
+        for _ in range(runs):
+            truth = {} if cause == "healthy" else {cause: sizes[cause]}
+            label = " + ".join(estimator.explain(record_of(truth))[0].causes) or "healthy"
+            counts[row] += np.array(table.named) == label
+    return counts / runs
+
+
 class BruteForce:
     """Each rival is tried at many sizes, and so every separation is linear in the spectrum."""
 
@@ -133,7 +180,7 @@ class BruteForce:
         grid = np.linspace(-0.3, 0.3, 61)
         for truth in explanations:
             for (name,) in (x for x in explanations if x is not truth):
-                self.rows.append((truth, name, {b: None for b in grid}))
+                self.rows.append((truth, name, dict.fromkeys(grid)))
         self._errors = errors
 
     def _row(self, truth, name, known, size):
@@ -176,9 +223,28 @@ class BruteForce:
         raise AssertionError("The linear programme did not settle.")
 
 
-def usual_inputs(period, energy, rng, top=0.5):
-    """Some random binary signals, and a linear chirp up to `top` cycles a sample."""
-    k = np.arange(period)
-    chirp = np.sin(np.pi * top * k**2 / period)
-    binaries = rng.choice([-1.0, 1.0], (9, period))
-    return binaries * np.sqrt(energy / period), chirp * np.sqrt(energy / (chirp @ chirp))
+def usual_inputs(period, energy, rng, slowings):
+    """For each slowing, some random binary signals that hold so long, and a chirp as much lower."""
+    k, binaries, chirps = np.arange(period), [], []
+    for slowing in slowings:
+        levels = rng.choice([-1.0, 1.0], (5, period)).repeat(slowing, axis=1)[:, :period]
+        chirp = np.sin(np.pi * k**2 / period / 2 / slowing)
+        binaries.append(levels * np.sqrt(energy / period))
+        chirps.append([chirp * np.sqrt(energy / (chirp @ chirp))])
+    return binaries, chirps
+
+
+def arm_rates(t, x, u, p):
+    return [x[1], (u[0] - p["gravity"] * np.sin(x[0]) - p["drag"] * x[1]) / p["inertia"]]
+
+
+def swinging_arm(nominal):
+    plant = control.nlsys(
+        arm_rates,
+        lambda t, x, u, p: x[:1],
+        inputs="torque",
+        outputs="angle",
+        states=["angle", "speed"],
+        params=nominal,
+    )
+    return aemf.NonlinearSystem(plant, noise_std=0.05)

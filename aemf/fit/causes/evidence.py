@@ -122,10 +122,12 @@ class SizeFits:
         sizes = np.linalg.solve(information, scores[..., None])[..., 0]
         costs = np.maximum(gramian[-1, -1] - (sizes * scores).sum(1), 0)
         covariances = judge.variance(costs)[:, None, None] * inverse
-        return cls(sizes * units, covariances * outer, costs, _occam(sizes, covariances))
+        log_factors = log_occam_factors(sizes, covariances)
+        return cls(sizes * units, covariances * outer, costs, log_factors)
 
 
-def _occam(sizes: Array, covariances: Array) -> Array:
+def log_occam_factors(sizes: Array, covariances: Array) -> Array:
+    """Of some least-squares fits, which are the first axis, in units of the natural sizes."""
     count, each = sizes.shape[1], range(len(_WIDTHS))
     mixes = (
         list(product(each, repeat=count)) if count <= _MOST_MIXED else [[i] * count for i in each]

@@ -237,8 +237,8 @@ def ranking_of(
     variance = float(leader.setting.judge.variance(leader.leftover @ leader.leftover))
     groups = [tuple(explanations[i] for i in x) for x in _alike(rivals[:count], variance)]
     notes = [
-        f"{' and '.join(repr(label_of(x.causes)) for x in group)} fit alike: this data cannot separate "
-        "them."
+        f"{' and '.join(repr(label_of(x.causes)) for x in group)} fit alike: this data cannot "
+        "separate them."
         for group in groups
     ]
     if count > 1:
@@ -274,7 +274,9 @@ def _contenders(rivals: Sequence[Rival]) -> list[Contender]:
         return {cause.candidate.name: value for cause, value in values.items()}
 
     probabilities = special.softmax([rival.score for rival in rivals]).tolist()
-    found = [Contender(by_name(x.sizes), by_name(x.stderr), p) for x, p in zip(rivals, probabilities)]
+    found = [
+        Contender(by_name(x.sizes), by_name(x.stderr), p) for x, p in zip(rivals, probabilities)
+    ]
     return sorted(found, key=lambda contender: -contender.probability)
 
 
