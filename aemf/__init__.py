@@ -25,6 +25,7 @@ from aemf.design.limits import (
 from aemf.design.results import Comparison, InputDesign
 from aemf.design.sensors import SensorRanking, rank_sensors
 from aemf.estimator import FaultEstimator
+from aemf.export.folder import export_c
 from aemf.fit.causes.isolability import Isolability
 from aemf.fit.causes.ranking import Explanation, Ranking
 from aemf.fit.change import Change
@@ -98,6 +99,7 @@ __all__ = [
     "ZeroMean",
     "actuator_gain",
     "examples",
+    "export_c",
     "matrix_entry",
     "monte_carlo",
     "rank_sensors",

@@ -663,6 +663,11 @@ def explainer_of(estimator: FaultEstimator) -> Explainer:
     return estimator._explainer
 
 
+def setup_of(estimator: FaultEstimator) -> Setup:
+    """What its monitors are set up with."""
+    return estimator._setup("A monitor")
+
+
 def reference_of(estimator: FaultEstimator) -> Reference | None:
     """Its baseline, about its model."""
     return estimator._reference

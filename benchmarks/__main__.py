@@ -10,6 +10,7 @@ PARTS = (
     "monitor",
     "causes",
     "diagnosis",
+    "export",
     "life",
     "rigs",
     "changes",

@@ -107,10 +107,9 @@ def isolability_rows(rng, runs=200):
     sizes, inputs = {"Kfx": 0.05, "c_x": 0.05, "d_px": 0.005}, gantry.dither(2500).T
     predicted = estimator.isolability(inputs, sizes, controller=gantry.controller())
     found = separating.named_by_explain(
-        estimator, lambda x: gantry.linear_scan(x, 2500, rng, 0), predicted, sizes, runs // 4
+        estimator, lambda x: gantry.linear_scan(x, 2500, rng, 0), predicted, sizes, runs
     )
-    print(predicted, found[:, predicted.chances.max(0) > 0.005], sep="\n")
-    yield "gantry", runs // 4, 100 * np.abs(found - predicted.chances).max()
+    yield "gantry", runs, 100 * np.abs(found - predicted.chances).max()
 
 
 def sensor_rows(rng, runs=100):

@@ -74,10 +74,13 @@ class ConditionRange:
     def varies(self) -> Array:
         return np.asarray(self.highest - self.lowest > _SAME * np.abs(self.centre))
 
+    @cached_property
+    def scales(self) -> Array:
+        return np.where(self.varies, (self.highest - self.lowest) / 2, 1.0)
+
     def terms(self, values: Array, powers: Array) -> Array:
         """φ, for values whose last axis is the conditions. `powers` is ``(terms, conditions)``."""
-        scales = np.where(self.varies, (self.highest - self.lowest) / 2, 1.0)
-        return np.prod(((values - self.centre) / scales)[..., None, :] ** powers, axis=-1)
+        return np.prod(((values - self.centre) / self.scales)[..., None, :] ** powers, axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,10 +172,10 @@ class Conditions:
 
     def positions(self, values: Array) -> Array:
         """Their distance is the error of the change in δ between them, over one run's spread."""
-        return self.terms(values) @ self._root_of_inverse_gramian
+        return self.terms(values) @ self.to_positions
 
     @cached_property
-    def _root_of_inverse_gramian(self) -> Array:
+    def to_positions(self) -> Array:
         return root_of(self.inverse_gramian)
 
     def fixed_at(self, values: Array) -> "Conditions":
@@ -214,6 +217,11 @@ class Conditions:
                     f"moved by {most:.3g} at most"
                 )
         return clauses
+
+    @property
+    def familiar_ranges(self) -> Array:
+        """The least and the most of each that is not `outside`."""
+        return np.c_[self.covered.lowest - self._reach, self.covered.highest + self._reach]
 
     @cached_property
     def _reach(self) -> Array:

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 from aemf import __version__
 from aemf.base.errors import AemfError, AemfWarning
-from aemf.cli import calibrate, demo, design, estimate, show, track, trend
+from aemf.cli import calibrate, demo, design, estimate, export, show, track, trend
 from aemf.cli.parsing import Parser
 
-_COMMANDS = (demo, show, calibrate, estimate, track, trend, design)
+_COMMANDS = (demo, show, calibrate, estimate, track, trend, design, export)
 #: Exit statuses. The last two are the shell's own for Ctrl-C, and for a reader that has gone.
 _MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 

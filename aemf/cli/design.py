@@ -178,10 +178,8 @@ def _for_a_precision(rig: Rig, limits: list[Limit], options: argparse.Namespace)
     precision = for_each(options.precision, rig.system.names, "--precision", share)
     if min(precision.values()) <= 0:
         raise AemfError("--precision must be more than 0.")
-    dt = rig.dt if options.dt is None else options.dt
-    if dt is None:
-        raise AemfError("Give --dt, the rig's sample time in seconds, or a --baseline.")
-    design = _designer(rig.estimator(dt), options).design(limits, criterion=options.criterion)
+    designer = _designer(rig.estimator(rig.sample_time()), options)
+    design = designer.design(limits, criterion=options.criterion)
     rig.notes.insert(0, _what_the_errors_assume(rig))
     return _TestPlan(design, _whole_periods(design, design.duration(precision)))
 

@@ -97,15 +97,16 @@ def add_baseline_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_signal_flags(parser: argparse.ArgumentParser) -> None:
+def add_signal_flags(parser: argparse.ArgumentParser, *, from_logs: bool = True) -> None:
     add = parser.add_argument_group("signals", "By default as in the baseline.").add_argument
-    add(
-        "--operating-point",
-        choices=POINTS,
-        default="auto",
-        help="what the model's signals are relative to: zero, the first sample of the outputs, "
-        "or the first sample or mean of all signals; auto tries the first two",
-    )
+    if from_logs:
+        add(
+            "--operating-point",
+            choices=POINTS,
+            default="auto",
+            help="what the model's signals are relative to: zero, the first sample of the outputs, "
+            "or the first sample or mean of all signals; auto tries the first two",
+        )
     add("--offsets", nargs="+", metavar="SIGNAL", help="estimate their constant offsets too")
     add(
         "--hold",
@@ -114,7 +115,7 @@ def add_signal_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_test_flags(parser: argparse.ArgumentParser, *, rate_help: str) -> None:
+def add_tolerance_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tolerance",
         nargs="+",
@@ -122,6 +123,10 @@ def add_test_flags(parser: argparse.ArgumentParser, *, rate_help: str) -> None:
         metavar="SIZE",
         help="the change that does not matter: 5%%, 0.05, or NAME=5%% for one fault",
     )
+
+
+def add_test_flags(parser: argparse.ArgumentParser, *, rate_help: str) -> None:
+    add_tolerance_flag(parser)
     parser.add_argument("--false-alarm-rate", metavar="RATE", help=rate_help)
 
 
@@ -141,6 +146,13 @@ class Rig:
             self.offsets = options.offsets or healthy.offsets
             if options.hold is None and healthy.model.hold == "foh":
                 self._hold = "foh"
+
+    def sample_time(self) -> float:
+        """Where no log gives one."""
+        dt = self.dt if self._options.dt is None else self._options.dt
+        if dt is None:
+            raise AemfError("Give --dt, the rig's sample time in seconds, or a --baseline.")
+        return float(dt)
 
     def reader(self, sisters: Sequence[Baseline] = ()) -> LogReader:
         """It looks for the conditions that the baseline or any sisters need."""

@@ -155,14 +155,17 @@ class _WindowTest:
 
     def __call__(self, windows: Windows) -> Array:
         """Each fault's distance from its tolerance over its margin; NaN if it is not determined."""
-        quantiles = self._quantiles[_DOFS[1:].searchsorted(windows.dof, side="right"), None]
-        if self._spread is None:
-            margins = np.sqrt(quantiles * windows.own_variances)
-        else:
-            variances = self._spread.along_faults(windows.own_variances, self._window)
-            margins = variances.margin(self._learnt._replace(own=quantiles))
+        margins = self.margins(windows.own_variances, windows.dof)
         with np.errstate(all="ignore"):
             return np.asarray((np.abs(windows.faults) - self._allowances(windows)) / margins)
+
+    def margins(self, own_variances: Array, dof: Array) -> Array:
+        """For windows, which are the first axis."""
+        quantiles = self._quantiles[_DOFS[1:].searchsorted(dof, side="right"), None]
+        if self._spread is None:
+            return np.asarray(np.sqrt(quantiles * own_variances))
+        variances = self._spread.along_faults(own_variances, self._window)
+        return variances.margin(self._learnt._replace(own=quantiles))
 
     def _allowances(self, windows: Windows) -> Array | float:
         """Each fault's tolerance, or what the tolerated changes of the others can leak into it.
@@ -228,6 +231,8 @@ class AlarmLog:
     Attributes
     ----------
     detector : the kernel's. Give the samples to `detect`, and its switches to `extend`
+    tolerance : of each fault
+    beyond_tolerance : the windows' tests that raise and that clear; None without a tolerance
     """
 
     def __init__(
@@ -235,11 +240,11 @@ class AlarmLog:
     ) -> None:
         self._setup, self._names = setup, setup.scheme.ports.faults
         period, sizes = _period(setup, rate, every), checked_tolerance(tolerance, self._names)
-        self._naming, self._beyond_tolerance = _WindowTest(setup, sizes, _NAMING_RATE), None
+        self._naming, self.beyond_tolerance = _WindowTest(setup, sizes, _NAMING_RATE), None
         if sizes.any():
             of_a_window = min(_FOR_WINDOWS * setup.memory.length / period, _NAMING_RATE)
             tests = (_WindowTest(setup, sizes, x) for x in (of_a_window, _CLEARING_RATE))
-            self._beyond_tolerance, period = tuple(tests), period / (1 - _FOR_WINDOWS)
+            self.beyond_tolerance, period = tuple(tests), period / (1 - _FOR_WINDOWS)
         self.detector = Detector(healthy_residuals(setup.scheme), setup.healthy, period, sizes)
         self._sources, self._beyond = 0, np.zeros(len(self._names), bool)
         self._episode: _Episode | None = None
@@ -248,7 +253,7 @@ class AlarmLog:
             setup.scheme.problem, setup.healthy, skip_outliers=setup.skip_outliers
         )
         self._recent = RecentSamples(setup.scheme.sizes.y + setup.scheme.sizes.u)
-        self._tolerance = sizes
+        self.tolerance = sizes
         self._reach = min(max(setup.memory.length, _LEAST_REACH), _MOST_REACH)
         self._last_end = 0
         self._trace: ConditionTrace | None = None
@@ -261,7 +266,7 @@ class AlarmLog:
     @property
     def needs_windows(self) -> bool:
         """Whether they could change anything while the kernel does not."""
-        return self.raised or self._beyond_tolerance is not None
+        return self.raised or self.beyond_tolerance is not None
 
     @property
     def alarms(self) -> list[Alarm]:
@@ -309,9 +314,9 @@ class AlarmLog:
 
     def _by_size(self, windows: Windows) -> list[Switch]:
         """A fault that is beyond its tolerance stays so until a window shows it within."""
-        if self._beyond_tolerance is None:
+        if self.beyond_tolerance is None:
             return []
-        switches, (raising, clearing) = [], (test(windows) for test in self._beyond_tolerance)
+        switches, (raising, clearing) = [], (test(windows) for test in self.beyond_tolerance)
         for sample, is_beyond, is_within in zip(windows.samples, raising > 1, clearing < 1):
             was_up, self._beyond = self._beyond.any(), is_beyond | (self._beyond & ~is_within)
             if self._beyond.any() != was_up:
@@ -349,12 +354,12 @@ class AlarmLog:
         """About the rig under the mean of its conditions then."""
         setup, trace, samples = self._setup, self._trace, range(run.first, run.first + len(run))
         if trace is None or setup.healthy is None:
-            return _Inquiry(self._explainer, run, self._tolerance)
+            return _Inquiry(self._explainer, run, self.tolerance)
         values = trace.values_during(samples)
         reference = Reference(setup.scheme.problem, setup.healthy).under(values)
         explainer = Explainer(*reference, skip_outliers=setup.skip_outliers)
         run = replace(run, healthy_moves=trace.conditions.moves(values))
-        return _Inquiry(explainer, run, self._tolerance)
+        return _Inquiry(explainer, run, self.tolerance)
 
 
 def _period(setup: Setup, rate: float | None, every: float | None) -> float:

@@ -44,11 +44,13 @@ class ConditionTrace(NamedTuple):
         """δ at each sample, as faults of the rig that is healthy at `shift`."""
         return self.conditions.counted_from(self.shifts_during(samples), shift)
 
-    def are_beyond_first_order(self, changes: Array) -> Array:
-        """The error of first order is about the effect itself, times the relative change."""
+    def errors_of_first_order(self, changes: Array) -> Array:
+        """In standard deviations of the noise: about the effect, times the relative change."""
         effects = np.sqrt(np.abs(np.sum(changes @ self.information * changes, axis=1)))
-        shares = np.abs(changes[:, self.conditions.relative]).max(1, initial=0)
-        return np.asarray(shares * effects > _SECOND_ORDER_ERROR)
+        return np.asarray(effects * np.abs(changes[:, self.conditions.relative]).max(1, initial=0))
+
+    def are_beyond_first_order(self, changes: Array) -> Array:
+        return self.errors_of_first_order(changes) > _SECOND_ORDER_ERROR
 
     def from_the_healthy(self, found: Report, ends: range, window: int) -> Report:
         """Of the windows that end there. How far δ moved, in one or just before, is an error."""

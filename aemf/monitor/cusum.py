@@ -54,7 +54,7 @@ class Bank:
         ]
         information = np.minimum(information * hop, _MOST_INFORMATION)
         #: A sum passes h about ``exp(−h)`` times as often as this, in each sample.
-        self._excursions = information * np.exp(-_OVERSHOOT * np.sqrt(2 * information)) / hop
+        self.excursions = information * np.exp(-_OVERSHOOT * np.sqrt(2 * information)) / hop
 
     def __len__(self) -> int:
         return len(self.owners)
@@ -98,7 +98,7 @@ class Bank:
 
     def levels(self, samples: float | Array) -> Array:
         """What each test passes once in so many samples of white noise."""
-        excursions = self._excursions * samples
+        excursions = self.excursions * samples
         return np.asarray(np.log1p(excursions + np.sqrt(2 * excursions)))
 
     def thresholds(self, period: float) -> Array:
@@ -107,7 +107,7 @@ class Bank:
         A test for a small change has a low threshold, and suffers most from sharing the false
         alarms. So it gets more of them, unless it is too slow for the period.
         """
-        excursions = self._excursions * min(period, _VERY_LONG)
+        excursions = self.excursions * min(period, _VERY_LONG)
         shares = excursions / (excursions + _FEW_EXCURSIONS) ** (1 + _FAVOUR)
         for kind, share in ((self.of_faults, _FOR_FAULTS), (~self.of_faults, 1 - _FOR_FAULTS)):
             shares[kind] *= share / shares[kind].sum()

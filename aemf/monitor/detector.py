@@ -26,7 +26,7 @@ _WIDE_MARGIN = 2.0
 #: A mean of this many standard deviations of the noise is then no change either.
 _FLAWS = 1.5
 #: A constant that is not listed may be this many standard deviations of the noise, at most.
-_MOST_CONSTANT = 5.0
+MOST_CONSTANT = 5.0
 #: An offset's prior has this many times the size of the first samples.
 _DIFFUSE = 1e3
 #: The chance that a healthy run lies beyond the limits of its parameters: at least and at most.
@@ -76,7 +76,7 @@ class Detector:
     def test(self, batch: RowBatch) -> list[Switch]:
         """One step of the kernel. Its first rows set it up."""
         if self.state is None:
-            self.coefficients = self._coefficients(batch.rows)
+            self.coefficients = self.coefficients_for(batch.rows)
             self.state = kernel.initial_state(self.coefficients)
         skipped = batch.first - self.state.samples  # the kernel does not count gaps
         self.state, switches = kernel.step(
@@ -84,7 +84,8 @@ class Detector:
         )
         return [Switch(max(sample + skipped, batch.known), is_up) for sample, is_up in switches]
 
-    def _coefficients(self, first_rows: Array) -> Coefficients:
+    def coefficients_for(self, first_rows: Array) -> Coefficients:
+        """Those rows only show how large the offsets may be."""
         parameters, channels = self.residuals.scheme.parameters, self.residuals.channels
         owners = [row.index for row in parameters.rows[parameters.faults]]
         bank = Bank(channels, len(owners), self.residuals.hop)
@@ -115,7 +116,7 @@ class Detector:
         stds, limits = np.zeros((2, len(scales))) if healthy is None else self._faults(healthy)
         prior = RunPrior(
             stds=np.r_[constants, offsets, stds],
-            limits=np.r_[_MOST_CONSTANT * constants, most_offsets, limits],
+            limits=np.r_[MOST_CONSTANT * constants, most_offsets, limits],
             natural_sizes=np.r_[0 * constants, 0 * offsets, 1 / scales],
         )
         if healthy is None:
@@ -142,7 +143,7 @@ class Detector:
         stds = _DIFFUSE * (np.abs(self.residuals.first_values[places]) + (1 + sizes[-1]) / effects)
         listed = self.residuals.listed
         stds[listed:] = self.residuals.scheme.sensor_noise_std[places[listed:]]
-        return stds, np.r_[np.inf * np.ones(listed), _MOST_CONSTANT * stds[listed:]]
+        return stds, np.r_[np.inf * np.ones(listed), MOST_CONSTANT * stds[listed:]]
 
     def _faults(self, healthy: Healthy) -> tuple[Array, Array]:
         """How far a healthy run's usually are from the baseline, and how far at most."""

@@ -9,6 +9,8 @@ baseline makes of a move from one to another is in doubt, in proportion to their
 
 Time passes in *epochs*. Within one, nothing changes but the sums of `cusum.py`. At its end, a quiet
 monitor learns from it, and one with an alarm up asks whether that may clear.
+
+`export/c` holds the same in C, and must follow any change here or in what feeds it.
 """
 
 from typing import NamedTuple
@@ -27,7 +29,7 @@ _GROSS = 100.0
 #: The standard errors of a run's own unknowns by which its residual is in doubt.
 _DOUBT = 1.0
 #: The samples that show the recent noise, and the variance that chance seldom gives them.
-_ROUGHNESS_SAMPLES, _ROUGHER = 48, 1.5
+ROUGHNESS_SAMPLES, _ROUGHER = 48, 1.5
 #: An epoch is this share of the time since the start, and so many samples at least and at most.
 _EPOCH_SHARE, _SHORTEST_EPOCH, _LONGEST_EPOCH = 0.25, 16, 1024
 #: The same for the time since an alarm rose.
@@ -287,7 +289,7 @@ def _roughness(
         ones = np.ones((len(changes), len(state.last)))
         return ones, ones
     hop = coefficients.bank.hop
-    kept = (1 - 1 / _ROUGHNESS_SAMPLES) ** hop
+    kept = (1 - 1 / ROUGHNESS_SAMPLES) ** hop
     roughness = np.minimum(changes * changes, 2 * _CLIP**2).sum(1) * ((1 - kept) / (2 * hop))
     if len(changes) == 1:
         roughness += kept * state.roughness

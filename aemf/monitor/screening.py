@@ -14,6 +14,7 @@ from aemf.likelihood.run import Run, Samples, intervals
 from aemf.likelihood.shooting import guessed_tangent
 from aemf.monitor.watch import Watch
 from aemf.numerics.filtering import free_response
+from aemf.numerics.lti import LTI
 
 #: The samples that are gathered before any is handed on, unless a window needs them sooner.
 FIRST_SAMPLES = 32
@@ -49,13 +50,18 @@ class Sensors(NamedTuple):
     def of(cls, scheme: Scheme, first_samples: Samples) -> "Sensors":
         """A nonlinear plant's gains are those along its first samples."""
         if isinstance(scheme, FilterScheme):
-            plant = scheme.undelayed_plant()
-            noise_std = scheme.reading_noise_std(plant)
-            A, B, C, D = plant.inputs(scheme.sizes.known_columns)
-        else:
-            noise_std = scheme.sensor_noise_std
-            tangent = guessed_tangent(scheme, Run.of_samples(scheme, first_samples), by_inputs=True)
-            A, B, C, D = tangent.from_inputs()
+            return cls.of_a_linear_plant(scheme)
+        tangent = guessed_tangent(scheme, Run.of_samples(scheme, first_samples), by_inputs=True)
+        return cls._of(scheme.sensor_noise_std, tangent.from_inputs())
+
+    @classmethod
+    def of_a_linear_plant(cls, scheme: FilterScheme) -> "Sensors":
+        plant = scheme.undelayed_plant()
+        return cls._of(scheme.reading_noise_std(plant), plant.inputs(scheme.sizes.known_columns))
+
+    @classmethod
+    def _of(cls, noise_std: Array, from_inputs: LTI) -> "Sensors":
+        A, B, C, D = from_inputs
         gains = np.abs(D) + np.abs(free_response(A, C, LONGEST_SPIKE // 2) @ B).sum(0)
         return cls(noise_std, _STRONGEST_FAULT * gains)
 
@@ -138,7 +144,7 @@ class SampleScreen:
         self._first: Array | None = np.zeros((scheme.sizes.y + scheme.sizes.u + 1, 0))
         self._watches: list[Watch] = []
         self._outliers = deque[Outlier](maxlen=most_listed)
-        self._lookback = _lookback(scheme)
+        self._lookback = lookback_of(scheme)
         #: The last samples, with their stand-ins. Before the first, the inputs may have been zero.
         self._recent = deque([[0.0] * len(self._first)], maxlen=self._lookback)
         self._unbridged = 0  # the samples in a row, up to now
@@ -315,7 +321,7 @@ def _held(values: Array, known: Array, before: float) -> Array:
     return np.where(last_known < 0, before, values[last_known])
 
 
-def _lookback(scheme: Scheme) -> int:
+def lookback_of(scheme: Scheme) -> int:
     """The samples over which a change of an input may explain a jump, delays included."""
     of_outputs, of_inputs = np.split(scheme.model.delays.seconds, [scheme.sizes.y])
     latest = (of_outputs.max() + of_inputs.max(initial=0)) / scheme.dt

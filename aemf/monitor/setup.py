@@ -113,11 +113,13 @@ class Setup:
         """The faults' variances, on the last axis, with what a baseline adds."""
         if self.spread is None:
             return own_variances
-        inflation, added = self._added_by_spread
+        inflation, added = self.added_by_spread
         return inflation * own_variances + added
 
     @cached_property
-    def _added_by_spread(self) -> tuple[float, Array]:
-        assert self.spread is not None
+    def added_by_spread(self) -> tuple[float, Array]:
+        """A factor on the faults' variances, and what is added to each."""
+        if self.spread is None:
+            return 1.0, np.zeros(len(self.scheme.ports.faults))
         window = self.spread.of_window(self.memory.length)
         return window.inflation, self.spread.added_covariance(window).diagonal()

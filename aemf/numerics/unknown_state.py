@@ -25,7 +25,7 @@ _FREE_BLOCK = 256
 #: The chance that noise alone passes for an initial state.
 STATE_SIGNIFICANCE = 1e-4
 #: The prior's size beside the noise: large enough to be diffuse, small enough for rounding.
-_DIFFUSE = 1e4
+DIFFUSE = 1e4
 #: A residual is used up if its error is this many times the noise.
 _USED_UP = 100.0
 #: The state is known once its error weighs a tenth of one noisy sample, over all time to come.
@@ -76,6 +76,17 @@ def _inverse_norms(matrix: Array, floor: float = 0.0) -> Array:
     """Factors that scale each column to unit norm; `floor` is relative to the largest norm."""
     norms = np.linalg.norm(matrix, axis=0)
     return 1 / np.maximum(norms, max(floor * norms.max(initial=0), TINY_ROOT))
+
+
+def state_scales(system: LTI, length: int) -> Array:
+    """An error of each state that shows, over so many samples, as much as one noisy sample."""
+    free = free_response(system.A, system.C, length)
+    return _inverse_norms(free.reshape(len(free) * len(system.C), system.order), _FAINTEST_STATE)
+
+
+def block_length(system: LTI) -> int:
+    """The samples from one check of a `Transient` to the next."""
+    return max(1, max(_BLOCK_ROWS, system.order) // len(system.C))
 
 
 class Projection:
@@ -133,23 +144,25 @@ class Transient:
     mean : the estimated error of state, a column for each of the columns
     factor : a square root of its covariance; zero once the state is known
     block : the most samples that `remove` takes at once
+    observability : the triangular root of that Gramian over the horizon
+    state_scales, input_scales : an error of each that shows as much as one noisy sample
     """
 
     def __init__(self, system: LTI, columns: int, horizon: int) -> None:
         n, p = system.order, len(system.C)
-        self._system, self.block = system, max(1, max(_BLOCK_ROWS, n) // p)
+        self._system, self.block = system, block_length(system)
         longest = max(horizon, self.block, _RESPONSE_ENTRIES // (1 + n * p))
         self._long_response = free_response(system.A, system.C, longest)
         free = self._long_response[: max(horizon, self.block)]
         self._block_response = np.zeros((self.block, p, n))
         self._block_response[: len(free)] = free[: self.block]
-        #: The triangular root of the observability Gramian over the horizon.
-        self._observability = r_factor(free.reshape(len(free) * p, n))
-        self._input_scale = _inverse_norms(np.vstack([system.D, self._observability @ system.B]))
+        self.observability = r_factor(free.reshape(len(free) * p, n))
+        self.input_scales = _inverse_norms(np.vstack([system.D, self.observability @ system.B]))
         self._powers = [np.eye(n)]
         for _ in range(self.block):
             self._powers.append(system.A @ self._powers[-1])
-        self.factor = np.diag(_DIFFUSE * _inverse_norms(self._observability, _FAINTEST_STATE))
+        self.state_scales = _inverse_norms(self.observability, _FAINTEST_STATE)
+        self.factor = np.diag(DIFFUSE * self.state_scales)
         self.mean = np.zeros((n, columns))
 
     @property
@@ -179,7 +192,7 @@ class Transient:
             on_outputs = _responses(self._system, self._block_response, length, lost)
             on_state = [self._powers[length - 1 - k] @ self._system.B[:, row] for row, k in lost]
             effect = np.vstack([on_outputs, np.array(on_state).T])
-            array[:, n : n + len(lost)] = effect * _DIFFUSE * self._input_scale[lost[:, 0]]
+            array[:, n : n + len(lost)] = effect * DIFFUSE * self.input_scales[lost[:, 0]]
         lower = r_factor(array.T).T
         lower = lower * np.where(np.diag(lower) < 0, -1, 1)
         innovation = _by_time(columns) - free @ self.mean
@@ -193,7 +206,7 @@ class Transient:
 
     def stop_if_known(self) -> None:
         """Stop learning if the state is now known."""
-        if np.linalg.norm(self._observability @ self.factor) <= _KNOWN:
+        if np.linalg.norm(self.observability @ self.factor) <= _KNOWN:
             self.factor = np.zeros_like(self.factor)
 
     def fade(self, columns: Array) -> None:
