@@ -42,10 +42,13 @@ def instructions(monitor, rows):
 
 
 def host_row(name, estimator, rows, eventful):
-    """Times are of a healthy run. The longest step is of one with alarms, losses and gaps."""
+    """Means are of a healthy run that has settled. The longest is among alarms, losses and gaps."""
     monitor = Compiled(estimator, flags=["-O2", "-Wl,-z,now"])
     step, update = step_seconds(monitor, rows), update_seconds(monitor, rows[:20_000])
-    mean, longest = instructions(monitor, rows[:4000]).mean(), instructions(monitor, eventful).max()
+    mean, longest = (
+        instructions(monitor, rows[:5000])[3000:].mean(),
+        instructions(monitor, eventful).max(),
+    )
     return name, 1e6 * step, 1e6 * update, update / step, mean, longest, longest / mean
 
 
@@ -59,17 +62,34 @@ def host_rows():
 
 
 def emulated_rows():
-    cases = {"heater": exported.heater(), "cart": exported.cart(), "gantry": exported.stage(0, True)}
+    cases = {
+        "heater": exported.heater(),
+        "cart": exported.cart(),
+        "gantry": exported.stage(0, True),
+    }
     for name, (estimator, logs, _) in cases.items():
         for precision in ("single", "double"):
             monitor = Emulated(estimator, precision)
             monitor.run(logs[-1][: 2000 if name == "gantry" else None])
-            sizes = monitor.mean_step, monitor.longest_step, monitor.state_bytes, monitor.stack_bytes
+            sizes = (
+                monitor.mean_step,
+                monitor.longest_step,
+                monitor.state_bytes,
+                monitor.stack_bytes,
+            )
             yield name, precision, *(f"{size:,}" for size in sizes)
 
 
 def main():
-    header = ["", "Step, µs", "`update`, µs", "Times as fast", "Mean instructions", "Longest", "Ratio"]
+    header = [
+        "",
+        "Step, µs",
+        "`update`, µs",
+        "Times as fast",
+        "Mean instructions",
+        "Longest",
+        "Ratio",
+    ]
     table("The C monitor in double precision, by gcc -O2", header, host_rows())
     header = ["", "Precision", "Mean instructions", "Longest", "State, bytes", "Stack, bytes"]
     table("On an emulated Cortex-M4", header, emulated_rows())

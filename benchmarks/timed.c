@@ -26,7 +26,8 @@ int main(int count, char **arguments)
     for (int pass = 0; pass < PASSES; pass++) {
         const double start = now();
         monitor_init(&state);
-        for (size_t k = 0; k < length; k++) monitor_step(&state, rows[k], rows[k] + MONITOR_OUTPUTS, &result);
+        for (size_t k = 0; k < length; k++)
+            monitor_step(&state, rows[k], rows[k] + MONITOR_OUTPUTS, &result);
         if (now() - start < best) best = now() - start;
     }
     printf("%g\n", best / (double)length);

@@ -1,7 +1,8 @@
 """Run the examples of a page. As a program, put their output and pictures into the pages.
 
 A ``text`` block after an example holds what its last command printed. A Python block that begins
-with a comment such as ``# rig.py`` is a file. A picture that a page shows is one that it made.
+with a comment such as ``# rig.py`` is a file, and so is a C block.
+A picture that a page shows is one that it made.
 """
 
 import contextlib
@@ -37,6 +38,8 @@ def run_page(page):
         if language == "sh":
             for line in code.splitlines():
                 printed = printed_by(run_command, line)
+        elif language == "c":
+            provide(Path(re.match(r"/\* (\w+\.c)", code)[1]), code)
         elif language != "python":
             raise ValueError(f"{page.name} has a block in {language!r}, which cannot be run.")
         elif file := re.match(r"# (\w+\.py)\n", code):

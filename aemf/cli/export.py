@@ -4,7 +4,13 @@ import argparse
 
 from aemf.cli import output
 from aemf.cli.parsing import Commands
-from aemf.cli.rig import Rig, add_baseline_flag, add_model_argument, add_signal_flags, add_tolerance_flag
+from aemf.cli.rig import (
+    Rig,
+    add_baseline_flag,
+    add_model_argument,
+    add_signal_flags,
+    add_tolerance_flag,
+)
 from aemf.export.folder import USUAL_FALSE_ALARM_EVERY, export_c
 
 

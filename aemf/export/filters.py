@@ -49,7 +49,9 @@ class FilterTable(NamedTuple):
     def of(cls, scheme: FilterScheme, shifts: Array, *, is_single: bool) -> "FilterTable":
         """For the rig that is healthy at these faults."""
         if shifts.any():
-            scheme = scheme.with_problem(replace(scheme.problem, model=scheme.model.rebased(shifts)))
+            scheme = scheme.with_problem(
+                replace(scheme.problem, model=scheme.model.rebased(shifts))
+            )
         filters, first_samples = scheme.nominal(), samples_to_begin(scheme)
         transient = Transient(filters.base, 1, max(round(scheme.problem.memory), first_samples))
         # States of like visibility, turned so that A is as good as triangular.
@@ -117,7 +119,9 @@ def _stacks(scheme: FilterScheme, filters: Filters) -> tuple[LTI, LTI]:
 
 def _upper(matrix: Array) -> Array:
     """The square R factor."""
-    return r_factor(np.vstack([matrix, np.zeros((matrix.shape[1],) * 2)])) if matrix.size else matrix
+    return (
+        r_factor(np.vstack([matrix, np.zeros((matrix.shape[1],) * 2)])) if matrix.size else matrix
+    )
 
 
 def filter_tables(
@@ -135,7 +139,9 @@ def filter_tables(
     log.add(conditions.centre, 0, 1, "")
     assert log.trace is not None
     shares = np.random.default_rng(0).uniform(-0.05, 1.05, (_TRIED, len(covered.names)))
-    shifts = conditions.shifts(covered.lowest + shares.clip(0, 1) * (covered.highest - covered.lowest))
+    shifts = conditions.shifts(
+        covered.lowest + shares.clip(0, 1) * (covered.highest - covered.lowest)
+    )
     most = np.clip(_MOST_NUMBERS // sum(x.size for x in tables[0]), 3, _MOST_FILTERS)
     errors = log.trace.errors_of_first_order(shifts)
     while errors.max() > SMALL_ERROR and len(tables) < most:

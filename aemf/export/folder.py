@@ -31,7 +31,7 @@ def export_c(
     tolerance: PerSignal | None = None,
     precision: str = "double",
 ) -> list[Path]:
-    """Write the monitor of `FaultEstimator.stream` as plain C, for the controller that runs the rig.
+    """Write the monitor of `FaultEstimator.stream` as plain C, for the rig's own controller.
 
     It is C99 without a heap or global state, and needs no library but libm. It raises the stream's
     alarms, names the likeliest single cause, and gives the faults' sizes to first order.

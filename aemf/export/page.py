@@ -6,76 +6,67 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from aemf.data.record import in_words
-from aemf.export.source import places
+from aemf.export.source import places, template
 from aemf.export.tables import MonitorTables
 from aemf.monitor.setup import Setup
 
 
 def page(tables: MonitorTables, setup: Setup, name: str, every: float) -> str:
     """In Markdown."""
-    sizes, work, prefix = tables.sizes, tables.work, name.upper()
-    dt, hop, macros = sizes["SAMPLE_TIME"], sizes["HOP"], places(tables, name.upper())
-    block = hop * sizes["LOOKS_IN_A_BLOCK"]
-    kind = "float" if sizes["IS_SINGLE"] else "double"
+    sizes, work, macros = tables.sizes, tables.work, places(tables, name.upper())
+    block = sizes["HOP"] * sizes["LOOKS_IN_A_BLOCK"]
     point = "zero" if setup.healthy is None else setup.healthy.operating_point
-    return f"""# {name}
-
-Call `{name}_init` once, and `{name}_step` every {dt:g} s with the outputs that were just read and the inputs that are
-held from then on. `{name}_real` is `{kind}`. `{name}_replay.c` shows such a loop, and runs it on a CSV file.
-
-## Signals
-
-Each is in the unit of the model and its logs, which the noise and the healthy range below are in too.
-{_on_the_operating_point(point, name)}
-
-{_table(["Array", "Place", "Macro", "Signal", "Noise", "Healthy range", "At most"], _signal_rows(tables, setup, macros))}
-
-{_on_precision(tables)}
-
-## Results
-
-| Field | Means |
-| --- | --- |
-| `watching` | 0 for the first {sizes["TO_BEGIN"]} samples, as long after a gap, and while the readings are lost or stuck |
-| `alarm` | Tested every {hop} sample(s). A false one comes once in {every:g} s at most |
-| `cause` | The likeliest single one of those below. It is `{prefix}_NO_CAUSE` until one fits, and if none does |
-| `faults`, `errors` | Over the last {block * sizes["BLOCKS"]} samples, renewed every {block}. A share of the healthy value, unless the fault is absolute |
-
-**Sizes are of first order.** One of 20 % may be off by a fifth of itself. For the exact size, and for causes that are not
-listed here, give the log to `aemf estimate`.
-
-{_table(["Cause", "Macro", "Name"], ([i, f"`{macro}`", _text(cause)] for i, (macro, cause) in enumerate(zip(macros["CAUSE"], tables.cause_names))))}
-
-## Memory and time
-
-| | About |
-| --- | --- |
-| `{name}_state` | {state_bytes(tables):,} bytes of RAM |
-| The stack, during a step | {stack_bytes(tables):,} bytes of RAM |
-| The tables | {table_bytes(tables):,} bytes of read-only memory |
-| An ordinary step | {work.ordinary:,} multiplications, each with an addition |
-| A step after a start or a lost value | {work.uncertain:,} |
-| The longest step | {work.tasks * work.longest_task:,}: up to {work.tasks} tasks, to catch up once the plant's state is found |
-"""
+    of_signals = ["Array", "Place", "Macro", "Signal", "Noise", "Healthy range", "At most"]
+    causes = enumerate(zip(macros["CAUSE"], tables.cause_names))
+    return template("page.md").format(
+        name=name,
+        prefix=name.upper(),
+        dt=sizes["SAMPLE_TIME"],
+        real="float" if sizes["IS_SINGLE"] else "double",
+        operating_point=_on_the_operating_point(point, name),
+        signals=_table(of_signals, _signal_rows(tables, setup, macros)),
+        precision=_on_precision(tables),
+        to_begin=sizes["TO_BEGIN"],
+        hop=sizes["HOP"],
+        every=every,
+        window=block * sizes["BLOCKS"],
+        block=block,
+        causes=_table(
+            ["Cause", "Macro", "Name"], ([i, f"`{x}`", _text(y)] for i, (x, y) in causes)
+        ),
+        state_bytes=state_bytes(tables),
+        stack_bytes=stack_bytes(tables),
+        table_bytes=table_bytes(tables),
+        work=work,
+        longest=work.tasks * work.longest_task,
+    )
 
 
 def state_bytes(tables: MonitorTables) -> int:
     """The size of ``monitor_state``, to within its padding."""
     s = {name: int(value) for name, value in tables.sizes.items()}
-    n, channels, faults, signals = s["STATES"], s["CHANNELS"], s["FAULTS"], s["OUTPUTS"] + s["INPUTS"]
+    n, channels, faults, signals = (
+        s["STATES"],
+        s["CHANNELS"],
+        s["FAULTS"],
+        s["OUTPUTS"] + s["INPUTS"],
+    )
     row = s["OFFSETS"] + faults + 2
     columns, of_a_row = channels + row - 1, row * (row + 1) // 2
     reals = {
         "queue": s["QUEUE"] * signals,
         "screen": 140 * s["OUTPUTS"] + s["LOOKBACK"] * s["INPUTS"] + 2 * signals,
         "filters": (n + signals) * (2 * n + signals + row) + 4 * n + row,
-        "usual": columns**2 + channels * (10 + (of_a_row if s["IS_CALIBRATED"] else 4 * of_a_row + 2 * row)),
+        "usual": columns**2
+        + channels * (10 + (of_a_row if s["IS_CALIBRATED"] else 4 * of_a_row + 2 * row)),
         "tests": 82 * (channels + faults) + channels * (of_a_row + (s["TAPS"] + 2) * row + 15),
         "gramians": (s["BLOCKS"] + 1) * columns * (columns + 1) // 2,
         "the rest": 4 * faults + 3 * s["TERMS"] + 20,
     }
     size = _real_bytes(tables)
-    return size * (sum(reals.values()) + s["QUEUE"] * (signals // size + 1)) + 24 * s["OUTPUTS"] + 200
+    return (
+        size * (sum(reals.values()) + s["QUEUE"] * (signals // size + 1)) + 24 * s["OUTPUTS"] + 200
+    )
 
 
 def stack_bytes(tables: MonitorTables) -> int:
@@ -120,7 +111,8 @@ def _on_the_operating_point(point: str | None, name: str) -> str:
     if point == "zero":
         return "Nothing was subtracted from them."
     what = "something" if point is None else in_words(point)
-    return f"**From the healthy logs, {what} was subtracted.** Do the same with `{name}_set_operating_point`."
+    remedy = f"Do the same with `{name}_set_operating_point`."
+    return f"**From the healthy logs, {what} was subtracted.** {remedy}"
 
 
 def _on_precision(tables: MonitorTables) -> str:

@@ -20,11 +20,15 @@ _LONGEST_STRING, _LONGEST_IDENTIFIER = 400, 32
 _WIDTH = 100
 
 
+def template(file: str) -> str:
+    return (resources.files(__package__) / "c" / file).read_text("utf-8")
+
+
 def c_files(tables: MonitorTables, name: str) -> dict[str, str]:
     """By their names. The logic is renamed before any word of the user's goes into it."""
 
     def logic(*files: str) -> str:
-        text = "".join((resources.files(__package__) / "c" / x).read_text("utf-8") for x in files)
+        text = "".join(map(template, files))
         text = re.sub(r"\bmonitor(?=_\w|\.(h|c|md)\b)", name, text)
         return re.sub(r"\bMONITOR(?=_\w)", name.upper(), text)
 
@@ -103,7 +107,9 @@ def _string(text: bytes) -> str:
 
 def _braced(array: Array, is_single: bool, indent: str) -> str:
     """C has no empty arrays, so those get one zero."""
-    array = np.zeros([max(size, 1) for size in array.shape], array.dtype) if not array.size else array
+    array = (
+        np.zeros([max(size, 1) for size in array.shape], array.dtype) if not array.size else array
+    )
     inner = indent + "    "
     if array.ndim > 1:
         lines = [f"{inner}{_braced(row, is_single, inner)}," for row in array]
@@ -111,7 +117,10 @@ def _braced(array: Array, is_single: bool, indent: str) -> str:
         numbers = ", ".join(_number(x, is_single) for x in array.tolist())
         if len(inner + numbers) <= _WIDTH:
             return f"{{{numbers}}}"
-        lines = [inner + line for line in textwrap.wrap(numbers, _WIDTH - len(inner), break_on_hyphens=False)]
+        lines = [
+            inner + line
+            for line in textwrap.wrap(numbers, _WIDTH - len(inner), break_on_hyphens=False)
+        ]
     return "\n".join(["{", *lines, f"{indent}}}"])
 
 
@@ -127,4 +136,6 @@ def _number(value: float, is_single: bool) -> str:
             'precision="double", or give the model units that suit its signals.'
         )
     value = 0.0 if abs(value) < float(limits.tiny) else float(value)
-    return f"{np.format_float_scientific(np.float32(value), trim='0')}f" if is_single else repr(value)
+    return (
+        f"{np.format_float_scientific(np.float32(value), trim='0')}f" if is_single else repr(value)
+    )

@@ -26,9 +26,9 @@ from aemf.numerics.unknown_state import block_length
 _MOST_BLOCKS = 8
 #: A pattern of lost outputs is one ``unsigned long``. Up to the second number, all are listed.
 _MOST_OUTPUTS, _ALL_PATTERNS = 32, 10
-#: A step that catches up does two tasks; or as many as a small controller can in a sample time, at
-#: so many multiplications a second.
-_LEAST_TASKS, _MULTIPLICATIONS_A_SECOND = 2, 3e6
+#: A step that catches up may do as much as a small controller can in a sample time, at so many
+#: multiplications a second; and it must do enough to have caught up within a look.
+_MULTIPLICATIONS_A_SECOND = 3e6
 #: The rounding that the residual may hold, in standard deviations of its noise: below the smallest
 #: effect that is tested for; or more, where a run's own parameters take it up.
 _ROUNDING, _ROUNDING_WITH_A_BASELINE = 0.005, 0.03
@@ -112,7 +112,7 @@ class MonitorTables:
 
 
 def _coefficients(log: AlarmLog) -> Coefficients:
-    """The kernel's, for a run that does not begin at zero. The C finds the offsets' priors itself."""
+    """The kernel's, for a run that does not begin at zero. The C sets the offsets' priors."""
     residuals = log.detector.residuals
     signals = residuals.scheme.sizes.y + residuals.scheme.sizes.u + 1
     (first,) = residuals.take(Samples(np.ones((signals, residuals.wanted)), None))
@@ -161,7 +161,9 @@ def _sizes(setup: Setup, coefficients: Coefficients, conditions: Conditions) -> 
 def _work(sizes: dict[str, Any], dt: float) -> Work:
     n, channels, faults = sizes["STATES"], sizes["CHANNELS"], sizes["FAULTS"]
     signals, columns = sizes["OUTPUTS"] + sizes["INPUTS"], sizes["OFFSETS"] + faults + 1
-    of_filters = (n + channels) * (n + signals) * (faults + 1) + n * (n / 2 + channels + 2) * columns
+    of_filters = (n + channels) * (n + signals) * (faults + 1) + n * (
+        n / 2 + channels + 2
+    ) * columns
     ordinary = of_filters + channels * (columns + 2) ** 2 * (1.5 if sizes["IS_CALIBRATED"] else 2.5)
     ordinary += 30 * (signals + (channels + faults) * 4 / sizes["HOP"])
     of_the_root = n**3 / 6 + (2.5 * channels + 2) * n**2
@@ -169,8 +171,9 @@ def _work(sizes: dict[str, Any], dt: float) -> Work:
     fitting = of_the_root + (4 * channels + 4) * n**2 + 20 * (n + signals) * channels
     of_an_epoch = (channels + columns) ** 2 * (channels + columns + _MOST_BLOCKS)
     longest_task = max(uncertain, fitting, of_an_epoch)
-    tasks = _MULTIPLICATIONS_A_SECOND * dt / longest_task
-    tasks = np.clip(tasks, _LEAST_TASKS, 2 * sizes["TO_BEGIN"] + 4)  # enough for both passes at once
+    in_a_look = math.ceil(1.5 * sizes["TO_BEGIN"] / sizes["HOP"]) - 1  # with the epochs in them
+    at_once = 2 * sizes["TO_BEGIN"] + 4
+    tasks = min(max(_MULTIPLICATIONS_A_SECOND * dt / longest_task, in_a_look, 2), at_once)
     return Work(*map(int, (ordinary, uncertain, longest_task, tasks)))
 
 
@@ -211,8 +214,8 @@ def _of_precision(setup: Setup, filters: list[FilterTable], *, is_single: bool) 
         label = (scheme.ports.outputs + scheme.ports.inputs)[worst]
         raise AemfError(
             f"Single precision is too coarse for this plant. Where {label!r} reaches "
-            f"{sizes[worst]:.3g}, {source}, rounding adds up to {allowed * gains @ sizes:.2g} times "
-            f"the noise to the residual, and over {allowed:g} could pass for a fault. Use "
+            f"{sizes[worst]:.3g}, {source}, rounding adds up to {allowed * gains @ sizes:.2g} "
+            f"times the noise to the residual, and over {allowed:g} could pass for a fault. Use "
             'precision="double", or calibrate on signals that count from an operating point.'
         )
     absurd_sizes = np.minimum(_ABSURD / (gains + TINY_ROOT), OVERRANGE)
@@ -230,8 +233,12 @@ def _of_the_unknowns(scheme: FilterScheme, coefficients: Coefficients) -> dict[s
     return {
         "offset_signals": np.array(signals),
         "offset_units": units,
-        "unknown_stds": np.r_[prior.stds[:channels], np.zeros(listed), of_a_reading, prior.stds[faults]],
-        "unknown_limits": np.r_[prior.limits[before], MOST_CONSTANT * of_a_reading, prior.limits[faults]],
+        "unknown_stds": np.r_[
+            prior.stds[:channels], np.zeros(listed), of_a_reading, prior.stds[faults]
+        ],
+        "unknown_limits": np.r_[
+            prior.limits[before], MOST_CONSTANT * of_a_reading, prior.limits[faults]
+        ],
         "natural_sizes": prior.natural_sizes[faults],
     }
 
@@ -269,7 +276,9 @@ def _biases(scheme: FilterScheme, coefficients: Coefficients) -> tuple[list[str]
     effects = response(filters.base, np.ones(1))[0].real.T[: len(outputs)]
     stays = np.linalg.norm(effects, axis=1) > _NO_EFFECT * filters.signal_gains[: len(outputs)]
     stays &= ~np.isin(outputs, scheme.problem.offsets)
-    effects = effects[stays] * (1 if coefficients.whitening is None else coefficients.whitening.sum(1))
+    effects = effects[stays] * (
+        1 if coefficients.whitening is None else coefficients.whitening.sum(1)
+    )
     effects = effects / (np.linalg.norm(effects, axis=1, keepdims=True) + TINY_ROOT)
     return [label for label, is_so in zip(outputs, stays) if is_so], effects
 

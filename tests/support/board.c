@@ -14,17 +14,20 @@
 enum { ALL_TICKS = 0xFFFFFF, PAINTED_WORDS = 4096, PAINT = 0x5A5A5A5A };
 
 void _start(void);
-void __real_monitor_step(monitor_state *, const monitor_real *, const monitor_real *, monitor_result *);
+void __real_monitor_step(monitor_state *, const monitor_real *, const monitor_real *,
+                         monitor_result *);
 
 static unsigned long long all_ticks;
 static unsigned long steps, most_ticks, deepest;
 
 static void report(void)
 {
-    printf("%lu %lu %lu\n", (unsigned long)(all_ticks * 5 / 8 / steps), most_ticks * 5 / 8, 4 * deepest);
+    printf("%lu %lu %lu\n", (unsigned long)(all_ticks * 5 / 8 / steps), most_ticks * 5 / 8,
+           4 * deepest);
 }
 
-void __wrap_monitor_step(monitor_state *state, const monitor_real *y, const monitor_real *u, monitor_result *result)
+void __wrap_monitor_step(monitor_state *state, const monitor_real *y, const monitor_real *u,
+                         monitor_result *result)
 {
     volatile uint32_t *top;
     __asm__ volatile("mov %0, sp" : "=r"(top));

@@ -1,6 +1,7 @@
 """Export a monitor, compile it, and set its alarms beside the stream's."""
 
 import os
+import re
 import shutil
 import subprocess
 import tempfile
@@ -77,12 +78,19 @@ class Compiled:
     def _execute(self, *arguments):
         self.state_bytes = int(call("./driver", *arguments, cwd=self.folder))
 
-    def run(self, rows, samples=None):
-        """With `samples`, the rows repeat, and only the changes of `watching` and `alarm` are given."""
+    def run(self, rows, after=None, repeats=0):
+        """`after` repeats of other rows, only changes of `watching` and `alarm` are given."""
         np.asarray(rows, float).tofile(self.folder / "in")
-        self._execute("in", "out", *([] if samples is None else [samples]))
+        if after is not None:
+            after.tofile(self.folder / "before")
+        self._execute("in", "out", *([] if after is None else ["before", repeats]))
         found = np.fromfile(self.folder / "out").reshape(-1, 4 + 2 * len(self.estimator.names))
         return Results(*found[:, :4].T.astype(int), *np.split(found[:, 4:], 2, axis=1))
+
+    def stated_bytes(self, what):
+        """As its page has them."""
+        found = re.search(rf"{what}.*? ([\d,]+) bytes", (self.folder / "monitor.md").read_text())
+        return int(found[1].replace(",", ""))
 
     def streamed(self, rows):
         """The stream, and its updates."""
@@ -112,11 +120,22 @@ class Emulated(Compiled):
     def _build(self, arguments):
         require("arm-none-eabi-gcc", "qemu-system-arm")
         linking = ["--specs=rdimon.specs", "-Wl,--section-start=.vectors=0,--wrap=monitor_step"]
-        call("arm-none-eabi-gcc", *arguments, HERE / "board.c", *linking, "-lm", "-o", "driver", cwd=self.folder)
+        call(
+            "arm-none-eabi-gcc",
+            *arguments,
+            HERE / "board.c",
+            *linking,
+            "-lm",
+            "-o",
+            "driver",
+            cwd=self.folder,
+        )
 
     def _execute(self, *arguments):
         words = ",".join(f"arg={word}" for word in ("driver", *arguments))
         options = ["-icount", "shift=6", "-semihosting-config", f"enable=on,target=native,{words}"]
         board = ["-machine", "mps2-an386", "-nodefaults", "-display", "none", "-kernel", "driver"]
         printed = call("qemu-system-arm", *board, *options, cwd=self.folder, timeout=400)
-        self.state_bytes, self.mean_step, self.longest_step, self.stack_bytes = map(int, printed.split())
+        self.state_bytes, self.mean_step, self.longest_step, self.stack_bytes = map(
+            int, printed.split()
+        )

@@ -27,7 +27,8 @@ static inline int first_in_row(int i) { return i > 0 ? i - 1 : 0; }
 static inline real change_of_state(const filter_table *table, int i, const real *x, const real *z)
 {
     const int first = first_in_row(i);
-    return dot(table->A_less_one[i] + first, x + first, STATES - first) + dot(table->B[i], z, SIGNALS);
+    return dot(table->A_less_one[i] + first, x + first, STATES - first) +
+           dot(table->B[i], z, SIGNALS);
 }
 
 static inline real residual_of(const filter_table *table, int channel, const real *x, const real *z)
@@ -41,7 +42,8 @@ static inline real rotate(real *into, real *from, int first, int stop, real kept
     const real length = root_of(kept * kept + dropped * dropped);
     if (dropped == 0 || length == 0) return kept;
     const real cosine = kept / length, sine = dropped / length;
-    UNROLLED for (int i = first; i < stop; i++) {
+    UNROLLED for (int i = first; i < stop; i++)
+    {
         const real a = into[i], b = from[i];
         into[i] = cosine * a + sine * b;
         from[i] = cosine * b - sine * a;
@@ -76,7 +78,7 @@ static void note_losses(monitor_filters *filters, const monitor_sample *sample, 
 static real observe(monitor_filters *filters, const filter_table *table, int channel,
                     const losses *lost, int first_row, real *gain)
 {
-    real effects[STATES + SIGNALS], deviation = 1;
+    real effects[STATES + SIGNALS] = {0}, deviation = 1;
     copy(effects, table->C[channel], STATES);
     for (int k = 0; k < lost->count; k++) effects[STATES + k] = table->D[channel][lost->signals[k]];
     fill(gain, ROOT_ROWS, 0);
@@ -92,15 +94,18 @@ static real observe(monitor_filters *filters, const filter_table *table, int cha
 static void advance_root(monitor_filters *filters, const filter_table *table, const losses *lost,
                          int first_row)
 {
+    real changes[ROOM(STATES)] = {0};
     for (int j = 0; j < STATES + lost->count; j++) {
-        real *column = filters->root[j] + STATES, changes[ROOM(STATES)];
-        const int before = j < STATES ? j + 1 : STATES, after = before < STATES ? before + 1 : STATES;
+        real *column = filters->root[j] + STATES;
+        const int before = j < STATES ? j + 1 : STATES,
+                  after = before < STATES ? before + 1 : STATES;
         for (int i = 0; i < after; i++) {
             const int first = first_in_row(i);
             changes[i] = dot(table->A_less_one[i] + first, column + first, before - first);
         }
         for (int k = 0; STATES + k <= j; k++)
-            for (int i = 0; i < STATES; i++) changes[i] += table->B[i][lost->signals[k]] * column[STATES + k];
+            for (int i = 0; i < STATES; i++)
+                changes[i] += table->B[i][lost->signals[k]] * column[STATES + k];
         add_scaled(column, 1, changes, after);
     }
     for (int i = STATES - 1; i >= 0; i--) { /* clear each row, but for its diagonal and beyond */
@@ -117,7 +122,7 @@ static void advance_root(monitor_filters *filters, const filter_table *table, co
 static int is_state_known(const monitor_filters *filters, const filter_table *table)
 {
     real sum = 0;
-    for (int j = 0; j < STATES; j++)
+    for (int j = 0; j < STATES && sum <= KNOWN * KNOWN; j++)
         for (int i = 0; i <= j; i++)
             sum += squared(dot(table->visibility[i] + i, filters->root[j] + STATES + i, j + 1 - i));
     return sum <= KNOWN * KNOWN;
@@ -134,10 +139,11 @@ static void start_first_pass(monitor_filters *filters, const filter_table *table
     filters->unknowns = STATES;
 }
 
-static void first_pass(monitor_filters *filters, const filter_table *table, const monitor_sample *sample)
+static void first_pass(monitor_filters *filters, const filter_table *table,
+                       const monitor_sample *sample)
 {
-    real z[SIGNALS], gain[ROOT_ROWS], changes[2][ROOM(STATES)];
-    losses lost;
+    real z[SIGNALS], gain[ROOT_ROWS], changes[2][ROOM(STATES)] = {{0}};
+    losses lost = {0, {0}};
     copy(z, sample->values, SIGNALS);
     note_losses(filters, sample, table->first_loss, &lost);
     for (int c = 0; c < CHANNELS; c++) {
@@ -184,9 +190,7 @@ static void start_second_pass(monitor_filters *filters, const filter_table *tabl
 static void predict_lost_outputs(const monitor_filters *filters, const filter_table *table,
                                  const losses *lost, real *z)
 {
-    real gramian[PACKED(SIGNALS)], steps[SIGNALS], effects[SIGNALS];
-    fill(gramian, PACKED(SIGNALS), 0);
-    fill(steps, SIGNALS, 0);
+    real gramian[PACKED(SIGNALS)] = {0}, steps[SIGNALS] = {0}, effects[SIGNALS] = {0};
     for (int c = 0; c < CHANNELS; c++) {
         for (int k = 0; k < lost->count; k++) effects[k] = table->D[c][lost->signals[k]];
         add_square(gramian, effects, lost->count);
@@ -198,13 +202,14 @@ static void predict_lost_outputs(const monitor_filters *filters, const filter_ta
 }
 
 /* One row of the filters' equations, for all columns: what does not come from their own states.
- * `gains` is that row of B or D, and `given` is [x; z]. */
-static inline void drive(const monitor_filters *filters, const real slopes[][FAULTS], const real *gains,
-                         const real *given, real *columns)
+ * `gains` is that row of [B; D], and `given` is [x; z]. */
+static inline void drive(const monitor_filters *filters, const filter_table *table, int row,
+                         const real *gains, const real *given, real *columns)
 {
     real faults[FAULTS];
     fill(faults, FAULTS, 0);
-    for (int j = 0; j < STATES + SIGNALS; j++) add_scaled(faults, given[j], slopes[j], FAULTS);
+    for (int j = 0; j < STATES + SIGNALS; j++)
+        add_scaled(faults, given[j], table->slopes[row][j], FAULTS);
     for (int o = 0; o < OFFSETS; o++) columns[o] = filters->offsets[o] * gains[offset_signals[o]];
     copy(columns + OFFSETS, faults, FAULTS);
     columns[RESIDUAL] = 0;
@@ -216,7 +221,8 @@ static inline void add_own(const monitor_filters *filters, const real *on_states
 {
     real sums[FILTERED];
     copy(sums, columns, FILTERED);
-    for (int j = first; j < STATES; j++) add_scaled(sums, on_states[j], filters->columns[j], FILTERED);
+    for (int j = first; j < STATES; j++)
+        add_scaled(sums, on_states[j], filters->columns[j], FILTERED);
     for (int k = 0; k < lost->count; k++)
         add_scaled(sums, gains[lost->signals[k]], filters->columns[STATES + k], FILTERED);
     copy(columns, sums, FILTERED);
@@ -227,10 +233,11 @@ static void advance_states(monitor_filters *filters, const filter_table *table, 
 {
     real changes[ROOM(STATES)][FILTERED];
     for (int i = 0; i < STATES; i++) {
-        drive(filters, table->slopes[i], table->B[i], given, changes[i]);
+        drive(filters, table, i, table->B[i], given, changes[i]);
         add_own(filters, table->A_less_one[i], first_in_row(i), table->B[i], lost, changes[i]);
     }
-    for (int i = 0; i < STATES; i++) { /* Kahan's sum: a slow state's change is far below its digits */
+    for (int i = 0; i < STATES;
+         i++) { /* Kahan's sum: a slow state's change is far below its digits */
         const real change = change_of_state(table, i, given, given + STATES) + filters->dropped[i];
         filters->state[i] = given[i] + change;
         filters->dropped[i] = change - (filters->state[i] - given[i]);
@@ -249,20 +256,21 @@ static void drop_what_has_died_out(monitor_filters *filters)
 }
 
 /* Gives each channel's columns, and whether they count. */
-static void filter_sample(monitor_filters *filters, const filter_table *table, const monitor_sample *sample,
-                          real rows[][FILTERED], int *is_read)
+static void filter_sample(monitor_filters *filters, const filter_table *table,
+                          const monitor_sample *sample, real rows[][FILTERED], int *is_read)
 {
     real given[STATES + SIGNALS], gain[ROOT_ROWS], *z = given + STATES;
-    losses lost;
+    losses lost = {0, {0}};
     copy(given, filters->state, STATES);
     copy(z, sample->values, SIGNALS);
     note_losses(filters, sample, table->second_loss, &lost);
     if (lost.count > 0) {
         filters->is_uncertain = 1;
-        if (MONITOR_RUNS_ON_OUTPUTS && is_bridged(sample)) predict_lost_outputs(filters, table, &lost, z);
+        if (MONITOR_RUNS_ON_OUTPUTS && is_bridged(sample))
+            predict_lost_outputs(filters, table, &lost, z);
     }
     for (int c = 0; c < CHANNELS; c++) {
-        drive(filters, table->slopes[STATES + c], table->D[c], given, rows[c]);
+        drive(filters, table, STATES + c, table->D[c], given, rows[c]);
         rows[c][RESIDUAL] = residual_of(table, c, given, z);
         add_own(filters, table->C[c], 0, table->D[c], &lost, rows[c]);
         is_read[c] = 1;

@@ -23,7 +23,8 @@ typedef struct {
     /* 0 while a fault could not be seen: at the start, or while the readings are lost or stuck. */
     int watching;
     int alarm;
-    /* A fault's place in `faults`; or after those, a sensor's bias; or MONITOR_NO_CAUSE. */
+    /* A fault's place in `faults`; or after those, a sensor's bias; or MONITOR_NO_CAUSE. Only these
+     * are weighed, so a part that is not listed may pass for one that is. */
     int cause;
     /* Over the last window, and to first order only. NaN where it does not determine them. */
     monitor_real faults[MONITOR_FAULTS], errors[MONITOR_FAULTS];
@@ -164,7 +165,7 @@ typedef struct {
 
 typedef struct {
     monitor_real blocks[MONITOR_BLOCKS][MONITOR_PACKED(MONITOR_COLUMNS)];
-    int newest, in_block, filled, since_onset, cause;
+    int newest, in_block, filled, is_due, since_onset, cause;
     monitor_real faults[MONITOR_FAULTS], errors[MONITOR_FAULTS];
     unsigned char is_beyond[MONITOR_FAULTS];
 } monitor_window;

@@ -50,23 +50,39 @@ typedef monitor_real real;
 #define VERY_MANY 1000000000L
 
 enum {
-    OUTPUTS = MONITOR_OUTPUTS, INPUTS = MONITOR_INPUTS, SIGNALS = MONITOR_SIGNALS,
-    STATES = MONITOR_STATES, CHANNELS = MONITOR_CHANNELS, OFFSETS = MONITOR_OFFSETS,
-    FAULTS = MONITOR_FAULTS, FILTERED = MONITOR_FILTERED, ROW = MONITOR_ROW,
-    COLUMNS = MONITOR_COLUMNS, UNKNOWNS = MONITOR_UNKNOWNS, DIRECTIONS = MONITOR_DIRECTIONS,
-    TESTS = MONITOR_TESTS, HOP = MONITOR_HOP, TERMS = MONITOR_TERMS
+    OUTPUTS = MONITOR_OUTPUTS,
+    INPUTS = MONITOR_INPUTS,
+    SIGNALS = MONITOR_SIGNALS,
+    STATES = MONITOR_STATES,
+    CHANNELS = MONITOR_CHANNELS,
+    OFFSETS = MONITOR_OFFSETS,
+    FAULTS = MONITOR_FAULTS,
+    FILTERED = MONITOR_FILTERED,
+    ROW = MONITOR_ROW,
+    COLUMNS = MONITOR_COLUMNS,
+    UNKNOWNS = MONITOR_UNKNOWNS,
+    DIRECTIONS = MONITOR_DIRECTIONS,
+    TESTS = MONITOR_TESTS,
+    HOP = MONITOR_HOP,
+    TERMS = MONITOR_TERMS
 };
 #define ROOM MONITOR_ROOM
 #define PACKED MONITOR_PACKED
 
 static inline real smaller(real a, real b) { return a < b ? a : b; }
 static inline real larger(real a, real b) { return a > b ? a : b; }
-static inline real clipped(real x, real least, real most) { return smaller(larger(x, least), most); }
+static inline real clipped(real x, real least, real most)
+{
+    return smaller(larger(x, least), most);
+}
 static inline real size_of(real x) { return LIBM(fabs)(x); }
 static inline real root_of(real x) { return LIBM(sqrt)(x); }
 static inline real squared(real x) { return x * x; }
 static inline int is_nan(real x) { return x != x; }
-static inline long counted_on(long count, long more) { return count < VERY_MANY ? count + more : count; }
+static inline long counted_on(long count, long more)
+{
+    return count < VERY_MANY ? count + more : count;
+}
 
 /* IEEE's zero has no bit set, so this serves numbers too. */
 static void zero_bytes(void *memory, unsigned long count)
@@ -86,7 +102,7 @@ static inline void copy(real *to, const real *from, int count)
 
 static inline void add_scaled(real *to, real factor, const real *from, int count)
 {
-    for (int i = 0; i < count; i++) to[i] += factor * from[i];
+    UNROLLED for (int i = 0; i < count; i++) to[i] += factor * from[i];
 }
 
 static inline real dot(const real *a, const real *b, int count)
@@ -102,7 +118,8 @@ static inline int at(int i, int j) { return i > j ? PACKED(i) + j : PACKED(j) + 
 /* G += a a' */
 static inline void add_square(real *gramian, const real *a, int size)
 {
-    WHOLLY_UNROLLED for (int i = 0; i < size; i++) {
+    WHOLLY_UNROLLED for (int i = 0; i < size; i++)
+    {
         WHOLLY_UNROLLED for (int j = 0; j <= i; j++) gramian[PACKED(i) + j] += a[i] * a[j];
     }
 }
@@ -191,7 +208,8 @@ static real quartile(const real *sorted, int count, int quarters)
 {
     const int below = (count - 1) * quarters / 4, rest = (count - 1) * quarters % 4;
     if (count <= 0) return 0;
-    return rest ? sorted[below] + (sorted[below + 1] - sorted[below]) * REAL(rest) / 4 : sorted[below];
+    return rest ? sorted[below] + (sorted[below + 1] - sorted[below]) * REAL(rest) / 4
+                : sorted[below];
 }
 
 /* ==== 2. This rig's tables ==== */

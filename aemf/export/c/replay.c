@@ -19,9 +19,11 @@ enum { WANTED = MONITOR_SIGNALS + MONITOR_CONDITIONS, LONGEST_CELL = 512 };
 static int read_cell(FILE *file, char *cell)
 {
     int length = 0, is_quoted = 0, before = 0, c;
-    for (; (c = getc(file)) != EOF && (is_quoted || (c != ',' && c != '\n' && c != '\r')); before = c) {
+    for (; (c = getc(file)) != EOF && (is_quoted || (c != ',' && c != '\n' && c != '\r'));
+         before = c) {
         is_quoted ^= c == '"';
-        const int is_kept = c == '"' ? is_quoted && before == '"' : length > 0 || (c != ' ' && c != '\t');
+        const int is_kept =
+            c == '"' ? is_quoted && before == '"' : length > 0 || (c != ' ' && c != '\t');
         if (is_kept && length < LONGEST_CELL - 1) cell[length++] = (char)c;
         if (length == 3 && memcmp(cell, "\357\273\277", 3) == 0) length = 0; /* a byte-order mark */
     }
@@ -51,7 +53,8 @@ static long read_header(FILE *file, long *columns)
     return count;
 }
 
-/* Gives 1 for a sample, 0 at the end of the file, and -1 for a mistake. Empty lines are passed over. */
+/* Gives 1 for a sample, 0 at the end of the file, and -1 for a mistake. Empty lines are passed
+ * over. */
 static int read_row(FILE *file, const long *columns, long width, long sample, monitor_real *values)
 {
     char cell[LONGEST_CELL], *rest;
@@ -66,24 +69,30 @@ static int read_row(FILE *file, const long *columns, long width, long sample, mo
         for (int j = 0; j < WANTED; j++) {
             if (columns[j] != count) continue;
             const double value = strtod(cell, &rest);
-            values[j] = cell[0] != '\0' && fabs(value) < 3e38 ? (monitor_real)value : (monitor_real)NAN;
+            values[j] =
+                cell[0] != '\0' && fabs(value) < 3e38 ? (monitor_real)value : (monitor_real)NAN;
             if (*rest == '\0') continue;
-            fprintf(stderr, "In sample %ld, '%s' is no number. Leave its cell empty if it was lost.\n",
+            fprintf(stderr,
+                    "In sample %ld, '%s' is no number. Leave its cell empty if it was lost.\n",
                     sample, monitor_signal_name(j));
             return -1;
         }
     }
     if (count == width) return 1;
-    fprintf(stderr, "Sample %ld has %ld cells, and the header %ld. Mend that row.\n", sample, count, width);
+    fprintf(stderr, "Sample %ld has %ld cells, and the header %ld. Mend that row.\n", sample, count,
+            width);
     return -1;
 }
 
 static void print_changes(double time, const monitor_result *before, const monitor_result *now)
 {
-    if (now->watching != before->watching) printf("t = %.10g: %s\n", time, now->watching ? "watching" : "blind");
-    if (now->alarm != before->alarm) printf("t = %.10g: %s\n", time, now->alarm ? "alarm" : "cleared");
+    if (now->watching != before->watching)
+        printf("t = %.10g: %s\n", time, now->watching ? "watching" : "blind");
+    if (now->alarm != before->alarm)
+        printf("t = %.10g: %s\n", time, now->alarm ? "alarm" : "cleared");
     if (now->alarm && now->cause != before->cause) {
-        const char *name = now->cause == MONITOR_NO_CAUSE ? "none of those listed" : monitor_cause_name(now->cause);
+        const char *name = now->cause == MONITOR_NO_CAUSE ? "none of those listed"
+                                                          : monitor_cause_name(now->cause);
         printf("t = %.10g: the likeliest cause is %s\n", time, name);
     }
 }
@@ -92,7 +101,8 @@ static void print_changes(double time, const monitor_result *before, const monit
 static void subtract_first_values(monitor_state *state)
 {
     monitor_real point[MONITOR_SIGNALS + 1];
-    for (int j = 0; j <= MONITOR_SIGNALS; j++) point[j] = j < MONITOR_FROM_FIRST ? (monitor_real)NAN : 0;
+    for (int j = 0; j <= MONITOR_SIGNALS; j++)
+        point[j] = j < MONITOR_FROM_FIRST ? (monitor_real)NAN : 0;
     monitor_set_operating_point(state, point, point + MONITOR_OUTPUTS);
 }
 
@@ -117,15 +127,18 @@ int main(int count, char **arguments)
     for (; (status = read_row(file, columns, width, sample, values)) == 1; sample++, before = now) {
         const double time = (double)sample * MONITOR_SAMPLE_TIME;
         const int are_covered = monitor_set_conditions(&state, values + MONITOR_SIGNALS);
-        if (were_covered && !are_covered) printf("t = %.10g: the conditions are unlike the healthy runs'\n", time);
+        if (were_covered && !are_covered)
+            printf("t = %.10g: the conditions are unlike the healthy runs'\n", time);
         were_covered = are_covered;
         monitor_step(&state, values, values + MONITOR_OUTPUTS, &now);
         has_watched |= now.watching;
         print_changes(time, &before, &now);
     }
     if (status < 0) return 2;
-    printf("%ld samples, %g s apart%s.\n", sample, MONITOR_SAMPLE_TIME, has_watched ? "" : ", of which none was watched");
+    printf("%ld samples, %g s apart%s.\n", sample, MONITOR_SAMPLE_TIME,
+           has_watched ? "" : ", of which none was watched");
     for (int f = 0; f < MONITOR_FAULTS && sample > 0; f++)
-        printf("%s: %+.4g +- %.2g, to first order\n", monitor_cause_name(f), (double)now.faults[f], (double)now.errors[f]);
+        printf("%s: %+.4g +- %.2g, to first order\n", monitor_cause_name(f), (double)now.faults[f],
+               (double)now.errors[f]);
     return 0;
 }

@@ -2,10 +2,17 @@
 /* ==== 3. The screen ====
  *
  * A reading that jumps is left out. If the next one goes on from there, the jump was real. If the
- * signal comes back, it was a spike. A repeated reading counts only if the sensor is a coarse one. */
+ * signal comes back, it was a spike. A repeated reading counts only if the sensor is a coarse one.
+ */
 
-/* A sensor's statistics are learnt after each few readings at first, and then after each so many. */
-enum { FEW_READINGS = 32, LEARNT_EVERY = 256, LEAST_READINGS = 12, LONGEST_SPIKE = MONITOR_LONGEST_SPIKE };
+/* A sensor's statistics are learnt after each few readings at first, and then after each so many.
+ */
+enum {
+    FEW_READINGS = 32,
+    LEARNT_EVERY = 256,
+    LEAST_READINGS = 12,
+    LONGEST_SPIKE = MONITOR_LONGEST_SPIKE
+};
 /* A longer run of samples that the filters cannot fill in is a gap. */
 enum { LONGEST_BRIDGE = 3 };
 /* The monitor is blind after so many samples without a reading, or so many of the usual waits. */
@@ -21,7 +28,8 @@ static int is_slow(real *changes, int total, const real *sorted, int count)
     int whole_steps = 0, after_a_repeat = 0, regular = 0, lengths = 0, last_moment = -1;
     for (int i = 0; i < count; i++) {
         const real multiple = sorted[i] / sorted[0];
-        whole_steps += size_of(multiple - smaller(LIBM(floor)(multiple + REAL(0.5)), 3)) < REAL(0.05);
+        whole_steps +=
+            size_of(multiple - smaller(LIBM(floor)(multiple + REAL(0.5)), 3)) < REAL(0.05);
     }
     for (int i = 0; i < total; i++) { /* the changes give way to how long each reading lasted */
         if (changes[i] == 0) continue;
@@ -53,15 +61,15 @@ static void learn_sensor(monitor_sensor *sensor, int first, int readings, real n
         turns += i > 0 && changes[i] * changes[i - 1] < 0;
     }
     sort(sizes, total);
-    const real usual = sizes[last / 2] / MEDIAN_CHANGE, stated = noise_std > 0 ? noise_std : ENDLESS;
+    const real usual = sizes[last / 2] / MEDIAN_CHANGE,
+               stated = noise_std > 0 ? noise_std : ENDLESS;
     const real if_coarse = larger(sizes[last - count / 5] / 2, usual > 0 ? usual : stated);
     const int always_changes = 10 * count > 9 * last;
     sensor->jump = JUMP * (always_changes ? usual : if_coarse);
     if (count < 3) return; /* too few to show what kind of sensor it is */
-    if (always_changes) /* a fine and noisy sensor never repeats itself */
+    if (always_changes)    /* a fine and noisy sensor never repeats itself */
         sensor->repeats_count = !(5 * turns > last && sizes[total - count] < noise_std / 2);
-    else
-        sensor->repeats_count = !is_slow(changes, total, sizes + total - count, count);
+    else sensor->repeats_count = !is_slow(changes, total, sizes + total - count, count);
 }
 
 /* Its first `count` readings are in place. It must then be given them again. */
@@ -88,7 +96,8 @@ static void start_sensor(monitor_sensor *sensor, int count, real noise_std)
 static int keep_reading(monitor_sensor *sensor, real value, real noise_std)
 {
     sensor->readings[sensor->count++ % MONITOR_KEPT_READINGS] = value;
-    const int count = sensor->count, kept = count < MONITOR_KEPT_READINGS ? count : MONITOR_KEPT_READINGS;
+    const int count = sensor->count,
+              kept = count < MONITOR_KEPT_READINGS ? count : MONITOR_KEPT_READINGS;
     const int is_due = count == LEARNT_EVERY || (sensor->is_new && count % FEW_READINGS == 0);
     if (is_due) learn_sensor(sensor, count - kept, kept, noise_std);
     if (count == LEARNT_EVERY) sensor->count = sensor->is_new = 0;
@@ -126,7 +135,8 @@ static int reading_counts(monitor_screen *screen, int output, real value)
     const real previous = sensor->previous, distance = size_of(value - sensor->last);
     real jump = sensor->jump;
     sensor->previous = value;
-    const int is_repeat = value == previous && (distance > 0 || !sensor->repeats_count || sensor->is_repeating);
+    const int is_repeat =
+        value == previous && (distance > 0 || !sensor->repeats_count || sensor->is_repeating);
     const int is_marker = value == sensor->marker && distance > REAL(0.4) * jump;
     sensor->is_repeating = is_repeat;
     if (is_repeat || is_marker) {
@@ -140,7 +150,8 @@ static int reading_counts(monitor_screen *screen, int output, real value)
     if (distance > jump) jump = larger(jump + reach(screen, output), 3 * sensor->change);
     const real step = size_of(value - previous), first_step = size_of(previous - sensor->last);
     const int goes_on = step < distance && step < 2 * first_step && previous != sensor->marker;
-    if (goes_on || sensor->doubt_count >= LONGEST_SPIKE) { /* so the next must be larger, for a while */
+    if (goes_on ||
+        sensor->doubt_count >= LONGEST_SPIKE) { /* so the next must be larger, for a while */
         sensor->raised_jump = larger(2 * smaller(distance, first_step), jump);
         sensor->raised_for = LEARNT_EVERY;
         sensor->doubt_count = 0;
@@ -181,7 +192,8 @@ static int is_bridged(const monitor_sample *sample)
     return 0;
 }
 
-/* Mark what is wrong as lost, and hold each signal over what is lost. Gives whether that took a sort. */
+/* Mark what is wrong as lost, and hold each signal over what is lost. Gives whether that took a
+ * sort. */
 static int screen_sample(monitor_screen *screen, monitor_sample *sample)
 {
     int any_read = 0, has_sorted = 0;
@@ -199,7 +211,8 @@ static int screen_sample(monitor_screen *screen, monitor_sample *sample)
         if (j < OUTPUTS) any_read |= !sample->is_lost[j];
         else screen->recent_inputs[screen->newest][j - OUTPUTS] = screen->held[j];
     }
-    screen->unbridged = is_bridged(sample) ? 0 : screen->unbridged + (screen->unbridged <= LONGEST_BRIDGE);
+    screen->unbridged =
+        is_bridged(sample) ? 0 : screen->unbridged + (screen->unbridged <= LONGEST_BRIDGE);
     sample->is_gap |= screen->unbridged > LONGEST_BRIDGE;
     if (any_read) {
         screen->last_waits[0] = screen->last_waits[1];

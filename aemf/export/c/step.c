@@ -1,8 +1,9 @@
 
 /* ==== 8. The step ====
  *
- * Samples wait in a queue while the screen learns its sensors, and while the plant's state is found.
- * A step then does a few tasks at once, and no more than its time allows, until none waits. */
+ * Samples wait in a queue while the screen learns its sensors, and while the plant's state is
+ * found. A step then does a few tasks at once, and no more than its time allows, until none waits.
+ */
 
 static monitor_sample *in_queue(monitor_state *state, int place)
 {
@@ -71,7 +72,8 @@ static int is_whole(const monitor_sample *sample)
 static void gather_first_samples(monitor_state *state)
 {
     if (state->waiting < MONITOR_TO_SCREEN) {
-        if (is_whole(in_queue(state, state->fitted))) find_the_state(state, &filter_tables[state->conditions.filter]);
+        if (is_whole(in_queue(state, state->fitted)))
+            find_the_state(state, &filter_tables[state->conditions.filter]);
         return;
     }
     start_screen(&state->screen, state->queue, MONITOR_TO_SCREEN);
@@ -82,12 +84,14 @@ static void gather_first_samples(monitor_state *state)
     }
 }
 
-/* A task is one pass over a sample, the learning from an epoch, or the screen's sort. */
+/* A task is one pass over a sample, the window's fit, the learning from an epoch, or a sort. */
 static void work_through_the_queue(monitor_state *state, int tasks)
 {
     const filter_table *table = &filter_tables[state->conditions.filter];
-    for (; tasks > 0 && (state->fitted < state->screened || has_epoch_ended(&state->tests)); tasks--) {
-        if (has_epoch_ended(&state->tests)) learn_from_epoch(state);
+    for (; tasks > 0; tasks--) {
+        if (state->window.is_due) solve_window(&state->window, &state->usual);
+        else if (has_epoch_ended(&state->tests)) learn_from_epoch(state);
+        else if (state->fitted >= state->screened) return;
         else if (in_queue(state, state->fitted)->is_gap) skip_gap(state, state->fitted + 1);
         else if (state->has_state) test_the_oldest(state, table);
         else find_the_state(state, table);
@@ -102,18 +106,22 @@ static void enqueue(monitor_state *state, const real *y, const real *u)
     real rounding = 0;
     for (int j = 0; j < SIGNALS; j++) {
         const real given = j < OUTPUTS ? y[j] : u[j - OUTPUTS];
-        if (is_nan(state->operating_point[j]) && size_of(given) < OVERRANGE) state->operating_point[j] = given;
+        if (is_nan(state->operating_point[j]) && size_of(given) < OVERRANGE)
+            state->operating_point[j] = given;
         sample->values[j] = given - state->operating_point[j];
         sample->is_lost[j] = !(size_of(sample->values[j]) < absurd_sizes[j]);
         rounding += sample->is_lost[j] ? 0 : size_of(sample->values[j]) * rounding_gains[j];
     }
     sample->is_gap = !state->conditions.are_known;
-    state->too_large_for = rounding > 1 ? MONITOR_TO_BEGIN : state->too_large_for - (state->too_large_for > 0);
+    state->too_large_for =
+        rounding > 1 ? MONITOR_TO_BEGIN : state->too_large_for - (state->too_large_for > 0);
 }
 
-void monitor_step(monitor_state *state, const monitor_real *y, const monitor_real *u, monitor_result *result)
+void monitor_step(monitor_state *state, const monitor_real *y, const monitor_real *u,
+                  monitor_result *result)
 {
-    if (state->waiting == MONITOR_QUEUE) skip_gap(state, state->waiting); /* restarts have outrun it */
+    if (state->waiting == MONITOR_QUEUE)
+        skip_gap(state, state->waiting); /* restarts have outrun it */
     enqueue(state, y, u);
     if (!state->is_screening) gather_first_samples(state);
     if (state->is_screening) {
@@ -121,15 +129,16 @@ void monitor_step(monitor_state *state, const monitor_real *y, const monitor_rea
         work_through_the_queue(state, TASKS_IN_A_STEP - has_sorted);
     }
 
-    result->watching = state->has_begun_since_gap && !is_blind(&state->screen) && !state->too_large_for;
+    result->watching =
+        state->has_begun_since_gap && !is_blind(&state->screen) && !state->too_large_for;
     result->alarm = state->tests.alarm.is_up || is_any_beyond(&state->window);
     result->cause = result->alarm ? state->window.cause : MONITOR_NO_CAUSE;
     copy(result->faults, state->window.faults, FAULTS);
     copy(result->errors, state->window.errors, FAULTS);
 }
 
-/* The healthy faults as changes from a filter's plant. Gives the error of first order there, squared:
- * their effect on the residual, times their relative size. */
+/* The healthy faults as changes from a filter's plant. Gives the error of first order there,
+ * squared: their effect on the residual, times their relative size. */
 static real changes_from(const filter_table *table, const real *shifts, real *changes)
 {
     real largest = 0;
@@ -144,7 +153,8 @@ static real changes_from(const filter_table *table, const real *shifts, real *ch
 static void choose_filter(monitor_state *state)
 {
     monitor_conditions *conditions = &state->conditions;
-    real least = changes_from(&filter_tables[conditions->filter], conditions->shifts, conditions->changes);
+    real least =
+        changes_from(&filter_tables[conditions->filter], conditions->shifts, conditions->changes);
     least = !state->has_ever_begun ? least : least > squared(SMALL_ERROR) ? least / 4 : 0;
     for (int i = 0; i < MONITOR_FILTERS && least > 0; i++) {
         const real error = changes_from(&filter_tables[i], conditions->shifts, conditions->changes);
@@ -165,16 +175,19 @@ int monitor_set_conditions(monitor_state *state, const monitor_real *conditions)
     for (int k = 0; k < MONITOR_CONDITIONS; k++) {
         if (size_of(conditions[k]) < OVERRANGE) own->values[k] = conditions[k];
         own->are_known &= !is_nan(own->values[k]);
-        are_covered &= own->values[k] >= condition_ranges[k][0] && own->values[k] <= condition_ranges[k][1];
+        are_covered &=
+            own->values[k] >= condition_ranges[k][0] && own->values[k] <= condition_ranges[k][1];
     }
     if (!own->are_known) return 0;
     fill(own->shifts, FAULTS, 0);
     fill(own->position, TERMS, 0);
-    for (int t = 0; t < TERMS; t++) { /* a product of powers of the conditions, each scaled to its range */
+    for (int t = 0; t < TERMS;
+         t++) { /* a product of powers of the conditions, each scaled to its range */
         real term = 1;
         for (int k = 0; k < MONITOR_CONDITIONS; k++)
             for (int power = 0; power < term_powers[t][k]; power++)
-                term *= clipped((own->values[k] - condition_centres[k]) / condition_scales[k], -100, 100);
+                term *= clipped((own->values[k] - condition_centres[k]) / condition_scales[k], -100,
+                                100);
         add_scaled(own->shifts, term, term_slopes[t], FAULTS);
         add_scaled(own->position, term, term_positions[t], TERMS);
     }

@@ -9,7 +9,12 @@
  *
  * E. S. Page, Continuous inspection schemes, 1954. */
 
-enum { SIZES = 8, ALONG = 2 * SIZES, FIRST_OF_FAULTS = ALONG * CHANNELS, FIRST_OF_VARIANCES = ALONG * DIRECTIONS };
+enum {
+    SIZES = 8,
+    ALONG = 2 * SIZES,
+    FIRST_OF_FAULTS = ALONG * CHANNELS,
+    FIRST_OF_VARIANCES = ALONG * DIRECTIONS
+};
 enum { NO_TEST = -1, SHORTEST_EPOCH = 16, LONGEST_EPOCH = 1024, LONGEST_REVIEW = 256 };
 /* An alarm stays for as long again as it had been up, within so many samples. */
 enum { LEAST_QUIET = 32, MOST_QUIET = 256 };
@@ -20,7 +25,8 @@ enum { LEAST_QUIET = 32, MOST_QUIET = 256 };
 static void start_next_epoch(monitor_state *state, real samples, int most)
 {
     state->tests.in_epoch = 0;
-    state->tests.epoch_length = HOP * (int)LIBM(ceil)(clipped(samples, SHORTEST_EPOCH, REAL(most)) / HOP);
+    state->tests.epoch_length =
+        HOP * (int)LIBM(ceil)(clipped(samples, SHORTEST_EPOCH, REAL(most)) / HOP);
     start_epoch(&state->usual);
 }
 
@@ -57,8 +63,9 @@ static real excess_of(const monitor_tests *tests, int first, int stop, int strid
     return larger(peak - level - (MONITOR_IS_CALIBRATED ? 2 : REAL(4.5)), 0) / larger(level, 1);
 }
 
-/* A threshold is higher by three times as much as its test's peaks have been. The error behind those
- * might have had either sign, have met any fault's regressor, and have been twice as large. */
+/* A threshold is higher by three times as much as its test's peaks have been. The error behind
+ * those might have had either sign, have met any fault's regressor, and have been twice as large.
+ */
 static void set_thresholds(monitor_tests *tests)
 {
     real levels[SIZES + 2];
@@ -67,12 +74,14 @@ static void set_thresholds(monitor_tests *tests)
         levels[k] = LIBM(log1p)(count + root_of(2 * count));
     }
     for (int group = 0; group <= CHANNELS; group++) { /* each channel's mean, and then all faults */
-        const int first = ALONG * group, stop = group < CHANNELS ? first + ALONG : (int)FIRST_OF_VARIANCES;
+        const int first = ALONG * group,
+                  stop = group < CHANNELS ? first + ALONG : (int)FIRST_OF_VARIANCES;
         real of_smaller = 0;
         for (int k = SIZES - 1; k >= 0; k--) {
             const real excess = excess_of(tests, first + k, stop, SIZES, levels[k]);
             for (int test = first + k; test < stop; test += SIZES)
-                tests->thresholds[test] = white_thresholds[test] * (1 + 3 * larger(excess, of_smaller));
+                tests->thresholds[test] =
+                    white_thresholds[test] * (1 + 3 * larger(excess, of_smaller));
             of_smaller = excess;
         }
     }
@@ -102,7 +111,8 @@ static int whiten(monitor_tests *tests, int channel, real *columns)
     for (int lag = MONITOR_TAPS - 1; lag > 0; lag--) copy(recent[lag], recent[lag - 1], FILTERED);
     copy(recent[0], columns, FILTERED);
     fill(columns, FILTERED, 0);
-    for (int lag = 0; lag < MONITOR_TAPS; lag++) add_scaled(columns, whitening[channel][lag], recent[lag], FILTERED);
+    for (int lag = 0; lag < MONITOR_TAPS; lag++)
+        add_scaled(columns, whitening[channel][lag], recent[lag], FILTERED);
     tests->recent_count[channel] += tests->recent_count[channel] < MONITOR_TAPS;
     return tests->recent_count[channel] == MONITOR_TAPS;
 }
@@ -113,7 +123,8 @@ static real energy_in_look(const monitor_state *state, int direction)
     const int k = direction < CHANNELS ? 0 : 1 + OFFSETS + direction - CHANNELS;
     real sum = 0;
     for (int c = 0; c < CHANNELS; c++)
-        if (k > 0 || c == direction) sum += squared(state->usual.weights[c]) * state->tests.looks[c].gramian[at(k, k)];
+        if (k > 0 || c == direction)
+            sum += squared(state->usual.weights[c]) * state->tests.looks[c].gramian[at(k, k)];
     return sum;
 }
 
@@ -125,9 +136,10 @@ static real mean_energy(const monitor_state *state, int direction)
     return mean + (energy_in_look(state, direction) - rows * mean) / (tests->energy_count + rows);
 }
 
-/* How large the residual of a healthy run may be beyond its noise. `usual_sizes` are the roots of the
- * faults' mean energies: first order can get the shape of a tolerated effect wrong. */
-static real band_of(const monitor_state *state, int channel, const real *row, const real *usual_sizes)
+/* How large the residual of a healthy run may be beyond its noise. `usual_sizes` are the roots of
+ * the faults' mean energies: first order can get the shape of a tolerated effect wrong. */
+static real band_of(const monitor_state *state, int channel, const real *row,
+                    const real *usual_sizes)
 {
     const real weight = state->usual.weights[channel], *regressors = row + 1 + OFFSETS;
     const real distance = TERMS > 0 ? distance_of(&state->usual, state->conditions.position) : 0;
@@ -158,20 +170,22 @@ static void add_to_look(monitor_state *state, int channel, const real *row, cons
             look->doubts[1 + f] += size_of(row[1 + OFFSETS + f]) * band;
         }
     }
-    const real square = beyond * beyond, agreed = smaller(smaller(square, before * before), GROSS * GROSS);
+    const real square = beyond * beyond,
+               agreed = smaller(smaller(square, before * before), GROSS * GROSS);
     look->gross_squares += beyond * before > 0 ? agreed : 0;
     look->squares += smaller(square, CLIP * CLIP);
     look->squared_changes += smaller(squared(beyond - before), 2 * CLIP * CLIP);
     state->tests.last[channel] = beyond;
 }
 
-/* Without healthy runs, noise that grows would pass for any fault. So each channel counts less where
- * its changes are clearly rougher than usual; a smooth fault hardly moves those. */
+/* Without healthy runs, noise that grows would pass for any fault. So each channel counts less
+ * where its changes are clearly rougher than usual; a smooth fault hardly moves those. */
 static real weight_in_look(monitor_state *state, int channel)
 {
     real *roughness = &state->tests.roughness[channel];
     if (MONITOR_IS_CALIBRATED) return state->usual.weights[channel];
-    *roughness = ROUGHNESS_KEPT * *roughness + (1 - ROUGHNESS_KEPT) * state->tests.looks[channel].squared_changes / (2 * HOP);
+    *roughness = ROUGHNESS_KEPT * *roughness +
+                 (1 - ROUGHNESS_KEPT) * state->tests.looks[channel].squared_changes / (2 * HOP);
     return state->usual.weights[channel] / (*roughness > REAL(1.5) ? *roughness : 1);
 }
 
@@ -182,13 +196,15 @@ static void find_increments(monitor_state *state, real *increments)
     real weights[CHANNELS];
     for (int c = 0; c < CHANNELS; c++) weights[c] = weight_in_look(state, c);
     for (int direction = 0; direction < DIRECTIONS; direction++) {
-        const int place = direction < CHANNELS ? 0 : 1 + direction - CHANNELS, k = place > 0 ? OFFSETS + place : 0;
+        const int place = direction < CHANNELS ? 0 : 1 + direction - CHANNELS,
+                  k = place > 0 ? OFFSETS + place : 0;
         real score = 0, doubt = 0, energy = 0, size = 2;
         for (int c = 0; c < CHANNELS; c++) {
             const monitor_look *look = &tests->looks[c];
             if (place == 0 && c != direction) continue;
             score += weights[c] * look->scores[place];
-            doubt += weights[c] * (look->doubts[place] + (place == 0 ? MEAN_ALLOWANCE * look->gramian[0] : 0));
+            doubt += weights[c] *
+                     (look->doubts[place] + (place == 0 ? MEAN_ALLOWANCE * look->gramian[0] : 0));
             energy += weights[c] * state->usual.weights[c] * look->gramian[at(k, k)];
         }
         tests->mean_energies[direction] = mean_energy(state, direction);
@@ -202,8 +218,10 @@ static void find_increments(monitor_state *state, real *increments)
     for (int c = 0; c < CHANNELS; c++) { /* for variances that have grown 25 times, and 4 */
         const monitor_look *look = &tests->looks[c];
         const real count = look->gramian[0] / squared(state->usual.colours[c]);
-        increments[FIRST_OF_VARIANCES + 2 * c] = REAL(0.48) * look->gross_squares - REAL(1.6094379124341003) * count;
-        increments[FIRST_OF_VARIANCES + 2 * c + 1] = REAL(0.375) * look->squares - REAL(0.6931471805599453) * count;
+        increments[FIRST_OF_VARIANCES + 2 * c] =
+            REAL(0.48) * look->gross_squares - REAL(1.6094379124341003) * count;
+        increments[FIRST_OF_VARIANCES + 2 * c + 1] =
+            REAL(0.375) * look->squares - REAL(0.6931471805599453) * count;
     }
     tests->energy_count += HOP;
 }
@@ -215,15 +233,21 @@ static void learn_from_epoch(monitor_state *state)
     real old_weights[CHANNELS], steps[UNKNOWNS], in_new_noise = 0;
     copy(old_weights, state->usual.weights, CHANNELS);
     learn_usual(&state->usual, fading, steps);
-    for (int b = 0; b < MONITOR_BLOCKS && state->usual.has_unknowns; b++) move_gramian(state->window.blocks[b], steps);
-    for (int c = 0; c < CHANNELS; c++) in_new_noise += squared(state->usual.weights[c] / old_weights[c]) / CHANNELS;
-    for (int direction = 0; direction < DIRECTIONS; direction++) tests->mean_energies[direction] *= in_new_noise;
+    for (int b = 0; b < MONITOR_BLOCKS && state->usual.has_unknowns; b++)
+        move_gramian(state->window.blocks[b], steps);
+    for (int c = 0; c < CHANNELS; c++)
+        in_new_noise += squared(state->usual.weights[c] / old_weights[c]) / CHANNELS;
+    for (int direction = 0; direction < DIRECTIONS; direction++)
+        tests->mean_energies[direction] *= in_new_noise;
     tests->energy_count *= fading;
-    if (tests->samples - tests->in_epoch < MONITOR_WARM_UP) { /* the sums were made for other noise */
+    if (tests->samples - tests->in_epoch <
+        MONITOR_WARM_UP) { /* the sums were made for other noise */
         restart_sums(tests);
         fill(tests->roughness, CHANNELS, 1);
-    } else { /* a sum that is still rising has set no peak, so no small fault raises its threshold */
-        for (int i = 0; i < TESTS; i++) tests->peaks[i] = larger(tests->peaks[i], tests->highest[i] - tests->sums[i]);
+    } else { /* a sum that is still rising has set no peak, so no small fault raises its threshold
+              */
+        for (int i = 0; i < TESTS; i++)
+            tests->peaks[i] = larger(tests->peaks[i], tests->highest[i] - tests->sums[i]);
         tests->quiet_samples += REAL(tests->in_epoch);
     }
     set_thresholds(tests);
@@ -235,7 +259,8 @@ static int highest_passed(const monitor_tests *tests, int first, int stop)
 {
     int best = NO_TEST;
     for (int i = first; i < stop; i++)
-        if (tests->highest[i] > tests->thresholds[i] && (best == NO_TEST || tests->highest[i] > tests->highest[best]))
+        if (tests->highest[i] > tests->thresholds[i] &&
+            (best == NO_TEST || tests->highest[i] > tests->highest[best]))
             best = i;
     return best;
 }
@@ -276,7 +301,8 @@ static int review_alarm(monitor_state *state)
         return 0;
     }
     if (leader != NO_TEST) {
-        if (alarm->leader != NO_TEST && leader / SIZES == alarm->leader / SIZES) alarm->lasting_leader = leader;
+        if (alarm->leader != NO_TEST && leader / SIZES == alarm->leader / SIZES)
+            alarm->lasting_leader = leader;
         alarm->leader = leader;
     }
     const real speed = tests->highest[highest] / since_review;
@@ -326,7 +352,7 @@ static int end_look(monitor_state *state)
         state->usual.epoch_positions[0] += energy;
         add_scaled(state->usual.epoch_positions + 1, energy, state->conditions.position, TERMS);
     }
-    move_window(&state->window, &state->usual, tests->looks, was_up);
+    move_window(&state->window, tests->looks, was_up);
     start_look(tests);
 
     const int rises = passes && !was_up;
@@ -346,7 +372,8 @@ static int test_sample(monitor_state *state, real columns[][FILTERED], int *is_r
         if (!is_read[c]) continue;
         row[0] = 1;
         copy(row + 1, columns[c], FILTERED);
-        row[ROW - 1] -= state->usual.values[c] + dot(row + 1, state->usual.values + CHANNELS, FITTED);
+        row[ROW - 1] -=
+            state->usual.values[c] + dot(row + 1, state->usual.values + CHANNELS, FITTED);
         add_square(tests->looks[c].gramian, row, ROW);
 #if !MONITOR_IS_CALIBRATED
         if (!tests->alarm.is_up) note_row(&state->usual.epochs[c], row);
@@ -354,7 +381,8 @@ static int test_sample(monitor_state *state, real columns[][FILTERED], int *is_r
     }
     tests->in_look++;
     for (int f = 0; f < FAULTS; f++)
-        usual_sizes[f] = MONITOR_HAS_TOLERANCES ? root_of(larger(mean_energy(state, CHANNELS + f), 0)) : 0;
+        usual_sizes[f] =
+            MONITOR_HAS_TOLERANCES ? root_of(larger(mean_energy(state, CHANNELS + f), 0)) : 0;
     for (int c = 0; c < CHANNELS; c++) add_to_look(state, c, is_read[c] ? rows[c] : 0, usual_sizes);
     return tests->in_look == HOP && end_look(state);
 }

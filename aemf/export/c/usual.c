@@ -2,11 +2,11 @@
 /* ==== 5. The run's own parameters and noise ====
  *
  * Healthy runs differ a little, so a run is compared with its own past. Its unknowns are a constant
- * in each channel, the offsets and the faults. They are estimated under a prior, and kept within the
- * limits of a healthy rig. That is done at the end of each epoch in which no alarm is up.
+ * in each channel, the offsets and the faults. They are estimated under a prior, and kept within
+ * the limits of a healthy rig. That is done at the end of each epoch in which no alarm is up.
  *
- * The last column of every Gramian is the residual less what the present values explain. So no large
- * offset cancels in them; and they are moved when the values are. */
+ * The last column of every Gramian is the residual less what the present values explain. So no
+ * large offset cancels in them; and they are moved when the values are. */
 
 /* Slow noise shows in sums of so many residuals. */
 enum { BATCH = 16, FITTED = OFFSETS + FAULTS };
@@ -37,7 +37,8 @@ static void move_gramian(real *gramian, const real *steps)
 
 /* Plain least squares for the offsets and the faults, without constants or a prior. Gives the
  * Cholesky factor; and the combination of the columns that is its residual. */
-static void fit_plainly(const monitor_usual *usual, const real *gramian, real *factor, real *combination)
+static void fit_plainly(const monitor_usual *usual, const real *gramian, real *factor,
+                        real *combination)
 {
     real *steps = combination + CHANNELS;
     for (int i = 0; i < FITTED; i++) {
@@ -62,7 +63,8 @@ static inline real excitation(const real *row)
 static real total_excitation(const real *of_rows)
 {
     real sum = 0;
-    for (int f = 0, k = 1 + OFFSETS; f < FAULTS; f++, k++) sum += squared(natural_sizes[f]) * of_rows[at(k, k)];
+    for (int f = 0, k = 1 + OFFSETS; f < FAULTS; f++, k++)
+        sum += squared(natural_sizes[f]) * of_rows[at(k, k)];
     return sum;
 }
 
@@ -84,9 +86,11 @@ static void note_row(monitor_epoch *epoch, const real *row)
 {
     const real *before = epoch->last_row, energy = excitation(row);
     if (epoch->rows == 0) fill(epoch->last_row, ROW, 0);
-    WHOLLY_UNROLLED for (int i = 0; i < ROW; i++) {
+    WHOLLY_UNROLLED for (int i = 0; i < ROW; i++)
+    {
         const real now = row[i], then = before[i], weighted = energy * now;
-        WHOLLY_UNROLLED for (int j = 0; j <= i; j++) {
+        WHOLLY_UNROLLED for (int j = 0; j <= i; j++)
+        {
             epoch->lagged[PACKED(i) + j] += now * before[j] + then * row[j];
             epoch->weighted[PACKED(i) + j] += weighted * row[j];
         }
@@ -114,7 +118,8 @@ static void learn_noise(monitor_usual *usual, int channel)
     const real plain = count > 1 ? squares / count : larger(squares, 1);
     const real variance = larger(plain * (1 + 64 / larger(count, 1)), least);
 
-    const real correlation = squares > 2 * TINY ? clipped(moments->products / squares, 0, REAL(0.998)) : 0;
+    const real correlation =
+        squares > 2 * TINY ? clipped(moments->products / squares, 0, REAL(0.998)) : 0;
     const real inflation = (1 + correlation) / (1 - correlation);
     const real of_batches = (moments->batch_squares + TINY) / batches / (BATCH * squares / count);
     const real by_chance = 1 + REAL(2.5) * root_of(2 / batches);
@@ -133,12 +138,14 @@ static void add_moments(monitor_usual *usual, int channel, const real *combinati
     real own[ROW];
     for (int k = 0; k < ROW; k++) own[k] = combination[column_of(channel, k)];
     moments->count = fading * moments->count + epoch->plain[0];
-    moments->squares = fading * moments->squares + larger(quadratic_form(epoch->plain, own, ROW), 0);
+    moments->squares =
+        fading * moments->squares + larger(quadratic_form(epoch->plain, own, ROW), 0);
     moments->energy = fading * moments->energy + total_excitation(epoch->plain);
 #if !MONITOR_IS_CALIBRATED
     moments->products = fading * moments->products + quadratic_form(epoch->lagged, own, ROW) / 2;
     moments->batches = fading * moments->batches + REAL(epoch->rows / BATCH);
-    moments->batch_squares = fading * moments->batch_squares + larger(quadratic_form(epoch->batches, own, ROW), 0);
+    moments->batch_squares =
+        fading * moments->batch_squares + larger(quadratic_form(epoch->batches, own, ROW), 0);
     moments->squared_energy = fading * moments->squared_energy + epoch->squared_energy;
     moments->weighted_squares =
         fading * moments->weighted_squares + larger(quadratic_form(epoch->weighted, own, ROW), 0);
@@ -163,7 +170,8 @@ static void start_epoch(monitor_usual *usual)
 }
 
 /* The factor of the information in units of the prior. An unknown that is held has none. */
-static void factorise_information(const monitor_usual *usual, real weight, const int *is_held, real *factor)
+static void factorise_information(const monitor_usual *usual, real weight, const int *is_held,
+                                  real *factor)
 {
     for (int i = 0; i < UNKNOWNS; i++) {
         for (int j = 0; j <= i; j++) {
@@ -185,9 +193,11 @@ static void learn_unknowns(monitor_usual *usual, real weight, real *steps)
         factorise_information(usual, weight, is_held, factor);
         for (int i = 0; i < UNKNOWNS; i++) {
             real score = usual->gramian[at(UNKNOWNS, i)];
-            for (int j = 0; j < UNKNOWNS && turn > 0; j++) score -= is_held[j] ? usual->gramian[at(i, j)] * steps[j] : 0;
+            for (int j = 0; j < UNKNOWNS && turn > 0; j++)
+                score -= is_held[j] ? usual->gramian[at(i, j)] * steps[j] : 0;
             const int is_free = usual->stds[i] > 0 && !is_held[i];
-            scores[i] = is_free ? weight * usual->stds[i] * score - usual->values[i] / usual->stds[i] : 0;
+            scores[i] =
+                is_free ? weight * usual->stds[i] * score - usual->values[i] / usual->stds[i] : 0;
         }
         solve(factor, scores, UNKNOWNS);
         is_beyond = 0;
@@ -226,11 +236,12 @@ static void learn_usual(monitor_usual *usual, real fading, real *steps)
     }
     learn_unknowns(usual, squared(least_weight) / INFLATION, steps);
     move_gramian(usual->gramian, steps);
-    for (int k = 0; k <= TERMS; k++) usual->positions[k] = fading * usual->positions[k] + usual->epoch_positions[k];
+    for (int k = 0; k <= TERMS; k++)
+        usual->positions[k] = fading * usual->positions[k] + usual->epoch_positions[k];
 }
 
-/* An offset that the user listed may be far beyond the first values. An output that begins at exactly
- * zero was made relative to a noisy reading, and has an offset as large as that noise. */
+/* An offset that the user listed may be far beyond the first values. An output that begins at
+ * exactly zero was made relative to a noisy reading, and has an offset as large as that noise. */
 static void start_usual(monitor_usual *usual, monitor_filters *filters, const real *first_values)
 {
     real steps[UNKNOWNS];
