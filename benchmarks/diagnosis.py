@@ -130,9 +130,9 @@ def sensor_rows(rng, runs=100):
 def cost_rows():
     limits = aemf.TotalEnergyLimit(5), aemf.EnergyLimit(5), aemf.AmplitudeLimit(-0.1, 0.1)
     for limit in limits:
-        design = seconds(lambda x=limit: gantry_designer().design(x, progress=False))
+        design = seconds(lambda x=limit: gantry_designer().design(x, progress=False), 7)
         separate = seconds(
-            lambda x=limit: gantry_designer().separate(GANTRY_EXPLANATIONS, x, progress=False)
+            lambda x=limit: gantry_designer().separate(GANTRY_EXPLANATIONS, x, progress=False), 7
         )
         yield type(limit).__name__, design, separate, separate / design
 

@@ -111,6 +111,7 @@ def test_the_smallest_detectable_change_is_found_nine_times_in_ten(rough, rng):
     assert np.mean([rough.estimate(r).diagnose().detected for r in records]) < 0.5
 
 
+@pytest.mark.slow
 def test_an_exact_model_keeps_its_errors(plain, rng):
     estimator = plain.calibrate([rigs.exact_lag_record(rng) for _ in range(30)])
     record = rigs.exact_lag_record(rng)
@@ -121,6 +122,7 @@ def test_an_exact_model_keeps_its_errors(plain, rng):
     assert estimator.baseline.noise == pytest.approx({"y": 0.02}, rel=0.02)
 
 
+@pytest.mark.slow
 def test_colour_is_filtered_out_everywhere(plain, rng):
     """Noise that rings: no level of process noise can make it."""
 
@@ -163,6 +165,7 @@ def test_offsets_stay_each_records_own(rng):
     )
 
 
+@pytest.mark.slow
 def test_a_record_that_stands_out_is_named(plain, rng):
     records = [rigs.rough_lag_record(rng, gain=0.6 if i == 4 else 1) for i in range(9)]
     with pytest.warns(aemf.AemfWarning, match="record 4 stands out from the others: its 'K'"):

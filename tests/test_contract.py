@@ -48,7 +48,7 @@ def objects(paper):
     for y in record.outputs[0, :35]:
         active.step(y)
     found += [aemf.NonlinearSystem(squarer), active, plain.isolability(record.inputs)]
-    found += [aemf.rank_sensors(plain, record.inputs, ["y"])]
+    found += [aemf.rank_sensors(plain, record.inputs, system.outputs)]
     found += [plain.estimate(record).profile(HOSTILE), aemf.Outlier("y", 1, 0.5, 85.0, False)]
     found += [
         system.H,

@@ -39,6 +39,7 @@ def test_the_comparison_sees_a_wrong_number(printed):
     assert differences("0.025 in 8", printed) and not differences("0.025 in 8", "0.026 in 8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda p: p.name
 )

@@ -70,6 +70,7 @@ def test_it_says_what_was_used(report, rng, tmp_path):
     assert re.search(r"false-alarm rate\s+5 %", text) and f"aemf {aemf.__version__}" in text
 
 
+@pytest.mark.slow
 def test_a_nonlinear_plant_and_a_long_log(report, rng, tmp_path):
     record = swing_record(0, 300, (0.2, 0, 0))
     estimate = aemf.FaultEstimator(swing_model(), dt=record.dt).estimate(record)

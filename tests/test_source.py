@@ -20,6 +20,7 @@ def trespasses(source):
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
     own = {node.attr for node in attributes if ast.unparse(node.value) in ("self", "cls")}
     own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    own |= {ast.unparse(node.target) for node in nodes if isinstance(node, ast.AnnAssign)}
     imported = [alias.name for n in nodes if isinstance(n, ast.ImportFrom) for alias in n.names]
     taken = [node.attr for node in attributes if node.attr not in own]
     return [name for name in imported + taken if is_private(name)]

@@ -22,8 +22,9 @@ from aemf.design import criteria
 from aemf.design.constraints import Constraints
 from aemf.design.steady_state import Information, Pooling, Spectral, bin_weights
 
-#: The relative gap between the bound and the relaxation's value at which the method stops.
-_ACCURACY = 1e-7
+#: The relative gap between the bound and the relaxation's value at which the method stops. A
+#: separation is itself known no better than its rivals' linearisation.
+_ACCURACY, _ACCURACY_OF_A_SEPARATION = 1e-7, 1e-3
 #: Blocks to begin with, spread over the frequencies; and the most peaks added in one round.
 _FIRST_BLOCKS, _PEAKS_ADDED = 40, 12
 #: The barrier method: the objective's first weight, its growth, and where rounding takes over.
@@ -277,6 +278,7 @@ def certify(blocks: Blocks, criterion: str, pooling: Pooling) -> Certificate:
     flat = block_diag(*pooling.total(blocks.features()))
     norms = np.sqrt(flat.diagonal())
     whitening = np.linalg.inv(np.linalg.cholesky(flat / np.outer(norms, norms))).T / norms[:, None]
+    accuracy = _ACCURACY_OF_A_SEPARATION if criterion == criteria.SEPARATION else _ACCURACY
     dual = _Dual(blocks, criterion, whitening, pooling)
     count, limits = len(blocks.T), len(blocks.groups)
     point = np.r_[np.einsum("iaa->i", dual.directions), np.full(limits, 1 / limits), 0]
@@ -296,16 +298,16 @@ def certify(blocks: Blocks, criterion: str, pooling: Pooling) -> Certificate:
             bound = dual.bound(point, ratios.max())
         except np.linalg.LinAlgError:
             break  # at the limit of rounding; what is proven so far stands
-        if bound < best.bound * (1 + _ACCURACY):
+        if bound < best.bound * (1 + accuracy):
             # Any point proves its bound, but only a centred one tells the relaxed solution.
             moments = np.linalg.inv(dual.slack(point)) / weight
             keep = not centred and np.isfinite(best.bound)
             best = best._replace(bound=bound) if keep else Certificate(bound, dual.active, moments)
-        missed = np.setdiff1d(_peaks(ratios, 1 + _ACCURACY), dual.active)
+        missed = np.setdiff1d(_peaks(ratios, 1 + accuracy), dual.active)
         if len(missed):
             dual.select(np.union1d(dual.active, missed))
             point[: dual.split] /= ratios.max() * (1 + 1 / weight)
-        elif weight * _ACCURACY > len(whitening) + limits or (
+        elif weight * accuracy > len(whitening) + limits or (
             not centred and weight > _ROUNDING_WEIGHT
         ):
             break

@@ -205,10 +205,11 @@ class InputDesigner:
         require_plain(self.estimator, "separate")
         if not self._is_about_healthy:
             raise AemfError("The explanations say what the faults are. Leave faults and prior out.")
-        expected, seconds = explainer_of(self.estimator).expectations, self.period * self._scheme.dt
+        all_sizes, seconds = _sizes_in(explanations), self.period * self._scheme.dt
+        expected = explainer_of(self.estimator).expectations_of(set().union(*all_sizes))
         if isinstance(explanations, Ranking) and self.estimator.baseline is None:
             expected = expected._replace(variance=field_of(explanations).variance)
-        hypotheses = [Hypothesis.of(x, expected.table, seconds) for x in _sizes_in(explanations)]
+        hypotheses = [Hypothesis.of(x, expected.table, seconds) for x in all_sizes]
         if not has_pairs(hypotheses):
             raise AemfError(
                 f"No input suits {quoted(x.label for x in hypotheses)} better than another. Any "

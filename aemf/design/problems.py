@@ -86,8 +86,11 @@ class CertifiedProblem(DesignProblem):
         return criteria.value(self.criterion, information)
 
     def draft(self, rng: np.random.Generator) -> Array:
-        """A good input at little cost: the best of those from which a search would start."""
-        draws, centre = search.drawn(self._blocks, self.certificate, rng), self.constraints.centre
+        """A good input at little cost: one of those from which a search would start."""
+        draws, centre = (
+            search.drawn(self._blocks, self.certificate, rng, 2),
+            self.constraints.centre,
+        )
         return self.best_of([self.constraints.stretched(x - centre[:, None]) for x in draws])
 
     def best_of(self, signals: Sequence[Array]) -> Array:

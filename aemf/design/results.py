@@ -170,7 +170,9 @@ class InputDesign(Tabular):
             title += "with no proof that no other input does better"
         if self._outlook is not None:
             periods, sure = self._outlook.periods_until(USUAL_CONFIDENCE), f"{USUAL_CONFIDENCE:.0%}"
-            advice = f"Run it for {periods * period * self.dt:.5g} s to be {sure} sure."
+            advice = (
+                f"Run it for {float(f'{periods * period * self.dt:.3g}'):g} s to be {sure} sure."
+            )
             if np.isinf(periods):
                 periods, advice = self._outlook.most_periods, f"No run will be {sure} sure."
             title += f".\n{advice.replace('%', ' %')}"

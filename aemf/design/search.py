@@ -209,9 +209,11 @@ def search(
     return best
 
 
-def drawn(blocks: Blocks, certificate: Certificate, rng: np.random.Generator) -> list[Array]:
+def drawn(
+    blocks: Blocks, certificate: Certificate, rng: np.random.Generator, count: int = _DRAWS
+) -> list[Array]:
     """Some inputs from the relaxed solution. They may break the limits, or fall short of them."""
-    return [_draw(blocks, certificate, rng, spread=bool(k % 2)) for k in range(_DRAWS)]
+    return [_draw(blocks, certificate, rng, spread=bool(k % 2)) for k in range(count)]
 
 
 def _draw(

@@ -44,6 +44,8 @@ _RIDGE, _ROUNDING = 1e-12, 1e-10
 _OUT_OF_THE_WAY = 10.0
 #: Rounds of following the rivals, at most: with cheap drafts, and then with whole searches.
 _MOST_DRAFTS, _MOST_SEARCHES = 4, 3
+#: A draft within this share of the bound needs no search.
+_AS_GOOD = 0.005
 #: A search is made again if the input was worth this share less than it seemed.
 _MISLED = 0.03
 #: A length is found to this share.
@@ -157,13 +159,16 @@ class Contest:
     def designed(self, rng: np.random.Generator, *, progress: bool, quick: bool) -> Separated:
         """A `quick` design is searched for once, and roughly."""
         inputs, periods = self._probe, self._planned_periods(self._probe)
-        self._follow_the_rivals(inputs, periods)
+        self._near[self._near_pairs(inputs, periods)[0]] = True
         problem = self.problem(inputs, periods)
         for _ in range(_MOST_DRAFTS):
             if not isinstance(problem, CertifiedProblem):
                 break
             inputs = problem.draft(rng)
             if not self._follow_the_rivals(inputs, periods):
+                value, bound = problem.score(inputs), problem.bound
+                if value > (1 - _AS_GOOD) * bound and not self._has_spread:
+                    return Separated(inputs, value, bound)
                 break
             problem = self.problem(inputs, periods)
 
@@ -271,11 +276,15 @@ class Contest:
         outlook = self._outlook(lambda periods: periods * gramians)
         return min(outlook.periods_until(USUAL_CONFIDENCE), outlook.most_periods)
 
-    def _follow_the_rivals(self, inputs: Array, periods: float) -> bool:
-        """Those that come near the truth under these inputs. Says whether anything has changed."""
+    def _near_pairs(self, inputs: Array, periods: float) -> tuple[Array, Array]:
+        """Those that come near being the worst under these inputs; and every rival's ``[b; z]``."""
         found, sizes = separations(periods * self._rivalry.gramians(inputs), self._priors)
-        chosen, own = self._designed_pairs(), slice(self._first_of_spread - 1)
-        near = chosen[found[chosen] < _OUT_OF_THE_WAY * found[chosen].min()]
+        chosen = self._designed_pairs()
+        return chosen[found[chosen] < _OUT_OF_THE_WAY * found[chosen].min()], sizes
+
+    def _follow_the_rivals(self, inputs: Array, periods: float) -> bool:
+        """Those of the near pairs. Says whether anything has changed."""
+        (near, sizes), own = self._near_pairs(inputs, periods), slice(self._first_of_spread - 1)
         best_sizes = {i: self.pairs[i].directions[:, own] @ sizes[i, own] for i in near}
         has_moved, is_new = self._rivalry.follow(best_sizes), not self._near[near].all()
         self._near[near] = True

@@ -92,6 +92,7 @@ def test_the_simulated_board_has_lost_a_fifth_of_its_power():
     assert 40 < test.record.outputs.max() < 50
 
 
+@pytest.mark.slow
 def test_limits_hold_throughout_on_a_plant_with_more_gain_than_its_model():
     plant, faults = spring(0.6), [-0.3, -0.45, -0.4]
     limits = [UNIT, aemf.SlewLimit(5), aemf.OutputLimit(amplitude=0.08)]
@@ -102,6 +103,7 @@ def test_limits_hold_throughout_on_a_plant_with_more_gain_than_its_model():
     assert 0.05 < np.abs(test.record.outputs).max() < 0.08 and len(test.notes) == 1
 
 
+@pytest.mark.slow
 def test_a_breach_winds_the_input_down_and_the_third_ends_the_test(lag):
     limits = [UNIT, aemf.SlewLimit(2), aemf.OutputLimit(amplitude=9)]
     test, rig = lag_test(lag, limits, 0.0005), lag_rig(FAULTS, 0)

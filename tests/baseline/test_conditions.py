@@ -20,6 +20,7 @@ def diagnosis_of(estimator, record, rate=0.01):
     return estimator.estimate(record).diagnose(rate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runs", [4, slow(20)])
 def test_a_warm_motor_shows_a_small_fault_at_any_temperature(rng, runs):
     for degrees in np.linspace(20, 60, runs):

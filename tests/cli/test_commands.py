@@ -144,6 +144,7 @@ def test_a_plot_format_that_lacks_its_program_is_one_line(capsys, tmp_path, monk
     assert capsys.readouterr().err.count("\n") == 1 and not (tmp_path / "a.pgf").exists()
 
 
+@pytest.mark.slow
 def test_a_known_start_is_held_to(lab, shell):
     line = "estimate heater.py:model weak.csv --operating-point first-outputs"
     right, wrong = (shell.json(f"{line} --start {state}") for state in ("0,nan", "9,9"))

@@ -146,6 +146,7 @@ def test_an_ambiguous_log_leads_to_the_input_that_settles_it(shell, rng):
     assert [x["causes"] for x in ranking["explanations"] if x["plausible"]] == [["k"]]
 
 
+@pytest.mark.slow
 def test_causes_that_no_input_separates_are_refused_with_a_sensor(shell):
     shell.run("demo --logs .")
     line = "design heater.py:model --separate weak.csv --amplitude 0:100 -o in.csv"

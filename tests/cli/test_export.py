@@ -3,11 +3,14 @@
 import subprocess
 from pathlib import Path
 
+import pytest
+
 from tests.support.compiled import SANITIZED, STRICT, call, require
 
 LINE = "export heater.py:model --baseline rig.json --window 300 -o firmware"
 
 
+@pytest.mark.slow
 def test_the_exported_monitor_replays_the_logs_as_track_does(shell, lab):
     require("gcc")
     assert "monitor.md has the signals" in shell.run(f"{LINE} --precision single").out

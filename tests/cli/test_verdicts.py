@@ -15,6 +15,7 @@ pytestmark = pytest.mark.usefixtures("lab")
 JUDGE = "estimate heater.py:model --baseline rig.json"
 
 
+@pytest.mark.slow
 def test_measured_heater_runs_need_no_flags(shell):
     for number, path in enumerate(sorted(shared("logs").glob("tclab*/*.csv"))):
         shutil.copy(path, f"run{number}.csv")

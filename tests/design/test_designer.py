@@ -74,6 +74,7 @@ def test_the_bound_holds_without_convergence(designer, monkeypatch):
     assert true < designer.relaxation_bound(EnergyLimit(40)) < np.inf
 
 
+@pytest.mark.slow
 def test_every_limit_is_met_at_once(designer):
     limits = [
         EnergyLimit({"force": 12}),

@@ -139,6 +139,7 @@ def wandering(rng, spread, sizes, inputs):
     return SHAFT.record(today, inputs, rng)
 
 
+@pytest.mark.slow
 def test_a_baseline_s_spread_is_on_the_rival_s_side(shaft, rng):
     healthy = [wandering(rng, 0.002, {}, rng.choice([-4.0, 4.0], 2000)) for _ in range(6)]
     designer = InputDesigner(shaft.estimator.calibrate(healthy), period=SHAFT.period)
@@ -151,6 +152,7 @@ def test_a_baseline_s_spread_is_on_the_rival_s_side(shaft, rng):
         designer.separate([{"k": -0.001}, {"J": 0.001}], limit)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_plant_is_driven_to_where_its_causes_differ():
     nominal = {"gravity": 9.0, "drag": 0.6, "inertia": 1.0}
     designer = InputDesigner(

@@ -29,6 +29,7 @@ def test_the_heavier_bob_is_found_in_spite_of_pushes():
     assert heavy["G"] / light["G"] - 1 == pytest.approx(0.91, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_tanks_fit_predicts_the_validation_log():
     to_fit, to_validate = measured_tanks()
     system = aemf.examples.cascaded_tanks()

@@ -123,6 +123,7 @@ def test_a_healthy_run_is_healthy_and_its_diagnosis_asks_no_rivals(rng, caplog):
         assert caplog.records
 
 
+@pytest.mark.slow
 def test_several_records_share_the_cause_but_not_their_wander(rng):
     monitor = calibrated(MOTOR)
     records = [MOTOR.record(rng, Trouble("R", 0.02)) for _ in range(6)]

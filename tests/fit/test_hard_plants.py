@@ -48,6 +48,7 @@ CASES = {name: lambda name=name: shared_case(name) for name in SHARED} | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("runs, values", [(5, 40), slow(12, 80)])
 def test_exact_calibrated_and_free_of_units(name, rng, runs, values):

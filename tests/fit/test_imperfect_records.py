@@ -176,6 +176,7 @@ def test_the_band_agrees_with_the_filters(kind, cart, log, rng):
     assert banded.linearization.whiteness > 0.01 and not band_errors.uneven
 
 
+@pytest.mark.slow
 def test_a_disturbed_plant_with_lost_values_is_exact_and_calibrated(estimator, log, rng):
     clean, scores = log(800), []
     lost = np.where(rng.random((2, 800)) < 0.1, np.nan, 0)

@@ -43,6 +43,7 @@ def test_records_without_a_change(spring, rng):
     assert not any(lag.locate(rigs.rough_lag_record(rng)) for _ in range(3))
 
 
+@pytest.mark.slow
 def test_gaps_do_not_move_the_change(spring, rng):
     record = rigs.spring_record(rng, 2000, {1200: [0, -0.3, 0]})
     y = record.outputs.copy()

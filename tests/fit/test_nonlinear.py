@@ -86,6 +86,7 @@ def test_ten_light_swings_converge_from_a_wrong_frequency(frequency, rng):
     assert_within_errors(fit(system, record), faults)
 
 
+@pytest.mark.slow
 def test_dry_friction_with_spells_at_rest(rng):
     def rates(t, x, u, p):
         speed, acceleration = nonlinear.swing_rates(t, x, u, p)

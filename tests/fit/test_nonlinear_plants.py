@@ -92,6 +92,7 @@ def test_a_substrate_that_runs_out_gives_what_scipy_does(rng):
     assert (np.abs(values - best.x[:3]) < 0.1 * stderr).all()
 
 
+@pytest.mark.slow
 def test_predators_from_guesses_five_times_off(rng):
     plant = fields.predators(rng)
     outputs = fields.respond(plant, plant.truth, plant.start, fields.held_inputs(plant, rng))
@@ -145,6 +146,7 @@ def only_on_floats(switches):
     return switches[0] * 1 + switches[1] * isinstance(switches[1], np.bool_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [np.sum, only_on_floats])
 def test_a_rare_branch_gives_what_plain_calls_do(count, rng):
     def rates(t, x, u, p):

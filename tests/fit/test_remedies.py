@@ -20,6 +20,7 @@ def number_in(estimate, pattern):
     return float(re.search(pattern.replace("#", r"([-+\d.e]+)"), str(estimate))[1].rstrip("."))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay, guess", [(0.03, 0.1), (1.3, 0.5), (4.35, 3)])
 def test_a_delay_is_suggested_and_then_estimated(delay, guess, rng):
     u, truth = rigs.binary(rng, 3000, 20, 30), np.array([2.2, 4, delay + 1e-5, 0])
@@ -76,6 +77,7 @@ def test_a_wrong_sample_time(rng):
     assert number_in(estimate, "A sample time of #,") == pytest.approx(0.1, rel=0.02)
 
 
+@pytest.mark.slow
 def test_coloured_noise_gets_no_explanation(rng):
     estimator = FaultEstimator(rigs.lag_model(), dt=LAG_DT)
     for _ in range(5):

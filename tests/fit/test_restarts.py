@@ -46,6 +46,7 @@ def test_guesses_twenty_times_off(factors, rng):
         assert abs(value - rigs.SPRING[name]) < 4 * stderr < 0.1 * value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("affine", [False, True])
 def test_a_dead_actuator_hides_its_lag(affine, rng):
     system = rigs.lag_model()

@@ -65,6 +65,7 @@ def test_without_noise_only_the_true_fault_is_named(estimator, log):
     assert not estimator.track(log(1000, np.zeros(3))).alarms()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", range(9))
 def test_published_actuator_losses(case, rng):
     p = published("aircraft_lateral_loe")

@@ -127,6 +127,7 @@ def test_a_nonlinear_plant_alarms_at_once_whatever_the_fault_does_to_its_fit():
     assert 200 <= np.argmax(stream.feed(y, record.inputs).alarm) < 220  # the next look
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("samples", [300_000, slow(3_000_000)])
 def test_false_alarms_come_about_as_often_as_asked_and_no_oftener(samples, lag, rng):
     record = rigs.exact_lag_record(rng, samples)
@@ -135,6 +136,7 @@ def test_false_alarms_come_about_as_often_as_asked_and_no_oftener(samples, lag, 
     assert alarms(0.05) == alarms(false_alarm_every=500 * LAG_DT / 0.05) != []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baselines", [1, slow(6)])
 def test_a_rough_rig_keeps_the_period_too(baselines, lag, rng):
     for _ in range(baselines):
@@ -278,6 +280,7 @@ def test_gaps_that_leave_no_time_to_find_the_state_are_blindness(lag, rng, lost)
         assert lag.track(log).blind == stream.blind
 
 
+@pytest.mark.slow
 def test_a_stream_s_memory_does_not_grow(lag, rng):
     stream, record = lag.stream(false_alarm_every=1e6), rigs.exact_lag_record(rng, 100_000)
     blocks, held = zip(np.split(record.outputs[0], 100), np.split(record.inputs[0], 100)), []
@@ -305,6 +308,7 @@ def test_mistakes(lag):
     assert_array_equal(stream.feed([1, 2], [1, 1]).time, [0, LAG_DT])
 
 
+@pytest.mark.slow
 def test_the_gantry_is_quiet_until_its_mount_softens(rng):
     monitor = FaultEstimator(aemf.examples.gantry(), dt=gantry.DT, window=1000)
     assert not monitor.track(gantry.linear_scan({}, 3000, rng)).alarms()
@@ -327,6 +331,7 @@ def test_a_sensor_that_is_dead_from_the_start_is_never_met_with_silence(linear, 
     assert not (np.isnan(first) and stream.alarms)
 
 
+@pytest.mark.slow
 def test_a_baseline_without_peaks_and_the_paper_s_filters_raise_alarms_too(
     cart, pipeline, lag, rng
 ):

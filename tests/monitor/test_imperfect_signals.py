@@ -105,6 +105,7 @@ def test_pulses_through_a_feedthrough_stay(rng):
     assert not track.outliers and track["R0"][-1] == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 def test_the_measured_logs_lose_nothing():
     heater = FaultEstimator(aemf.examples.tclab(), dt=1, window=300)
     assert not any(heater.track(record).outliers for record in rigs.heater_runs())
@@ -112,6 +113,7 @@ def test_the_measured_logs_lose_nothing():
     assert not drive.track(rigs.drive_record()).outliers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "trouble, process_noise", [("slow", 0), ("slow", 0.3), slow("dies", 0), ("dies", 0.3)]
 )

@@ -60,6 +60,7 @@ def test_a_lightly_damped_plant_escapes_its_local_minima(rng, k, change):
     assert track.stderr[:, later].max() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"window": 120}, {"forgetting": 0.98, "offsets": "angle"}])
 def test_stream_block_and_track_move_together(cart, pipeline, rng, settings):
     changes = {200: LARGE, 600: np.zeros(3)}
@@ -111,6 +112,7 @@ def test_the_measured_step_test_does_not_determine_the_sensors_lag():
             assert np.nanmax(np.abs(track.faults)) < 3 and np.nanmax(np.abs(track["Ua"])) < 0.2
 
 
+@pytest.mark.slow
 def test_a_track_returns_from_where_two_lags_have_swapped():
     """While the window holds this change, the fit wanders to the plant's mirror image."""
     runs = rigs.heater_runs()

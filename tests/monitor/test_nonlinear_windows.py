@@ -23,6 +23,7 @@ def record():
     return swing_record(0, 1000, lambda t: (0, 0, -0.3 * (t >= ONSET)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cart", "quadruple_tank", "reactor"])
 def test_no_bias_without_noise(name):
     truth = getattr(nonlinear, name)()
@@ -45,6 +46,7 @@ def test_a_fault_raises_an_alarm_that_names_it(estimator, record):
     assert ONSET < alarm.onset < ONSET + 3 and alarm.faults == ("gain",)
 
 
+@pytest.mark.slow
 def test_a_stream_gives_what_a_track_does_and_can_be_stored(estimator, record):
     y, u = record.outputs[:, 400:].copy(), record.inputs[:, 400:]
     y[0, 170:175], y[0, 90] = np.nan, 85
@@ -58,6 +60,7 @@ def test_a_stream_gives_what_a_track_does_and_can_be_stored(estimator, record):
     assert (np.abs(track.faults[:, 180]) < 4 * track.stderr[:, 180]).all()
 
 
+@pytest.mark.slow
 def test_a_plant_at_rest_is_undetermined_until_it_moves(estimator, rng):
     u = nonlinear.steps(0, 1, 700, 12)[0] * (np.arange(700) > 350)
     y = nonlinear.swing_angles(u, start=(0, 0)) + 0.01 * rng.standard_normal(700)

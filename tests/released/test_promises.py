@@ -112,6 +112,7 @@ def results_by_program():
     return [pytest.param(name, results, id=name) for name, results in results_of.items()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, releases", results_by_program())
 def test_programs_give_their_results(name, releases, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -85,9 +85,18 @@ class Cause(NamedTuple):
 class CandidateTable:
     """Those of a problem. `scheme` is for its model with every parameter, gain and bias."""
 
-    def __init__(self, problem: Problem, healthy: Array | None = None) -> None:
-        """With the `healthy` values, the parameters and gains count from those."""
-        model, ports = problem.model.with_every_parameter().with_gains(), problem.model.ports
+    def __init__(
+        self, problem: Problem, healthy: Array | None = None, unlisted: Sequence[str] | None = None
+    ) -> None:
+        """With the `healthy` values, the parameters and gains count from those.
+
+        It has every parameter that is no listed fault, or only those that are named.
+        """
+        stated, ports = problem.model, problem.model.ports
+        model = (
+            stated.with_every_parameter() if unlisted is None else stated.with_parameters(unlisted)
+        )
+        model = model.with_gains()
         signals, outputs = ports.outputs + ports.inputs, len(ports.outputs)
         parameters = model.ports.faults[: -len(signals)]
         self.problem, self.outputs = problem, outputs

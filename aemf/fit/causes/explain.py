@@ -85,6 +85,15 @@ class Explainer:
     def expectations(self) -> Expectations:
         return Expectations.of(self.candidates, self._known, self._free_offsets)
 
+    def expectations_of(self, names: Collection[str]) -> Expectations:
+        """For these candidates at least. Without a baseline, others would only cost time."""
+        if self._healthy is None:
+            unlisted = [name for name in self._problem.model.constants if name in names]
+            table = CandidateTable(self._problem, unlisted=unlisted)
+            if set(names) <= {candidate.name for candidate in table.all}:
+                return Expectations.of(table, None, self._free_offsets)
+        return self.expectations
+
     def allowed(self, names: Sequence[str] | None) -> tuple[Candidate, ...]:
         """The candidates of these names; by default, all."""
         candidates = self.candidates.all
