@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -137,7 +137,7 @@ def monte_carlo(
         As in `DAESystem.simulate`.
     rng : int or numpy.random.Generator, optional
     executor : concurrent.futures.Executor, optional
-        Such as a process pool, or a Dask client's ``get_executor()``.
+        Such as a process pool, or a Dask client.
     progress : bool
         Show a bar if the study takes more than two seconds.
 
@@ -217,10 +217,11 @@ class _Job(NamedTuple):
 
 
 def _finished(jobs: list[_Job], executor: Executor | None) -> Iterator[tuple[_Job, _RunResults]]:
+    """In their order: `concurrent.futures.as_completed` would not take a Dask client's futures."""
     if executor is None:
         return ((job, job.run(job.runs)) for job in jobs)
-    futures = {executor.submit(job.run, job.runs): job for job in jobs}
-    return ((futures[future], future.result()) for future in as_completed(futures))
+    futures = [executor.submit(job.run, job.runs) for job in jobs]
+    return ((job, future.result()) for job, future in zip(jobs, futures))
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,8 @@ def test_a_dask_cluster_gives_the_same_numbers(study, workers, runs):
 
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=workers, **local) as cluster, Client(cluster) as client:
-        assert_array_equal(study(runs, client.get_executor()).errors, study(runs).errors)
+        for executor in (client, client.get_executor()):
+            assert_array_equal(study(runs, executor).errors, study(runs).errors)
 
 
 @pytest.mark.parametrize(

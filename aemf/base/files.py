@@ -5,7 +5,7 @@ import os
 import secrets
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -16,6 +16,8 @@ FilePath: TypeAlias = str | os.PathLike[str]
 
 #: In seconds: a lock is tried again after the first, and is a dead program's after the second.
 _WAIT, _ABANDONED = 0.02, 20.0
+#: These name a file that the shell holds open, and that would stay empty if it were replaced.
+_OPEN_FILES = ("/dev/stdout", "/dev/stderr", "/dev/fd/")
 
 
 def checked_path(path: Any) -> FilePath:
@@ -25,24 +27,41 @@ def checked_path(path: Any) -> FilePath:
 
 
 def write_text(path: FilePath, text: str) -> None:
-    """As UTF-8, beside the file and then renamed. A failure leaves an older file as it was."""
+    """As UTF-8."""
+    write_file(path, [text.encode(errors="replace")])
+
+
+def write_file(path: FilePath, parts: Iterable[bytes], *, may_be_a_pipe: bool = False) -> None:
+    """Beside the file, and then renamed. A failure leaves an older file as it was.
+
+    With `may_be_a_pipe`, a pipe or a device such as /dev/stdout is written to as it is.
+    """
     target = Path(os.path.realpath(checked_path(path)))
-    temporary = target.parent / f".{secrets.token_hex(8)}.tmp"
-    if target.exists() and not target.is_file():  # renaming would replace a device or a pipe
+    is_special = os.path.exists(path) and not os.path.isfile(path)
+    if is_special and not may_be_a_pipe:  # renaming would replace it
         raise AemfError(f"Cannot write {path}: it is no ordinary file. Choose another path.")
     try:
-        try:
-            with temporary.open("xb") as file:
-                file.write(text.encode(errors="replace"))
-                file.flush()
-                os.fsync(file.fileno())
-            if target.is_file():
-                shutil.copymode(target, temporary)
-            os.replace(temporary, target)
-        finally:
-            temporary.unlink(missing_ok=True)
+        if may_be_a_pipe and (is_special or os.fspath(path).startswith(_OPEN_FILES)):
+            with open(path, "wb") as file:
+                file.writelines(parts)
+        else:
+            _replace(target, parts)
     except OSError as error:
         raise AemfError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
+
+
+def _replace(target: Path, parts: Iterable[bytes]) -> None:
+    temporary = target.parent / f".{secrets.token_hex(8)}.tmp"
+    try:
+        with temporary.open("xb") as file:
+            file.writelines(parts)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
 
 
 @contextmanager

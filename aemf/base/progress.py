@@ -1,5 +1,7 @@
-"""A progress bar that appears only once a run has proved long."""
+"""A progress bar that appears only once a run has proved long, and only if someone is watching."""
 
+import math
+import sys
 import time
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
@@ -14,11 +16,18 @@ class Progress(Protocol):
     def update(self, steps: int = 1, /) -> object: ...
 
 
+def is_watched() -> bool:
+    """Whether standard error is a terminal, or a notebook's."""
+    is_a_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return is_a_notebook or (sys.stderr is not None and sys.stderr.isatty())
+
+
 def progress_bar(total: int, description: str, *, shown: bool) -> AbstractContextManager[Progress]:
     """A `tqdm` bar on standard error."""
     from tqdm import tqdm
 
-    return tqdm(total=total, desc=description, delay=_QUIET_SECONDS, leave=False, disable=not shown)
+    is_hidden = not (shown and is_watched())
+    return tqdm(total=total, desc=description, delay=_QUIET_SECONDS, leave=False, disable=is_hidden)
 
 
 class StepCounter:
@@ -32,7 +41,7 @@ class StepCounter:
         self._bar: Any = None  # a `tqdm`, once it is shown
 
     def __enter__(self) -> "StepCounter":
-        self._shown_from = time.monotonic() + _QUIET_SECONDS
+        self._shown_from = time.monotonic() + _QUIET_SECONDS if is_watched() else math.inf
         self._outer = _COUNTER.set(self)
         return self
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from aemf.base.errors import AemfError, AemfWarning
+from aemf.base.files import write_file
 from aemf.base.types import Array
 from aemf.fit.causes.ranking import Ranking, table_of_rivals
 
@@ -113,11 +114,11 @@ def save_plot(path: str | None, draw: Callable[[], Any]) -> None:
 
     plt.switch_backend("agg")
     figure = np.ravel(draw())[0].figure
+    image = io.BytesIO()
     try:
-        image = io.BytesIO()  # so that a failure leaves no file, and spoils none
         figure.savefig(image, dpi=150, format=Path(path).suffix[1:] or "png")
-        Path(path).write_bytes(image.getvalue())
     except (OSError, ValueError, RuntimeError) as error:  # the last, if a format lacks its program
         raise AemfError(f"Cannot save the plot to {path}: {error}") from None
     finally:
         plt.close(figure)
+    write_file(path, [image.getvalue()], may_be_a_pipe=True)

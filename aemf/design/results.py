@@ -5,12 +5,14 @@ import io
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from aemf.base import checks, digits
 from aemf.base.errors import AemfError
+from aemf.base.files import write_file
 from aemf.base.tables import Table, Tabular, csv_text
 from aemf.base.types import Array, Panels, PerSignal
 from aemf.design.candidates import Prior
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+#: Of a file: a few gigabytes.
+_MOST_CELLS = 200_000_000
 #: A table lists so many pairs of explanations.
 _MOST_PAIRS = 8
 
@@ -129,17 +133,17 @@ class InputDesign(Tabular):
 
         A label that a spreadsheet would run as a formula gets a leading apostrophe.
         """
-        signal = self.inputs if samples is None else self.signal(samples)
-        try:
-            with open(path, "w", newline="", encoding="utf-8") as file:
-                file.write(csv_header(self.input_labels))
-                csv.writer(file).writerows(
-                    [f"{k * self.dt:.12g}", *row] for k, row in enumerate(signal.T.tolist())
-                )
-        except OSError as error:
+        period = self.inputs.T.tolist()
+        count = len(period) if samples is None else checks.count(samples, "samples")
+        if count * (1 + len(self.inputs)) > _MOST_CELLS:
             raise AemfError(
-                f"Cannot write {path}: {error.strerror}. Choose another path."
-            ) from None
+                f"{count:,} samples are too many for a file. Write one period, and repeat it."
+            )
+        cells = [",".join(map(repr, row)) for row in period]
+        lines = (f"{k * self.dt:.12g},{cells[k % len(cells)]}\r\n" for k in range(count))
+        header = csv_header(self.input_labels)
+        parts = (line.encode(errors="replace") for line in chain([header], lines))
+        write_file(path, parts, may_be_a_pipe=True)
 
     def plot(self, *, ax: Panels | None = None) -> Array:
         """Draw one period and its spectrum, on two axes. Gives them."""

@@ -155,14 +155,17 @@ class LinearRivalry(Rivalry):
         sizes = self._scheme.sizes
         columns = len(pairs) * (1 + pairs[0].directions.shape[1])
         require_room((period // 2 + 1, columns, sizes.y, sizes.u), period)
+        #: From the designed input to ``[y; u]``: of the healthy plant, and of each truth.
         self._signals: dict[bytes, Array] = {}
-        for truth in (pair.truth for pair in pairs):
-            if truth.values.tobytes() not in self._signals:
-                faults = truth.values[table.in_model]
+        self._healthy = np.zeros(len(self._scheme.ports.faults))
+        of_truths = [pair.truth.values[table.in_model] for pair in pairs]
+        for faults in (self._healthy, *of_truths):
+            if faults.tobytes() not in self._signals:
                 loop, self._points = settled_loop(self._scheme, faults, period, feedback)
-                signals = response(loop.inputs(sizes.known_columns), self._points)
-                self._signals[truth.values.tobytes()] = signals
-        outputs = [signals[:, : sizes.y] for signals in self._signals.values()]
+                known = loop.inputs(sizes.known_columns)
+                self._signals[faults.tobytes()] = response(known, self._points)
+        keys = dict.fromkeys(faults.tobytes() for faults in of_truths)
+        outputs = [self._signals[key][:, : sizes.y] for key in keys]
         self.constraints = Constraints(
             limits, self._scheme.ports, period=period, dt=self._scheme.dt, outputs=outputs
         )
@@ -206,22 +209,22 @@ class LinearRivalry(Rivalry):
         in_model, places = self._table.in_model, {*pair.truth.places, *pair.rival.places}
         if not all(in_model.start <= place < in_model.stop for place in places):
             return ()
-        report = self._scheme.model.identifiability([i - in_model.start for i in sorted(places)])
+        faults = [place - in_model.start for place in sorted(places)]
+        report = self._scheme.model.identifiability(faults, trust_noise=False)
         return None if report else report.helpful_states
 
     def _columns_at(self, pair: Pair, faults: Array | None) -> Spectral:
         """``[t E N]``, by the filters of the plant with these faults; or else to first order."""
         table, of_truth = self._table, pair.truth.values.copy()
-        signals = self._signals[of_truth.tobytes()][..., self.constraints.used]
-        exact: Array | float = 0.0
-        if faults is None:
-            residual, slopes = self._response_at(np.zeros(len(self._scheme.ports.faults)))
-        else:  # their residual is what the truth leaves beyond those faults
-            residual, slopes = self._response_at(faults)
-            of_truth[table.in_model], exact = faults, residual @ signals
+        plant = self._healthy if faults is None else of_truth[table.in_model]
+        signals = self._signals[plant.tobytes()][..., self.constraints.used]
+        residual, slopes = self._response_at(self._healthy if faults is None else faults)
+        if faults is not None:
+            of_truth[table.in_model] = faults
         mix = np.c_[of_truth, pair.directions]
         gain = np.tensordot(mix[self._places].T, slopes, 1) @ signals
-        gain[0] += exact
+        if faults is not None:  # what the truth leaves beyond those faults
+            gain[0] += residual @ signals
 
         # A delay and a bias are errors of the log, which pass through the residual's filter.
         lateness = (1 - 1 / self._points)[:, None, None] / self._scheme.dt

@@ -29,6 +29,7 @@ def c_files(tables: MonitorTables, name: str) -> dict[str, str]:
 
     def logic(*files: str) -> str:
         text = "".join(map(template, files))
+        _require_no_clash(name, text)
         text = re.sub(r"\bmonitor(?=_\w|\.(h|c|md)\b)", name, text)
         return re.sub(r"\bMONITOR(?=_\w)", name.upper(), text)
 
@@ -38,6 +39,15 @@ def c_files(tables: MonitorTables, name: str) -> dict[str, str]:
         f"{name}.c": source.replace("/*@ tables @*/", "\n".join(_tables(tables))),
         f"{name}_replay.c": logic("replay.c"),
     }
+
+
+def _require_no_clash(name: str, text: str) -> None:
+    """With the name ``start``, the type ``monitor_look`` would be the function ``start_look``."""
+    words = set(re.findall(r"\w+", text))
+    endings = {word[len("monitor") :] for word in re.findall(r"(?i)\bmonitor_\w+", text)}
+    renamed = {(name if ending.islower() else name.upper()) + ending for ending in endings}
+    if any(word in words and not word.lower().startswith("monitor_") for word in renamed):
+        raise AemfError(f"name is {name!r}, which the C uses itself. Try '{name}_monitor'.")
 
 
 def identifiers(names: Sequence[str]) -> list[str]:

@@ -50,6 +50,11 @@ def sample_time(own: float, dt: float | None) -> float:
 def matrices(plant: control.StateSpace, name: str) -> LTI:
     """Plain, finite copies of a system's matrices."""
     remedy = "Convert it with control.ss; only from_parameters takes a transfer function."
+    if isinstance(plant, control.FrequencyResponseData):
+        remedy = (
+            "A measured frequency response has no parameters to blame. Write the plant as a "
+            "function of its physical ones, and give that to DAESystem.from_parameters."
+        )
     checks.instance(plant, name, control.StateSpace, remedy)
     given = plant.A, plant.B, plant.C, plant.D
     if all(matrix.dtype == float and np.isfinite(matrix).all() for matrix in given):

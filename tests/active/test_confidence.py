@@ -7,11 +7,19 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import tclab
+from scipy import integrate
 
 import aemf
 from aemf import AemfError, AemfWarning
 from tests.support.active import Rig, board_model, motor_rig, run
-from tests.support.separating import ROOM, SHAFT, active_test, under_random_binary_inputs
+from tests.support.separating import (
+    ROOM,
+    SHAFT,
+    active_test,
+    arm_rates,
+    swinging_arm,
+    under_random_binary_inputs,
+)
 
 UNIT = aemf.AmplitudeLimit(-1, 1)
 
@@ -116,3 +124,15 @@ def test_it_is_seldom_wrong_and_twice_as_quick_as_under_a_random_input():
     assert sum(x.ranking[0].causes != tuple(truth) for x, truth in zip(tests, truths)) <= 1
     lengths, others = (np.median([len(x.record) for x in each]) for each in (tests, rivals))
     assert lengths < others / 2
+
+
+@pytest.mark.slow
+def test_it_names_a_nonlinear_plant_s_cause(rng):
+    nominal = {"gravity": 9.0, "drag": 0.6, "inertia": 1.0}
+    estimator = aemf.FaultEstimator(swinging_arm(nominal), dt=0.1)
+    test = aemf.ActiveTest(estimator, aemf.AmplitudeLimit(-2, 2), period=60, confidence=0.99)
+    state, heavier = np.zeros(2), nominal | {"inertia": 1.02}
+    while not test.done:
+        u = test.step(state[0] + 0.05 * rng.standard_normal())
+        state = integrate.odeint(lambda x, t, u=u: arm_rates(t, x, u, heavier), state, [0, 0.1])[-1]
+    assert test.reached and test.ranking[0].causes == ("inertia",) and len(test.notes) == 1

@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -153,4 +154,22 @@ def test_causes_that_no_input_separates_are_refused_with_a_sensor(shell):
     shell.run(
         "calibrate heater.py:model healthy1.csv healthy2.csv healthy3.csv healthy4.csv -o rig.json"
     )
-    assert "check 'Q1' with a second instrument" in shell.refusal(f"{line} --baseline rig.json")
+    refusal = shell.refusal(f"{line} --baseline rig.json")
+    assert "check 'Q1' with a second instrument" in refusal and "healthy runs" not in refusal
+
+
+@pytest.mark.parametrize("flags", ["", "--plot in.png"])
+def test_a_full_disk_leaves_the_old_files(shell, tmp_path, monkeypatch, flags):
+    def fail(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.chdir(tmp_path)
+    line = f"design tclab --dt 5 --period 40 --energy 1e5 -o in.csv {flags}"
+    shell.run(line)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    monkeypatch.setattr(os, "fsync", fail)
+    assert "No space" in shell.refusal(line.replace("1e5", "4e5"))
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert "too many for a file" in shell.refusal(
+        f"{line.split(' --plot')[0]} --samples 10000000000"
+    )

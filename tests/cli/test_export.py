@@ -27,9 +27,10 @@ def test_the_exported_monitor_replays_the_logs_as_track_does(shell, lab):
     as_excel = "\ufeff" + "\r\n".join(
         [",".join(f'"{x}"' for x in header.split(",")), *rows, "", ""]
     )
-    assert call("./replay", input=as_excel) == printed
+    for text in (as_excel, "\n".join([header, ",,", *rows]).replace(",", ";")):
+        assert call("./replay", input=text) == printed
     mistakes = {
-        header.replace(",", ";"): "0 columns called 'T1'",
+        header.replace("T1", "T2"): "0 columns called 'T1'",
         f"{header}\n1,2": "Sample 0 has 2 cells",
         f"{header}\n0,on,off": "is no number",
         "\0" * 9999: "0 columns",

@@ -1,3 +1,5 @@
+import os
+
 import control
 import numpy as np
 import pytest
@@ -263,3 +265,11 @@ def test_bad_limits(designer, limits, message):
 def test_too_short_a_period_names_the_faults(estimator):
     with pytest.raises(aemf.IdentifiabilityError, match="No input of period 1"):
         InputDesigner(estimator, period=1).design(EnergyLimit(1))
+
+
+def test_an_input_can_be_written_to_a_pipe(designer):
+    reading, writing = os.pipe()
+    designer.design(EnergyLimit(40)).to_csv(f"/dev/fd/{writing}", samples=3)
+    os.close(writing)
+    with open(reading) as pipe:
+        assert len(pipe.readlines()) == 4

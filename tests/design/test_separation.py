@@ -206,3 +206,13 @@ def test_other_designs_have_no_confidence(heater):
         heater.design(POWER).duration(confidence=0.99)
     with pytest.raises(AemfError, match="Leave faults and prior out"):
         InputDesigner(heater.estimator, period=60, faults=[0.1, 0, 0]).separate([{"Ua": 1}], POWER)
+
+
+def test_process_noise_does_not_set_two_gains_apart():
+    def lag(K):
+        return control.ss(-1, [[K, 1]], 1, 0, inputs=["u", "w"], outputs="y")
+
+    system = aemf.DAESystem.from_parameters(lag, {"K": 2}, noise_std=0.01, process_noise={"w": 0.1})
+    designer = InputDesigner(aemf.FaultEstimator(system, dt=0.1), period=40)
+    with pytest.raises(IdentifiabilityError, match="the readings stay the same"):
+        designer.separate([{"K": -0.2}, {"y.gain": -0.2}], UNIT)

@@ -76,6 +76,7 @@ def test_it_needs_no_compiler_and_replaces_only_its_own_files(tmp_path, monkeypa
     "options, message",
     [
         *(({"name": name}, "C identifier") for name in ("../x", "9a", "a b", "math", "", "a_", 3)),
+        ({"name": "start"}, "start_monitor"),
         ({"precision": "half"}, "precision"),
         ({"false_alarm_every": 0.1}, "less than a sample"),
         ({"tolerance": {"Uz": 0.1}}, "'Uz'"),

@@ -1,6 +1,7 @@
 """A poor fit names what would mend it."""
 
 import re
+import sys
 import time
 
 import control
@@ -104,6 +105,9 @@ def test_a_long_fit_shows_progress(rng, capsys, monkeypatch):
     assert not capsys.readouterr().err
     clock = iter(range(0, 10**6, 3))
     monkeypatch.setattr(time, "monotonic", lambda: next(clock))
+    estimator.estimate(record)
+    assert not capsys.readouterr().err  # nobody is watching
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     estimator.estimate(record)
     assert "Fitting" in capsys.readouterr().err
 

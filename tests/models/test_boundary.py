@@ -152,3 +152,11 @@ def test_a_response_knows_its_hold():
     }
     for hold, response in responses.items():
         assert as_record(response).input_hold == hold
+
+
+def test_a_measured_frequency_response_is_refused_with_a_remedy_that_exists():
+    measured = control.frd([1, 0.5j], [1, 2])
+    with pytest.raises(AemfError, match="no parameters to blame"):
+        DAESystem.from_state_space(measured, {})
+    with pytest.raises(AemfError, match="no parameters to blame"):
+        DAESystem.from_parameters(lambda gain: gain * measured, {"gain": 1.0})

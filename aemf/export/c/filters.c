@@ -256,8 +256,8 @@ static void drop_what_has_died_out(monitor_filters *filters)
 }
 
 /* Gives each channel's columns, and whether they count. */
-static void filter_sample(monitor_filters *filters, const filter_table *table,
-                          const monitor_sample *sample, real rows[][FILTERED], int *is_read)
+static void run_filters(monitor_filters *filters, const filter_table *table,
+                        const monitor_sample *sample, real rows[][FILTERED], int *is_read)
 {
     real given[STATES + SIGNALS], gain[ROOT_ROWS], *z = given + STATES;
     losses lost = {0, {0}};

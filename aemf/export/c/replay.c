@@ -3,7 +3,7 @@
  *     cc -O2 monitor.c monitor_replay.c -lm -o replay
  *     ./replay log.csv
  *
- * The log is text with commas, a header, and a row for each sample. Its columns are found by the
+ * The log is text with a header, and a row for each sample. Its columns are found by the
  * signals' names. An empty cell is a lost value. Without a file, it reads standard input. */
 
 #include "monitor.h"
@@ -15,21 +15,29 @@
 
 enum { WANTED = MONITOR_SIGNALS + MONITOR_CONDITIONS, LONGEST_CELL = 512 };
 
-/* Read one cell, without its quotes and the spaces about it. Gives ',' or '\n' or EOF. */
+/* The first comma, semicolon or tab of the header. */
+static int delimiter;
+
+static int ends_a_cell(int c)
+{
+    if (delimiter == 0 && (c == ',' || c == ';' || c == '\t')) delimiter = c;
+    return (delimiter != 0 && c == delimiter) || c == '\n' || c == '\r';
+}
+
+/* Read one cell, without its quotes and the spaces about it. Gives ',' if another follows in its
+ * row; else '\n' or EOF. */
 static int read_cell(FILE *file, char *cell)
 {
     int length = 0, is_quoted = 0, before = 0, c;
-    for (; (c = getc(file)) != EOF && (is_quoted || (c != ',' && c != '\n' && c != '\r'));
-         before = c) {
+    for (; (c = getc(file)) != EOF && (is_quoted || !ends_a_cell(c)); before = c) {
         is_quoted ^= c == '"';
-        const int is_kept =
-            c == '"' ? is_quoted && before == '"' : length > 0 || (c != ' ' && c != '\t');
+        const int is_kept = c == '"' ? is_quoted && before == '"' : length > 0 || c != ' ';
         if (is_kept && length < LONGEST_CELL - 1) cell[length++] = (char)c;
         if (length == 3 && memcmp(cell, "\357\273\277", 3) == 0) length = 0; /* a byte-order mark */
     }
-    while (length > 0 && (cell[length - 1] == ' ' || cell[length - 1] == '\t')) length--;
+    while (length > 0 && cell[length - 1] == ' ') length--;
     cell[length] = '\0';
-    return c == '\r' ? '\n' : c;
+    return c == EOF ? EOF : c == delimiter ? ',' : '\n';
 }
 
 /* Find each signal's column. Gives the number of columns, or 0 if a signal has not exactly one. */
@@ -46,26 +54,25 @@ static long read_header(FILE *file, long *columns)
     }
     for (int j = 0; j < WANTED; j++) {
         if (found[j] == 1) continue;
-        fprintf(stderr, "The first row has %d columns called '%s'. It needs one, between commas.\n",
-                found[j], monitor_signal_name(j));
+        fprintf(stderr, "The first row has %d columns called '%s'. It needs one.\n", found[j],
+                monitor_signal_name(j));
         return 0;
     }
     return count;
 }
 
-/* Gives 1 for a sample, 0 at the end of the file, and -1 for a mistake. Empty lines are passed
- * over. */
-static int read_row(FILE *file, const long *columns, long width, long sample, monitor_real *values)
+enum row { SAMPLE, EMPTY, END, MISTAKE };
+
+/* A row is empty if not even its time is there. In a file of signals alone, it is a lost sample. */
+static enum row read_row(FILE *file, const long *columns, long width, long sample,
+                         monitor_real *values)
 {
     char cell[LONGEST_CELL], *rest;
-    int end = ',';
+    int end = ',', is_empty = 1;
     long count = 0;
     for (; end == ','; count++) {
         end = read_cell(file, cell);
-        if (count == 0 && end != ',' && cell[0] == '\0') {
-            if (end == EOF) return 0;
-            count = -1, end = ',';
-        }
+        is_empty &= cell[0] == '\0';
         for (int j = 0; j < WANTED; j++) {
             if (columns[j] != count) continue;
             const double value = strtod(cell, &rest);
@@ -75,13 +82,14 @@ static int read_row(FILE *file, const long *columns, long width, long sample, mo
             fprintf(stderr,
                     "In sample %ld, '%s' is no number. Leave its cell empty if it was lost.\n",
                     sample, monitor_signal_name(j));
-            return -1;
+            return MISTAKE;
         }
     }
-    if (count == width) return 1;
+    if (is_empty && (count == 1 || width > WANTED)) return end == EOF ? END : EMPTY;
+    if (count == width) return SAMPLE;
     fprintf(stderr, "Sample %ld has %ld cells, and the header %ld. Mend that row.\n", sample, count,
             width);
-    return -1;
+    return MISTAKE;
 }
 
 static void print_changes(double time, const monitor_result *before, const monitor_result *now)
@@ -112,7 +120,8 @@ int main(int count, char **arguments)
     static monitor_result before, now;
     monitor_real values[WANTED + 1] = {0};
     long columns[WANTED] = {0}, sample = 0;
-    int status, were_covered = 1, has_watched = 0;
+    enum row status;
+    int were_covered = 1, has_watched = 0;
     FILE *file = count > 1 ? fopen(arguments[1], "rb") : stdin;
     if (file == NULL || count > 2) {
         fprintf(stderr, "Give one CSV file that can be opened, or pipe one in.\n");
@@ -124,7 +133,9 @@ int main(int count, char **arguments)
     monitor_init(&state);
     subtract_first_values(&state);
     before.cause = MONITOR_NO_CAUSE;
-    for (; (status = read_row(file, columns, width, sample, values)) == 1; sample++, before = now) {
+    while ((status = read_row(file, columns, width, sample, values)) != END) {
+        if (status == MISTAKE) return 2;
+        if (status == EMPTY) continue;
         const double time = (double)sample * MONITOR_SAMPLE_TIME;
         const int are_covered = monitor_set_conditions(&state, values + MONITOR_SIGNALS);
         if (were_covered && !are_covered)
@@ -133,8 +144,9 @@ int main(int count, char **arguments)
         monitor_step(&state, values, values + MONITOR_OUTPUTS, &now);
         has_watched |= now.watching;
         print_changes(time, &before, &now);
+        before = now;
+        sample++;
     }
-    if (status < 0) return 2;
     printf("%ld samples, %g s apart%s.\n", sample, MONITOR_SAMPLE_TIME,
            has_watched ? "" : ", of which none was watched");
     for (int f = 0; f < MONITOR_FAULTS && sample > 0; f++)

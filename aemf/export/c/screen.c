@@ -194,7 +194,7 @@ static int is_bridged(const monitor_sample *sample)
 
 /* Mark what is wrong as lost, and hold each signal over what is lost. Gives whether that took a
  * sort. */
-static int screen_sample(monitor_screen *screen, monitor_sample *sample)
+static int run_screen(monitor_screen *screen, monitor_sample *sample)
 {
     int any_read = 0, has_sorted = 0;
     screen->newest = (screen->newest + 1) % MONITOR_LOOKBACK;

@@ -52,9 +52,9 @@ static void test_the_oldest(monitor_state *state, const filter_table *table)
 {
     real columns[CHANNELS][FILTERED];
     int is_read[CHANNELS];
-    filter_sample(&state->filters, table, in_queue(state, 0), columns, is_read);
+    run_filters(&state->filters, table, in_queue(state, 0), columns, is_read);
     take_from_queue(state, 1);
-    if (test_sample(state, columns, is_read)) {
+    if (run_tests(state, columns, is_read)) {
         forget_the_state(state);
         for (int c = 0; c < CHANNELS; c++) state->tests.recent_count[c] = 0;
     }
@@ -79,7 +79,7 @@ static void gather_first_samples(monitor_state *state)
     start_screen(&state->screen, state->queue, MONITOR_TO_SCREEN);
     state->is_screening = 1;
     for (int k = 0; k < state->waiting - 1; k++) {
-        screen_sample(&state->screen, in_queue(state, state->screened++));
+        run_screen(&state->screen, in_queue(state, state->screened++));
         if (k < state->fitted && !is_whole(in_queue(state, k))) state->fitted = 0;
     }
 }
@@ -125,7 +125,7 @@ void monitor_step(monitor_state *state, const monitor_real *y, const monitor_rea
     enqueue(state, y, u);
     if (!state->is_screening) gather_first_samples(state);
     if (state->is_screening) {
-        const int has_sorted = screen_sample(&state->screen, in_queue(state, state->screened++));
+        const int has_sorted = run_screen(&state->screen, in_queue(state, state->screened++));
         work_through_the_queue(state, TASKS_IN_A_STEP - has_sorted);
     }
 

@@ -361,7 +361,7 @@ static int end_look(monitor_state *state)
 }
 
 /* Take in what the filters gave for one sample. Gives whether the state should be found anew. */
-static int test_sample(monitor_state *state, real columns[][FILTERED], int *is_read)
+static int run_tests(monitor_state *state, real columns[][FILTERED], int *is_read)
 {
     monitor_tests *tests = &state->tests;
     real rows[CHANNELS][ROW], usual_sizes[FAULTS];
