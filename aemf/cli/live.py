@@ -73,6 +73,7 @@ class _Pipe:
                 piped,
                 reader.request._replace(needs_own_time=not states_time),
                 outputs=len(reader.outputs),
+                inputs=len(reader.inputs),
                 first_lines=first_samples,
                 dt=options.dt,
                 usual_dt=reader.usual_dt,

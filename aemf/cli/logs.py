@@ -11,14 +11,15 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from aemf.base.errors import AemfError, quoted
 from aemf.data.contents import column_names
 from aemf.data.files.kinds import opened
-from aemf.data.logs import NoTime, about_the_file, read_log
+from aemf.data.logs import about_the_file, read_log
 from aemf.data.record import Record, from_file_named
-from aemf.data.table import MAX_BYTES, Key, MissingColumn, NoNumbers, Request, plain_name
+from aemf.data.signals import NoTime
+from aemf.data.table import MAX_BYTES, Key, LongTable, MissingColumn, NoNumbers, Request, plain_name
 from aemf.data.time.grid import steps_differ
 from aemf.data.time.units import UNITS, time_column
 from aemf.models.boundary import same_time
@@ -26,7 +27,7 @@ from aemf.models.interface import System
 
 STANDARD_INPUT = "Standard input"
 
-LOG_HELP = "a text, xlsx, MAT, NPZ or Parquet file"
+LOG_HELP = "a text, xlsx, MAT, NPZ, Parquet, TDMS, MDF or ULog file, or a ROS bag"
 COLUMN_HELP = (
     "Columns that are named like the model's signals, or like a time, need no flags. A COLUMN is a "
     "name, a position counted from 0, or SIGNAL=COLUMN."
@@ -79,7 +80,7 @@ def name_of(path: str) -> str:
 @contextmanager
 def as_a_file(path: str) -> Iterator[str]:
     """The path itself, or that of a temporary copy of a pipe. Errors name the pipe."""
-    if path != "-" and os.path.isfile(path):
+    if path != "-" and (os.path.isfile(path) or os.path.isdir(path)):
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:
@@ -153,12 +154,16 @@ def add_format_flags(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
     add("--encoding", help="of a text file")
     add("--sheet", help="of a workbook, if several fit")
+    add("--names", metavar="COLUMN", help="of a long table: which signal each row is of")
+    add("--values", metavar="COLUMN", help="of a long table: that signal's value")
 
 
 def request_of(options: argparse.Namespace, signals: Sequence[Key]) -> Request:
     """What the format flags ask of a reader."""
+    long = _long_columns(options)
     return Request(
-        signals=list(signals),
+        signals=[long["values"], long["names"]] if long else list(signals),
+        is_long=bool(long),
         time=None if options.time is None else _column(options.time),
         decimal=options.decimal,
         encoding=options.encoding,
@@ -166,7 +171,15 @@ def request_of(options: argparse.Namespace, signals: Sequence[Key]) -> Request:
     )
 
 
-def reader_of(path: str, options: argparse.Namespace) -> Callable[..., Record]:
+def _long_columns(options: argparse.Namespace) -> dict[str, Any]:
+    if (options.names is None) != (options.values is None):
+        raise AemfError("A long table needs both --names and --values. Give the two columns.")
+    if options.names is None:
+        return {}
+    return {"names": _column(options.names), "values": _column(options.values)}
+
+
+def _reader_of(path: str, options: argparse.Namespace) -> Callable[..., Record]:
     """`read_log`, with the file and the format flags filled in."""
     return functools.partial(
         read_log,
@@ -175,6 +188,7 @@ def reader_of(path: str, options: argparse.Namespace) -> Callable[..., Record]:
         decimal=options.decimal,
         encoding=options.encoding,
         sheet=options.sheet,
+        **_long_columns(options),
     )
 
 
@@ -255,10 +269,10 @@ class LogReader:
     def with_remedy(self, error: AemfError) -> AemfError:
         """A reader's error, in terms of the flags."""
         if isinstance(error, NoTime):
-            cause = str(error).partition(" Give time")[0]
-            return AemfError(
-                f"{cause} Give --time, the column of time stamps; or, if the log has none, --dt."
-            )
+            remedy = "Give --time, the column of time stamps; or, if the log has none, --dt."
+            return AemfError(f"{error.cause} {remedy}")
+        if isinstance(error, LongTable):
+            return AemfError(f"{error} The flags are --names and --values.")
         if isinstance(error, MissingColumn) and not isinstance(error, NoNumbers):
             flags = {"--outputs": self._system.outputs, "--inputs": self._system.inputs}
             each = [f"{flag} for {quoted(labels)}" for flag, labels in flags.items() if labels]
@@ -301,7 +315,7 @@ class LogReader:
         return record
 
     def _read(self, path: str, time: Key | None, dt: float | None) -> Record:
-        read, missing = reader_of(path, self._options), self._options.missing
+        read, missing = _reader_of(path, self._options), self._options.missing
         columns = {"outputs": self.outputs, "inputs": self.inputs, "conditions": self.conditions}
         return read(**columns, time=time, dt=dt, missing=missing)
 

@@ -1,11 +1,9 @@
-"""The cells of a log's column, and their reading as numbers.
-
-The rest is slow to read, but changes only once a minute. The seconds are read for all rows at once.
-"""
+"""The cells of a log's column, and their reading as numbers."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -21,10 +19,13 @@ _CHUNK = 2**16
 
 COMMENT = re.compile(r"\s*(#(?![A-Z/]+[!?A0])|%|//)")  # but not a spreadsheet's #N/A or #DIV/0!
 BLANKS = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "nat", "<na>"}
+BLANKS |= {"unavailable", "unknown"}
 _SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "yes": 1.0, "no": 0.0}
 
 
 class Stamps(NamedTuple):
+    """Written times. Their seconds are read all at once; the rest changes only once a minute."""
+
     seconds: Array  # of each row; 0 where they stay in the text
     changes: Array  # the rows at which the rest is new
     texts: list[str]  # the rest at those rows, with zero seconds
@@ -131,6 +132,20 @@ class RowNumbers(Protocol):
 
 
 @dataclass(frozen=True)
+class _Picked:
+    """Some entries of a sequence. They are looked up only if a message needs one."""
+
+    whole: Any
+    places: Array
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.whole[int(self.places[index])]
+
+
+@dataclass(frozen=True)
 class Column:
     """One column, with what a message needs to point at a cell."""
 
@@ -144,6 +159,15 @@ class Column:
     seconds_per_unit: float | None = None
     #: The cells' values, if they have been read already.
     parsed: Array | Stamps | None = None
+
+    def at(self, places: Array) -> "Column":
+        """Some of its rows. Stamps that were parsed are not kept."""
+        is_read = self.parsed is not None
+        cells: Any = _Picked(self.cells, places)
+        if not is_read and isinstance(self.cells, np.ndarray):
+            cells = self.cells[places]
+        parsed = self.parsed[places] if isinstance(self.parsed, np.ndarray) else None
+        return replace(self, cells=cells, rows=_Picked(self.rows, places), parsed=parsed)
 
     def problem(self, index: int, what: str) -> AemfError:
         """An error about one cell."""
@@ -196,9 +220,28 @@ def numbers(column: Column, decimal: str | None, usual: str | None) -> Array:
     return np.array([_read(column, index, decimal) for index in range(len(cells))])
 
 
+def numbers_among(column: Column, decimal: str | None) -> Array:
+    """Of a long table's texts, among which other signals have words. Those are read as infinite."""
+
+    def value(index: int, cell: str | None) -> float:
+        try:
+            if decimal == "." and cell and "_" not in cell:
+                return float(cell)
+        except ValueError:
+            pass  # read it the slow way
+        try:
+            return _read(column, index, decimal)
+        except AemfError:
+            return np.inf
+
+    return np.fromiter(map(value, range(len(column.cells)), column.cells), float)
+
+
 def _read(column: Column, index: int, decimal: str | None) -> float:
     cell = column.cells[index]
-    if cell is None or isinstance(cell, bool | int | float | np.integer | np.floating | np.bool_):
+    if cell is None or isinstance(
+        cell, int | float | Decimal | np.integer | np.floating | np.bool_
+    ):
         return np.nan if cell is None else float(str(cell) if type(cell) is int else cell)
     text = tidy(str(cell)).lower()
     if text in BLANKS or text in _SWITCHES:

@@ -4,11 +4,20 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 from aemf.base.errors import AemfError, quoted
 from aemf.data.cells import BLANKS, COMMENT, Column, is_value
-from aemf.data.table import Key, MissingColumn, NoNumbers, locate, matches, plain_name
+from aemf.data.table import (
+    Key,
+    MissingColumn,
+    NoNumbers,
+    locate,
+    matches,
+    plain_name,
+    refuse_a_long_table,
+)
 
 Row = tuple[int, list]  # its line in the file, and its cells
 
@@ -54,13 +63,18 @@ def layout_of(all_rows: list[Row], keys: Sequence[Key]) -> Layout:
     values = max((count for count in usual if count), key=lambda count: usual[count], default=0)
     if not values:
         raise NoNumbers("it holds no rows of numbers.")
-    top, names = _header(rows, keys, values)
     data = [cells for cells, count in zip(later, counts) if count == values]
+    top, names = _header(rows, keys, values, _first_like(data, rows, values))
     longest = max(map(len, data))
     names = names or [""] * longest
     if len(names) > longest == sum(map(bool, names)):
         names = [name for name in names if name]  # a header padded with tabs
-    picked = [locate(key, names) for key in keys]
+    try:
+        picked = [locate(key, names) for key in keys]
+    except MissingColumn:
+        columns = zip_longest(*(cells for _, cells in rows[top + 1 :]))
+        refuse_a_long_table(keys, zip(names, columns))
+        raise
     needed = min(max(i for i, cell in enumerate(cells) if is_value(cell)) for cells in data) + 1
     first = next(
         (
@@ -81,8 +95,7 @@ def layout_of(all_rows: list[Row], keys: Sequence[Key]) -> Layout:
         start=places[first],
         needed=needed,
         width=width,
-        cells=max(max(i for i, cell in enumerate(cells) if is_filled([cell])) for cells in data)
-        + 1,
+        cells=_cells_of_the_data(names, [cells for cells, n in zip(later, counts) if n], units),
         header=rows[top][1] if top >= 0 else None,
         titles=[cells for _, cells in rows[: first if top < 0 else top]],
         units=units,
@@ -185,17 +198,21 @@ def _names(cells: Sequence[Any]) -> list[str]:
     return [first.lstrip("#%/ \t") if is_comment(names) else first, *names[1:]]
 
 
-def _header(rows: list[Row], keys: Sequence[Key], values: int) -> tuple[int, list[str]]:
-    """The header's index, or -1, and its names."""
+def _first_like(data: list[list[Any]], rows: list[Row], values: int) -> int:
+    """The first row with so many values, and no text where the data has only values."""
+    numeric = [i for i, cells in enumerate(zip(*data)) if all(map(is_value, cells))]
+
+    def is_alike(cells: Sequence[Any]) -> bool:
+        own = [cells[i] for i in numeric if i < len(cells)]
+        has_text = any(not is_value(cell) and plain_name(cell) not in BLANKS for cell in own)
+        return not is_comment(cells) and sum(map(is_value, cells)) >= values and not has_text
+
+    return next((i for i, (_, cells) in enumerate(rows[:_HEADER_SEARCH]) if is_alike(cells)), 0)
+
+
+def _header(rows: list[Row], keys: Sequence[Key], values: int, first: int) -> tuple[int, list[str]]:
+    """The header's index, or -1, and its names. `first` is that of the first row of data."""
     head = rows[:_HEADER_SEARCH]
-    first = next(
-        (
-            i
-            for i, (_, c) in enumerate(head)
-            if not is_comment(c) and sum(map(is_value, c)) >= values
-        ),
-        0,
-    )
     wanted = [key for key in keys if isinstance(key, str)]
     texts = [
         i
@@ -230,7 +247,13 @@ def _header(rows: list[Row], keys: Sequence[Key], values: int) -> tuple[int, lis
         return len(names) == width or (len(names) > width and _are_settings(names, width, below))
 
     fitting = [i for i in wide if fits(i)] or (wide if wanted else [])
-    return (fitting[0], _names(head[fitting[0]][1])) if fitting else (-1, [])
+    if not fitting:
+        return -1, []
+    # An instrument's settings may have as many cells. Between header and data, no row has a value.
+    settings = [i for i in range(first) if any(map(is_value, head[i][1][:width]))]
+    names_only = [i for i in fitting if i not in settings]
+    top = next((i for i in names_only if i > max(settings, default=-1)), fitting[0])
+    return top, _names(head[top][1])
 
 
 def _count_of_names(cells: Sequence[Any]) -> int:
@@ -248,6 +271,12 @@ def _are_settings(names: list[str], width: int, below: list[list[str]]) -> bool:
         return has_value or "=" in names[place] or plain_name(names[place]) in ("", "comment")
 
     return all(map(is_setting, range(width, len(names))))
+
+
+def _cells_of_the_data(names: list[str], data: list[list[Any]], units: list[list[str]]) -> int:
+    """A named column counts even if it is empty here, as a rare signal's is among merged rows."""
+    filled = max(max(i for i, cell in enumerate(cells) if is_filled([cell])) for cells in data) + 1
+    return filled if _are_settings(names, filled, units) else len(names)
 
 
 def _header_width(names: list[str], data: list[list[Any]], units: list[list[str]]) -> int:

@@ -13,13 +13,14 @@ import numpy as np
 
 from aemf.base.errors import AemfError, quoted
 from aemf.base.types import Array
-from aemf.data.cells import is_value
+from aemf.data.cells import is_value, numbers_among
 from aemf.data.files.kinds import is_binary
 from aemf.data.layout import Body, Row, columns_of, is_comment, is_filled, is_footer
-from aemf.data.logs import signal_of, step_without_stamps
+from aemf.data.signals import signal_of, step_without_stamps
 from aemf.data.table import Request
 from aemf.data.text.encoding import Line, arriving_lines
 from aemf.data.text.sheet import Sheet
+from aemf.data.time.channels import are_merged_rows
 from aemf.data.time.grid import steps_differ
 from aemf.data.time.running import ClockJump, RunningClock, RunningGrid
 from aemf.data.time.units import time_column
@@ -30,6 +31,10 @@ _FEWEST_FIRST_LINES = 64
 _MOST_BAD_ROWS = 50
 #: When a clock restarts, any time may have passed. These rows are left out, which makes a gap.
 _AFTER_A_RESTART = 4
+_ONE_CLOCK = (
+    "its signals have their own clocks, but a live stream needs all of them in each row. Repeat "
+    "each input's last value there, or save the log and track the file."
+)
 
 
 class LiveLog:
@@ -46,6 +51,7 @@ class LiveLog:
         request: Request,
         *,
         outputs: int,
+        inputs: int,
         first_lines: int,
         dt: float | None,
         usual_dt: float | None,
@@ -54,6 +60,8 @@ class LiveLog:
     ) -> None:
         if is_binary(file.peek()):
             raise AemfError("it is not text. Give the path of such a file.")
+        if request.is_long:
+            raise AemfError(_ONE_CLOCK)
         self.notes: list[str] = []
         self.bad_rows, self._bad_in_a_row, self._has_samples = 0, 0, False
         self._outputs, self._tell, self._rows_seen = outputs, tell, 0
@@ -76,6 +84,9 @@ class LiveLog:
             self.dt = step_without_stamps(dt, table.step, self.notes)
         else:
             stamps, marks = table.columns[-1], (request.decimal, self._mark)
+            first = [numbers_among(column, self._mark) for column in columns[: outputs + inputs]]
+            if are_merged_rows(first, outputs):
+                raise AemfError(_ONE_CLOCK)
             if request.time is None:
                 self.notes.append(f"Time was taken from {stamps.name!r}.")
             self._clock = RunningClock(
@@ -136,7 +147,7 @@ class LiveLog:
                 raise AemfError(f"row {number} is no sample: {shown}.")
         columns = columns_of(self._sheet.layout, self._body.take(rows))
         values = np.array(
-            [signal_of(x, request, self._mark) for x in columns[: len(request.signals)]]
+            [signal_of(x, request.decimal, self._mark) for x in columns[: len(request.signals)]]
         )
         if self._clock is None:
             times = (self._rows_seen + np.arange(len(rows))) * self.dt

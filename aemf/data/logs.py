@@ -9,14 +9,14 @@ import numpy as np
 
 from aemf.base import checks
 from aemf.base.checks import frozen
-from aemf.base.errors import AemfError, warn
-from aemf.base.types import Array
-from aemf.data.cells import Column, numbers
+from aemf.base.errors import AemfError
+from aemf.data.files.channels import from_series
 from aemf.data.files.frames import from_frame, path_of
-from aemf.data.files.kinds import from_file, opened
-from aemf.data.record import Record, from_file_named, held, with_rows
-from aemf.data.table import Key, LogColumns, MissingColumn, Request
-from aemf.data.time import clock, grid
+from aemf.data.files.kinds import columns_in
+from aemf.data.record import Record, from_file_named, with_rows
+from aemf.data.signals import NoTime, Wanted, gridded
+from aemf.data.table import Key, MissingColumn, Request
+from aemf.data.time.grid import Gridded
 from aemf.data.time.units import UNITS
 
 if TYPE_CHECKING:
@@ -26,16 +26,8 @@ if TYPE_CHECKING:
 Columns: TypeAlias = Key | Iterable[Key] | Mapping[str, Key]
 
 
-#: A sample time within this share of the file's own is the same.
-_SAME_STEP = 1e-3
-
-
-class NoTime(AemfError):
-    """Neither the user nor the file gives the time."""
-
-
 def read_log(
-    path: "str | os.PathLike[str] | pd.DataFrame",
+    path: "str | os.PathLike[str] | pd.DataFrame | Mapping[str, pd.Series | pd.DataFrame]",
     *,
     outputs: Columns,
     inputs: Columns | None,
@@ -47,24 +39,32 @@ def read_log(
     sheet: str | None = None,
     missing: str = "refuse",
     conditions: Columns = (),
+    names: str | int | None = None,
+    values: str | int | None = None,
 ) -> Record:
-    """Read a table of text, an xlsx, MAT, NPZ or Parquet file, or a `pandas.DataFrame`.
+    """Read a log: text, xlsx, MAT, NPZ, Parquet, TDMS, MDF, ULog, a ROS bag, or pandas' objects.
 
     Delimiter, encoding, decimal mark, header and notation of time are detected. Where a file is
     ambiguous, the error names the row, the column and the option that settles it. Whatever was
     skipped or converted is listed in the record's ``notes``.
 
+    Signals may have their own clocks. An input then holds until its next row, and an output counts
+    at its own times.
+
     Parameters
     ----------
-    path : path or pandas.DataFrame
+    path : path, pandas.DataFrame, or mapping of name to pandas.Series or DataFrame
+        In a mapping, each has its own index as its time.
     outputs, inputs : sequence of columns, or mapping of label to column
         A column is a name, or a position counted from 0. Names become the record's labels.
         In a MAT file it may be a path, such as ``run.data.y`` or ``yout(:,2)``.
+        A channel in a group is ``group/channel``, or the end of that if it is clear.
         ``inputs=None`` says that nothing drove the plant.
     time : column, optional
         Jittered times and gaps are put on a uniform grid, with a warning for a large gap.
     dt : float, optional
         The sample time in seconds; needed without `time`, unless the file states its own.
+        For signals on their own clocks it is the record's step, by default the fastest output's.
     time_unit : {"s", "ms", "us", "ns", "min", "h", "d"}, optional
     decimal : {".", ","}, optional
     encoding : str, optional
@@ -74,6 +74,8 @@ def read_log(
         What an empty or NaN cell means: a mistake, or a lost sample.
     conditions : sequence of columns, or mapping of name to column
         As in `Record.under`. A cell may be empty: the reading before it then stands.
+    names, values : column, optional
+        Of a long table, in which each row holds one signal's name and its value.
 
     Returns
     -------
@@ -102,28 +104,23 @@ def read_log(
     if c_names is None:
         raise AemfError("conditions need names. Give a position as {name: position}.")
     checks.count(len(y_keys), "The number of outputs")
+    if (names is None) != (values is None):
+        raise AemfError("A long table needs both names and values: the columns that hold them.")
+    wanted = Wanted(y_keys, u_keys, c_keys, dt, time_unit)
     request = Request(
-        signals=[*y_keys, *u_keys, *c_keys],
+        signals=wanted.keys if names is None else _keys([values, names], "names and values")[0],
         time=None if time is None else _keys([time], "time")[0][0],
         needs_own_time=time is None and dt is None,
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
         allows_blanks=missing == "bridge",
+        is_long=names is not None,
     )
-    is_frame = hasattr(path, "iloc") and hasattr(path, "columns")
-    if not is_frame and not isinstance(path, str | os.PathLike):
-        raise AemfError(f"path must be a file's path or a DataFrame; got {type(path).__name__}.")
-    notes, counts = list[str](), (len(y_keys), len(u_keys))
+    notes, title = list[str](), _title_of(path)
     try:
-        if is_frame:
-            found = _gridded(from_frame(path, request), request, counts, dt, time_unit, notes)
-        else:
-            with opened(path) as file:  # an error reads its cell again
-                table = from_file(file, os.fspath(path), request, notes)
-                found = _gridded(table, request, counts, dt, time_unit, notes)
-                del table
-        signals = found.signals[: sum(counts)]
+        found = _read(path, request, wanted, notes)
+        signals = found.signals[: sum(wanted.counts)]
         y, u = signals[: len(y_keys)], signals[len(y_keys) :] or np.zeros((0, len(signals[0])))
         record = Record(
             y,
@@ -131,18 +128,18 @@ def read_log(
             found.dt,
             output_labels=y_labels,
             input_labels=u_labels,
-            missing=missing,
+            missing="bridge",
         ).under(**dict(zip(c_names, found.signals[len(signals) :])))
     except AemfError as error:
-        raise about_the_file(error, "The DataFrame" if is_frame else os.fspath(path)) from None
+        raise about_the_file(error, title) from None
     if record.missing is not None:
         notes.append(f"{record.missing.sum()} blank values count as missing.")
     if found.lost is not None:
         lost = np.tile(found.lost, (len(signals), 1))
         record.missing = frozen(lost if record.missing is None else lost | record.missing)
     record.notes = (*notes, *record.notes)
-    if not is_frame:
-        record = from_file_named(record, os.fspath(path))
+    if isinstance(path, str | os.PathLike):
+        record = from_file_named(record, title)
     if found.rows is None:
         return record
     return with_rows(record, found.rows._replace(inputs=found.rows.inputs[: len(u_keys)]))
@@ -151,50 +148,28 @@ def read_log(
 def about_the_file(error: AemfError, name: str) -> AemfError:
     """The error with the file's name before it. Kinds that callers act on are kept."""
     kind = type(error) if isinstance(error, NoTime | MissingColumn) else AemfError
-    return kind(f"{name}: {error}")
+    return kind(f"{name}: {error.args[0]}")
 
 
-def _gridded(
-    table: LogColumns,
-    request: Request,
-    counts: tuple[int, int],
-    dt: float | None,
-    time_unit: str | None,
-    notes: list[str],
-) -> grid.Gridded:
-    """`counts` are those of the outputs and the inputs. Conditions follow, and are held."""
-    columns, count, outputs = table.columns, len(request.signals), counts[0]
-    checks.count(len(columns[0].cells), "the number of rows")
-    signals = [signal_of(column, request, table.usual_mark) for column in columns[: sum(counts)]]
-    lenient = request._replace(allows_blanks=True)
-    signals += [held(signal_of(x, lenient, table.usual_mark)) for x in columns[sum(counts) : count]]
-    if len(columns) > count:
-        if request.time is None:
-            notes.append(f"Time was taken from {columns[-1].name!r}.")
-        marks = request.decimal, table.usual_mark
-        expected = table.step if request.needs_own_time else dt
-        times = clock.seconds(columns[-1], time_unit, expected, marks, notes)
-        with np.errstate(all="ignore"):  # values so large that they overflow are refused later
-            return grid.uniform(
-                times, signals, outputs, columns[-1], notes, dt=dt, stated_dt=table.step
-            )
-    return grid.Gridded(signals, step_without_stamps(dt, table.step, notes))
+def _title_of(log: Any) -> str:
+    """What its errors begin with."""
+    if isinstance(log, str | os.PathLike):
+        return str(os.fspath(log))
+    if isinstance(log, Mapping):
+        return "The series"
+    if hasattr(log, "iloc") and hasattr(log, "columns"):
+        return "The DataFrame"
+    raise AemfError(
+        f"path must be a file's path or a DataFrame, or a dict of Series; got {type(log).__name__}."
+    )
 
 
-def step_without_stamps(dt: float | None, stated: float | None, notes: list[str]) -> float:
-    """The user's sample time, or else the one that the file states."""
-    if dt is None:
-        if stated is None:
-            raise NoTime(
-                "it states no sample time. Give time, the column of time stamps; or, if it has "
-                "none, dt."
-            )
-        notes.append(f"The file states a sample time of {stated:g} s.")
-        return stated
-    if stated is not None and abs(stated / dt - 1) > _SAME_STEP:
-        notes.append(f"dt = {dt:g} was used, but the file states a sample time of {stated:g} s.")
-        warn(notes[-1])
-    return dt
+def _read(log: Any, request: Request, wanted: Wanted, notes: list[str]) -> Gridded:
+    if isinstance(log, str | os.PathLike):
+        with columns_in(os.fspath(log), request, notes) as table:  # an error reads its cell again
+            return gridded(table, request, wanted, notes)
+    table = from_series(log, request) if isinstance(log, Mapping) else from_frame(log, request)
+    return gridded(table, request, wanted, notes)
 
 
 def _keys(value: Any, name: str) -> tuple[list[Key], list[str] | None]:
@@ -209,21 +184,3 @@ def _keys(value: Any, name: str) -> tuple[list[Key], list[str] | None]:
     labels = list(value) if isinstance(value, Mapping) else keys
     named = all(isinstance(label, str) for label in labels)
     return [key if isinstance(key, str) else int(key) for key in keys], labels if named else None
-
-
-def signal_of(column: Column, request: Request, usual_mark: str | None) -> Array:
-    """The column's numbers: finite, or NaN if the request allows blanks."""
-    values = numbers(column, request.decimal, usual_mark)
-    if np.isfinite(values).all():
-        return values
-    if np.isinf(values).any():
-        raise column.problem(
-            int(np.isinf(values).argmax()), "is not finite. Correct it, or empty the cell."
-        )
-    if not request.allows_blanks:
-        raise column.problem(
-            int(np.isnan(values).argmax()),
-            "is empty or NaN, not a finite number. Fill it in, or set missing to 'bridge' to count "
-            "it as a lost sample.",
-        )
-    return values

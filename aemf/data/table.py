@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from aemf.base.errors import AemfError, quoted
@@ -15,6 +15,8 @@ _UNIT = re.compile(r"\s*([(（][^()（）]*[)）]|\[[^\[\]]*\]|\s/\s.*)$")
 
 #: Of a file, of what it unpacks to, and of a grid that its gaps make larger than itself.
 MAX_BYTES = 2**29
+#: A listing names the columns beyond so many, and does not read them.
+MOST_SHOWN = 100
 
 
 def plain_name(name: Any) -> str:
@@ -80,6 +82,39 @@ def matching_paths(key: str, paths: Sequence[str], aliases: Sequence[Sequence[st
     return sorted(set(found))
 
 
+def locate_channel(key: Key, paths: Sequence[str], aliases: Sequence[Sequence[str]] = ()) -> int:
+    """Among names such as ``group/channel``, whose ends will do if they are clear."""
+    if not isinstance(key, str):
+        return locate(key, paths)
+    names = [[path, *own] for path, own in zip(paths, aliases or [()] * len(paths))]
+    ends = [[end for name in own for end in _ends(name)] for own in names]
+    found = matching_paths(key, paths, ends)
+    if len({paths[i] for i in found}) > 1:
+        raise AemfError(f"{quoted(paths[i] for i in found)} all match {key!r}. Name one in full.")
+    return found[0] if len(found) == 1 else locate(paths[found[0]] if found else key, paths)
+
+
+def _ends(path: str) -> list[str]:
+    parts = path.split("/")
+    return ["/".join(parts[i:]) for i in range(len(parts))]
+
+
+class LongTable(MissingColumn):
+    """A wanted signal is no column, but a cell of one."""
+
+
+def refuse_a_long_table(keys: Sequence[Key], columns: Iterable[tuple[str, Iterable[Any]]]) -> None:
+    """If a key is in one of these columns. Each is its name, and some of its cells."""
+    for name, cells in columns:
+        words = list({cell for cell in cells if isinstance(cell, str)})
+        for key in keys:
+            if isinstance(key, str) and matches(key, words):
+                raise LongTable(
+                    f"{key!r} is no column, but stands in the column {name!r}, as in a long table. "
+                    f"Give {name!r} as names, and the column of the readings as values."
+                ) from None
+
+
 class Request(NamedTuple):
     signals: list[Key]
     time: Key | None
@@ -91,6 +126,8 @@ class Request(NamedTuple):
     allows_blanks: bool = False
     #: Whether only the names of all columns are wanted. `signals` then just help find the header.
     names_only: bool = False
+    #: Whether `signals` are a long table's column of values, and then its column of names.
+    is_long: bool = False
 
     @property
     def keys(self) -> list[Key]:
@@ -108,6 +145,10 @@ class LogColumns(NamedTuple):
     names: Sequence[str] = ()
     #: Whether those columns may be asked for by position, and not only by name.
     has_positions: bool = True
+    #: With the names of a file that is slow to open: a reader of what has been loaded.
+    reader: "Callable[[Request], LogColumns] | None" = None
+    #: Each signal's own time, if they share none. `columns` then has only the signals.
+    clocks: Sequence[Column] = ()
 
 
 def require_size(size: float, what: str = "its size") -> None:
@@ -123,5 +164,5 @@ def too_large(size: float, what: str) -> str:
     )
 
 
-def needs_extra(what: str) -> str:
-    return f"{what} needs the extra 'files': pip install 'aemf[files]'."
+def needs_extra(what: str, extra: str = "files") -> str:
+    return f"{what} needs the extra {extra!r}: pip install 'aemf[{extra}]'."

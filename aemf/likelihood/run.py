@@ -310,11 +310,12 @@ def _match(given: Sequence[str] | None, count: int, wanted: Sequence[str], what:
         for names in (wanted, signal_names(wanted)):
             if set(names) <= set(given):
                 return [given.index(name) for name in names]
-        plain = [plain_name(name) for name in given]
-        if all(plain.count(plain_name(name)) == 1 for name in wanted):
-            rows = [plain.index(plain_name(name)) for name in wanted]
-            if len(set(rows)) == len(rows):
-                return rows
+        for names in (given, [name.rpartition("/")[2] for name in given]):  # of group/channel
+            plain = [plain_name(name) for name in names]
+            if all(plain.count(plain_name(name)) == 1 for name in wanted):
+                rows = [plain.index(plain_name(name)) for name in wanted]
+                if len(set(rows)) == len(rows):
+                    return rows
         if not _are_default(given) and not _are_default(wanted):
             raise AemfError(
                 f"The labels of {what} are {quoted(given)}, but the model needs {quoted(wanted)}. "

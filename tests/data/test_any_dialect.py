@@ -92,13 +92,13 @@ def test_a_clean_body_goes_through_the_compiled_parser(path, line):
     glue, parsed = next(mark for mark in ";\t, " if mark in line), []
     lines = [line.format(k if ":" not in line else k // 10, k) for k in range(600)]
     path.write_text("\n".join([glue.join("tyu"), *lines, ""]))
-    plain = blocks.BlockParser.columns
+    plain = blocks.BlockParser.parse
 
     def counted(parser, block):
         parsed.append(plain(parser, block))
         return parsed[-1]
 
-    with mock.patch.object(blocks.BlockParser, "columns", counted):
+    with mock.patch.object(blocks.BlockParser, "parse", counted):
         assert len(in_blocks(path, **COLUMNS)[1][0]) == 600
     assert parsed and all(columns is not None for columns in parsed)
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -180,15 +181,11 @@ def from_leaves(leaves: list[Leaf], request: Request) -> LogColumns:
     leaves = _with_tout(leaves)
     if request.names_only:
         paths = [path for leaf in leaves for path in leaf.columns]
-        return LogColumns([], names=paths, has_positions=False)
+        return LogColumns([], names=paths, has_positions=False, reader=partial(from_leaves, leaves))
     chosen = [_chosen(key, leaves) for key in request.keys]
     clocks = [leaf.clock for leaf in chosen[: len(request.signals)] if leaf.clock is not None]
-    for clock in clocks[1:]:
-        if not _are_equal(clock, clocks[0]):
-            raise AemfError(
-                f"the signals have different times, {clocks[0].path!r} and {clock.path!r}. "
-                "Resample them to the same times, or save them in one table."
-            )
+    if not all(_are_equal(clock, clocks[0]) for clock in clocks[1:]):
+        return _on_own_clocks(chosen[: len(request.signals)])
     if request.needs_own_time:
         chosen += clocks[:1]
     columns = [_column(leaf) for leaf in chosen]
@@ -197,6 +194,18 @@ def from_leaves(leaves: list[Leaf], request: Request) -> LogColumns:
         raise AemfError(f"the vectors differ in length: {lengths}. Save them equally long.")
     require_size(8 * len(columns) * len(columns[0].cells), "the size of these columns")
     return LogColumns(columns)
+
+
+def _on_own_clocks(signals: list[Leaf]) -> LogColumns:
+    clocks = []
+    for leaf in signals:
+        if leaf.clock is None or len(leaf.clock) != len(leaf):
+            raise AemfError(
+                f"the signals have different times, and {leaf.path!r} has none that fits it. Save "
+                "each with its own."
+            )
+        clocks.append(_column(leaf.clock))
+    return LogColumns([_column(leaf) for leaf in signals], clocks=clocks)
 
 
 def _with_tout(leaves: list[Leaf]) -> list[Leaf]:

@@ -11,12 +11,15 @@ from aemf.data.cells import Column
 from aemf.data.table import (
     Key,
     LogColumns,
+    MissingColumn,
     Request,
     locate,
     matching_paths,
     needs_extra,
+    refuse_a_long_table,
     require_size,
 )
+from aemf.data.time.units import time_column
 
 
 def from_frame(frame: Any, request: Request) -> LogColumns:
@@ -26,15 +29,25 @@ def from_frame(frame: Any, request: Request) -> LogColumns:
     ]
     labels = [*frame.columns, *("index" if level.name is None else level.name for level in levels)]
     width = frame.shape[1]
-    places = [place_of(key, labels, width) for key in request.keys]
+    try:
+        places = [place_of(key, labels, width) for key in request.keys]
+    except MissingColumn:
+        words = ((path_of(x), cells) for x, cells in frame.items() if cells.dtype.kind == "O")
+        refuse_a_long_table(request.signals, ((name, x.astype(str)) for name, x in words))
+        raise
     if request.needs_own_time:
-        places += [width + i for i, level in enumerate(levels) if level.dtype.kind in "Mm"][:1]
+        clocks = [width + i for i, level in enumerate(levels) if _is_a_clock(level)]
+        places += [place for place in clocks if place not in places][:1]
     return LogColumns(
         [
             column_of(labels[i], frame.iloc[:, i] if i < width else levels[i - width].to_series())
             for i in places
         ]
     )
+
+
+def _is_a_clock(index: Any) -> bool:
+    return index.dtype.kind in "Mm" or time_column([str(index.name)], []) is not None
 
 
 def column_of(label: Any, series: Any) -> Column:
@@ -91,17 +104,21 @@ def from_parquet(file: IO[bytes], request: Request) -> LogColumns:
 
     reader = parquet.ParquetFile(file)
     schema, metadata = reader.schema_arrow, reader.metadata
-    index = [
-        x for x in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(x, str)
-    ]
-    labels = [_label(name) for name in schema.names]
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    stored = [name for name in index if isinstance(name, str)]
+    # Of an index of even whole numbers, pandas saves only the start, the stop and the step.
+    ranges = [x for x in index if isinstance(x, dict) and x.get("name") is not None]
+    labels = [*map(_label, schema.names), *(str(x["name"]) for x in ranges)]
     if request.names_only:
         return LogColumns([], names=[path_of(label) for label in labels], has_positions=False)
-    places = [place_of(key, labels, len(labels) - len(index)) for key in request.keys]
+    width = len(schema.names) - len(stored)
+    places = [place_of(key, labels, width) for key in request.keys]
     if request.needs_own_time:
-        clocks = [name for name in index if types.is_temporal(schema.field(name).type)]
-        places += [schema.names.index(name) for name in clocks[:1]]
-    names = list(dict.fromkeys(schema.names[place] for place in places))
+        dates = [name for name in stored if types.is_temporal(schema.field(name).type)]
+        clocks = [i for i in range(width, len(labels)) if time_column([path_of(labels[i])], [])]
+        clocks = [*map(schema.names.index, dates), *clocks]
+        places += [place for place in clocks if place not in places][:1]
+    names = list(dict.fromkeys(schema.names[i] for i in places if i < len(schema.names)))
     groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
     chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
     sizes = [
@@ -115,9 +132,27 @@ def from_parquet(file: IO[bytes], request: Request) -> LogColumns:
     require_size(sum(sizes), "the unpacked size of these columns")
     texts = [name for name in names if types.is_string(schema.field(name).type)]
     table = parquet.ParquetFile(file, read_dictionary=texts).read(names, use_threads=False)
-    return LogColumns(
-        [column_of(labels[i], table.column(schema.names[i]).to_pandas()) for i in places]
-    )
+
+    def series(place: int) -> Any:
+        if place >= len(schema.names):
+            return _counted(ranges[place - len(schema.names)], metadata.num_rows)
+        column = table.column(schema.names[place])
+        return (column.cast("float64") if types.is_decimal(column.type) else column).to_pandas()
+
+    return LogColumns([column_of(labels[place], series(place)) for place in places])
+
+
+def _counted(index: dict[str, Any], rows: int) -> Any:
+    import pandas as pd
+
+    require_size(8 * rows, "the unpacked size of its index")
+    steps = range(index["start"], index["stop"], index["step"])
+    if len(steps) != rows:
+        raise AemfError(
+            f"its index {index['name']!r} has {len(steps)} entries for {rows} rows, so the rows "
+            "were changed after pandas wrote them. Save the time as a column."
+        )
+    return pd.RangeIndex(steps).to_series()
 
 
 def _label(name: str) -> Any:

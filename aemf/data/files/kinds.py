@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from typing import IO
 import numpy as np
 
 from aemf.base.errors import AemfError
+from aemf.data.files import loggers
 from aemf.data.files.arrays import Leaf, from_leaves, leaves_of
 from aemf.data.files.frames import from_parquet
 from aemf.data.files.matlab import from_matlab
@@ -21,6 +23,17 @@ from aemf.data.text.reading import from_text
 _REFUSED = (b"\x89HDF", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x80\x04", b"\x80\x05")
 _MAT = (b"MATLAB 5", b"MATLAB 7.3")
 _ZIP, _NUMPY, _PARQUET = b"PK\x03\x04", b"\x93NUMPY", b"PAR1\x15"
+_JSON = re.compile(rb'(\xef\xbb\xbf)?[\s\[]*\{\s*"')
+
+
+@contextmanager
+def columns_in(path: str, request: Request, notes: list[str]) -> Iterator[LogColumns]:
+    """Of a file, which stays open meanwhile; or of the folder of a ROS 2 bag."""
+    if loggers.is_a_bags_folder(path):
+        yield loggers.from_a_logger(path, b"", request, notes)
+        return
+    with opened(path) as file:
+        yield from_file(file, path, request, notes)
 
 
 @contextmanager
@@ -38,7 +51,7 @@ def opened(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
 
 def is_binary(start: bytes) -> bool:
     """Whether a file that begins so is of a kind that is known not to be text."""
-    return start.startswith((*_REFUSED, *_MAT, _ZIP, _NUMPY, _PARQUET))
+    return start.startswith((*_REFUSED, *_MAT, _ZIP, _NUMPY, _PARQUET, *loggers.SIGNATURES))
 
 
 def is_text(start: bytes, path: str) -> bool:
@@ -60,8 +73,15 @@ def from_file(file: IO[bytes], path: str, request: Request, notes: list[str]) ->
             "HDF5, xls, gzip and pickle files are not read. Save it as CSV, xlsx, MAT, NPZ or "
             "Parquet."
         )
+    if _JSON.match(start):
+        raise AemfError(
+            "it is JSON, which is not read. Load it with pandas.read_json, and give that DataFrame "
+            "to read_log, or save it as CSV."
+        )
     if is_text(start, path):
         return from_text(file, request, notes)
+    if start.startswith(loggers.SIGNATURES):
+        return loggers.from_a_logger(path, start, request, notes)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -70,9 +90,8 @@ def from_file(file: IO[bytes], path: str, request: Request, notes: list[str]) ->
             if start.startswith(_PARQUET):
                 return from_parquet(file, request)
             if start.startswith(_NUMPY):
-                return from_leaves(
-                    list(leaves_of("array", np.load(file, allow_pickle=False))), request
-                )
+                array = np.load(file, allow_pickle=False)
+                return from_leaves(list(leaves_of("array", array)), request)
             return _from_archive(file, request, notes)
     except AemfError:
         raise

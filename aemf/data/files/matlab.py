@@ -8,18 +8,18 @@ import contextlib
 import importlib.util
 import io
 import math
+import os
 import pickle
 import re
 import struct
-import subprocess
-import sys
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import IO, NamedTuple
 
 from aemf.base.errors import AemfError
 from aemf.data.files.arrays import OBJECT, Leaf, from_leaves, leaves_of
+from aemf.data.files.isolated import in_own_process
+from aemf.data.files.mat_objects import variables_in
 from aemf.data.table import MAX_BYTES, LogColumns, Request, needs_extra, too_large
 
 HEADER = 128
@@ -35,8 +35,6 @@ _COMPLEX = 0x800
 #: Bytes that hold a variable's name; levels of nesting; and bytes that an array takes by itself.
 _START, _DEEPEST, _OVERHEAD = 1024, 100, 200
 
-#: mat-io may take so many seconds, and one more for each so many bytes of the file.
-_SECONDS, _BYTES_A_SECOND = 30, 2**20
 #: The end of the header, in either byte order.
 _VERSION_7_3 = (b"\0\2IM", b"\2\0MI")
 
@@ -206,23 +204,9 @@ def _by_scipy(
 
 
 def _by_matio(path: str, names: list[str], *, only_those: bool) -> list[Leaf]:
-    """In a process of its own, since a damaged file can crash or hang the libraries under it."""
-    script = Path(__file__).with_name("mat_process.py")
-    arguments = [path, str(MAX_BYTES), "only" if only_those else "first", *names]
-    try:
-        process = subprocess.run(
-            [sys.executable, "-P", script, *arguments],
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            timeout=_SECONDS + Path(path).stat().st_size / _BYTES_A_SECOND,
-        )
-    except subprocess.TimeoutExpired:
-        raise AemfError("it is damaged: reading it does not end. Save it again.") from None
-    if process.returncode:
-        cause = process.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise AemfError(f"it is damaged ({cause or 'its reader crashed'}). Save it again.")
-    leaves = list[Leaf]()
-    for name, (state, value) in pickle.loads(process.stdout).items():  # written by our own script
+    size, leaves = os.path.getsize(path), list[Leaf]()
+    found = in_own_process(variables_in, path, only_those, names, file_size=size)
+    for name, (state, value) in found.items():
         if state == "read":
             leaves += leaves_of(name, pickle.loads(value))
         elif state == "large":

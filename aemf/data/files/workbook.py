@@ -12,6 +12,8 @@ from aemf.base.errors import AemfError, quoted
 from aemf.data.cells import Column
 from aemf.data.layout import Body, Layout, Row, columns_of, layout_of
 from aemf.data.table import LogColumns, MissingColumn, Request, require_size
+from aemf.data.time.clock import is_round
+from aemf.data.time.units import UNITS
 
 #: Of a sheet in Excel.
 _MOST_ROWS = 2**20
@@ -53,7 +55,25 @@ def from_workbook(
         stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
         for column, place in zip(columns, layout.picked):
             _require_computed(column, [cells[place] for _, cells in written], stale=bool(stale))
-    return LogColumns([_with_whole_days(column, book.epoch) for column in columns])
+    columns = [_with_whole_days(column, book.epoch) for column in columns]
+    if request.time is not None and _holds_days(columns[-1], book[title], layout.picked[-1]):
+        notes.append("Time was read as days, in which pandas writes durations.")
+        columns[-1] = replace(columns[-1], seconds_per_unit=UNITS["d"])
+    return LogColumns(columns)
+
+
+def _holds_days(time: Column, page: Any, place: int) -> bool:
+    """pandas writes a duration as a fraction of a day, in a format that shows no decimals.
+
+    Seconds that someone chose to show so are told apart by their round step.
+    """
+    first = time.cells[:2]
+    if len(first) < 2 or not all(isinstance(cell, int | float) for cell in first):
+        return False
+    steps = np.diff([cell for cell in time.cells if isinstance(cell, int | float)])
+    step = float(np.median(steps))
+    has_no_decimals = page.cell(time.rows[1], place + 1).number_format == "0"
+    return has_no_decimals and 0 < step < 1 and not is_round(step)
 
 
 def _rows(page: Any) -> list[Row]:

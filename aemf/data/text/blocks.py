@@ -5,8 +5,6 @@ around the odd one are left. Those are read by the same rules as a small file.
 """
 
 import io
-import re
-import warnings
 from array import array
 from bisect import bisect_right
 from collections.abc import Iterator
@@ -18,27 +16,19 @@ import numpy as np
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.data.cells import (
-    LONGEST,
     Column,
     Stamps,
     decimal_marks,
-    is_written_time,
     mixed_marks,
     numbers,
+    numbers_among,
 )
-from aemf.data.layout import Body, Layout, Row, columns_of
+from aemf.data.layout import Body, Row, columns_of
 from aemf.data.table import LogColumns
-from aemf.data.text.dialect import QUOTED_LINES, Dialect
+from aemf.data.text.dialect import QUOTED_LINES
 from aemf.data.text.encoding import lines_of
+from aemf.data.text.parser import Block, BlockParser, Roles
 from aemf.data.text.sheet import Sheet
-
-#: Besides the delimiter, the characters that can change how a line is split, or make it a comment.
-_STRUCTURE = b'\n\r"#%/\0'
-#: All that a block of aligned columns may hold.
-_ALIGNED = b'0123456789+-.,eE" \t\r\n'
-_SWAPPED_MARKS = bytes.maketrans(b".,", b",.")
-_EMPTY_ROW = re.compile(rb'\n[,;|\t "\r]*\n')
-_BLANKS = ["", "nan", "NaN", "NAN", "NA", "N/A", "null"]
 
 #: The bytes of a block, and of one that is not worth halving.
 _BLOCK, _SMALLEST = 2**20, 2**13
@@ -46,110 +36,6 @@ _BLOCK, _SMALLEST = 2**20, 2**13
 _MOST_VALUES = 2**27
 #: With the sheet's decimal marks, with those that the rest proves, and to find where they mix.
 _MOST_PASSES = 3
-
-
-class BlockParser:
-    """`marks` has the decimal mark of each column of numbers; the other `picked` one is stamps."""
-
-    def __init__(self, dialect: Dialect, layout: Layout, marks: list[str | None]) -> None:
-        self._dialect, self._layout, self._marks = dialect, layout, set(marks)
-        self._stamps = layout.picked[len(marks) :]
-        self._delimiter = dialect.delimiter.encode()
-        self._others = bytes(set(range(256)) - set(_STRUCTURE + self._delimiter))
-        self.is_usable = not (
-            dialect.needs_rewriting
-            or {".", ","} <= self._marks
-            or dialect.delimiter in self._marks
-            or set(self._stamps) & set(layout.picked[: len(marks)])
-        )
-
-    def columns(self, block: bytes) -> list[Array | Stamps] | None:
-        """One for each picked column, with a value for every line; or None."""
-        lines = self._alike_lines(block)
-        if not lines:
-            return None
-        try:
-            frame = self._parsed(block.translate(_SWAPPED_MARKS) if "," in self._marks else block)
-        except (ValueError, OverflowError):
-            return None
-        if len(frame) != lines or not self._is_full(frame):
-            return None
-        found = [frame[place].to_numpy() for place in self._layout.picked]
-        numbers = found[: len(found) - len(self._stamps)]
-        if not all(np.isfinite(column).all() for column in numbers):
-            may_be_empty = np.isnan(numbers).all(0).any() and _EMPTY_ROW.search(b"\n" + block)
-            if may_be_empty or np.isinf(numbers).any():
-                return None
-        stamps = [self._as_stamps(column) for column in found[len(numbers) :]]
-        return None if None in stamps else [*numbers, *filter(None, stamps)]
-
-    def _alike_lines(self, block: bytes) -> int:
-        """Their number, if all are split as the first is, and that is as a row of data."""
-        if None in self._marks and (b"." in block or (b"," in block and self._delimiter != b",")):
-            return 0
-        if self._dialect.labview and re.search(rb"(?m)^[^-+.,\d\t]", block):
-            return 0
-        if self._delimiter == b" ":
-            return 0 if block.translate(None, _ALIGNED) else block.count(b"\n")
-        skeleton = block.translate(None, self._others)
-        first = skeleton[: skeleton.find(b"\n") + 1]
-        lines = len(skeleton) // max(len(first), 1)
-        plain = first.removesuffix(b"\n").removesuffix(b"\r").replace(b'""', b"")
-        if skeleton != first * lines or re.search(rb'^[#%]|["\r\0]', plain):
-            return 0
-        if b"/" in plain and b"//" in block:
-            return 0
-        cells, layout = plain.count(self._delimiter) + 1, self._layout
-        if cells == layout.width + 1:  # only a delimiter that ends each line may be left over
-            end = self._delimiter + (b"\r\n" if b"\r" in first else b"\n")
-            return lines if block.count(end) == lines else 0
-        return lines if self._fits(cells) else 0
-
-    def _parsed(self, block: bytes) -> Any:
-        import pandas as pd
-
-        picked, aligned = self._layout.picked, self._delimiter == b" "
-        options: dict[str, Any] = {"sep": r"\s+"}
-        if not aligned:
-            delimiter = self._delimiter.translate(_SWAPPED_MARKS if "," in self._marks else None)
-            options = {"sep": delimiter.decode(), "usecols": sorted(set(picked))}
-        if tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) < (3, 1):
-            options["float_precision"] = "round_trip"  # the default was off in the last digit
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return pd.read_csv(
-                io.BytesIO(block),
-                header=None,
-                dtype={
-                    place: f"S{LONGEST}" if place in self._stamps else float for place in picked
-                },
-                keep_default_na=False,
-                na_values=_BLANKS,
-                encoding="latin-1",
-                low_memory=False,
-                **options,
-            )
-
-    def _is_full(self, frame: Any) -> bool:
-        """Among aligned columns, a short row shows as a blank at its end."""
-        if self._delimiter != b" ":
-            return True
-        return self._fits(frame.shape[1]) and not frame.iloc[:, -1].isna().any()
-
-    def _fits(self, cells: int) -> bool:
-        """Whether a row of data may have so many, and then has all that are wanted."""
-        layout = self._layout
-        return max(layout.needed, max(layout.picked) + 1) <= cells <= layout.width
-
-    def _as_stamps(self, cells: Array) -> Stamps | None:
-        characters = np.asarray(cells, f"S{LONGEST}").view(np.uint8).reshape(-1, LONGEST)
-        width = len(np.trim_zeros(characters.max(0), "b"))
-        if width == LONGEST or not characters[:, 0].all():
-            return None
-        characters = np.ascontiguousarray(characters[:, :width])
-        if "," in self._marks:
-            characters = np.frombuffer(_SWAPPED_MARKS, np.uint8)[characters]
-        return Stamps.of_bytes(characters.view(f"S{width}")[:, 0])
 
 
 class TextFile(NamedTuple):
@@ -194,13 +80,12 @@ def read_in_blocks(source: TextFile, sheet: Sheet, notes: list[str]) -> LogColum
         sheet.layout,
         [row for row in sheet.rows[sheet.layout.start :] if len(row[1]) >= sheet.layout.needed],
     )
-    has_stamps = len(samples) > len(sheet.request.signals) and is_written_time(samples[-1].cells)
+    roles, compiled = Roles.of(samples, sheet.request), True
     usual, decimal = sheet.usual_mark(has_commas=False), sheet.request.decimal
-    marks = [decimal or next(iter(decimal_marks(column.cells)), usual) for column in samples]
-    marks, compiled = marks[:-1] if has_stamps else marks, True
+    marks = [decimal or next(iter(decimal_marks(samples[i].cells)), usual) for i in roles.numbers]
     for _ in range(_MOST_PASSES):
         own_notes: list[str] = []
-        reading = _Pass(source, sheet, marks, compiled=compiled)
+        reading = _Pass(source, sheet, roles, marks, compiled=compiled)
         reading.run(own_notes)
         found = reading.gathered
         usual = sheet.usual_mark(has_commas=any(column.has_commas for column in found))
@@ -220,6 +105,7 @@ class _Gathered:
     """One column so far. Only the lines that were read by the rules add to its proofs."""
 
     assumed_mark: str | None
+    may_hold_words: bool = False
     #: Unlike NumPy's, this kind of array grows in place.
     values: array = field(default_factory=lambda: array("d"))
     #: For each decimal mark, the first cell that can have no other.
@@ -233,6 +119,9 @@ class _Gathered:
                 mark, Column(column.name, [column.cells[index]], [column.rows[index]])
             )
         self.has_commas |= any("," in str(cell) for cell in column.cells)
+        if self.may_hold_words:
+            self.add(numbers_among(column, self.assumed_mark))
+            return
         try:
             self.add(numbers(column, self.assumed_mark, None))
         except AemfError as error:
@@ -249,12 +138,20 @@ class _Pass:
     """One pass through the file."""
 
     def __init__(
-        self, source: TextFile, sheet: Sheet, marks: list[str | None], *, compiled: bool
+        self,
+        source: TextFile,
+        sheet: Sheet,
+        roles: Roles,
+        marks: list[str | None],
+        *,
+        compiled: bool,
     ) -> None:
-        self._source, self._sheet, self.body = source, sheet, Body(sheet.layout)
-        parser = BlockParser(sheet.dialect, sheet.layout, marks)
+        self._source, self._sheet, self._roles, self.body = source, sheet, roles, Body(sheet.layout)
+        parser = BlockParser(sheet, roles, marks, source.encoding)
         self._parser = parser if compiled and parser.is_usable else None
-        self.gathered, self._stamps = [_Gathered(mark) for mark in marks], list[Stamps]()
+        self.gathered = [_Gathered(mark) for mark in marks]
+        self.gathered[0].may_hold_words = roles.names is not None
+        self._names, self._stamps = list[Any](), list[Stamps]()
         self._line = 1  # the next
         self._rows = _LineNumbers()
 
@@ -278,30 +175,27 @@ class _Pass:
 
     def columns(self, samples: list[Column]) -> list[Column]:
         """With the names and units of the `samples`."""
-        parsed: list[Array | Stamps] = []
-        for column in self.gathered:
+        columns = [
+            replace(x, cells=_Cells(self._source, self._sheet, self._rows, place), rows=self._rows)
+            for x, place in zip(samples, self._sheet.layout.picked)
+        ]
+        for i, column in zip(self._roles.numbers, self.gathered):
             if len(column.proofs) > 1 and self._sheet.request.decimal is None:
                 first, second = sorted(column.proofs.values(), key=lambda proof: proof.rows[0])
                 raise mixed_marks(second, 0, first.rows[0])
             if column.error is not None:
                 raise column.error
-            parsed.append(np.frombuffer(column.values))
-        if self._stamps:
-            parsed.append(Stamps.joined(self._stamps))
-        return [
-            replace(
-                sample,
-                cells=_Cells(self._source, self._sheet, self._rows, place),
-                rows=self._rows,
-                parsed=values,
-            )
-            for sample, place, values in zip(samples, self._sheet.layout.picked, parsed)
-        ]
+            columns[i] = replace(columns[i], parsed=np.frombuffer(column.values))
+        if (names := self._roles.names) is not None:
+            columns[names] = replace(columns[names], cells=_joined(self._names))
+        if (stamps := self._roles.stamps) is not None:
+            columns[stamps] = replace(columns[stamps], parsed=Stamps.joined(self._stamps))
+        return columns
 
     def _take_block(self, block: bytes) -> None:
-        columns = None if self._parser is None else self._parser.columns(block)
-        if columns is not None:
-            self._take_parsed(columns)
+        parsed = None if self._parser is None else self._parser.parse(block)
+        if parsed is not None:
+            self._take_parsed(parsed)
             return
         middle = block.find(b"\n", len(block) // 2) + 1
         for _ in range(QUOTED_LINES):
@@ -316,13 +210,15 @@ class _Pass:
         self._line = lines[-1][0]
         self._take(self._sheet.dialect.rows(lines[:-1]))
 
-    def _take_parsed(self, columns: list[Array | Stamps]) -> None:
+    def _take_parsed(self, block: Block) -> None:
         self._keep(self.body.data_follows())
-        numeric = [values for values in columns if not isinstance(values, Stamps)]
-        for column, values in zip(self.gathered, numeric):
+        for column, values in zip(self.gathered, block.numbers):
             column.add(values)
-        self._stamps += [values for values in columns if isinstance(values, Stamps)]
-        count = len(numeric[0])
+        if block.names is not None:
+            self._names.append(block.names)
+        if block.stamps is not None:
+            self._stamps.append(block.stamps)
+        count = len(block.numbers[0])
         self._rows.add(self._line, count)
         self._line += count
 
@@ -333,12 +229,25 @@ class _Pass:
         if not rows:
             return
         columns = columns_of(self._sheet.layout, rows)
-        for gathered, column in zip(self.gathered, columns):
-            gathered.take(column)
-        if len(columns) > len(self.gathered):
-            self._stamps.append(Stamps.of(columns[-1].cells))
+        for gathered, i in zip(self.gathered, self._roles.numbers):
+            gathered.take(columns[i])
+        if self._roles.names is not None:
+            self._names.append([name or "" for name in columns[self._roles.names].cells])
+        if self._roles.stamps is not None:
+            self._stamps.append(Stamps.of(columns[self._roles.stamps].cells))
         for number, _ in rows:
             self._rows.add(number, 1)
+
+
+def _joined(names: list[Any]) -> Any:
+    """Lists of texts, and `pandas.Categorical`, as one of the latter."""
+    import pandas as pd
+
+    places, codes = dict[str, int](), []
+    for part in map(pd.Categorical, names):
+        own = [places.setdefault(name, len(places)) for name in part.categories]
+        codes.append(np.array(own, np.int32)[part.codes])
+    return pd.Categorical.from_codes(np.concatenate(codes), list(places))
 
 
 class _LineNumbers:

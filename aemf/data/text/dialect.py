@@ -10,16 +10,10 @@ from aemf.base.errors import AemfError
 from aemf.data.cells import COMMENT, DATE, is_value
 from aemf.data.layout import Row, is_footer
 from aemf.data.text.encoding import Line
+from aemf.data.text.labels import labelled_rows, labels_in
 
-#: A label, its value, and any unit that is no next label.
-_PAIR = re.compile(
-    r"([^\W\d][\w ()\[\]°%/.]{0,40}?) ?[:=] *([^\s,;|]+(?:,\d+)?)"
-    r"(?: [^\s,;|:=]{1,4}(?=[\t,;|]|$| [^\W\d]\w*[:=]))?"
-)
 #: The time that the Arduino monitor puts before each line.
 STAMP = re.compile(r"(\d\d?:\d\d:\d\d\.\d+) -> ")
-#: The share of a file's lines that must hold labels, and the longest that can.
-_MOST_LINES, _LONGEST = 0.6, 2000
 _HALF_A_NUMBER = re.compile(r"[+-]|[-+.,\d]+[eE][+-]?")
 #: The rows before the last that show what its last cell should look like.
 _RECENT = 8
@@ -32,44 +26,6 @@ _TOKEN = re.compile(
     rf"(?:{DATE})(?: \d+:\S+(?: [AP]M)?|(?!\S))|\d+:\S+ [AP]M"  # a date or a time
     r'|"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?'  # quoted text, or a word with its unit
 )
-
-
-def labels_in(lines: list[str]) -> tuple[str, ...]:
-    """Those of most lines, and then any that only some have; none if the file has no labels."""
-    found = [pairs for pairs in map(_pairs, lines) if pairs and not pairs.keys() <= {"time"}]
-    if not found or len(found) < _MOST_LINES * len(lines):
-        return ()
-    usual = Counter(tuple(pairs) for pairs in found).most_common(1)[0][0]
-    counts = Counter(label for pairs in found for label in pairs)
-    return tuple(dict.fromkeys([*usual, *(label for label in counts if counts[label] > 1)]))
-
-
-def labelled_rows(lines: list[Line], labels: tuple[str, ...]) -> Iterator[Row]:
-    """A capture may begin within a line, so the first counts only if it has every label."""
-    for number, line in lines:
-        if number == 1:
-            yield 0, list(labels)
-        pairs = _pairs(line, values_only=False)
-        known = [label for label in pairs if label in labels]
-        is_whole = len(known) == len(labels) or (number > 1 and set(known) - {"time"})
-        if is_whole:
-            yield number, [pairs.get(label, "") for label in labels]
-        else:
-            yield number, [f"# {line}" if line.strip() else ""]
-
-
-def _pairs(line: str, *, values_only: bool = True) -> dict[str, str]:
-    """With `values_only`, none unless the line holds nothing but labelled values."""
-    stamp = STAMP.match(line)
-    line = line[stamp.end() if stamp else 0 :][:_LONGEST]
-    if ":" not in line and "=" not in line:
-        return {}
-    pairs = {label.strip(): value for label, value in _PAIR.findall(line)}
-    if values_only and (
-        re.search(r"\d", _PAIR.sub("", line)) or not any(map(is_value, pairs.values()))
-    ):
-        return {}
-    return ({"time": stamp[1]} if stamp else {}) | pairs
 
 
 def is_cut_short(last: list[str], before: list[list[str]], allows_blanks: bool) -> bool:

@@ -10,6 +10,7 @@ from aemf.data.layout import Body, Layout, Row, is_footer, layout_of
 from aemf.data.table import LogColumns, Request, matches, plain_name
 from aemf.data.text.dialect import Dialect, is_cut_short
 from aemf.data.text.encoding import Line
+from aemf.data.text.labels import in_full
 from aemf.data.time.units import stated_unit
 
 _SETTING = re.compile(
@@ -87,7 +88,8 @@ class Sheet:
         rows = dialect.rows(lines)
         try:
             # That name finds LabVIEW's header, even if all columns are asked for by position.
-            layout = layout_of(rows, request.keys + (["X_Value"] if dialect.labview else []))
+            keys = request.keys + (["X_Value"] if dialect.labview else [])
+            layout = layout_of(rows, [in_full(key, dialect.labels) for key in keys])
         except AemfError:
             if sum("\0" in line for _, line in lines) > len(lines) / 10:
                 raise AemfError(

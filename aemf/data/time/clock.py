@@ -33,10 +33,11 @@ def seconds(
     dt: float | None,
     marks: tuple[str | None, str | None],
     notes: list[str],
+    steady_rows: Array | slice = slice(None),
 ) -> Array:
     """Seconds since the first row. `marks` are the decimal marks that `cells.numbers` takes.
 
-    Values that were parsed already are overwritten.
+    The steps of the `steady_rows` may imply the unit. Values that were parsed are overwritten.
     """
     cells = column.cells
     kind = cells.dtype.kind if isinstance(cells, np.ndarray) else "O"
@@ -50,7 +51,8 @@ def seconds(
         else:
             times = numbers(column, *marks)
             if len(times) > 1 and _are_times(times):
-                scale = UNITS[unit] if unit else _seconds_per_unit(column, times, dt, notes)
+                steady = times[steady_rows] if len(times[steady_rows]) > 1 else times
+                scale = UNITS[unit] if unit else _seconds_per_unit(column, steady, dt, notes)
                 times -= times[0]
                 times *= scale
         if not _are_times(times):
@@ -80,6 +82,8 @@ def _seconds_per_unit(column: Column, times: Array, dt: float | None, notes: lis
             unit = names[0] if names else f"units of {stated.seconds:g} s"
             notes.append(f"Time is in {unit}, as its header says.")
         return stated.seconds
+    if (np.diff(times[:_FIRST_STAMPS]) <= 0).all():  # the newest first
+        times = times[::-1]
     first, mean_step = times[:_FIRST_STAMPS], float(times[-1] - times[0]) / (len(times) - 1)
     step = float(np.median(np.diff(first))) or mean_step
     if step <= 0:
@@ -113,8 +117,8 @@ def _implied_unit(
         serial
         and step < 0.01
         and mean_step > 0
-        and _round(mean_step * UNITS["d"])
-        and not _round(mean_step)
+        and is_round(mean_step * UNITS["d"])
+        and not is_round(mean_step)
     ):
         notes.append("Time was read as a spreadsheet's days. Give time_unit if it is not.")
         warn(notes[-1])
@@ -130,7 +134,8 @@ def _implied_unit(
     return "s"
 
 
-def _round(value: float) -> bool:
+def is_round(value: float) -> bool:
+    """Whether two digits give it."""
     return abs(float(f"{value:.2g}") / value - 1) < 1e-3
 
 
@@ -161,7 +166,7 @@ def _from_text(texts: list[str], problem: _Problem, unit: str | None) -> Array:
         if np.diff(valid[1]).max() < 25 * 86400 or np.diff(valid[0]).max() >= 86400:
             row = int((valid[0] != valid[1]).argmax())
             raise problem(row, "may have the day or the month first. Save dates as 2024-12-31.")
-    return valid[0] if valid else min(orders, key=lambda times: np.isnan(times).sum())
+    return valid[0] if valid else min(orders, key=lambda x: (np.isnan(x).sum(), np.ptp(x)))
 
 
 def _iso(text: str, month: int, day: int) -> str:

@@ -14,7 +14,7 @@ from aemf.data.table import MAX_BYTES
 #: It raises a warning, and a shorter one is only noted.
 LARGE_GAP = 4.5
 #: Shares of a step: stamps this near a line are even, and rows this near the grid are on it.
-_EVEN, _ON_THE_GRID = 1e-4, 2e-3
+_EVEN, ON_THE_GRID = 1e-4, 2e-3
 #: The share to which a sample time is known at best, and the shortest log in seconds.
 _EXACT, _SHORTEST = 1e-9, 1e-30
 #: Points of the grid that are handled at once.
@@ -51,7 +51,7 @@ def uniform(
     notes: list[str],
     *,
     dt: float | None,
-    stated_dt: float | None,
+    stated_dt: float | None = None,
 ) -> Gridded:
     """Interpolate the outputs and hold the inputs, unless the rows are evenly spaced already.
 
@@ -61,7 +61,7 @@ def uniform(
         notes.append(f"Skipped row {column.rows[len(times) - 1]}, which repeats the last time.")
         times, signals = times[:-1], [signal[:-1] for signal in signals]
     dt, rounded = step_of(times, column, notes, dt=dt, stated_dt=stated_dt)
-    if rounded or np.abs(_off_the_grid(times, dt)).max() <= _ON_THE_GRID * dt:
+    if rounded or np.abs(_off_the_grid(times, dt)).max() <= ON_THE_GRID * dt:
         return Gridded(signals, dt)
     return _regridded(times, signals, outputs, dt, column, notes)
 
@@ -72,7 +72,12 @@ def steps_differ(of_stamps: float, of_grid: float) -> bool:
 
 
 def step_of(
-    times: Array, column: Column, notes: list[str], *, dt: float | None, stated_dt: float | None
+    times: Array,
+    column: Column,
+    notes: list[str],
+    *,
+    dt: float | None = None,
+    stated_dt: float | None = None,
 ) -> SampleTime:
     """The step of the grid; see `uniform`."""
     slope, scatter, rounded = _spacing(times, column)
@@ -138,16 +143,28 @@ def _off_the_grid(times: Array, dt: float) -> tuple[float, float]:
     return float(least), float(most)
 
 
+def require_few_points(points: float, times: Array, signals: int, column: Column) -> None:
+    """Refuse a grid that would be far larger than the rows that it is made of."""
+    too_large = 8 * points * (signals + 1) > MAX_BYTES and points > 2 * len(times)
+    if too_large or points > 100 * len(times) + 10_000:
+        steps = np.diff(times, prepend=times[0])
+        raise column.problem(
+            int(steps.argmax()),
+            f"comes after a gap of {steps.max():g} s, which dwarfs the log. Split it there.",
+        )
+
+
+def are_off_the_grid(times: Array, dt: float) -> bool:
+    """Whether any is, by more than jitter."""
+    return bool(np.abs(times / dt - np.round(times / dt)).max() > JITTER)
+
+
 def _regridded(
     times: Array, signals: list[Array], outputs: int, dt: float, column: Column, notes: list[str]
 ) -> Gridded:
     worst = int(np.diff(times).argmax())
     gap, points = times[worst + 1] - times[worst], times[-1] / dt + 1
-    too_large = 8 * points * (len(signals) + 1) > MAX_BYTES and points > 2 * len(times)
-    if too_large or points > 100 * len(times) + 10_000:
-        raise column.problem(
-            worst + 1, f"comes after a gap of {gap:g} s, which dwarfs the log. Split it there."
-        )
+    require_few_points(points, times, len(signals), column)
     values, lost = (
         np.empty((len(signals), round(points - 1) + 1)),
         np.empty(round(points - 1) + 1, bool),
@@ -160,7 +177,7 @@ def _regridded(
         f"Uneven time stamps were put on a grid of {dt:.6g} s: outputs interpolated, inputs held."
     )
     rows = None
-    if np.abs(times / dt - np.round(times / dt)).max() > JITTER:
+    if are_off_the_grid(times, dt):
         notes[-1] += " estimate uses the rows at their own times."
         rows = UnevenRows(times, *np.split(np.array(signals), [outputs]))
     if lost.any():
@@ -185,11 +202,11 @@ def at_points(
         early, late = output[after - 1], output[after]
         nearest = np.where(share < 0.5, early, late)  # stands in where a neighbour is blank
         values.append(np.where(np.isfinite(early + late), early + share * (late - early), nearest))
-    values += [_mean_held(grid, dt, times, signal) for signal in signals[outputs:]]
+    values += [mean_held(grid, dt, times, signal) for signal in signals[outputs:]]
     return values, (np.minimum(np.abs(since), np.abs(until)) > dt / 2) & (step > 1.5 * dt)
 
 
-def _mean_held(grid: Array, dt: float, times: Array, signal: Array) -> Array:
+def mean_held(grid: Array, dt: float, times: Array, signal: Array) -> Array:
     """Of an input over each step. Any one value of it would move its switches by half a step.
 
     A switch that is only jittered counts as on the grid.

@@ -36,7 +36,8 @@ _NO_UNIT = re.compile(
 
 _WORD_FOR_TIME = re.compile(
     r"(?:(?:elapsed|rel|relative|sim|unix|epoch)[ _]?)?"
-    r"(?:time[ _]?stamps?|date[ _/]?time|time|zeit|temps|tiempo|elapsed)(?P<rest>.*)"
+    r"(?:time[ _]?stamps?|date[ _/]?time|time|zeit|temps|tiempo|elapsed|_time"
+    r"|last[ _](?:changed|updated))(?P<rest>.*)"
 )
 _UNIT_AS_A_NAME = re.compile(
     r"(?:millis|micros|(?:milli|micro)?seconds|minutes|hours)(?:[ _](?:elapsed|of[ _]day|since.*))?"

@@ -1,31 +1,22 @@
-"""A script that reads a MAT file with mat-io, and writes its variables to standard output.
+"""Read a MAT file's objects, or one of ``-v7.3``, with mat-io. It runs in a process of its own."""
 
-Its arguments are the path, the most bytes, "only" or "first", and the names of variables. It
-imports nothing of the package, and so starts fast.
-"""
-
-import contextlib
 import io
 import pickle
-import sys
 import types
-import warnings
 from typing import Any
 
 import numpy as np
 
-#: The process may grow by this many times the most bytes, where the system can see to that.
-_MEMORY_FACTOR = 4
+from aemf.data.files.isolated import limit_memory
+from aemf.data.table import MAX_BYTES
 
 
-def main(
-    path: str, most_bytes: int, only_those: bool, wanted: list[str]
-) -> dict[str, tuple[str, Any]]:
+def variables_in(path: str, only_those: bool, wanted: list[str]) -> dict[str, tuple[str, Any]]:
     """For each variable: ("read", its pickle), ("large", its size) or ("failed", the cause)."""
     import h5py
     import matio
 
-    _limit_memory(_MEMORY_FACTOR * most_bytes)
+    limit_memory()
     found: dict[str, tuple[str, Any]] = {}
     names = wanted
     if not only_those:
@@ -37,7 +28,7 @@ def main(
             used = _size(file, "#subsystem#", seen) if "#subsystem#" in file else 0
             for name in sorted(names, key=lambda name: name not in wanted):
                 size = _size(file, name, seen)
-                if used + size > most_bytes:
+                if used + size > MAX_BYTES:
                     found[name] = "large", used + size
                 else:
                     used += size
@@ -90,20 +81,3 @@ def _size(group: Any, name: Any, seen: set[Any]) -> int:
     if h5py.check_dtype(ref=item.dtype) and size < 2**27:
         size += sum(_size(item.file, reference, seen) for reference in item[()].flat if reference)
     return size
-
-
-def _limit_memory(more_bytes: int) -> None:
-    with contextlib.suppress(ImportError, OSError, ValueError):
-        import resource
-
-        with open("/proc/self/statm") as file:
-            used = int(file.read().split()[0]) * resource.getpagesize()
-        resource.setrlimit(
-            resource.RLIMIT_AS, (used + more_bytes, resource.getrlimit(resource.RLIMIT_AS)[1])
-        )
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    output, sys.stdout = sys.stdout.buffer, sys.stderr
-    pickle.dump(main(sys.argv[1], int(sys.argv[2]), sys.argv[3] == "only", sys.argv[4:]), output)
