@@ -39,6 +39,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "log.csv"
         beside_pandas(path)
+        own_clocks(path)
         write(path, 18_800_000, dates=False)
         output = subprocess.run(
             [sys.executable, "-c", UNDER_A_CAP, path], capture_output=True, check=True
@@ -78,3 +79,36 @@ def beside_pandas(path):
             )
     header = ["stamps", "rows", "seconds", "times pandas'", "MB", "times pandas'"]
     table("Reading three of four columns", header, rows)
+
+
+def own_clocks(path):
+    """A million rows: an output at 100 Hz and an input at 50 Hz, 3 ms later."""
+    rng, rows = np.random.default_rng(0), []
+    k = np.arange(10**6)
+    is_input = k % 3 == 1
+    milliseconds = 20 * (k // 3) + np.array([0, 3, 10])[k % 3]
+    values = np.where(is_input, rng.integers(0, 2, len(k)), rng.normal(20, 1, len(k)).round(4))
+    for dates in (False, True):
+        start = np.datetime64("2024-03-04T12:00:00.000")
+        t = (start + milliseconds).astype(str) if dates else milliseconds / 1000
+        names = np.where(is_input, "rig/u", "rig/sensors/y")
+        words = np.where(is_input, np.where(values == 1, "on", "off"), values.astype(str))
+        long = {"names": "name", "values": "value"}
+        y, u = np.where(is_input, np.nan, values), np.where(is_input, values, np.nan)
+        for shape, columns, options in [
+            ("merged rows", {"t": t, "y": y, "u": u}, {}),
+            ("long", {"t": t, "name": names, "value": values}, long),
+            ("long, with on and off", {"t": t, "name": names, "value": words}, long),
+        ]:
+            pd.DataFrame(columns).to_csv(path, index=False)
+
+            def ours(options=options):
+                return aemf.read_log(path, **COLUMNS, **options)
+
+            def theirs(dates=dates):
+                return pd.read_csv(path, parse_dates=["t"] if dates else None)
+
+            assert (ours().dt, len(ours())) == (0.01, 666_666)
+            took = seconds(ours, 5)
+            rows.append([shape, "dates" if dates else "numbers", took, took / seconds(theirs, 5)])
+    table("Signals on their own clocks", ["shape", "stamps", "seconds", "times pandas'"], rows)

@@ -37,8 +37,8 @@ from aemf.models.noise import Colour, Realisation
 FORMAT, VERSION = "aemf baseline", 2
 #: How `write` begins every file.
 START = f'{{\n  "format": "{FORMAT}"'
-#: Ten times the size of a baseline with the most faults that a model can have.
-_MOST_BYTES = 64 * 2**20
+#: Of a file: five times those of a baseline with the most faults that a model can have.
+_MOST_BYTES, _MOST_VALUES = 32 * 2**20, 1_500_000
 _LABELS = ("faults", "outputs", "inputs", "disturbances", "noises")
 _LOGS_UNSTATED: dict[str, Any] = {"operating_point": None, "offsets": []}
 _RESTORE = "Restore it from a copy, or calibrate again."
@@ -55,6 +55,11 @@ def write(path: str | os.PathLike[str], healthy: Healthy) -> None:
     text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
     # A list of numbers reads better on one line.
     text = re.sub(r"\[\n[-+\d\s.,e]+\]", lambda found: json.dumps(json.loads(found[0])), text)
+    if _is_too_large(text.encode(errors="replace")):
+        raise AemfError(
+            f"Cannot write {path}: the baseline is too large to be read again. Calibrate on fewer "
+            "runs, or with fewer faults."
+        )
     write_text(path, text + "\n")
 
 
@@ -98,7 +103,7 @@ def _parsed(path: str | os.PathLike[str]) -> Any:
             data = file.read(_MOST_BYTES + 1)
     except OSError as error:
         raise AemfError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
-    if len(data) > _MOST_BYTES:
+    if _is_too_large(data):
         raise AemfError(f"{path} is too large to be a baseline. Check the path.")
     try:
         return json.loads(data)  # it detects UTF-8, -16 and -32, with or without a byte-order mark
@@ -106,6 +111,11 @@ def _parsed(path: str | os.PathLike[str]) -> Any:
         raise AemfError(
             f"{path} is damaged, or is not a baseline: it is not whole JSON ({error}). {_RESTORE}"
         ) from None
+
+
+def _is_too_large(data: bytes) -> bool:
+    """Short values take tens of times their size in memory, so they are counted too."""
+    return len(data) > _MOST_BYTES or sum(map(data.count, (b",", b"[", b"{"))) > _MOST_VALUES
 
 
 def _checksum(body: dict[str, Any]) -> str:

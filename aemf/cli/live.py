@@ -26,6 +26,7 @@ from aemf.fit.change import Change
 from aemf.fit.operating_point import about
 from aemf.monitor.alarms import Alarm
 from aemf.monitor.screening import on_blindness
+from aemf.monitor.setup import Memory
 from aemf.monitor.stream import silences_of, unfamiliar_in_stream
 
 #: Changes are dated at the end, if the stream had no more samples than this. Memory stays bounded.
@@ -45,6 +46,7 @@ def run(options: argparse.Namespace) -> int:
     teller = _Teller(sys.stdout, as_json=options.json)
     with output.kept_out_of_json(options):
         rig = Rig(options)
+        Memory.of(options.window, None, len(rig.system.names))  # before so many lines are kept
         # Without a baseline, a whole window must show the sample time and the operating point.
         source = _Pipe(rig.reader(), options, 2 if rig.baseline else options.window)
         watch = _LiveMonitor(rig, source, options, teller)

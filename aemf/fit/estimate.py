@@ -14,6 +14,7 @@ from aemf.base.types import Array, Faults, Panels, PerSignal
 from aemf.baseline.baseline import Baseline, contents_of
 from aemf.data.outliers import Outlier
 from aemf.fit.causes.explain import Blame, Explainer
+from aemf.fit.curves import curves_of
 from aemf.fit.descent import Fit
 from aemf.fit.determinacy import determined
 from aemf.fit.notes import notes_on
@@ -22,15 +23,10 @@ from aemf.fit.profile import Profile, profile_of
 from aemf.fit.remedies import remedies
 from aemf.fit.uncertainty import origin_error, uncertainty
 from aemf.fit.verdict import Diagnosis, checked_tolerance, diagnose, with_blame
-from aemf.generators.methods import optimal_scheme
-from aemf.generators.scheme import FilterScheme
-from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.interface import Likelihood
-from aemf.likelihood.run import Run
 from aemf.likelihood.warm_start import WarmStart
 from aemf.models.interface import PhysicalValues
 from aemf.models.parameters import Parameters
-from aemf.numerics.lti import MARGINAL, radius
 from aemf.numerics.residuals import Evidence, autocorrelation
 from aemf.plots import estimates as plots
 from aemf.plots import signals as signal_plots
@@ -238,11 +234,13 @@ class Estimate(Tabular):
     def plot_fit(self, *, ax: Panels | None = None) -> Array:
         """Draw each measured output beside the healthy and the fitted model's. Gives the axes.
 
-        Readings that were left out are marked. Each model has the initial state, offsets and
-        disturbances that suit it best.
+        Readings that were left out are marked. The healthy model starts where the fitted one does.
+        But a linear plant that is unstable or disturbed cannot run by itself: each model then has
+        the start, the offsets and the disturbances that suit it best.
         """
-        outputs = _modelled_outputs(self._minimum)
-        return signal_plots.fit(self._minimum.likelihood.scheme.ports.outputs, outputs, ax)
+        likelihood, _, values, warm = self._minimum
+        curves = curves_of(likelihood, values, warm)
+        return signal_plots.fit(likelihood.scheme.ports.outputs, curves, ax)
 
     def plot_residuals(self, *, ax: Panels | None = None) -> Array:
         """Draw the residual and its autocorrelation, on two axes. Gives them."""
@@ -370,25 +368,6 @@ def _evidence(fit: Fit, covariance: Array, inflation: Array) -> Evidence:
         inflation=float(np.median(inflation)) if len(inflation) else 1.0,
         covariance=np.nan_to_num(covariance) + np.diag(np.where(is_open, _OPEN_VARIANCE, 0)),
     )
-
-
-def _modelled_outputs(minimum: Minimum) -> list[signal_plots.Outputs]:
-    """For each run. With white process noise any model would follow the readings, so without it."""
-    scheme, noise = minimum.likelihood.scheme, replace(minimum.likelihood.scheme.noise, colours=())
-    if isinstance(scheme, FilterScheme) and radius(scheme.undelayed_plant().A) < 1 - MARGINAL:
-        is_process = [source.kind == "process" for source in noise.sources]
-        noise = replace(
-            noise, factors=np.where(is_process, 0, noise.factors), on_states=np.zeros(0)
-        )
-    scheme = optimal_scheme(replace(scheme.problem, noise=noise))
-    runs = [Run.matched(x.record, scheme) if x.analog else x for x in minimum.likelihood.runs]
-    likelihood = likelihood_of(scheme, runs, share_offsets=minimum.likelihood.share_offsets)
-    fitted, found = likelihood.linearize(minimum.values, minimum.warm), []
-    for run, solved, healthy in zip(runs, fitted.runs, likelihood.healthy_outputs(fitted)):
-        measured = np.where(run.lost_outputs, np.nan, run.outputs)
-        modelled = solved.predictions().from_all
-        found.append(signal_plots.Outputs(run.seconds, measured, run.wrong, healthy, modelled))
-    return found
 
 
 def table_with_verdict(estimate: Estimate, diagnosis: Diagnosis) -> Table:

@@ -17,6 +17,7 @@ from aemf.fit.descent import BRIEF, DECISIVE, LARGE_SHARE, Fit
 from aemf.generators.scheme import with_filters
 from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.interface import Likelihood
+from aemf.likelihood.linearization import Linearization
 from aemf.models.interface import LinearModel, Model
 from aemf.numerics import filtering
 
@@ -37,12 +38,14 @@ _FIRST_ROWS, _WORSE = 512, 1.5
 _DETECTED, _SHIFTED = 3.0, 2.0
 #: A parameter that is off by this factor raises doubt about the unit of time.
 _SUSPICIOUS_FACTOR = 8.0
+#: Another sample time is advised only if the data gives it to this share.
+_SPEED_KNOWN_TO = 0.05
 _CHECK_THE_TIME = "Check dt, and the unit of the log's times."
 
 
 class _Remedy(NamedTuple):
     start: Fit | None  # None if the model fails there
-    sentence: Callable[[Fit], str]  # for what was found
+    sentence: Callable[[Fit], str]  # for what was found; empty if that is not plausible
 
 
 def remedies(fit: Fit, stderr: Array) -> list[str]:
@@ -79,9 +82,8 @@ def _unmended(fit: Fit) -> list[str]:
     if not fit.converged:
         return []
     return [
-        f"The fit is poor: what it leaves is {100 * fit.linearization.unexplained:.3g} % of the "
-        "outputs' variation, and no mere noise. The model may lack a part, or the plant changed "
-        "within the record, or this is a local minimum. Look at plot_fit()."
+        "The fit is poor: what it leaves is no mere noise. The model may lack a part, or the plant "
+        "changed within the record, or this is a local minimum. Look at plot_fit()."
     ]
 
 
@@ -99,7 +101,7 @@ def _what_mends(fit: Fit) -> list[str]:
     mended = start.descended(BRIEF)
     found = mended.linearization
     whitens = not found.is_coloured and last.cost - found.cost > DECISIVE * found.variance
-    if not whitens and found.cost > _MOST_LEFT * last.cost:
+    if (not whitens and found.cost > _MOST_LEFT * last.cost) or not sentence(mended):
         return []
     return [
         f"{sentence(mended)} That leaves {100 * np.sqrt(found.cost / last.cost):.2g} % of this "
@@ -159,10 +161,25 @@ def _of_the_hold(found: Fit) -> str:
 
 def _of_the_time(found: Fit) -> str:
     dt, change = found.likelihood.runs[0].dt, found.linearization.values[-1]
+    if not _is_a_plausible_speed(
+        found.linearization, found.linearization.information_root[-1:, -1]
+    ):
+        return ""
     return (
         f"A sample time of {dt * (1 + change):.3g}, and not {dt:g}, would mend the fit. "
         f"{_CHECK_THE_TIME}"
     )
+
+
+def _is_a_plausible_speed(found: Linearization, information_root: Array) -> bool:
+    """Whether the model fits at the speed that is its last parameter, and the data settles that.
+
+    A model of the wrong form may gain from being made static or an integrator, but then any
+    extreme speed will do. `information_root` is the speed's part of the R factor.
+    """
+    information = np.sum(information_root**2) / found.variance
+    is_settled = information * (_SPEED_KNOWN_TO * (1 + found.values[-1])) ** 2 > 1
+    return bool(is_settled and found.unexplained <= LARGE_SHARE)
 
 
 def _delay(fit: Fit, guess: Array, samples: float) -> _Remedy:
@@ -249,7 +266,7 @@ def _in_another_unit_of_time(fit: Fit) -> list[str]:
     if start is None:
         return []
     found = start.holding(*range(len(values))[fit.parameters.faults]).descended(BRIEF).linearization
-    if found.unexplained > LARGE_SHARE:
+    if not _is_a_plausible_speed(found, found.information_root[:, -1]):
         return []
     dt = fit.likelihood.runs[0].dt
     return [

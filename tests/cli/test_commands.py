@@ -108,7 +108,7 @@ def test_a_log_about_zero_is_left_alone_and_matched_by_name(estimate, log, rng, 
         (["estimate", "tclab", "timeless.csv"], "--time"),
         (["estimate", "pendulum_cart", "log.csv", *COLUMNS], "'velocity', 'angle'"),
         (["estimate", "tclab", "log.csv", *COLUMNS], "too short"),
-        (["demo", "--plot", "nowhere/a.png"], "Cannot save"),
+        (["demo", "--plot", "nowhere/a.png"], "Cannot write"),
     ],
 )
 def test_a_mistake_gives_one_line(words, message, capsys, tmp_path, monkeypatch):

@@ -100,7 +100,7 @@ def test_blank_cells_on_request_and_units_from_dt(read):
     [
         ("t,y,u\n0,1,1\n1,,1\n2,1,1", "row 3, column 'y'.*empty"),
         ("t,y,u\n0,NaN,NaN\n1,1,1\n2,1,1", "row 2, column 'y'"),
-        ("t,y,u\n0,1,1\n1,inf,1\n2,1,1", "row 3, column 'y'.*not (a number|finite)"),
+        ("t,y,u\n0,1,1\n1,inf,1\n2,1,1", "row 3, column 'y'.*not a (finite )?number"),
         ("t,y,u\n0,1,1\n1,=1+1,1\n2,1,1", "row 3, column 'y'.*not a number"),
         ("t,y,u\n0,1,1\n1,1_0,1\n2,1,1", "row 3, column 'y'.*not a number"),
         ("t,y,u\n0,1,1\nrig restarted\n2,1,1\n3,1,1", "row 3 has 1 cells"),

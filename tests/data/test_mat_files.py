@@ -65,11 +65,12 @@ def test_errors_list_the_paths_that_exist(path):
         read_log(path, outputs="y", inputs=None, dt=1)
 
 
-def test_signals_with_different_times_are_refused(path):
+def test_signals_with_different_times_keep_them(path):
     y, u = ({"time": t, "signals": {"values": Y}} for t in (T, 2 * T))
     savemat(path, {"y": y, "u": u})
-    with pytest.raises(AemfError, match="different times"):
-        read_log(path, outputs="y", inputs="u", time="y.time")
+    record = read_log(path, outputs="y", inputs="u")
+    np.testing.assert_allclose(record.inputs[0], np.repeat(Y, 2)[: len(Y)])
+    np.testing.assert_allclose(record.outputs[0], Y)
 
 
 def test_a_huge_variable_is_not_unpacked_and_blocks_only_itself(path):

@@ -211,12 +211,12 @@ def test_L2_a_long_table_without_its_options_says_which(tmp_path):
             read_log(given, **YU, time="time")
 
 
-def test_the_command_shows_and_reads_a_long_table(tmp_path, capsys):
+def test_show_lists_a_long_tables_signals(tmp_path, capsys):
     path = str(saved(loggers.long_table(experiment(3)), tmp_path / "a.csv"))
     assert main(["show", path, "--names", "entity", "--values", "state"]) == 0
     title, _, u, y, *_ = capsys.readouterr().out.splitlines()
     assert "sample time of 0.01 s" in title
-    assert (u.split()[:2], y.split()[:2]) == (["u", "500"], ["y", "1000"])
+    assert (u.split()[:3], y.split()[:3]) == (["u", "-", "500"], ["y", "-", "1000"])
 
 
 @pytest.mark.parametrize("form", ["merged rows", *BINARY, "ROS 2"])

@@ -13,7 +13,7 @@ from tests.support.separating import GANTRY_FAULTS, ROOM, SHAFT
 @pytest.mark.parametrize("case", [SHAFT, ROOM], ids=["shaft", "room"])
 def test_the_table_is_what_explain_does(case, rng):
     estimator, inputs = case.estimator(), rng.choice([-1.0, 1.0], 300).repeat(2)
-    sizes = {estimator.names[0]: 0.025 if case is SHAFT else 0.12}
+    sizes = {estimator.names[0]: 0.018 if case is SHAFT else 0.12}
     table = estimator.isolability(inputs, sizes)
     runs = separating.runs_of(case, inputs, rng)
     found = separating.named_by_explain(estimator, runs, table, sizes, 150)

@@ -118,3 +118,25 @@ def test_only_more_levels_show_clipping(rng):
     for u, explained in ((two_levels, True), (two_levels * rng.random(60).repeat(50), False)):
         y = rigs.lag_outputs(np.clip(u, -0.7, 0.7)) + rng.normal(0, 0.02, 3000)
         assert estimator.estimate(Record(y, u, LAG_DT)).diagnose().explained == explained
+
+
+def first_order(K, tau=1):
+    return control.tf(K, [tau, 1])
+
+
+@pytest.mark.parametrize("nominal", [{"K": 2}, {"K": 2, "tau": 1}])
+@pytest.mark.parametrize("rig", [lambda u: 2 * u, lambda u: np.cumsum(np.r_[0, u[:-1]]) / 50])
+def test_L12_a_model_of_the_wrong_form_is_told_no_sample_time(nominal, rig, rng):
+    u = rigs.binary(rng, 900, 10, 20)
+    system = DAESystem.from_parameters(first_order, nominal, noise_std=0.02)
+    record = Record(rig(u) + rng.normal(0, 0.02, 900), u, 0.1)
+    assert "sample time" not in str(FaultEstimator(system, dt=0.1).estimate(record))
+
+
+def test_L12_what_a_static_model_leaves_is_said_once(rng):
+    system = DAESystem.from_parameters(
+        lambda K: control.ss([], [], [], [[K]], 0), {"K": 2}, noise_std=0.02
+    )
+    u = rigs.binary(rng, 900, 10, 20)
+    text = str(FaultEstimator(system, dt=0.1).estimate(Record(lag_from(TRUE_LAG, u), u, 0.1)))
+    assert "The fit is poor" in text and text.count("% of the outputs' variation") == 1

@@ -1,3 +1,4 @@
+import control
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -48,3 +49,19 @@ def test_a_fit_is_drawn_beside_its_readings(rng):
     outputs, inputs = record.plot()
     np.testing.assert_array_equal(outputs.lines[0].get_ydata(), y)
     np.testing.assert_array_equal(inputs.lines[0].get_ydata(), u)
+
+
+@pytest.mark.parametrize("start", [[0, 0], [12, 5]])
+def test_L11_the_healthy_model_starts_where_the_fitted_one_does(start):
+    def heater(power, loss, lag):
+        return control.ss([[-loss / 6, 0], [1 / lag, -1 / lag]], [[power / 6], [0]], [[0, 1]], 0)
+
+    def outputs(*parameters):
+        return control.forced_response(heater(*parameters).sample(1), U=u, X0=start).outputs
+
+    u, nominal = 50 + 50 * np.sign(np.sin(np.arange(900) / 50)), (0.032, 0.042, 18)
+    system = aemf.DAESystem.from_parameters(heater, dict(zip(["power", "loss", "lag"], nominal)))
+    record = aemf.Record(outputs(0.025, 0.05, 18), u, 1)
+    (panel,) = aemf.FaultEstimator(system, dt=1).estimate(record).plot_fit()
+    (healthy,) = (line for line in panel.lines if line.get_label() == "healthy model")
+    np.testing.assert_allclose(healthy.get_ydata()[:900], outputs(*nominal), atol=0.01)

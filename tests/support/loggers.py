@@ -84,5 +84,7 @@ def bag(path, signals, *, stamped=(), mcap=False):
             connection = writer.add_connection(f"/{name}", kind, typestore=store)
             for time, value in zip((np.round(1e9 * t).astype(int) + 17 * 10**17).tolist(), x):
                 data = temperature(time, value) if name in stamped else types[kind](value)
-                writer.write(connection, time + 7_000_000 * (name in stamped), serialize(data, kind))
+                writer.write(
+                    connection, time + 7_000_000 * (name in stamped), serialize(data, kind)
+                )
     return path

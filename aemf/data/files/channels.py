@@ -12,7 +12,7 @@ from aemf.data.table import Key, LogColumns, MissingColumn, Request, locate_chan
 from aemf.data.time.units import time_column
 
 
-class Entry(NamedTuple):
+class ChannelEntry(NamedTuple):
     """A channel that has not been read yet."""
 
     group: str
@@ -27,14 +27,14 @@ class Entry(NamedTuple):
         return f"{self.group}/{self.name}" if self.group else self.name
 
 
-def chosen_among(entries: Sequence[Entry], keys: Sequence[Key]) -> list[Entry]:
+def chosen_among(entries: Sequence[ChannelEntry], keys: Sequence[Key]) -> list[ChannelEntry]:
     if not entries:
         raise MissingColumn("it holds no channels of numbers.")
     paths, aliases = [entry.path for entry in entries], [entry.aliases for entry in entries]
     return [entries[locate_channel(key, paths, aliases)] for key in keys]
 
 
-def from_entries(entries: Sequence[Entry], request: Request) -> LogColumns:
+def from_entries(entries: Sequence[ChannelEntry], request: Request) -> LogColumns:
     """A signal's time is the channel that was asked for, its own, or one named like a time."""
     if request.names_only:
         return LogColumns([], names=[entry.path for entry in entries], has_positions=False)
@@ -64,7 +64,7 @@ def from_entries(entries: Sequence[Entry], request: Request) -> LogColumns:
 
 
 def _clock_of(
-    signal: Entry, entries: Sequence[Entry], request: Request
+    signal: ChannelEntry, entries: Sequence[ChannelEntry], request: Request
 ) -> Callable[[], Column] | None:
     beside = [x for x in entries if x.group == signal.group and x is not signal]
     names = [entry.name for entry in beside]
@@ -81,7 +81,7 @@ def from_series(log: Mapping[Any, Any], request: Request) -> LogColumns:
     """A Series is a channel, and a DataFrame is a group of them. The index is the time."""
     import pandas as pd
 
-    entries = list[Entry]()
+    entries = list[ChannelEntry]()
     for name, item in log.items():
         if isinstance(item, pd.DataFrame):
             entries += [_entry(str(name), path_of(label), x) for label, x in item.items()]
@@ -95,7 +95,7 @@ def from_series(log: Mapping[Any, Any], request: Request) -> LogColumns:
     return from_entries(entries, request)
 
 
-def _entry(group: str, name: str, series: Any) -> Entry:
+def _entry(group: str, name: str, series: Any) -> ChannelEntry:
     import pandas as pd
 
     index, path = series.index, f"{group}/{name}" if group else name
@@ -110,4 +110,4 @@ def _entry(group: str, name: str, series: Any) -> Entry:
         column = column_of(name, series)
         return Column(path, column.cells, column.rows, header=name)
 
-    return Entry(group, name, read, None if only_counts else clock)
+    return ChannelEntry(group, name, read, None if only_counts else clock)

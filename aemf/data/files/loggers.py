@@ -17,7 +17,7 @@ import numpy as np
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.data.cells import Column
-from aemf.data.files.channels import Entry, chosen_among, from_entries
+from aemf.data.files.channels import ChannelEntry, chosen_among, from_entries
 from aemf.data.files.isolated import in_own_process, limit_memory
 from aemf.data.table import MOST_SHOWN, LogColumns, Request, needs_extra, require_size
 
@@ -50,7 +50,7 @@ def _times(path: str, times: Array) -> Column:
     return Column(f"time of {path}", times, range(1, len(times) + 1), seconds_per_unit=1.0)
 
 
-def _tdms(path: str, opened: Opened) -> Iterator[Entry]:
+def _tdms(path: str, opened: Opened) -> Iterator[ChannelEntry]:
     """A waveform has a start and an increment. Other channels have a time beside them, or none."""
     from nptdms import TdmsFile
 
@@ -75,7 +75,7 @@ def _tdms(path: str, opened: Opened) -> Iterator[Entry]:
     for channel in channels:
         name, is_waveform = f"{channel.group_name}/{channel.name}", _is_a_waveform(channel)
         times = partial(clock, name, channel) if is_waveform else None
-        yield Entry(channel.group_name, channel.name, partial(read, name, channel), times)
+        yield ChannelEntry(channel.group_name, channel.name, partial(read, name, channel), times)
 
 
 def _is_a_waveform(channel: Any) -> bool:
@@ -87,7 +87,7 @@ def _is_a_waveform(channel: Any) -> bool:
     )
 
 
-def _mdf(path: str, opened: Opened) -> Iterator[Entry]:
+def _mdf(path: str, opened: Opened) -> Iterator[ChannelEntry]:
     """Values are physical ones. A sample that is marked invalid is lost."""
     from asammdf import MDF
 
@@ -123,10 +123,10 @@ def _mdf(path: str, opened: Opened) -> Iterator[Entry]:
             if index != master and group.channel_group.cycles_nr:
                 where = f"{title}/{channel.name}", number, index
                 times = partial(clock, *where) if is_timed else None
-                yield Entry(title, channel.name, partial(read, *where), times)
+                yield ChannelEntry(title, channel.name, partial(read, *where), times)
 
 
-def _ulog(path: str, opened: Opened) -> Iterator[Entry]:
+def _ulog(path: str, opened: Opened) -> Iterator[ChannelEntry]:
     """A topic's later instances are ``topic.1`` and so on. A log may end at any moment."""
     from pyulog import ULog
 
@@ -138,7 +138,7 @@ def _ulog(path: str, opened: Opened) -> Iterator[Entry]:
         clock = partial(_times, group, topic.data["timestamp"].astype("m8[us]"))
         for name, values in topic.data.items():
             if name != "timestamp" and not name.startswith("_padding"):
-                yield Entry(group, name, partial(_values, f"{group}/{name}", values), clock)
+                yield ChannelEntry(group, name, partial(_values, f"{group}/{name}", values), clock)
 
 
 class _Topic(NamedTuple):
@@ -147,7 +147,7 @@ class _Topic(NamedTuple):
     fields: dict[str, Array]
 
 
-def _bag(path: str, opened: Opened) -> Iterator[Entry]:
+def _bag(path: str, opened: Opened) -> Iterator[ChannelEntry]:
     """Times are the headers' if all wanted topics have them, and else those of the recording."""
     from rosbags.highlevel import AnyReader
     from rosbags.typesys import Stores, get_typestore
@@ -178,14 +178,14 @@ def _bag(path: str, opened: Opened) -> Iterator[Entry]:
     def clock(topic: str) -> Column:
         return _times(topic, table(topic).stamps if by_headers else table(topic).recorded_at)
 
-    fields, entries = dict[str, list[str]](), list[Entry]()
+    fields, entries = dict[str, list[str]](), list[ChannelEntry]()
     for topic, about in bag.topics.items():
         if about.msgcount and about.msgtype in bag.typestore.types:
             fields[topic] = [name for name, _ in _fields_of(next(messages(topic))[1])]
             aliases = (topic,) if len(fields[topic]) == 1 else ()
             for name in fields[topic]:
                 own = partial(read, topic, name), partial(clock, topic)
-                entries.append(Entry(topic, name, *own, aliases))
+                entries.append(ChannelEntry(topic, name, *own, aliases))
     wanted = chosen_among(entries, opened.request.signals)
     by_headers = bool(wanted) and all(table(x.group).stamps.astype(int).all() for x in wanted)
     if wanted:
@@ -232,7 +232,7 @@ class Format(NamedTuple):
     title: str
     signatures: tuple[bytes, ...]
     library: str
-    entries: Callable[[str, Opened], Iterator[Entry]]
+    entries: Callable[[str, Opened], Iterator[ChannelEntry]]
 
 
 _BAG = Format("a ROS bag", tuple(_BAGS), "rosbags", _bag)
@@ -274,7 +274,7 @@ def _read(kind: Format, path: str, request: Request) -> tuple[LogColumns, list[s
         return table, opened.notes
 
 
-def _loaded(entries: list[Entry]) -> list[Entry]:
+def _loaded(entries: list[ChannelEntry]) -> list[ChannelEntry]:
     """They then need the file no more."""
 
     def once(read: Callable[[], Column]) -> Callable[[], Column]:

@@ -56,24 +56,24 @@ def from_workbook(
         for column, place in zip(columns, layout.picked):
             _require_computed(column, [cells[place] for _, cells in written], stale=bool(stale))
     columns = [_with_whole_days(column, book.epoch) for column in columns]
-    if request.time is not None and _holds_days(columns[-1], book[title], layout.picked[-1]):
-        notes.append("Time was read as days, in which pandas writes durations.")
-        columns[-1] = replace(columns[-1], seconds_per_unit=UNITS["d"])
+    if request.time is not None:
+        columns[-1] = _with_pandas_days(columns[-1], book[title], layout.picked[-1], notes)
     return LogColumns(columns)
 
 
-def _holds_days(time: Column, page: Any, place: int) -> bool:
+def _with_pandas_days(time: Column, page: Any, place: int, notes: list[str]) -> Column:
     """pandas writes a duration as a fraction of a day, in a format that shows no decimals.
 
-    Seconds that someone chose to show so are told apart by their round step.
+    With a round step, they may as well be seconds that someone chose to show so.
     """
-    first = time.cells[:2]
-    if len(first) < 2 or not all(isinstance(cell, int | float) for cell in first):
-        return False
-    steps = np.diff([cell for cell in time.cells if isinstance(cell, int | float)])
-    step = float(np.median(steps))
-    has_no_decimals = page.cell(time.rows[1], place + 1).number_format == "0"
-    return has_no_decimals and 0 < step < 1 and not is_round(step)
+    numbers = [cell for cell in time.cells if isinstance(cell, int | float)]
+    step = float(np.median(np.diff(numbers))) if len(numbers) > 1 else 0
+    if not 0 < step < 1 or page.cell(time.rows[1], place + 1).number_format != "0":
+        return time
+    if is_round(step):
+        return replace(time, unit="[s or days]")
+    notes.append("Time was read as days, in which pandas writes durations.")
+    return replace(time, seconds_per_unit=UNITS["d"])
 
 
 def _rows(page: Any) -> list[Row]:

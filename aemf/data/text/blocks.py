@@ -27,7 +27,7 @@ from aemf.data.layout import Body, Row, columns_of
 from aemf.data.table import LogColumns
 from aemf.data.text.dialect import QUOTED_LINES
 from aemf.data.text.encoding import lines_of
-from aemf.data.text.parser import Block, BlockParser, Roles
+from aemf.data.text.parser import BlockParser, ParsedRows, Roles
 from aemf.data.text.sheet import Sheet
 
 #: The bytes of a block, and of one that is not worth halving.
@@ -210,7 +210,7 @@ class _Pass:
         self._line = lines[-1][0]
         self._take(self._sheet.dialect.rows(lines[:-1]))
 
-    def _take_parsed(self, block: Block) -> None:
+    def _take_parsed(self, block: ParsedRows) -> None:
         self._keep(self.body.data_follows())
         for column, values in zip(self.gathered, block.numbers):
             column.add(values)

@@ -28,7 +28,7 @@ _EMPTY_ROW = re.compile(rb'\n[,;|\t "\r]*\n')
 _BLANKS = ["", "nan", "NaN", "NAN", "NA", "N/A", "null"]
 
 
-class Block(NamedTuple):
+class ParsedRows(NamedTuple):
     """Some rows of the picked columns."""
 
     numbers: list[Array]
@@ -73,7 +73,7 @@ class BlockParser:
             and self._names == self._stamps
         )
 
-    def parse(self, block: bytes) -> Block | None:
+    def parse(self, block: bytes) -> ParsedRows | None:
         """With a value for every line; or None."""
         lines = self._alike_lines(block)
         if not lines:
@@ -96,9 +96,9 @@ class BlockParser:
         if names is not None and self._layout.names[self._names or 0] in names.categories:
             return None  # the header again
         if self._stamps is None:
-            return Block(numbers, names)
+            return ParsedRows(numbers, names)
         stamps = self._as_stamps(frame[self._stamps].to_numpy())
-        return None if stamps is None else Block(numbers, names, stamps)
+        return None if stamps is None else ParsedRows(numbers, names, stamps)
 
     def _alike_lines(self, block: bytes) -> int:
         """Their number, if all are split as the first is, and that is as a row of data."""
