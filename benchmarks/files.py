@@ -108,7 +108,16 @@ def own_clocks(path):
             def theirs(dates=dates):
                 return pd.read_csv(path, parse_dates=["t"] if dates else None)
 
-            assert (ours().dt, len(ours())) == (0.01, 666_666)
-            took = seconds(ours, 5)
-            rows.append([shape, "dates" if dates else "numbers", took, took / seconds(theirs, 5)])
-    table("Signals on their own clocks", ["shape", "stamps", "seconds", "times pandas'"], rows)
+            def by_hand(theirs=theirs, options=options):
+                """The plainest way to the same two signals, with the input held."""
+                frame = theirs()
+                if options:
+                    frame = frame.pivot(index="t", columns="name", values="value")
+                    frame = frame.set_axis(["y", "u"], axis=1).replace({"on": "1", "off": "0"})
+                return frame.assign(u=frame.u.astype(float).ffill()).dropna().y.astype(float)
+
+            assert (ours().dt, len(ours()), len(by_hand())) == (0.01, 666_666, 666_666)
+            took, *others = (seconds(read, 5) for read in (ours, theirs, by_hand))
+            rows.append([shape, "dates" if dates else "numbers", took, *np.divide(took, others)])
+    header = ["shape", "stamps", "seconds", "times read_csv's", "times pandas' by hand"]
+    table(f"Signals on their own clocks, with pandas {pd.__version__}", header, rows)

@@ -5,9 +5,12 @@ around the odd one are left. Those are read by the same rules as a small file.
 """
 
 import io
+import os
 from array import array
 from bisect import bisect_right
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import IO, Any, NamedTuple
 
@@ -27,11 +30,13 @@ from aemf.data.layout import Body, Row, columns_of
 from aemf.data.table import LogColumns
 from aemf.data.text.dialect import QUOTED_LINES
 from aemf.data.text.encoding import lines_of
-from aemf.data.text.parser import BlockParser, ParsedRows, Roles
+from aemf.data.text.parser import BlockParser, ParsedRows, Roles, is_exact
 from aemf.data.text.sheet import Sheet
 
 #: The bytes of a block, and of one that is not worth halving.
 _BLOCK, _SMALLEST = 2**20, 2**13
+#: More would only wait for Python's own share of the work.
+_MOST_THREADS = 4
 #: Values in all wanted columns: 1 GiB.
 _MOST_VALUES = 2**27
 #: With the sheet's decimal marks, with those that the rest proves, and to find where they mix.
@@ -162,8 +167,8 @@ class _Pass:
         lines = lines_of(head, source.encoding)
         self._line = lines[-1][0]
         self._take([row for row in sheet.dialect.rows(lines[:-1]) if row[0] >= first_data])
-        for block in source.blocks(len(head), source.tail):
-            self._take_block(block)
+        for block, parsed in self._parsed_ahead(source.blocks(len(head), source.tail)):
+            self._take_block(block, parsed)
             if len(self._rows) * len(sheet.layout.picked) > _MOST_VALUES:
                 raise AemfError(
                     f"the wanted columns hold more than {_MOST_VALUES:,} values. Split it."
@@ -192,8 +197,24 @@ class _Pass:
             columns[stamps] = replace(columns[stamps], parsed=Stamps.joined(self._stamps))
         return columns
 
-    def _take_block(self, block: bytes) -> None:
-        parsed = None if self._parser is None else self._parser.parse(block)
+    def _parsed_ahead(self, blocks: Iterator[bytes]) -> Iterator[tuple[bytes, ParsedRows | None]]:
+        """The compiled parser lets other threads run."""
+        threads, waiting = min(os.cpu_count() or 1, _MOST_THREADS), deque[Any]()
+        if not is_exact():
+            yield from ((block, self._parsed(block)) for block in blocks)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            for block in blocks:
+                waiting.append((block, pool.submit(self._parsed, block)))
+                if len(waiting) > threads:
+                    block, future = waiting.popleft()
+                    yield block, future.result()
+            yield from ((block, future.result()) for block, future in waiting)
+
+    def _parsed(self, block: bytes) -> ParsedRows | None:
+        return None if self._parser is None else self._parser.parse(block)
+
+    def _take_block(self, block: bytes, parsed: ParsedRows | None) -> None:
         if parsed is not None:
             self._take_parsed(parsed)
             return
@@ -203,8 +224,8 @@ class _Pass:
                 break
             middle = block.find(b"\n", middle) + 1
         if self._parser is not None and len(block) > _SMALLEST and 0 < middle < len(block):
-            self._take_block(block[:middle])
-            self._take_block(block[middle:])
+            for half in (block[:middle], block[middle:]):
+                self._take_block(half, self._parsed(half))
             return
         lines = lines_of(block, self._source.encoding, self._line)
         self._line = lines[-1][0]

@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,16 +77,18 @@ class BlockParser:
         lines = self._alike_lines(block)
         if not lines:
             return None
+        has_words = self._has_words
         try:
-            frame = self._parsed(block.translate(_SWAPPED_MARKS) if "," in self._marks else block)
+            plain = block.translate(_SWAPPED_MARKS) if "," in self._marks else block
+            frame = self._parsed(plain, has_words)
         except (ValueError, OverflowError):
-            if self._names is None or self._has_words:
+            if self._names is None or has_words:
                 return None
             self._has_words = True
             return self.parse(block)
         if len(frame) != lines or not self._is_full(frame):
             return None
-        numbers = [_as_numbers(frame[place]) for place in self._numbers]
+        numbers = [_as_numbers(frame[place].to_numpy()) for place in self._numbers]
         if not all(np.isfinite(column).all() for column in numbers):
             may_be_empty = np.isnan(numbers).all(0).any() and _EMPTY_ROW.search(b"\n" + block)
             if may_be_empty or (self._names is None and np.isinf(numbers).any()):
@@ -114,7 +115,7 @@ class BlockParser:
         plain = first.removesuffix(b"\n").removesuffix(b"\r").replace(b'""', b"")
         if skeleton != first * lines or re.search(rb'["\r\0]', plain):
             return 0
-        if any(mark in block for mark in (b"#", b"%", b"/")) and _COMMENT.search(b"\n" + block):
+        if _has_a_comment(block):
             return 0
         cells, layout = plain.count(self._delimiter) + 1, self._layout
         if cells == layout.width + 1:  # only a delimiter that ends each line may be left over
@@ -122,7 +123,7 @@ class BlockParser:
             return lines if block.count(end) == lines else 0
         return lines if self._fits(cells) else 0
 
-    def _parsed(self, block: bytes) -> Any:
+    def _parsed(self, block: bytes, has_words: bool) -> Any:
         import pandas as pd
 
         picked, aligned = self._layout.picked, self._delimiter == b" "
@@ -130,24 +131,22 @@ class BlockParser:
         if not aligned:
             delimiter = self._delimiter.translate(_SWAPPED_MARKS if "," in self._marks else None)
             options = {"sep": delimiter.decode(), "usecols": sorted(set(picked))}
-        if tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) < (3, 1):
-            options["float_precision"] = "round_trip"  # the default was off in the last digit
+        if not is_exact():
+            options["float_precision"] = "round_trip"
         kinds: dict[int | None, Any] = dict.fromkeys(self._numbers, float)
         kinds |= {self._names: "category", self._stamps: f"S{LONGEST}"}
-        kinds |= {self._numbers[0]: object} if self._has_words else {}
+        kinds |= {self._numbers[0]: f"S{LONGEST}"} if has_words else {}
         kinds.pop(None, None)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return pd.read_csv(
-                io.BytesIO(block),
-                header=None,
-                dtype=kinds,
-                keep_default_na=False,
-                na_values=dict.fromkeys(self._numbers, _BLANKS),
-                encoding="latin-1",
-                low_memory=False,
-                **options,
-            )
+        return pd.read_csv(
+            io.BytesIO(block),
+            header=None,
+            dtype=kinds,
+            keep_default_na=False,
+            na_values=dict.fromkeys(self._numbers, _BLANKS),
+            encoding="latin-1",
+            low_memory=False,
+            **options,
+        )
 
     def _is_full(self, frame: Any) -> bool:
         """Among aligned columns, a short row shows as a blank at its end."""
@@ -177,12 +176,38 @@ class BlockParser:
         return Stamps.of_bytes(characters.view(f"S{width}")[:, 0])
 
 
-def _as_numbers(cells: Any) -> Array:
-    """Among words, each different cell is read once."""
+def is_exact() -> bool:
+    """Before pandas 3.1, the fast parser errs in the last digit, and the exact one holds the GIL."""
+    import pandas as pd
+
+    return tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) >= (3, 1)
+
+
+def _has_a_comment(block: bytes) -> bool:
+    """A search is slow, so the lines' first characters are asked first."""
+    if not any(mark in block for mark in (b"#", b"%", b"/")):
+        return False
+    characters = np.frombuffer(block, np.uint8)
+    starts = characters[1:][characters[:-1] == ord("\n")].tobytes() + block[:1]
+    return any(first in starts for first in b' \t"#%/') and bool(_COMMENT.search(b"\n" + block))
+
+
+def _as_numbers(cells: Array) -> Array:
+    """Of floats, or of texts. Each different word among those is read once."""
     import pandas as pd
 
     if cells.dtype == float:
-        return np.asarray(cells)
-    codes, texts = pd.factorize(cells.to_numpy())
-    values = numbers_among(Column("", texts, range(len(texts))), ".")
-    return np.asarray(np.r_[values, np.nan][codes])
+        return cells
+    texts, values = np.asarray(cells, f"S{LONGEST}"), np.empty(len(cells))
+    characters = texts.view(np.uint8).reshape(-1, LONGEST)
+    is_word = (characters[:, 0] >= ord("A")) | (characters[:, 0] == 0)
+    try:
+        if b"_" in texts[~is_word].tobytes():  # NumPy would read 1_000
+            raise ValueError
+        values[~is_word] = texts[~is_word].astype(float)
+    except ValueError:
+        is_word[:] = True
+    codes, words = pd.factorize(texts[is_word].astype(object))
+    words = [word.decode("latin-1") for word in words]
+    values[is_word] = numbers_among(Column("", words, range(len(words))), ".")[codes]
+    return values

@@ -81,13 +81,14 @@ def on_one_grid(
         f"The signals have their own clocks, and were put on a grid of {dt:.6g} s. Each input "
         "holds until its next row, and estimate takes each output at its own times."
     )
-    inputs = held[: counts[1]]
-    for channel in inputs:
+    for channel in held[: counts[1]]:
         _tell_of_a_pause(channel, span, notes)
     readings = [_at_points(output, points, dt) for output in outputs]
     unread = points[np.isnan(readings).all(0)]
+    held = [_switches_of(channel) for channel in held]
     means = [grid.mean_held(points, dt, channel.times, channel.values) for channel in held]
-    return grid.Gridded([*readings, *means], dt, rows=_uneven_rows(outputs, inputs, unread, dt))
+    rows = _uneven_rows(outputs, held[: counts[1]], unread, dt)
+    return grid.Gridded([*readings, *means], dt, rows=rows)
 
 
 def _in_order(channel: Channel) -> Channel:
@@ -122,6 +123,11 @@ def _without_repeats(channel: Channel, notes: list[str]) -> Channel:
 def _readings_of(output: Channel) -> Channel:
     is_read = ~np.isnan(output.values)
     return output if is_read.all() else output.at(np.flatnonzero(is_read))
+
+
+def _switches_of(held: Channel) -> Channel:
+    """Its first row, and those that change it."""
+    return held.at(np.flatnonzero(np.r_[True, held.values[1:] != held.values[:-1]]))
 
 
 def _once_inputs_are_known(
@@ -164,6 +170,8 @@ def _tell_of_a_pause(channel: Channel, span: float, notes: list[str]) -> None:
 def _at_points(output: Channel, points: Array, dt: float) -> Array:
     """NaN where no reading is near."""
     times, values = output.times, output.values
+    if len(times) == len(points) and np.abs(times - points).max() <= grid.ON_THE_GRID * dt:
+        return values
     if len(times) == 1:
         return np.where(np.abs(points - times[0]) <= dt / 2, values[0], np.nan)
     (found,), is_lost = grid.at_points(points, dt, times, [values], 1)
@@ -179,21 +187,21 @@ def _uneven_rows(
     The `unread` points of the grid get rows too, since the inputs are known there.
     """
     tick = grid.ON_THE_GRID * dt
-
-    def ticks(times: Array) -> Array:
-        return np.round(times / tick).astype(np.int64)
-
-    readings = [ticks(output.times) for output in outputs]
-    switches = [ticks(x.times[1:][x.values[1:] != x.values[:-1]]) for x in inputs]
-    rows = np.sort(np.concatenate([*readings, *switches, ticks(unread)]), kind="stable")
-    is_new = np.r_[True, rows[1:] != rows[:-1]]
-    rows = rows[is_new & (rows >= 0) & (rows <= max(own[-1] for own in readings))]
-    if not grid.are_off_the_grid(rows * tick, dt):
+    last = max(output.times[-1] for output in outputs)
+    own_times = [*(channel.times for channel in (*outputs, *inputs)), unread]
+    times = np.concatenate(own_times).clip(0, last + tick)  # an early switch is in force at 0
+    if not grid.are_off_the_grid(times[times <= last], dt):
         return None
-    y, u = np.full((len(outputs), len(rows)), np.nan), np.empty((len(inputs), len(rows)))
-    for row, output, own in zip(y, outputs, readings):
-        row[np.searchsorted(rows, own[own >= 0])] = output.values[own >= 0]
-    for row, channel in zip(u, inputs):
-        latest = np.searchsorted(ticks(channel.times), rows, "right") - 1
-        row[:] = channel.values[np.maximum(latest, 0)]
-    return UnevenRows(rows * tick, y, u)
+    ticks = np.round(times / tick)
+    order = np.argsort(ticks, kind="stable")
+    ticks = ticks[order]
+    is_new, row_of = np.r_[True, ticks[1:] != ticks[:-1]], np.empty(len(order), int)
+    row_of[order], ticks = np.cumsum(is_new) - 1, ticks[is_new]
+    rows = np.split(row_of, np.cumsum([len(own) for own in own_times]))
+    y, u = np.full((len(outputs), len(ticks)), np.nan), np.empty((len(inputs), len(ticks)))
+    for signal, output, own in zip(y, outputs, rows):
+        signal[own] = output.values
+    for signal, channel, own in zip(u, inputs, rows[len(outputs) :]):
+        signal[:] = np.repeat(channel.values, np.diff(np.r_[0, own[1:], len(ticks)]))
+    kept = slice(max(own[-1] for own in rows[: len(outputs)]) + 1)
+    return UnevenRows(ticks[kept] * tick, y[:, kept], u[:, kept])
