@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import table
+from tests.support import loggers
 from tests.support.mutations import damaged, originals, outcome
 
 #: A read that lasts this long counts as a hang, and one of twice that ends the run.
@@ -29,7 +30,21 @@ def with_objects(folder):
     return logs
 
 
-def main(seconds=300, seed=0):
+def of_loggers(folder):
+    t = np.arange(200) / 100
+    signals = {"y": (t, np.sin(t)), "u": (t[::2], np.cos(t[::2]))}
+    paths = [
+        loggers.tdms(folder / "a.tdms", signals),
+        loggers.mdf(folder / "a.mf4", signals),
+        loggers.ulog(folder / "a.ulg", signals),
+        loggers.bag(folder / "a.bag", signals),
+        *loggers.bag(folder / "b", signals).glob("*.db3"),
+        *loggers.bag(folder / "c", signals, mcap=True).glob("*.mcap"),
+    ]
+    return [(path.suffix, path.read_bytes(), {"outputs": "y", "inputs": "u"}) for path in paths]
+
+
+def main(seconds=360, seed=0):
     folder, rng = Path(tempfile.mkdtemp(prefix="aemf-mutations-")), np.random.default_rng(seed)
     small = originals(folder)
     kinds = {
@@ -38,6 +53,7 @@ def main(seconds=300, seed=0):
         "xlsx": [log for log in small if log[0] == ".xlsx"],
         "MAT and NPZ": [log for log in small if log[0] in (".mat", ".npz")],
         "MAT objects and -v7.3": with_objects(folder),
+        "TDMS, MDF, ULog and bags": of_loggers(folder),
     }
     rows = []
     for kind, logs in kinds.items():

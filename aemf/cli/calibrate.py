@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> int:
         like = [Baseline.load(path) for path in paths_of(options.like)]
         records = with_start(rig.reader(like).read_all(options.logs), options)
         estimator = rig.estimator(records[0].dt, options.window)
-        point = rig.operating_point(records).point
+        point = rig.operating_point(records, of_healthy=True).point
         records = [about(record, point) for record in records]
         baseline = estimator.calibrate(records, fit=options.fit, like=like).baseline
     assert baseline is not None

@@ -39,6 +39,10 @@ model = aemf.DAESystem.from_parameters(heater, nominal, noise_std=0.15)
 _HEALTHY_RUNS, _SAMPLES = 8, 901
 #: The share of its power that the weak heater has; and when, and to what, the failing one drops.
 _WEAK, _FAILS_AT, _FAILED = 0.8, 400, 0.5
+#: The biased sensor's error from then on, in °C; and the share of power that wears away in a month.
+_BIAS, _WEAR, _MONTHS = 2.0, 0.015, 8
+#: A fan's highest speed in per cent, and the share that it then adds to the heat loss.
+_FULL_FAN, _FANS_COOLING = 100.0, 0.6
 #: How far the heat loss, the heater's capacity and the sensor's differ between days.
 _WANDER = np.array([0.02, 0.01, 0.04])
 #: In °C: the room and its spread between days, its drift in a second, and the sensor's step.
@@ -47,12 +51,7 @@ _ROOM, _ROOM_SPREAD, _DRIFT, _SENSOR_STEP = 22.0, 1.0, 0.01, 0.32
 
 def write_logs(folder: str) -> list[str]:
     """Gives the files' names. A file that holds anything else is never replaced."""
-    random, full = np.random.default_rng(0), np.ones(_SAMPLES)
-    powers = {f"healthy{run + 1}.csv": full for run in range(_HEALTHY_RUNS)}
-    powers["today.csv"] = full
-    powers["weak.csv"] = _WEAK * full
-    powers["failing.csv"] = np.where(np.arange(_SAMPLES) < _FAILS_AT, full, _FAILED)
-    texts = {"heater.py": MODEL} | {name: _log(power, random) for name, power in powers.items()}
+    texts = {"heater.py": MODEL} | _logs_by_name()
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -64,18 +63,40 @@ def write_logs(folder: str) -> list[str]:
     return list(texts)
 
 
-def _log(power: Array, random: np.random.Generator) -> str:
+def _logs_by_name() -> dict[str, str]:
+    random, has_failed = np.random.default_rng(0), np.arange(_SAMPLES) >= _FAILS_AT
+    logs = {f"healthy{run + 1}.csv": _log(random) for run in range(_HEALTHY_RUNS)}
+    logs["today.csv"] = _log(random)
+    logs["weak.csv"] = _log(random, power=_WEAK)
+    logs["failing.csv"] = _log(random, power=np.where(has_failed, _FAILED, 1))
+    logs["biased.csv"] = _log(random, bias=_BIAS * has_failed)
+    for run, fan in enumerate(np.linspace(0, _FULL_FAN, _HEALTHY_RUNS), 1):
+        logs[f"fan{run}.csv"] = _log(random, fan=round(fan))
+    logs["breezy.csv"] = _log(random, fan=0.9 * _FULL_FAN)
+    for month in range(1, _MONTHS + 1):
+        logs[f"month{month}.csv"] = _log(random, power=1 - _WEAR * month)
+    return logs
+
+
+def _log(
+    random: np.random.Generator,
+    *,
+    power: Array | float = 1.0,
+    bias: Array | float = 0.0,
+    fan: float | None = None,
+) -> str:
     """One run as CSV. The heater gives the share `power` of what it is asked for."""
     time = np.arange(_SAMPLES)
     asked = np.round(50 + 50 * np.sin(2 * np.pi * time / 300), 1)
     today = _WANDER * random.standard_normal(len(_WANDER))
+    today[0] += _FANS_COOLING * (fan or 0) / _FULL_FAN
     rig = examples.tclab(noise_std=0.05)
     (rise,) = rig.simulate(asked * power, dt=1, faults=today, rng=random).outputs
     room = random.normal(_ROOM, _ROOM_SPREAD) + np.cumsum(random.normal(0, _DRIFT, _SAMPLES))
-    readings = _SENSOR_STEP * np.round((room + rise) / _SENSOR_STEP)
-    return "Time,T1,Q1\n" + "".join(
-        f"{t},{y:.2f},{u:g}\n" for t, y, u in zip(time, readings, asked)
-    )
+    readings = _SENSOR_STEP * np.round((room + rise + bias) / _SENSOR_STEP)
+    header, end = ("Time,T1,Q1", "") if fan is None else ("Time,T1,Q1,Fan", f",{fan:g}")
+    rows = (f"{t},{y:.2f},{u:g}{end}" for t, y, u in zip(time, readings, asked))
+    return "\n".join([header, *rows, ""])
 
 
 def add_parser(commands: Commands) -> argparse.ArgumentParser:

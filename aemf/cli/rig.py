@@ -17,7 +17,7 @@ from aemf.cli.logs import LogReader
 from aemf.cli.parsing import for_each, share
 from aemf.data.record import Record, in_words
 from aemf.estimator import FaultEstimator, scheme_of
-from aemf.fit.operating_point import POINTS, Choice, choose_point
+from aemf.fit.operating_point import POINTS, Choice, choose_point, choose_point_of_healthy
 from aemf.models.nonlinear_system import NonlinearSystem
 from aemf.models.system import DAESystem
 
@@ -179,14 +179,15 @@ class Rig:
         word = self._options.false_alarm_rate
         return default if word is None else share(word, "--false-alarm-rate")
 
-    def operating_point(self, records: Sequence[Record]) -> Choice:
+    def operating_point(self, records: Sequence[Record], *, of_healthy: bool = False) -> Choice:
         """The flag's, or the baseline's, or else the one that suits these records."""
         point = self._options.operating_point
         if self.baseline is not None:
             return Choice(self._as_in(self.baseline, point))
         if point != "auto":
             return Choice(point)
-        choice = choose_point(scheme_of(self.estimator(records[0].dt)), records)
+        choose = choose_point_of_healthy if of_healthy else choose_point
+        choice = choose(scheme_of(self.estimator(records[0].dt)), records)
         self.notes += choice.notes
         return choice
 

@@ -1,6 +1,7 @@
 """Estimate from logs whose signals may not be relative to the model's zero."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ _ALIKE = 1.03
 _MEDIAN_SECOND_DIFFERENCE = 1.65
 #: A first sample within this many standard deviations of zero is zero.
 _NEAR_ZERO = 4
+#: Healthy runs that are fitted by themselves, to choose the point for all.
+_ASKED_ALONE = 3
 
 
 class Choice(NamedTuple):
@@ -29,6 +32,8 @@ class Choice(NamedTuple):
     notes: Sequence[str] = ()
     #: About that point, if the choice took a fit.
     estimate: Estimate | None = None
+    #: Whether the other point fits as well, with other faults.
+    is_a_guess: bool = False
 
 
 def about(record: Record, point: str) -> Record:
@@ -84,7 +89,23 @@ def choose_point(scheme: Scheme, records: Sequence[Record]) -> Choice:
         "The log fits as well without that, with other faults: this result assumes that the "
         "plant started at rest. If it did not, use --operating-point zero."
     )
-    return Choice("first-outputs", notes, shifted)
+    return Choice("first-outputs", notes, shifted, is_a_guess=True)
+
+
+def choose_point_of_healthy(scheme: Scheme, records: Sequence[Record]) -> Choice:
+    """Their parameters may differ, and what that leaves in a common fit would hide the answer.
+
+    So some are asked one by one. Only if they do not agree, or cannot say, are all asked together.
+    """
+    asked = records[:: -(-len(records) // _ASKED_ALONE)]
+    with suppress(IdentifiabilityError):
+        choices = [choose_point(scheme, [record]) for record in asked]
+        points = {None if choice.is_a_guess else choice.point for choice in choices}
+        if points == {"first-outputs"}:
+            return Choice("first-outputs", [_what_was_subtracted(records)])
+        if points == {"zero"}:
+            return Choice("zero")
+    return choose_point(scheme, records)
 
 
 def starts_at_zero(record: Record) -> bool:

@@ -24,6 +24,7 @@ _ROUNDING = 1e-15
 _FOR_OFFSETS = 0.1
 #: Beside a single healthy run, a residual's variance must be this many times larger still.
 _LOUDER = 4.0
+_NO_VALUE = "No value of the listed faults explains the data."
 _CANNOT_SAY = "The data cannot say which of"
 
 
@@ -122,7 +123,7 @@ class Diagnosis(Tabular):
         }
         notes = [self._how_much, *self.notes] if self._how_much else [*self.notes]
         if self._is_overruled and self._otherwise:
-            notes.insert(0, f"It shows in that {self._otherwise}.")
+            notes.insert(0, f"The evidence is that {self._otherwise}.")
         return Table(self.verdict, columns, notes, data)
 
 
@@ -174,7 +175,7 @@ def diagnose(
                 "Another run may be called changed for that alone."
             )
     if misfit:
-        notes.append(f"No value of the listed faults explains the data. The residual {misfit}.")
+        notes.append(f"{_NO_VALUE} The residual {misfit}.")
     if misfit and baseline is None:
         notes.append(
             "So this verdict may reflect the model's error, and not the plant. To tell the two "
@@ -211,12 +212,13 @@ def with_blame(diagnosis: Diagnosis, blame: Blame, *, has_baseline: bool) -> Dia
     if cleared := [name for name in diagnosis.changed if name not in changed]:
         notes += (f"The estimate of {quoted(cleared)} only makes up for that: do not act on it.",)
     is_listed = blame.explained and set(blame.causes) <= set(diagnosis.names)
+    settled = (_CANNOT_SAY, _NO_VALUE) if blame.explained and has_baseline else _CANNOT_SAY
     return replace(
         diagnosis,
         detected=diagnosis.detected or has_baseline,
         changed=changed,
         explained=diagnosis.explained and is_listed,
-        notes=tuple(note for note in notes if not note.startswith(_CANNOT_SAY)),
+        notes=tuple(note for note in notes if not note.startswith(settled)),
         ranking=blame.ranking,
         _is_overruled=True,
     )

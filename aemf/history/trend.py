@@ -148,9 +148,13 @@ class Life(NamedTuple):
         between = between if latest < np.inf else f"not before {self.text(earliest)}"
         verb = "reaches" if time > self.points.times[-1] else "had reached"
         sentence = f"{self.name!r} {verb} {where} at about {self.text(time)}: {between}, {sure}."
-        if time == np.inf:
+        if earliest == np.inf:
             sentence = f"{self.name!r} is not heading for {where}."
-            sentence += f" It gets there {between}, {sure}." if earliest < np.inf else ""
+        elif time == np.inf:
+            sentence = (
+                f"{self.name!r} may be heading for {where}, but these runs do not prove it. It "
+                f"gets there {between}, {sure}."
+            )
         interval = self._time(earliest), self._time(latest)
         return Forecast(
             self.name, limit, confidence, self._time(time), interval, sentence, self.notes

@@ -108,3 +108,11 @@ def test_a_mistake_changes_no_file(shell, line, message):
     before = {path: path.read_bytes() for path in Path().iterdir() if path.is_file()}
     assert message in shell.refusal(line)
     assert {path: path.read_bytes() for path in Path().iterdir() if path.is_file()} == before
+
+
+def test_runs_that_differ_by_a_condition_still_show_their_operating_point(lab, shell):
+    line = "calibrate heater.py:model fan*.csv --conditions Fan -o fan.json"
+    learnt = shell.json(line)
+    assert learnt["operating_point"] == "first-outputs" and abs(learnt["faults"]["lag"]) < 0.1
+    assert not shell.json("estimate heater.py:model breezy.csv --baseline fan.json")["detected"]
+    assert shell.json("estimate heater.py:model breezy.csv --baseline rig.json")["detected"]

@@ -263,3 +263,9 @@ def test_a_damaged_file_a_large_one_and_a_missing_library_are_refused(form, tmp_
     with pytest.raises(AemfError, match="it is damaged"):
         read_log(path, **YU)
     assert capfd.readouterr() == ("", "")
+
+
+def test_the_last_merged_row_needs_no_line_end(tmp_path):
+    path = saved(loggers.merged_rows(experiment(3, length=600)), tmp_path / "a.csv")
+    path.write_text(path.read_text().rstrip())
+    assert len(read_log(path, **YU, time="time")) == 60

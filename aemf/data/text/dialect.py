@@ -38,10 +38,10 @@ def is_cut_short(last: list[str], before: list[list[str]], allows_blanks: bool) 
     if len(last) < width:
         return True
     cell, earlier = last[width - 1].strip(), [cells[width - 1].strip() for cells in data]
-    if not cell:
-        return not allows_blanks
     if len(last) > width:
         return False
+    if not cell:
+        return not allows_blanks
     if _HALF_A_NUMBER.fullmatch(cell):
         return True
     return _begins_a_held_value(cell, earlier) or _lacks_decimals(cell, earlier)

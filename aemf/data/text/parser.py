@@ -177,7 +177,7 @@ class BlockParser:
 
 
 def is_exact() -> bool:
-    """Before pandas 3.1, the fast parser errs in the last digit, and the exact one holds the GIL."""
+    """Before pandas 3.1, its fast parser errs in the last digit; its exact one holds the GIL."""
     import pandas as pd
 
     return tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) >= (3, 1)
