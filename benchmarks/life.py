@@ -89,6 +89,8 @@ def the_measured_rigs():
             [bool(x.changed) for x in found],
         )
         rows.append([name, *map(share, flags)])
+    is_off = regression_on_the_oil(healthy[::6])
+    rows.append(["a regression", *(share(list(map(is_off, x))) for x in (unseen, leaking)), "-"])
     table("The measured pump", ["baseline", "healthy blamed", "leaks found", "named"], rows)
 
     plain, rows = aemf.FaultEstimator(rigs.heater_model(), dt=1), []
@@ -108,6 +110,14 @@ def the_measured_rigs():
     ]
     header = ["cell", "life used", "end", "forecast", "error, %", "in its 90 % interval"]
     table("The measured cells", header, rows)
+
+
+def regression_on_the_oil(healthy):
+    """The plain rival: a parabola for the mean flow, and three standard deviations about it."""
+    oil, flow = np.transpose([(x.conditions["oil"], x.outputs[0].mean()) for x in healthy])
+    curve = np.polynomial.Polynomial.fit(oil, flow, 2)
+    limit = 3 * np.std(flow - curve(oil), ddof=3)
+    return lambda run: abs(run.outputs[0].mean() - curve(run.conditions["oil"])) > limit
 
 
 def without_conditions(record):

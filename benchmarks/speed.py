@@ -114,8 +114,7 @@ def growth(estimator, record):
 
 
 def importing():
-    code = (
-        "import control, time; t = time.perf_counter(); import aemf; print(time.perf_counter() - t)"
-    )
+    code = "import control, time; t = time.perf_counter(); from aemf import *; "
+    code += "print(time.perf_counter() - t)"
     best = min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
-    print(f"\n`import aemf` adds {best:.2f} s to `import control`.")
+    print(f"\nImporting all of aemf adds {best:.2f} s to `import control`.")
