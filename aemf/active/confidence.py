@@ -22,12 +22,12 @@ from scipy import special
 
 from aemf.active.setup import ActiveSetup
 from aemf.base.types import TINY
-from aemf.design.candidates import Prior
 from aemf.design.limits import Limits
+from aemf.design.plants import Prior
 from aemf.design.rivals import Hypothesis
-from aemf.design.separation import Contest, has_pairs
+from aemf.design.separation import SeparationProblem, has_pairs
 from aemf.estimator import explainer_of
-from aemf.fit.causes.ranking import Contender, Ranking, field_of, label_of
+from aemf.fit.causes.ranking import BriefExplanation, Ranking, label_of, posterior_of
 from aemf.fit.causes.start import Expectations
 
 #: A fault matters from this share of its natural size on, or from what a baseline can detect.
@@ -49,16 +49,16 @@ class Finding(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-class Doubt:
+class CaseAgainstLeader:
     """What speaks against the leader of a ranking."""
 
     def __init__(self, setup: ActiveSetup, ranking: Ranking) -> None:
         assert setup.confidence is not None
-        self._setup, self._confidence, field = setup, setup.confidence, field_of(ranking)
+        self._setup, self._confidence, posterior = setup, setup.confidence, posterior_of(ranking)
         self._expected = explainer_of(setup.estimator).expectations
         if setup.estimator.baseline is None:
-            self._expected = self._expected._replace(variance=field.variance)
-        self._leader, *others = field.contenders
+            self._expected = self._expected._replace(variance=posterior.variance)
+        self._leader, *others = posterior.explanations
         if self._leader.sizes:
             self._against = [x for x in others if not self._leader.sizes.keys() <= x.sizes.keys()]
         else:
@@ -78,12 +78,12 @@ class Doubt:
     def finding(self) -> Finding:
         own, against = self._leader.probability, float(sum(x.probability for x in self._against))
         alone = Finding(own / (own + against))
-        contest = None if alone.probability >= self._confidence else self.contest()
-        if contest is None:
+        separation = None if alone.probability >= self._confidence else self.separation()
+        if separation is None:
             return alone
         leader, with_it = frozenset(self._leader.sizes), dict[frozenset[str], int]()
-        for i in np.flatnonzero(~contest.separable).tolist():
-            truth, rival = (frozenset(x.causes) for x in contest.pairs[i][:2])
+        for i in np.flatnonzero(~separation.separable).tolist():
+            truth, rival = (frozenset(x.causes) for x in separation.pairs[i][:2])
             if not leader or (truth == leader and rival):
                 with_it[rival or truth] = i
         with_it = {x: i for x, i in with_it.items() if not any(part < x for part in with_it)}
@@ -92,10 +92,10 @@ class Doubt:
         probability = own / (own + sum(x.probability for x in others))
         is_sure = probability >= self._confidence
         return Finding(
-            probability, tuple(map(contest.why_inseparable, with_it.values() if is_sure else ()))
+            probability, tuple(map(separation.why_inseparable, with_it.values() if is_sure else ()))
         )
 
-    def contest(self, limits: Limits | None = None) -> Contest | None:
+    def separation(self, limits: Limits | None = None) -> SeparationProblem | None:
         """By default, within the limits on the inputs. None if time alone can settle it."""
         truths, rivals = self._rivals, []
         if self._leader.sizes:
@@ -105,24 +105,24 @@ class Doubt:
         if not has_pairs(self._hypotheses(truths)):
             return None
         each = self._hypotheses(truths), self._hypotheses(rivals)
-        return _contest(self._setup, self._expected, *each, limits or self._setup.input_limits)
+        return _separation(self._setup, self._expected, *each, limits or self._setup.input_limits)
 
     def prior(self) -> Prior:
         """The leader's plant, and as its uncertainty all that the others say."""
-        table, contenders = self._expected.table, [self._leader, *self._rivals]
-        faults = np.array([x.values[table.in_model] for x in self._hypotheses(contenders)])
-        errors = [self._hypothesis(x.stderr).values[table.in_model] for x in contenders]
-        weights = np.array([x.probability for x in contenders]) + TINY
+        table, explanations = self._expected.table, [self._leader, *self._rivals]
+        faults = np.array([x.values[table.in_model] for x in self._hypotheses(explanations)])
+        errors = [self._hypothesis(x.stderr).values[table.in_model] for x in explanations]
+        weights = np.array([x.probability for x in explanations]) + TINY
         weights, apart = weights / weights.sum(), faults - faults[0]
         covariance = (apart.T * weights) @ apart + np.diag(weights @ np.square(errors))
         return Prior(table.scheme, faults[0], covariance)
 
-    def _hypotheses(self, contenders: Sequence[Contender]) -> list[Hypothesis]:
+    def _hypotheses(self, explanations: Sequence[BriefExplanation]) -> list[Hypothesis]:
         """Against a healthy leader, nothing has a head start."""
         leads = bool(self._leader.sizes)
         return [
             self._hypothesis(x.sizes)._replace(evidence=leads * 2 * math.log(x.probability + TINY))
-            for x in contenders
+            for x in explanations
         ]
 
     def _hypothesis(self, sizes: dict[str, float]) -> Hypothesis:
@@ -131,38 +131,42 @@ class Doubt:
         )
 
 
-def contest_of_the_listed(setup: ActiveSetup, limits: Limits) -> Contest:
+def separation_of_the_listed(setup: ActiveSetup, limits: Limits) -> SeparationProblem:
     """Before any data: each listed fault, at a fair size, against the others."""
     expected, model = explainer_of(setup.estimator).expectations, setup.scheme.model
     sizes = zip(model.ports.faults, _FOR_THE_OPENING / model.fault_scales)
     each = [Hypothesis.of({name: -size}, expected.table, 0.0) for name, size in sizes]
     expected = expected._replace(spread_root=expected.spread_root[:, :0])
-    return _contest(setup, expected, each, each, limits)
+    return _separation(setup, expected, each, each, limits)
 
 
-def _contest(
+def _separation(
     setup: ActiveSetup,
     expected: Expectations,
     truths: Sequence[Hypothesis],
     rivals: Sequence[Hypothesis],
     limits: Limits,
-) -> Contest:
+) -> SeparationProblem:
     # The best input puts all its power where it counts, and so is up to a period better than noise.
     forever, period, feedback = setup.most_samples * setup.period, setup.period, setup.feedback
-    return Contest(
+    return SeparationProblem(
         expected, truths, rivals, limits=limits, period=period, feedback=feedback, forever=forever
     )
 
 
-def _faults_that_matter(setup: ActiveSetup, contenders: Sequence[Contender]) -> list[Contender]:
+def _faults_that_matter(
+    setup: ActiveSetup, explanations: Sequence[BriefExplanation]
+) -> list[BriefExplanation]:
     """Each listed fault alone, with the part of its probability that lies at sizes that matter."""
     model, baseline = setup.scheme.model, setup.estimator.baseline
     matters = np.fmax(_MATTERS / model.fault_scales, 0 if baseline is None else baseline.detectable)
-    singles, found = {name: x for x in contenders if len(x.sizes) == 1 for name in x.sizes}, []
+    singles, found = {name: x for x in explanations if len(x.sizes) == 1 for name in x.sizes}, []
     for name, least, most in zip(model.ports.faults, matters, _FARTHEST / model.fault_scales):
         if name in singles:
             size, error = singles[name].sizes[name], singles[name].stderr[name] + TINY
             beyond = special.ndtr((np.array([size, -size]) - least) / error).sum().item()
             size = math.copysign(min(max(abs(size), least), most), size)
-            found.append(Contender({name: size}, {name: error}, singles[name].probability * beyond))
-    return sorted(found, key=lambda contender: -contender.probability)
+            found.append(
+                BriefExplanation({name: size}, {name: error}, singles[name].probability * beyond)
+            )
+    return sorted(found, key=lambda explanation: -explanation.probability)

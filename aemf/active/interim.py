@@ -14,16 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aemf.active.confidence import Doubt, Finding, contest_of_the_listed
+from aemf.active.confidence import CaseAgainstLeader, Finding, separation_of_the_listed
 from aemf.active.handover import Plan
 from aemf.active.log import ActiveSignals
 from aemf.active.margins import RECENT_PERIODS, OutputForecast
 from aemf.active.setup import ActiveSetup
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted
 from aemf.base.types import Array
-from aemf.design.candidates import Candidates, Prior, plant_of
 from aemf.design.constraints import usual_signals
 from aemf.design.criteria import WORST_FAULT
+from aemf.design.plants import PossiblePlants, Prior, plant_of
 from aemf.design.problems import DesignProblem
 from aemf.estimator import estimate_quietly, explain_quietly
 from aemf.fit.causes.ranking import Ranking
@@ -106,13 +106,13 @@ def opening(setup: ActiveSetup, rng: np.random.Generator) -> Plan:
     forecast = OutputForecast(setup.margins, prior, past=before[:, :0], samples=None, headroom=1.0)
     limits = setup.input_limits + forecast.for_design()
     if setup.confidence is None:
-        candidates = Candidates.around(prior, setup.period, setup.feedback, periods=1)
+        candidates = PossiblePlants.around(prior, setup.period, setup.feedback, periods=1)
         problem = candidates.problem(limits, WORST_FAULT, setup.weights)
     else:
-        contest = contest_of_the_listed(setup, limits)
-        if not contest.separable.any():
-            raise IdentifiabilityError(" ".join(contest.refusals()), setup.estimator.names)
-        problem = contest.problem()
+        separation = separation_of_the_listed(setup, limits)
+        if not separation.separable.any():
+            raise IdentifiabilityError(" ".join(separation.refusals()), setup.estimator.names)
+        problem = separation.problem()
     families = usual_signals(problem.constraints, rng, _THINNING)
     broad = [signal for name, family in families.items() if name != "sine" for signal in family]
     cycle = problem.constraints.expand(problem.best_of(broad))
@@ -162,29 +162,29 @@ def _ranked(setup: ActiveSetup, request: FitRequest) -> Interim:
         return found
     found = replace(found, remaining=_BETWEEN_RANKINGS * samples.length)
     try:
-        doubt = Doubt(setup, ranking)
-        found = replace(found, probabilities=doubt.probabilities())
-        finding = doubt.finding()
+        against = CaseAgainstLeader(setup, ranking)
+        found = replace(found, probabilities=against.probabilities())
+        finding = against.finding()
         found = replace(found, finding=finding, reached=finding.probability >= setup.confidence)
         if found.reached or request.change_at is None:
             return found
-        return _with_separation(found, setup, doubt, request)
+        return _with_separation(found, setup, against, request)
     except AemfError as error:  # as if a rough explanation is unstable: more data will mend that
         return replace(found, failure=str(error))
 
 
 def _with_separation(
-    found: Interim, setup: ActiveSetup, doubt: Doubt, request: FitRequest
+    found: Interim, setup: ActiveSetup, against: CaseAgainstLeader, request: FitRequest
 ) -> Interim:
-    change = _InputChange(setup, doubt.prior(), request)
-    contest = doubt.contest(change.limits)
-    if contest is None or not contest.separable.any():
+    change = _InputChange(setup, against.prior(), request)
+    separation = against.separation(change.limits)
+    if separation is None or not separation.separable.any():
         return found
-    inputs = contest.designed(
+    inputs = separation.designed(
         np.random.default_rng(request.seed), progress=False, quick=True
     ).inputs
-    needed = contest.outlook(inputs).periods_until(_AS_A_RULE) * setup.period
-    plan = change.plan(contest.problem(inputs), contest.constraints.expand(inputs))
+    needed = separation.outlook(inputs).periods_until(_AS_A_RULE) * setup.period
+    plan = change.plan(separation.problem(inputs), separation.constraints.expand(inputs))
     return replace(found, plan=plan, least_remaining=needed)
 
 
@@ -211,7 +211,7 @@ def _with_design(found: Interim, setup: ActiveSetup, prior: Prior, request: FitR
     assert found.remaining is not None
     change = _InputChange(setup, prior, request)
     periods = float(np.clip(found.remaining, setup.period, setup.most_samples)) / setup.period
-    candidates = Candidates.around(prior, setup.period, setup.feedback, periods=periods)
+    candidates = PossiblePlants.around(prior, setup.period, setup.feedback, periods=periods)
     problem = candidates.problem(change.limits, WORST_FAULT, setup.weights)
     rng = np.random.default_rng(request.seed)
     designed = problem.constraints.expand(problem.by_search(rng, progress=False, quick=True))

@@ -17,7 +17,7 @@ from aemf.active.log import ActiveSignals
 from aemf.base.errors import AemfError
 from aemf.base.types import Array
 from aemf.design import limits as lim
-from aemf.design.candidates import Prior
+from aemf.design.plants import Prior
 from aemf.generators.scheme import FilterScheme, Scheme
 from aemf.models.plant import plan_experiment
 from aemf.numerics.lti import LTI, MARGINAL, radius

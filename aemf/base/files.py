@@ -26,6 +26,15 @@ def checked_path(path: Any) -> FilePath:
     return path
 
 
+def read_file(path: FilePath, most: int) -> bytes:
+    """One byte more than `most` shows that it is too large."""
+    try:
+        with open(checked_path(path), "rb") as file:
+            return file.read(most + 1)
+    except OSError as error:
+        raise AemfError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
+
+
 def write_text(path: FilePath, text: str) -> None:
     """As UTF-8."""
     write_file(path, [text.encode(errors="replace")])

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from aemf.base.errors import AemfError
-from aemf.base.files import checked_path, write_text
+from aemf.base.files import read_file, write_text
 from aemf.base.types import TINY, AbsoluteFault, Array
 from aemf.baseline.conditions import ConditionRange, Conditions
 from aemf.baseline.contents import (
@@ -37,7 +37,7 @@ from aemf.models.noise import Colour, Realisation
 FORMAT, VERSION = "aemf baseline", 2
 #: How `write` begins every file.
 START = f'{{\n  "format": "{FORMAT}"'
-#: Of a file: five times those of a baseline with the most faults that a model can have.
+#: Of a file. Its values grow with the square of the candidates.
 _MOST_BYTES, _MOST_VALUES = 32 * 2**20, 1_500_000
 _LABELS = ("faults", "outputs", "inputs", "disturbances", "noises")
 _LOGS_UNSTATED: dict[str, Any] = {"operating_point": None, "offsets": []}
@@ -65,7 +65,7 @@ def write(path: str | os.PathLike[str], healthy: Healthy) -> None:
 
 def read(path: str | os.PathLike[str]) -> Healthy:
     """The file's contents, checked."""
-    document = _parsed(checked_path(path))
+    document = _parsed(path)
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise AemfError(f"{path} is not an aemf baseline. Give a file that Baseline.save wrote.")
     version = document.get("version")
@@ -98,11 +98,7 @@ def read(path: str | os.PathLike[str]) -> Healthy:
 
 
 def _parsed(path: str | os.PathLike[str]) -> Any:
-    try:
-        with open(path, "rb") as file:
-            data = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise AemfError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
+    data = read_file(path, _MOST_BYTES)
     if _is_too_large(data):
         raise AemfError(f"{path} is too large to be a baseline. Check the path.")
     try:

@@ -5,7 +5,7 @@ covariance of e, and each has its own μ: an analysis of covariance. All faults 
 that one leverage and one number of degrees of freedom serve them all.
 
 Every condition begins with a straight line. Curves are added while an F-test finds them in some
-fault. Then each condition that no test misses is dropped.
+fault. Then each condition without a significant effect is dropped.
 
 D. C. Montgomery, E. A. Peck and G. G. Vining, *Introduction to Linear Regression Analysis*, 2012.
 """

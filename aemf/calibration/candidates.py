@@ -225,7 +225,7 @@ class _MixedModel:
         return fall <= tolerance
 
     @cached_property
-    def _triangles(self) -> Array:
+    def _r_factors(self) -> Array:
         """Each run's R factor, for the unknowns z and the step of M."""
         count, size = len(self.factors), len(self.wander)
         rows = np.concatenate([self.factors[..., :-1] * self.wander, self.factors], axis=2)
@@ -239,15 +239,15 @@ class _MixedModel:
     def _of_mean(self) -> Array:
         """With z eliminated, the rows that are left speak of M alone."""
         size, count = len(self.wander), len(self.values)
-        of_runs = self._triangles[:, size:, size:].reshape(-1, count + 1)
+        of_runs = self._r_factors[:, size:, size:].reshape(-1, count + 1)
         of_prior = np.c_[np.eye(count), -self.values] / self.prior.stds.reshape(-1, 1)
         return r_factor(np.vstack([of_runs, of_prior]))
 
     def _z(self) -> tuple[Array, Array]:
         """Each run's after the next step, and its variance."""
         size, root = len(self.wander), np.linalg.inv(self.step_equations[:, :-1])
-        inverses = np.linalg.inv(self._triangles[:, :size, :size])
-        by_mean, unmoved = np.split(inverses @ self._triangles[:, :size, size:], [-1], axis=2)
+        inverses = np.linalg.inv(self._r_factors[:, :size, :size])
+        by_mean, unmoved = np.split(inverses @ self._r_factors[:, :size, size:], [-1], axis=2)
         z = unmoved[..., 0] - by_mean @ (root @ self.step_equations[:, -1])
         return z, (inverses**2).sum(2) + ((by_mean @ root) ** 2).sum(2)
 
@@ -258,7 +258,7 @@ class _MixedModel:
         # The noise is what is left if each run may be anywhere within the prior.
         loose = replace(self, wander=most, variance=sum(x.cost for x in solved) / dof + TINY)
         for _ in range(2):
-            left = loose.variance * np.sum(loose._triangles[:, len(most) :, -1] ** 2)
+            left = loose.variance * np.sum(loose._r_factors[:, len(most) :, -1] ** 2)
             loose = replace(
                 loose, variance=(left + sum(x.error_energy for x in solved)) / dof + TINY
             )
@@ -329,7 +329,7 @@ def _most_gain(trial: Trial) -> float:
     candidates, target = trial.setting.candidates, trial.leftover
     proposals = onsets.with_times(trial, candidates.all, target)
     proposals += [onsets.noisy_sensor(trial, x, target) for x in candidates.of_kind("noise")]
-    return float(max(x.gain for x in proposals) / trial.setting.judge.variance(target @ target))
+    return float(max(x.gain for x in proposals) / trial.setting.scoring.variance(target @ target))
 
 
 def _noise_of(trials: Sequence[Trial]) -> NoiseModel:

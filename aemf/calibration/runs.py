@@ -93,8 +93,10 @@ def for_the_noise(runs: Sequence[Run], problem: Problem, least: int = 1) -> list
     count = max(round(wanted / readings), least)
     if count >= len(places):
         return places
-    bends = np.array([np.median(np.abs(np.diff(runs[i].outputs, 2)), axis=1) for i in places])
-    by_roughness = np.take(places, np.log(bends + TINY).sum(1).argsort(kind="stable"))
+    second_differences = np.array(
+        [np.median(np.abs(np.diff(runs[i].outputs, 2)), axis=1) for i in places]
+    )
+    by_roughness = np.take(places, np.log(second_differences + TINY).sum(1).argsort(kind="stable"))
     return sorted(by_roughness[(2 * np.arange(count) + 1) * len(places) // (2 * count)].tolist())
 
 

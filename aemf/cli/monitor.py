@@ -18,7 +18,7 @@ from aemf.fit.causes.ranking import as_data
 from aemf.fit.change import Change
 from aemf.fit.operating_point import starts_at_zero
 from aemf.monitor.alarms import Alarm, blame_behind
-from aemf.monitor.screening import Stretch
+from aemf.monitor.screening import TimeSpan
 
 #: The defaults of `Track.alarms`, for one window, and of `FaultEstimator.locate`, for a whole log.
 _RATE_OF_ALARMS, _RATE_OF_CHANGES = 1e-4, 0.01
@@ -107,7 +107,7 @@ class Findings:
     #: For each fault, the number of windows that determined it.
     watched: Array
     alarms: Sequence[Alarm]
-    blind: Sequence[Stretch]
+    blind: Sequence[TimeSpan]
     changes: Sequence[Change]
     last: LastWindow | None
     outliers: Sequence[Outlier]

@@ -10,18 +10,18 @@ from aemf.base import checks
 from aemf.base.errors import AemfError, IdentifiabilityError, quoted, warn
 from aemf.base.types import Array, Faults, PerSignal, Seed
 from aemf.design import criteria, published
-from aemf.design.candidates import Candidates, Prior
 from aemf.design.constraints import usual_signals
 from aemf.design.limits import Limits
+from aemf.design.plants import PossiblePlants, Prior
 from aemf.design.problems import CertifiedProblem, DesignProblem
 from aemf.design.results import Comparison, InputDesign, WithPrior
 from aemf.design.rivals import Hypothesis
-from aemf.design.separation import Contest, has_pairs
+from aemf.design.separation import SeparationProblem, has_pairs
 from aemf.design.steady_state import MAX_DENSE, SteadyState
 from aemf.design.trajectories import PlannedRuns
 from aemf.design.whole_run import WholeRun
 from aemf.estimator import FaultEstimator, explainer_of, require_plain, scheme_of
-from aemf.fit.causes.ranking import Explanation, Ranking, field_of
+from aemf.fit.causes.ranking import Explanation, Ranking, posterior_of
 from aemf.fit.estimate import Estimate
 from aemf.generators.scheme import Scheme
 from aemf.models.boundary import Controller, controller_matrices
@@ -101,7 +101,7 @@ class InputDesigner:
         if prior is None:
             if duration is not None:
                 raise AemfError("duration weighs a prior against the new input. Leave it out.")
-            self._candidates = Candidates.single(scheme, self.period, feedback)
+            self._plants = PossiblePlants.single(scheme, self.period, feedback)
         else:
             if faults is not None:
                 raise AemfError("A prior says what the faults are. Leave faults out.")
@@ -110,7 +110,7 @@ class InputDesigner:
             self._prior = Prior.of(prior, scheme)
             duration = self._prior.duration if duration is None else duration
             periods = max(checks.positive(duration, "duration") / (self.period * scheme.dt), 1.0)
-            self._candidates = Candidates.around(
+            self._plants = PossiblePlants.around(
                 self._prior, self.period, feedback, periods=periods
             )
 
@@ -208,7 +208,7 @@ class InputDesigner:
         all_sizes, seconds = _sizes_in(explanations), self.period * self._scheme.dt
         expected = explainer_of(self.estimator).expectations_of(set().union(*all_sizes))
         if isinstance(explanations, Ranking) and self.estimator.baseline is None:
-            expected = expected._replace(variance=field_of(explanations).variance)
+            expected = expected._replace(variance=posterior_of(explanations).variance)
         hypotheses = [Hypothesis.of(x, expected.table, seconds) for x in all_sizes]
         if not has_pairs(hypotheses):
             raise AemfError(
@@ -217,18 +217,18 @@ class InputDesigner:
                 "size that is not 0."
             )
         period, feedback = self.period, self._feedback
-        contest = Contest(
+        separation = SeparationProblem(
             expected, hypotheses, hypotheses, limits=limits, period=period, feedback=feedback
         )
-        notes = _refusals(contest, hypotheses)
-        found = contest.designed(repeatable(rng), progress=progress, quick=False)
+        notes = _refusals(separation, hypotheses)
+        found = separation.designed(repeatable(rng), progress=progress, quick=False)
         design = self._described(
-            contest.constraints.expand(found.inputs),
+            separation.constraints.expand(found.inputs),
             value=found.value,
             upper_bound=found.upper_bound,
             criterion=criteria.SEPARATION,
         )
-        return replace(design, _outlook=contest.outlook(found.inputs), notes=notes)
+        return replace(design, _outlook=separation.outlook(found.inputs), notes=notes)
 
     def compare(
         self,
@@ -283,7 +283,7 @@ class InputDesigner:
         checks.choice(criterion, "criterion", criteria.CRITERIA)
         self._scheme.require_identifiable()
         scale = self._weights(weights)
-        return criteria.value(criterion, self._candidates.matrix(self._period(inputs), scale))
+        return criteria.value(criterion, self._plants.matrix(self._period(inputs), scale))
 
     def subgradient(self, inputs: ArrayLike | InputDesign) -> Array:
         """The subgradient of the E-criterion (Theorem 4.1), shape (inputs, period)."""
@@ -346,14 +346,14 @@ class InputDesigner:
         self._scheme.require_identifiable()
         if self._prior is not None:
             raise AemfError(f"{purpose} is as in the paper, which has no prior. Use faults=.")
-        (plant,) = self._candidates.plants
+        (plant,) = self._plants.plants
         assert isinstance(plant, SteadyState)
         return plant
 
     def _problem(self, limits: Limits, criterion: str, weights: PerSignal | None) -> DesignProblem:
         checks.choice(criterion, "criterion", criteria.CRITERIA)
         self._scheme.require_identifiable()
-        return self._candidates.problem(limits, criterion, self._weights(weights))
+        return self._plants.problem(limits, criterion, self._weights(weights))
 
     def _certified(
         self, limits: Limits, criterion: str, weights: PerSignal | None, purpose: str
@@ -361,7 +361,7 @@ class InputDesigner:
         checks.choice(criterion, "criterion", criteria.CRITERIA)
         self._model.linear(purpose)
         self._scheme.require_identifiable()
-        return self._candidates.certified(limits, criterion, self._weights(weights))
+        return self._plants.certified(limits, criterion, self._weights(weights))
 
     def _result(self, problem: DesignProblem, inputs: Array) -> InputDesign:
         return self._described(
@@ -374,7 +374,7 @@ class InputDesigner:
     def _described(
         self, inputs: Array, *, value: float, upper_bound: float, criterion: str
     ) -> InputDesign:
-        likeliest, with_prior = self._candidates.plants[0], None
+        likeliest, with_prior = self._plants.plants[0], None
         if self._prior is not None:
             with_prior = WithPrior(self._prior, likeliest.matrix(inputs))
         return InputDesign(
@@ -410,12 +410,12 @@ def _sizes_in(explanations: object) -> list[Mapping[str, float]]:
     return [x if isinstance(x, Mapping) else dict(zip(x.causes, x.sizes)) for x in explanations]
 
 
-def _refusals(contest: Contest, hypotheses: Sequence[Hypothesis]) -> tuple[str, ...]:
+def _refusals(separation: SeparationProblem, hypotheses: Sequence[Hypothesis]) -> tuple[str, ...]:
     """Warn of the pairs that no input separates; and refuse, if no other was asked for."""
     given = {hypothesis.causes for hypothesis in hypotheses}
-    asked = [i for i, pair in enumerate(contest.pairs) if pair.rival.causes in given]
-    notes = contest.refusals()
-    if not contest.separable[asked or slice(None)].any():
+    asked = [i for i, pair in enumerate(separation.pairs) if pair.rival.causes in given]
+    notes = separation.refusals()
+    if not separation.separable[asked or slice(None)].any():
         names = dict.fromkeys(name for hypothesis in hypotheses for name in hypothesis.causes)
         raise IdentifiabilityError(" ".join(notes), names)
     for note in notes:

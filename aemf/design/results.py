@@ -15,8 +15,8 @@ from aemf.base.errors import AemfError
 from aemf.base.files import write_file
 from aemf.base.tables import Table, Tabular, csv_text
 from aemf.base.types import Array, Panels, PerSignal
-from aemf.design.candidates import Prior
-from aemf.design.separation import USUAL_CONFIDENCE, Outlook
+from aemf.design.plants import Prior
+from aemf.design.separation import USUAL_CONFIDENCE, SeparationGrowth
 from aemf.design.whole_run import WholeRun
 from aemf.plots import inputs as plots
 
@@ -70,7 +70,7 @@ class InputDesign(Tabular):
     dt: float
     _with_prior: WithPrior | None = None
     _whole_run: WholeRun | None = None
-    _outlook: Outlook | None = None
+    _outlook: SeparationGrowth | None = None
     notes: tuple[str, ...] = ()
 
     @property

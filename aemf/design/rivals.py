@@ -98,7 +98,7 @@ class Relaxation(NamedTuple):
     mixes: Array
 
 
-class Rivalry(ABC):
+class PairGramians(ABC):
     """Some pairs, on one kind of plant. Inputs are one period of those that are in use."""
 
     constraints: Constraints
@@ -137,7 +137,7 @@ class Rivalry(ABC):
         """Those that differ between the two. None if the outputs would, under other inputs."""
 
 
-class LinearRivalry(Rivalry):
+class LinearPairGramians(PairGramians):
     """To first order at first. A rival that is followed gets filters of its own, and is exact."""
 
     def __init__(
@@ -255,7 +255,7 @@ class LinearRivalry(Rivalry):
         return self._responses[faults.tobytes()]
 
 
-class NonlinearRivalry(Rivalry):
+class NonlinearPairGramians(PairGramians):
     """To first order about the first explanation, along its trajectory."""
 
     def __init__(

@@ -21,12 +21,13 @@ from aemf.design.problems import CertifiedProblem, DesignProblem
 from aemf.design.rivals import (
     Growth,
     Hypothesis,
-    LinearRivalry,
-    NonlinearRivalry,
+    LinearPairGramians,
+    NonlinearPairGramians,
     Pair,
+    PairGramians,
     Relaxation,
-    Rivalry,
 )
+from aemf.design.whole_run import bisected
 from aemf.fit.causes.evidence import WIDEST
 from aemf.fit.causes.start import Expectations
 from aemf.numerics.lti import LTI
@@ -73,7 +74,7 @@ def _chances_of_error(pairs: Sequence[Pair], separation: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class SeparationGrowth:
     """How the pairs come apart, the longer that one input runs."""
 
     pairs: Sequence[Pair]
@@ -100,11 +101,7 @@ class Outlook:
             if high > self.most_periods:
                 return np.inf
             low, high = high, 4 * high
-        while high > (1 + _NEAR) * low:
-            middle = float(np.sqrt(low * high))
-            is_short = self.chance_of_error(middle) > 1 - confidence
-            low, high = (middle, high) if is_short else (low, middle)
-        return high
+        return bisected(lambda x: self.chance_of_error(x) > 1 - confidence, low, high, _NEAR)
 
 
 class Separated(NamedTuple):
@@ -115,7 +112,7 @@ class Separated(NamedTuple):
     upper_bound: float
 
 
-class Contest:
+class SeparationProblem:
     """Each of the `truths` against each of the `rivals`, and against the healthy rig.
 
     A rival that has all the causes of the truth can only tie with it, and is left to Occam's razor.
@@ -135,26 +132,28 @@ class Contest:
         """A pair is inseparable if noise within the limits does not do it in `forever` samples."""
         self._expected, self._period, table = expected, period, expected.table
         self.pairs, self._priors = _pairs(expected, truths, rivals)
-        self._rivalry: Rivalry
+        self._gramians: PairGramians
         common = expected, self.pairs
         if table.scheme.nonlinear:
-            self._rivalry = NonlinearRivalry(*common, limits=limits, period=period)
+            self._gramians = NonlinearPairGramians(*common, limits=limits, period=period)
         else:
-            self._rivalry = LinearRivalry(*common, limits=limits, period=period, feedback=feedback)
-        self.constraints = self._rivalry.constraints
-        self._probe, *more_probes = self._rivalry.probes()
-        shown = self._rivalry.gramians(self._probe)
+            self._gramians = LinearPairGramians(
+                *common, limits=limits, period=period, feedback=feedback
+            )
+        self.constraints = self._gramians.constraints
+        self._probe, *more_probes = self._gramians.probes()
+        shown = self._gramians.gramians(self._probe)
         for inputs in more_probes:
             with suppress(AemfError):  # the plant fails under it
-                shown = shown + self._rivalry.gramians(inputs)
+                shown = shown + self._gramians.gramians(inputs)
         #: The Gramians of an endless run.
         self._endless = shown * forever / period
         self.separable = self._separable_by(self._endless.shape[1])
         #: The pairs that have come near being the worst under any input so far.
         self._near = np.zeros(len(self.pairs), bool)
 
-    def outlook(self, inputs: Array) -> Outlook:
-        return self._outlook(self._rivalry.growth(inputs))
+    def outlook(self, inputs: Array) -> SeparationGrowth:
+        return self._outlook(self._gramians.growth(inputs))
 
     def designed(self, rng: np.random.Generator, *, progress: bool, quick: bool) -> Separated:
         """A `quick` design is searched for once, and roughly."""
@@ -188,7 +187,10 @@ class Contest:
     def problem(self, inputs: Array | None = None, periods: float | None = None) -> DesignProblem:
         """For a run of so many periods, with a certificate that is tight near these inputs."""
         inputs = self._probe if inputs is None else inputs
-        gramians, periods = self._rivalry.gramians(inputs), periods or self._planned_periods(inputs)
+        gramians, periods = (
+            self._gramians.gramians(inputs),
+            periods or self._planned_periods(inputs),
+        )
         priors, own = self._priors / periods, self._first_of_spread
         near = np.flatnonzero(self._near) if self._near.any() else self._designed_pairs()
         mixes = np.tile(np.eye(gramians.shape[1], own + self._has_spread), (len(near), 1, 1))
@@ -196,7 +198,7 @@ class Contest:
             z = separations(gramians, priors)[1][near, own - 1 :] + TINY**0.25
             mixes[:, own:, -1] = z / np.linalg.norm(z, axis=1, keepdims=True)
         known = _with_ridge(priors, gramians)
-        return self._rivalry.problem(self._designed_pairs(), known, Relaxation(near, mixes))
+        return self._gramians.problem(self._designed_pairs(), known, Relaxation(near, mixes))
 
     def refusals(self) -> tuple[str, ...]:
         """A sentence for each two that no input separates. What is invisible needs only one."""
@@ -220,7 +222,7 @@ class Contest:
                 "the conditions that move them, such as a temperature, and calibrate with those."
             )
         best_sizes = directions @ separations(self._endless, self._priors)[1][index]
-        states = self._rivalry.telling_states(pair, best_sizes, self._probe)
+        states = self._gramians.telling_states(pair, best_sizes, self._probe)
         if states is None:
             return (
                 f"No input of period {self._period} within these limits can {what} in any "
@@ -268,17 +270,19 @@ class Contest:
             [i for i, x in pairs.items() if x.rival.causes or x.truth.causes not in has_a_rival]
         )
 
-    def _outlook(self, growth: Growth) -> Outlook:
-        return Outlook(self.pairs, growth, self._priors, self.separable, _FOREVER / self._period)
+    def _outlook(self, growth: Growth) -> SeparationGrowth:
+        return SeparationGrowth(
+            self.pairs, growth, self._priors, self.separable, _FOREVER / self._period
+        )
 
     def _planned_periods(self, inputs: Array) -> float:
-        gramians = self._rivalry.gramians(inputs)
+        gramians = self._gramians.gramians(inputs)
         outlook = self._outlook(lambda periods: periods * gramians)
         return min(outlook.periods_until(USUAL_CONFIDENCE), outlook.most_periods)
 
     def _near_pairs(self, inputs: Array, periods: float) -> tuple[Array, Array]:
         """Those that come near being the worst under these inputs; and every rival's ``[b; z]``."""
-        found, sizes = separations(periods * self._rivalry.gramians(inputs), self._priors)
+        found, sizes = separations(periods * self._gramians.gramians(inputs), self._priors)
         chosen = self._designed_pairs()
         return chosen[found[chosen] < _OUT_OF_THE_WAY * found[chosen].min()], sizes
 
@@ -286,13 +290,13 @@ class Contest:
         """Those of the near pairs. Says whether anything has changed."""
         (near, sizes), own = self._near_pairs(inputs, periods), slice(self._first_of_spread - 1)
         best_sizes = {i: self.pairs[i].directions[:, own] @ sizes[i, own] for i in near}
-        has_moved, is_new = self._rivalry.follow(best_sizes), not self._near[near].all()
+        has_moved, is_new = self._gramians.follow(best_sizes), not self._near[near].all()
         self._near[near] = True
         return has_moved or is_new
 
 
 def has_pairs(hypotheses: Sequence[Hypothesis]) -> bool:
-    """Whether a `Contest` among them would have any."""
+    """Whether a `SeparationProblem` among them would have any."""
     return any(hypothesis.values.any() for hypothesis in hypotheses)
 
 

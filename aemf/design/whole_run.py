@@ -4,6 +4,7 @@ A batch reactor, say, tells nothing more once its charge is used up. So the run 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -53,10 +54,9 @@ class WholeRun:
             if high >= self._longest:
                 self._require_progress(wanted)
             low, high = high, 2 * high
-        while high > (1 + _NEAR) * low:
-            middle = math.sqrt(low * high)
-            low, high = (middle, high) if (self.stderr(middle) > wanted).any() else (low, middle)
-        return high
+        return bisected(
+            lambda samples: bool((self.stderr(samples) > wanted).any()), low, high, _NEAR
+        )
 
     def _require_progress(self, wanted: Array) -> None:
         half, whole = self.stderr(self._longest // 2), self.stderr(self._longest)
@@ -83,3 +83,11 @@ class WholeRun:
             runs = PlannedRuns(self.scheme, period, samples, with_offsets=self.with_offsets)
             self._simulated[samples] = PERIODS * runs.matrix(self.inputs)
         return self._simulated[samples]
+
+
+def bisected(is_too_short: Callable[[float], bool], low: float, high: float, share: float) -> float:
+    """The least length that will do, to that share of it. `high` does."""
+    while high > (1 + share) * low:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if is_too_short(middle) else (low, middle)
+    return high

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aemf.base.errors import AemfError, quoted
-from aemf.base.files import FilePath, checked_path, write_text
+from aemf.base.files import FilePath, read_file, write_text
 from aemf.base.tables import csv_text
 from aemf.base.types import AbsoluteFault, Array
 from aemf.data.cells import Column, decimal_marks, is_value, numbers, tidy
@@ -66,11 +66,7 @@ def write(path: FilePath, ledger: Ledger) -> None:
 
 def read(path: FilePath) -> Ledger:
     """The file's contents, checked."""
-    try:
-        with open(checked_path(path), "rb") as file:
-            data = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise AemfError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
+    data = read_file(path, _MOST_BYTES)
     try:
         if len(data) > _MOST_BYTES:
             raise AemfError("it is too large to be a history. Check the path.")

@@ -23,15 +23,20 @@ _MOST_DELAY_STATES = 40
 def matched(scheme: Scheme, given: RecordLike | Sequence[RecordLike]) -> tuple[Scheme, list[Run]]:
     """One record or a list of them, at their own times if a band can serve; and their scheme."""
     runs = runs_of(given, scheme, own_times=not scheme.ports.dt)
-    if scheme.noise.colours and any(run.is_sparse or run.known_start for run in runs):
-        # A baseline's colour is that of neighbouring samples, and would keep the band out.
-        scheme = scheme.with_noise(replace(scheme.noise, colours=()))
+    scheme = with_usable_noise(scheme, runs)
     if any(run.times is not None for run in runs) and not _band_can_serve(scheme):
         runs = runs_of(given, scheme, own_times=False)
     for run in runs:
         if run.known_start:
             _require_use_of(run.known_start, scheme)
     return scheme, runs
+
+
+def with_usable_noise(scheme: Scheme, runs: Sequence[Run]) -> Scheme:
+    """A baseline's colour is that of neighbouring samples, and would keep the band out."""
+    if scheme.noise.colours and any(run.is_sparse or run.known_start for run in runs):
+        return scheme.with_noise(replace(scheme.noise, colours=()))
+    return scheme
 
 
 def likelihood_of(

@@ -229,6 +229,13 @@ class Run:
     def holding(self, inputs: Array) -> "Run":
         return replace(self, held=inputs if inputs.any() else None)
 
+    def with_bursts_of(self, earlier: "Run") -> "Run":
+        """Those that an earlier window of the same log has in common with this one."""
+        if earlier.bursts is None:
+            return self
+        shared = earlier.bursts[self.first - earlier.first :]
+        return replace(self, bursts=np.r_[shared, np.ones(len(self))][: len(self)])
+
     def during(self, rows: range) -> "Run":
         """Some rows alone. `record` remains the whole."""
         kept = slice(rows.start, rows.stop)

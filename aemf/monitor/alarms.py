@@ -19,7 +19,7 @@ from aemf.monitor.detector import Detector
 from aemf.monitor.kernel import Switch
 from aemf.monitor.recent import RecentSamples
 from aemf.monitor.residuals import healthy_residuals
-from aemf.monitor.screening import Piece
+from aemf.monitor.screening import SamplesOrGap
 from aemf.monitor.setup import Setup
 from aemf.monitor.sizing import SolvedWindows
 
@@ -273,7 +273,7 @@ class AlarmLog:
         """Every alarm so far."""
         return [*self._closed, *([] if self._episode is None else [self._alarm(end=None)])]
 
-    def detect(self, piece: Piece, trace: ConditionTrace | None) -> list[Switch]:
+    def detect(self, piece: SamplesOrGap, trace: ConditionTrace | None) -> list[Switch]:
         """The kernel's switches in it."""
         self._recent.add(piece)
         self._trace = trace

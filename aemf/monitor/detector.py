@@ -15,7 +15,7 @@ from aemf.monitor.conditions import ConditionTrace, trace_of
 from aemf.monitor.cusum import Bank
 from aemf.monitor.kernel import Coefficients, KernelState, Switch
 from aemf.monitor.residuals import HealthyResiduals, RowBatch, healthy_residuals
-from aemf.monitor.screening import FIRST_SAMPLES, Piece, SampleScreen
+from aemf.monitor.screening import FIRST_SAMPLES, SampleScreen, SamplesOrGap
 from aemf.monitor.usual import RunPrior
 from aemf.monitor.window import fitted_values
 from aemf.numerics.residuals import burg
@@ -57,7 +57,7 @@ class Detector:
         self._healthy, self._period, self._tolerance = healthy, period, tolerance
         self.state: KernelState | None = None
 
-    def take(self, piece: Piece, trace: ConditionTrace | None = None) -> list[Switch]:
+    def take(self, piece: SamplesOrGap, trace: ConditionTrace | None = None) -> list[Switch]:
         """The alarms that rise and clear in it."""
         switches, pieces = list[Switch](), [piece]
         while pieces:

@@ -71,10 +71,8 @@ class Horizon:
     def _from_the_last(self, run: Run) -> Fit | None:
         if self._last is None:
             return None
-        (before,), bursts = self._last.likelihood.runs, self._last.likelihood.runs[0].bursts
-        if bursts is not None:
-            bursts = np.r_[bursts[run.first - before.first :], np.ones(len(run))][: len(run)]
-        likelihood = self._last.likelihood.with_runs([replace(run, bursts=bursts)])
+        (before,) = self._last.likelihood.runs
+        likelihood = self._last.likelihood.with_runs([run.with_bursts_of(before)])
         return self._descended(self._last, likelihood, _TRIALS)
 
     def _descended(self, near: Fit, likelihood: Likelihood, trials: int) -> Fit | None:

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from aemf.likelihood.run import Samples
-from aemf.monitor.screening import Piece
+from aemf.monitor.screening import SamplesOrGap
 
 
 class RecentSamples:
@@ -16,7 +16,7 @@ class RecentSamples:
         #: Each with the sample at which it begins.
         self._parts = deque[tuple[int, Samples]]()
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: SamplesOrGap) -> None:
         if isinstance(piece, int):
             self.count += piece
         else:

@@ -21,7 +21,7 @@ from aemf.likelihood.run import Run, Samples
 from aemf.monitor.conditions import ConditionTrace
 from aemf.monitor.filtering import RunningFilters
 from aemf.monitor.horizon import innovation_columns
-from aemf.monitor.screening import MOST_HOP, Piece, hop_of, samples_to_begin
+from aemf.monitor.screening import MOST_HOP, SamplesOrGap, hop_of, samples_to_begin
 
 #: The samples from which a nonlinear plant's state is found: so many, and so many for each state.
 _HORIZON, _HORIZON_PER_STATE = 256, 8
@@ -69,7 +69,7 @@ class HealthyResiduals(ABC):
         """The samples that the next rows still need."""
         return (self.hop if self._has_begun else self._first_count) - self._waiting.length
 
-    def take(self, piece: Piece, trace: ConditionTrace | None = None) -> list[RowBatch]:
+    def take(self, piece: SamplesOrGap, trace: ConditionTrace | None = None) -> list[RowBatch]:
         """Any rows that it completes. They begin anew after a gap, and under other conditions."""
         if isinstance(piece, int):
             self.samples += self._waiting.length + piece
@@ -219,9 +219,7 @@ class HorizonResiduals(HealthyResiduals):
         fit, values = None, self._values.copy()
         if self._last is not None:
             (before,) = self._last.likelihood.runs
-            if before.bursts is not None:
-                bursts = np.r_[before.bursts[run.first - before.first :], np.ones(len(run))]
-                run = replace(run, bursts=bursts[: len(run)])
+            run = run.with_bursts_of(before)
             fit = self._last.moved(values, self._last.likelihood.with_runs([run]))
         if fit is None:
             try:

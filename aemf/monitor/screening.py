@@ -9,6 +9,7 @@ import numpy as np
 
 from aemf.base.types import OVERRANGE, Array
 from aemf.data.outliers import LONGEST_SPIKE, Outlier
+from aemf.data.record import held
 from aemf.generators.scheme import FilterScheme, Scheme
 from aemf.likelihood.run import Run, Samples, intervals
 from aemf.likelihood.shooting import guessed_tangent
@@ -34,9 +35,9 @@ _STRONGEST_FAULT = 4.0
 _RECENT_INPUTS = 3
 
 #: Samples to filter, with a stand-in for each value that is missing; or the length of a gap.
-Piece = Samples | int
+SamplesOrGap = Samples | int
 #: From one time to another, or to the end; in seconds.
-Stretch = tuple[float, float | None]
+TimeSpan = tuple[float, float | None]
 
 
 class Sensors(NamedTuple):
@@ -131,7 +132,7 @@ class Blindness:
 
 
 class SampleScreen:
-    """Takes blocks of ``[y; u; 1]`` with NaN for what is lost, and hands on pieces.
+    """Takes blocks of ``[y; u; 1]`` with NaN for what is lost, and hands on samples and gaps.
 
     Without `watching`, it looks for no outliers. It lists the `most_listed` latest of them.
     """
@@ -158,11 +159,11 @@ class SampleScreen:
         """In the order of time."""
         return tuple(sorted(self._outliers, key=lambda outlier: outlier.sample))
 
-    def blind(self) -> list[Stretch]:
+    def blind(self) -> list[TimeSpan]:
         """When no reading counted."""
         return self._in_seconds(self._blindness)
 
-    def silences(self) -> dict[str, list[Stretch]]:
+    def silences(self) -> dict[str, list[TimeSpan]]:
         """The same for each output on its own."""
         return dict(zip(self._scheme.ports.outputs, map(self._in_seconds, self._silences)))
 
@@ -176,14 +177,14 @@ class SampleScreen:
         self.samples, self._unnoted, self._unbridged = self.samples + 1, self._unnoted + 1, 0
         return True
 
-    def take(self, z: Array) -> list[Piece]:
+    def take(self, z: Array) -> list[SamplesOrGap]:
         """It may write over `z`."""
         if self._first is None:
             return self._pieces(z)
         self._first = np.concatenate([self._first, z], axis=1)
         return self._start() if self._first.shape[1] >= self._first_count else []
 
-    def skip(self, samples: int) -> list[Piece]:
+    def skip(self, samples: int) -> list[SamplesOrGap]:
         """Hand on any samples that were gathered, and then a gap."""
         pieces = self._start() if self._first is not None and self._first.size else []
         self._note_passed()
@@ -191,7 +192,7 @@ class SampleScreen:
         self.samples += samples
         return [*pieces, samples]
 
-    def through(self, run: Run) -> Iterator[Piece]:
+    def through(self, run: Run) -> Iterator[SamplesOrGap]:
         """All of a record's samples."""
         for start in range(0, len(run), _AT_ONCE):
             z, missing = run.samples(start, min(start + _AT_ONCE, len(run)))
@@ -202,7 +203,7 @@ class SampleScreen:
                 z[:-1][missing] = np.nan
             yield from self.take(z)
 
-    def _start(self) -> list[Piece]:
+    def _start(self) -> list[SamplesOrGap]:
         assert self._first is not None
         z, self._first = self._first, None
         first = np.where(np.abs(z) < OVERRANGE, z, np.nan)[:, : self._first_count]
@@ -215,7 +216,7 @@ class SampleScreen:
             self._watches = [Watch(row[kept], noise_std) for row, kept, noise_std in each]
         return self._pieces(z)
 
-    def _pieces(self, z: Array) -> list[Piece]:
+    def _pieces(self, z: Array) -> list[SamplesOrGap]:
         self._note_passed()
         missing = None if z.max() < OVERRANGE and z.min() > -OVERRANGE else self._filled(z)
         for j, watch in enumerate(self._watches):
@@ -237,7 +238,7 @@ class SampleScreen:
         self._recent.extend(z[:, -self._lookback :].T.tolist())
         return self._cut_at_gaps(Samples(z, missing), first)
 
-    def _cut_at_gaps(self, samples: Samples, first: int) -> list[Piece]:
+    def _cut_at_gaps(self, samples: Samples, first: int) -> list[SamplesOrGap]:
         if samples.missing is None:
             self._unnoted, self._unbridged = samples.length, 0
             return [samples]
@@ -250,7 +251,7 @@ class SampleScreen:
         read = ~samples.missing[: self._outputs]
         for silence, own in zip(self._silences, read):
             silence.read_during(first, own)
-        pieces, done, any_read = list[Piece](), 0, np.asarray(read.any(0))
+        pieces, done, any_read = list[SamplesOrGap](), 0, np.asarray(read.any(0))
         for start, stop in intervals(in_a_gap).tolist():
             self._blindness.read_during(first + done, any_read[done:start])
             self._blindness.gap(first + start, first + stop)
@@ -259,7 +260,7 @@ class SampleScreen:
         self._blindness.read_during(first + done, any_read[done:])
         return pieces + [samples.part(done)] * (samples.length > done)
 
-    def _in_seconds(self, blindness: Blindness) -> list[Stretch]:
+    def _in_seconds(self, blindness: Blindness) -> list[TimeSpan]:
         self._note_passed()
         stretches, dt = blindness.stretches(self.samples), self._scheme.dt
         return [(start * dt, None if stop is None else stop * dt) for start, stop in stretches]
@@ -290,12 +291,14 @@ class SampleScreen:
         label, dt = self._scheme.ports.outputs[output], self._scheme.dt
         self._outliers += (
             Outlier(label, sample, sample * dt, value, stuck)
-            for sample, value, stuck in watch.verdicts
+            for sample, value, stuck in watch.wrong_readings
         )
-        watch.verdicts.clear()
+        watch.wrong_readings.clear()
 
 
-def on_blindness(blind: Sequence[Stretch], silences: Mapping[str, Sequence[Stretch]]) -> list[str]:
+def on_blindness(
+    blind: Sequence[TimeSpan], silences: Mapping[str, Sequence[TimeSpan]]
+) -> list[str]:
     """A sentence on the blind stretches, and one on each sensor that was silent on its own."""
     sentences = []
     if blind:
@@ -309,7 +312,7 @@ def on_blindness(blind: Sequence[Stretch], silences: Mapping[str, Sequence[Stret
     return sentences
 
 
-def _in_words(stretches: Sequence[Stretch]) -> str:
+def _in_words(stretches: Sequence[TimeSpan]) -> str:
     start, stop = stretches[0]
     first = f"from t = {start:.7g} " + ("on" if stop is None else f"to {stop:.7g}")
     return first if len(stretches) == 1 else f"{first}, and {len(stretches) - 1} time(s) more"
@@ -317,8 +320,7 @@ def _in_words(stretches: Sequence[Stretch]) -> str:
 
 def _held(values: Array, known: Array, before: float) -> Array:
     """Each that is not known becomes the last that was."""
-    last_known = np.maximum.accumulate(np.where(known, np.arange(len(values)), -1))
-    return np.where(last_known < 0, before, values[last_known])
+    return held(np.r_[before, np.where(known, values, np.nan)])[1:]
 
 
 def lookback_of(scheme: Scheme) -> int:

@@ -21,7 +21,7 @@ from aemf.monitor.regression import (
     report,
 )
 from aemf.monitor.relinearise import Trust, linearised_at, probe, supervise
-from aemf.monitor.screening import Piece
+from aemf.monitor.screening import SamplesOrGap
 from aemf.monitor.setup import Setup
 
 
@@ -85,7 +85,7 @@ class Sizer(ABC):
         self._missing = np.zeros((self._window, signals), bool)
         self.samples, self._first_full = 0, self._window - 1
 
-    def take(self, samples: Piece) -> Iterator[SolvedWindows]:
+    def take(self, samples: SamplesOrGap) -> Iterator[SolvedWindows]:
         """Nothing comes of those before the window is full. After a gap it fills anew."""
         if isinstance(samples, int):
             self.samples += samples

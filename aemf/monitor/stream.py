@@ -16,7 +16,7 @@ from aemf.likelihood.run import Samples
 from aemf.monitor.alarms import LONGEST_INQUIRY, Alarm, AlarmLog, Windows
 from aemf.monitor.conditions import ConditionLog
 from aemf.monitor.kernel import Switch
-from aemf.monitor.screening import Piece, SampleScreen
+from aemf.monitor.screening import SampleScreen, SamplesOrGap
 from aemf.monitor.setup import Setup
 from aemf.monitor.sizing import LatestWindow, SolvedWindows, last_estimate, sizer_of
 
@@ -246,14 +246,14 @@ class Stream:
         elif not clauses and healthy.conditions.covered.holds(self._conditions.latest):
             self._is_unfamiliar = False
 
-    def _take(self, pieces: list[Piece]) -> tuple[list[SolvedWindows], list[Switch]]:
+    def _take(self, pieces: list[SamplesOrGap]) -> tuple[list[SolvedWindows], list[Switch]]:
         sizes = self._under([each for piece in pieces for each in self._sizer.take(piece)])
         return sizes, self._watch(pieces, sizes)
 
     def _under(self, sizes: list[SolvedWindows]) -> list[SolvedWindows]:
         return [each.under(self._conditions.trace, self._setup.memory.length) for each in sizes]
 
-    def _watch(self, pieces: list[Piece], sizes: list[SolvedWindows]) -> list[Switch]:
+    def _watch(self, pieces: list[SamplesOrGap], sizes: list[SolvedWindows]) -> list[Switch]:
         log, switches = self._log, list[Switch]()
         if log is None:
             return switches

@@ -47,8 +47,8 @@ class NoiseStatistics(NamedTuple):
     repeats: Array
 
 
-class Verdict(NamedTuple):
-    """On a reading that was wrong."""
+class WrongReading(NamedTuple):
+    """One that was left out."""
 
     sample: int
     value: float
@@ -85,14 +85,14 @@ class Watch:
 
     Attributes
     ----------
-    verdicts : on the readings that proved wrong; whoever lists them may clear them
+    wrong_readings : on the readings that proved wrong; whoever lists them may clear them
     last : the last reading that was right
     """
 
     def __init__(self, first_readings: Array, noise_std: float) -> None:
         self._noise_std, self._jump, self._repeats = noise_std, np.inf, np.inf
         self._adopt(first_readings)
-        self.verdicts: list[Verdict] = []
+        self.wrong_readings: list[WrongReading] = []
         # The first reading is judged as any other: beside those that follow it.
         some = first_readings[: 2 * LONGEST_SPIKE + 1]
         self.last = float(np.median(some)) if len(some) else 0.0
@@ -100,7 +100,7 @@ class Watch:
         self._raised_jump, self._raised_until = _JUMP * usual, LONGEST_SPIKE
         self._previous = self._spike = self._marker = np.nan
         #: The readings that were left out since the last that was right, and may yet prove wrong.
-        self._doubts: list[Verdict] = []
+        self._doubts: list[WrongReading] = []
         self._repeated, self._calm, self._change = 0, False, 0.0
         #: The readings since the statistics were last learnt, and whether that has happened.
         self._readings: list[float] = []
@@ -185,7 +185,7 @@ class Watch:
         previous, self._previous, self._calm = self._previous, value, False
         if value == previous and (value != self.last or self._repeats < np.inf or self._repeated):
             self._repeated += 1
-            self._doubts.append(Verdict(sample, value, stuck=value == self.last))
+            self._doubts.append(WrongReading(sample, value, stuck=value == self.last))
             if value != self.last or self._repeated > min(self._repeats, _MOST_REPEATS):
                 self._condemn()
             return False
@@ -193,7 +193,7 @@ class Watch:
             self._repeated, self._doubts = 0, []
         distance, jump = abs(value - self.last), self._jump
         if value == self._marker and distance > _MARKER_SHARE * jump:
-            self._doubts.append(Verdict(sample, value, stuck=False))
+            self._doubts.append(WrongReading(sample, value, stuck=False))
             self._condemn()
             return False
         if sample < self._raised_until:
@@ -205,7 +205,7 @@ class Watch:
             self._raised_jump = max(_AFTER_A_JUMP * min(distance, abs(previous - self.last)), jump)
             self._raised_until, self._doubts = sample + _LEARNT_EVERY, []
         elif distance > jump:
-            self._doubts.append(Verdict(sample, value, stuck=False))
+            self._doubts.append(WrongReading(sample, value, stuck=False))
             return False
         self._condemn()
         self.last, self._calm, self._change = value, True, min(distance, abs(value - previous))
@@ -213,11 +213,11 @@ class Watch:
 
     def _condemn(self) -> None:
         """The readings in doubt were wrong."""
-        for verdict in self._doubts:
-            if not verdict.stuck:
-                self._marker = verdict.value if verdict.value == self._spike else self._marker
-                self._spike = verdict.value
-        self.verdicts += self._doubts
+        for reading in self._doubts:
+            if not reading.stuck:
+                self._marker = reading.value if reading.value == self._spike else self._marker
+                self._spike = reading.value
+        self.wrong_readings += self._doubts
         self._doubts = []
 
     def _learn(self) -> None:

@@ -59,7 +59,7 @@ def _one(rig, rng):
         size = sign * times * DETECTABLE * np.sqrt(trial.setting.noise_variance / (own @ own))
         if kind == "delay":
             size = np.ceil(abs(size) / rig.dt) * rig.dt
-        elif abs(size) > LARGEST_SHARE * trial.setting.judge.natural_sizes[candidate]:
+        elif abs(size) > LARGEST_SHARE * trial.setting.scoring.natural_sizes[candidate]:
             continue
         columns = np.delete(columns, candidate.place, 0)
         left = size**2 * (own @ own - ((columns @ own) ** 2 / (columns**2).sum(1)).max())

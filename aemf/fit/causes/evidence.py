@@ -46,7 +46,7 @@ class NoiseLevel:
 
 
 @dataclass(frozen=True)
-class Judge:
+class Scoring:
     """All that is the same for every explanation of some records."""
 
     natural_sizes: dict[Candidate, float]
@@ -103,7 +103,7 @@ class SizeFits:
     @classmethod
     def of(
         cls,
-        judge: Judge,
+        scoring: Scoring,
         causes: Sequence[Cause],
         gramian: Array,
         sets: Array,
@@ -114,14 +114,14 @@ class SizeFits:
 
         The widest prior, beside `noise_variance`, settles any size that the data leaves open.
         """
-        units = np.array([judge.natural_sizes[cause.candidate] for cause in causes])[sets]
+        units = np.array([scoring.natural_sizes[cause.candidate] for cause in causes])[sets]
         identity, outer = np.eye(sets.shape[1]), units[:, :, None] * units[:, None, :]
         information = gramian[sets[:, :, None], sets[:, None, :]] * outer
         information = information * (1 + 1e-13 * identity) + noise_variance / WIDEST**2 * identity
         scores, inverse = gramian[sets, -1] * units, np.linalg.inv(information)
         sizes = np.linalg.solve(information, scores[..., None])[..., 0]
         costs = np.maximum(gramian[-1, -1] - (sizes * scores).sum(1), 0)
-        covariances = judge.variance(costs)[:, None, None] * inverse
+        covariances = scoring.variance(costs)[:, None, None] * inverse
         log_factors = log_occam_factors(sizes, covariances)
         return cls(sizes * units, covariances * outer, costs, log_factors)
 

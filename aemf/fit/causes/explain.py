@@ -17,7 +17,7 @@ from aemf.fit.causes.misfit import misfit
 from aemf.fit.causes.onsets import BLOCKS
 from aemf.fit.causes.ranking import Ranking, Times, ranking_of
 from aemf.fit.causes.screen import Names, names_of
-from aemf.fit.causes.search import MARGIN, Standings, Suspects, searched
+from aemf.fit.causes.search import MARGIN, SearchResult, Suspects, searched
 from aemf.fit.causes.start import (
     Expectations,
     candidates_of,
@@ -57,7 +57,7 @@ class Blame(NamedTuple):
 
 
 class _Result(NamedTuple):
-    standings: Standings
+    standings: SearchResult
     misfit: str | None
     times: Times
 
@@ -228,7 +228,7 @@ class Explainer:
         )
 
 
-def _is_clearly_better(standings: Standings, suspects: Names) -> bool:
+def _is_clearly_better(standings: SearchResult, suspects: Names) -> bool:
     """The leader must be far likelier than any of them; and must fit better, or be simpler."""
     if _are_the_same(standings.leader, suspects):
         return False

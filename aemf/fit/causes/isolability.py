@@ -82,10 +82,10 @@ def isolability_of(
     healthy: Trial, size: float | Mapping[str, float], variance: float
 ) -> Isolability:
     """From a healthy run, whose residual has this variance."""
-    judge = healthy.setting.judge
-    causes = [Cause(x) for x in healthy.setting.candidates.constants if x in judge.allowed]
+    scoring = healthy.setting.scoring
+    causes = [Cause(x) for x in healthy.setting.candidates.constants if x in scoring.allowed]
     names = [cause.candidate.name for cause in causes]
-    units = np.array([judge.natural_sizes[cause.candidate] for cause in causes])
+    units = np.array([scoring.natural_sizes[cause.candidate] for cause in causes])
     truths = _true_sizes(size, causes, units)
 
     # From here on, sizes are in natural units, and the noise has the variance 1.
@@ -93,7 +93,9 @@ def isolability_of(
     gramian, rng = columns @ columns.T, np.random.default_rng(0)
     information = gramian.diagonal() + WIDEST**-2
     of_noise = rng.standard_normal((_DRAWS, len(causes))) @ root_of(gramian).T
-    priors = np.array([judge.log_prior(cause) for cause in causes]) + judge.log_prior_of_count(1)
+    priors = np.array([scoring.log_prior(cause) for cause in causes]) + scoring.log_prior_of_count(
+        1
+    )
     priors = priors + _TIE * rng.standard_normal(of_noise.shape)
 
     def chances_under(of_truth: Array | float) -> Array:

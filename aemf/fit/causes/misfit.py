@@ -42,12 +42,12 @@ def patterns(trial: Trial) -> Array:
 
 def misfit(trial: Trial, healthy: HealthyCandidates | None, healthy_length: int) -> str | None:
     """How its residual differs from mere noise, or from those of the healthy runs; if it does."""
-    judge, limits = trial.setting.judge, np.full(len(PATTERNS), -np.log(_RATE))
-    if trial.leftover @ trial.leftover <= judge.least_cost:
+    scoring, limits = trial.setting.scoring, np.full(len(PATTERNS), -np.log(_RATE))
+    if trial.leftover @ trial.leftover <= scoring.least_cost:
         return None
-    if healthy is not None and judge.noise is not None:
-        excess, noise = np.log(noise_ratio(trial)) - judge.noise.mean, judge.noise
-        if excess > -special.stdtrit(noise.dof, _RATE) * np.sqrt(noise.variance + 2 / judge.dof):
+    if healthy is not None and scoring.noise is not None:
+        excess, noise = np.log(noise_ratio(trial)) - scoring.noise.mean, scoring.noise
+        if excess > -special.stdtrit(noise.dof, _RATE) * np.sqrt(noise.variance + 2 / scoring.dof):
             return f"is {np.exp(excess / 2):.3g} times as large as in the healthy runs"
         longer = max(sum(len(each.run) for each in trial.regressions) / healthy_length, 1)
         limits += (

@@ -166,7 +166,7 @@ def noisy_sensor(trial: Trial, candidate: Candidate, target: Array) -> Proposal:
 
 def _noisy_from(trial: Trial, cause: Cause, target: Array) -> Proposal:
     """At the likeliest level. Its gain is the fall of the cost that would be as likely."""
-    judge, cost, spectra = trial.setting.judge, target @ target, []
+    scoring, cost, spectra = trial.setting.scoring, target @ target, []
     for regression, residual in zip(trial.regressions, trial.over_the_rows(target)):
         path = regression.noise_path(cause.candidate.signal, residual.shape[1] - cause.start)
         spectra.append((path, np.abs(path.along(residual[:, cause.start :])) ** 2))
@@ -174,13 +174,13 @@ def _noisy_from(trial: Trial, cause: Cause, target: Array) -> Proposal:
     def deviance(log_added: float) -> float:
         added = np.exp(log_added)
         removed = sum(x.total(power - power / (1 + added * x.power)) for x, power in spectra)
-        return float(judge.deviance(cost - removed, sum(x.log_det(added) for x, _ in spectra)))
+        return float(scoring.deviance(cost - removed, sum(x.log_det(added) for x, _ in spectra)))
 
     near = min(_LOG_ADDED_VARIANCES, key=deviance)
     best = optimize.minimize_scalar(deviance, bounds=(near - 1, near + 1), options={"xatol": 0.02})
-    fall = judge.deviance(cost) - best.fun
-    fall += 2 * (judge.log_prior(cause) - judge.log_prior(Cause(cause.candidate)))
-    gain = -cost * np.expm1(-fall * judge.inflation / judge.dof)
+    fall = scoring.deviance(cost) - best.fun
+    fall += 2 * (scoring.log_prior(cause) - scoring.log_prior(Cause(cause.candidate)))
+    gain = -cost * np.expm1(-fall * scoring.inflation / scoring.dof)
     return Proposal(cause._replace(added_variance=float(np.exp(best.x))), float(gain))
 
 
@@ -194,7 +194,7 @@ def stuck_sensor(trial: Trial, candidate: Candidate, *, exactly: bool = False) -
     stop = rows.stop if rows.stop < len(runs[0]) else None
     left = [x[:, rows.start : stop] for x in trial.over_the_rows(trial.leftover)]
     of_noise = (
-        sum(map(np.size, left)) * trial.setting.noise_variance / trial.setting.judge.inflation
+        sum(map(np.size, left)) * trial.setting.noise_variance / trial.setting.scoring.inflation
     )
     return Proposal(
         Cause(candidate, rows.start, stop), float(sum(np.sum(x**2) for x in left) - of_noise)
@@ -222,7 +222,7 @@ def tried(trial: Trial, causes: Sequence[Cause], target: Array) -> list[Proposal
         left = left - _effects(
             trial, causes[0].candidate, lambda run: [error_of(x, run, 0) for x in causes]
         )
-    sizes = np.array([trial.setting.judge.natural_sizes[cause.candidate] for cause in causes])
+    sizes = np.array([trial.setting.scoring.natural_sizes[cause.candidate] for cause in causes])
     scores, energies = (
         (columns * left).sum(1),
         (columns**2).sum(1) + trial.setting.noise_variance / sizes**2,

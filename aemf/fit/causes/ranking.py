@@ -12,7 +12,7 @@ from aemf.base.errors import quoted
 from aemf.base.tables import Table, Tabular, table_of
 from aemf.base.types import Array, Panels
 from aemf.fit.causes.candidates import Cause
-from aemf.fit.causes.search import Standings
+from aemf.fit.causes.search import SearchResult
 from aemf.fit.causes.trial import Rival
 from aemf.likelihood.run import Run
 from aemf.plots import causes as plots
@@ -108,7 +108,7 @@ class Ranking(Tabular, Sequence[Explanation]):
     notes: tuple[str, ...]
     _explanations: tuple[Explanation, ...]
     _fits: plots.RivalFits
-    _field: "Field"
+    _posterior: "Posterior"
 
     @overload
     def __getitem__(self, index: int) -> Explanation: ...
@@ -145,7 +145,7 @@ class Ranking(Tabular, Sequence[Explanation]):
         return Table(self.verdict, columns, self.notes, data)
 
 
-class Contender(NamedTuple):
+class BriefExplanation(NamedTuple):
     """An explanation in brief. Its probability is among all that were weighed."""
 
     sizes: dict[str, float]
@@ -153,16 +153,16 @@ class Contender(NamedTuple):
     probability: float
 
 
-class Field(NamedTuple):
+class Posterior(NamedTuple):
     """All that a search has weighed, the likeliest first: also those that a ranking leaves out."""
 
-    contenders: list[Contender]
+    explanations: list[BriefExplanation]
     #: Of the residual, as in `Expectations`.
     variance: float
 
 
-def field_of(ranking: Ranking) -> Field:
-    return ranking._field
+def posterior_of(ranking: Ranking) -> Posterior:
+    return ranking._posterior
 
 
 class Times(NamedTuple):
@@ -223,7 +223,7 @@ def as_data(ranking: Ranking | None) -> dict[str, Any] | None:
 
 
 def ranking_of(
-    standings: Standings, misfit: str | None, times: Times, *, has_baseline: bool
+    standings: SearchResult, misfit: str | None, times: Times, *, has_baseline: bool
 ) -> Ranking:
     """`misfit` says what is wrong with the residual of the best, if anything is."""
     rivals, leader = standings.ranked(), standings.leader
@@ -234,7 +234,7 @@ def ranking_of(
         _explanation(rival, 0.0 if misfit else probability, runs[0], times)
         for rival, probability in zip(rivals, probabilities.tolist())
     )
-    variance = float(leader.setting.judge.variance(leader.leftover @ leader.leftover))
+    variance = float(leader.setting.scoring.variance(leader.leftover @ leader.leftover))
     groups = [tuple(explanations[i] for i in x) for x in _alike(rivals[:count], variance)]
     notes = [
         f"{' and '.join(repr(label_of(x.causes)) for x in group)} fit alike: this data cannot "
@@ -265,19 +265,22 @@ def ranking_of(
         notes=tuple(notes),
         _explanations=explanations,
         _fits=fits,
-        _field=Field(_contenders([*standings.rivals.values(), *standings.needless]), variance),
+        _posterior=Posterior(
+            _in_brief([*standings.rivals.values(), *standings.needless]), variance
+        ),
     )
 
 
-def _contenders(rivals: Sequence[Rival]) -> list[Contender]:
+def _in_brief(rivals: Sequence[Rival]) -> list[BriefExplanation]:
     def by_name(values: dict[Cause, float]) -> dict[str, float]:
         return {cause.candidate.name: value for cause, value in values.items()}
 
     probabilities = special.softmax([rival.score for rival in rivals]).tolist()
     found = [
-        Contender(by_name(x.sizes), by_name(x.stderr), p) for x, p in zip(rivals, probabilities)
+        BriefExplanation(by_name(x.sizes), by_name(x.stderr), p)
+        for x, p in zip(rivals, probabilities)
     ]
-    return sorted(found, key=lambda contender: -contender.probability)
+    return sorted(found, key=lambda explanation: -explanation.probability)
 
 
 def _verdict(plausible: Sequence[Explanation], misfit: str | None) -> str:

@@ -31,15 +31,15 @@ def screen(about: Trial, pool: Sequence[Cause], most: int) -> dict[Names, Rival]
 
     A stuck or noisy part of `about` has changed the regression itself, so they all keep it.
     """
-    judge, causes = about.setting.judge, list(dict.fromkeys([*about.sized, *pool]))
+    scoring, causes = about.setting.scoring, list(dict.fromkeys([*about.sized, *pool]))
     sizeless = {cause: 0.0 for cause in about.sizes if not cause.has_size}
-    columns, priors = about.columns(causes), np.array([judge.log_prior(x) for x in causes])
+    columns, priors = about.columns(causes), np.array([scoring.log_prior(x) for x in causes])
     found: dict[Names, Rival] = {}
     for sets in _sets(about, causes, most):
         fits = about.size_fits(causes, columns, sets)
         scores = about.log_likelihoods(fits) + priors[sets].sum(1)
-        scores += judge.log_prior_of_count(sets.shape[1] + len(sizeless))
-        scores += sum(map(judge.log_prior, sizeless))
+        scores += scoring.log_prior_of_count(sets.shape[1] + len(sizeless))
+        scores += sum(map(scoring.log_prior, sizeless))
         for k in np.argsort(-scores)[:_MOST_KEPT]:
             chosen = [causes[i] for i in sets[k]]
             sizes = sizeless | dict(zip(chosen, fits.sizes[k].tolist()))

@@ -47,7 +47,7 @@ _LEAST_SHARE = 0.4
 _AGAINST_A_STANDSTILL = 3.4
 
 
-class Standings(NamedTuple):
+class SearchResult(NamedTuple):
     """Where a search ended."""
 
     leader: Trial
@@ -73,14 +73,14 @@ class Standings(NamedTuple):
         return sorted(kept, key=_score, reverse=True)
 
 
-def searched(healthy: Trial, most: int, suspects: Suspects) -> Standings:
+def searched(healthy: Trial, most: int, suspects: Suspects) -> SearchResult:
     """A sensor is stuck if its repeated readings call for causes that the others do not.
 
     No likelihood of normal noise can tell that. It would rather believe that the plant stood
     perfectly still, and reward whatever holds it so.
     """
     plain = CauseSearch(healthy, most, suspects).standings()
-    sensors = [x for x in healthy.setting.judge.allowed if x.kind == "stuck" and x.is_sensor]
+    sensors = [x for x in healthy.setting.scoring.allowed if x.kind == "stuck" and x.is_sensor]
     proposals = (onsets.stuck_sensor(healthy, x, exactly=True) for x in sorted(sensors))
     stuck = {proposal.cause: 0.0 for proposal in proposals if proposal is not None}
     shows_a_cause = plain.best.score > plain.healthy.score + MARGIN
@@ -105,8 +105,8 @@ class CauseSearch:
 
     def __init__(self, start: Trial, most: int, suspects: Suspects) -> None:
         self._start, self._leader, self._most, self._suspects = start, start, most, suspects
-        self._judge, self._best = start.setting.judge, -np.inf
-        self._allowed = [x for x in start.setting.candidates.all if x in self._judge.allowed]
+        self._scoring, self._best = start.setting.scoring, -np.inf
+        self._allowed = [x for x in start.setting.candidates.all if x in self._scoring.allowed]
         #: The causes that a screen combines.
         self._pool = [
             Cause(x) for x in self._allowed if x.place is not None and not _cancels(x, start)
@@ -114,7 +114,7 @@ class CauseSearch:
         self._fitted: dict[Names, Rival] = {}
         self._tried: set[frozenset[tuple[Cause, bool]]] = set()
 
-    def standings(self) -> Standings:
+    def standings(self) -> SearchResult:
         for turn in range(self._most + _MORE_SCREENS):
             about = self._leader
             most_gain = self._add_times(about)
@@ -136,7 +136,7 @@ class CauseSearch:
 
     def _is_hopeless(self) -> bool:
         """If the best cause removes so little of what is beyond the noise, no pair removes all."""
-        noise = self._judge.dof * self._start.setting.noise_variance
+        noise = self._scoring.dof * self._start.setting.noise_variance
         before, after = (
             trial.leftover @ trial.leftover - noise for trial in (self._start, self._leader)
         )
@@ -150,7 +150,7 @@ class CauseSearch:
         if len(about.regressions) == 1:
             proposals = onsets.with_times(about, self._allowed, target)
         most = max([0.0, *of_constants.values(), *(proposal.gain for proposal in proposals)])
-        least = _WORTH_A_TIME * float(self._judge.variance(target @ target))
+        least = _WORTH_A_TIME * float(self._scoring.variance(target @ target))
         proposals = [
             x for x in proposals if x.gain > max(of_constants.get(x.cause.candidate, 0), least)
         ]
@@ -188,7 +188,7 @@ class CauseSearch:
         if not self._may_have(len(about.sizes) + 1, names_of(about.sizes)):
             return
         target = about.leftover
-        variance = float(self._judge.variance(target @ target))
+        variance = float(self._scoring.variance(target @ target))
         least = max(_LARGE_SHARE * most_gain, _WORTH_A_TIME * variance)
         for candidate in self._of_kind("stuck", "noise", "delay"):
             if candidate not in names_of(about.sizes):
@@ -228,7 +228,7 @@ class CauseSearch:
             self._leader, self._best = trial, rival.score
         return True
 
-    def _outcome(self, screened: dict[Names, Rival]) -> Standings:
+    def _outcome(self, screened: dict[Names, Rival]) -> SearchResult:
         """Those that were not fitted keep the last screen's score, if their sizes are possible."""
         leading, rivals, needs_more = names_of(self._leader.sizes), dict(self._fitted), False
         needless = []
@@ -243,7 +243,7 @@ class CauseSearch:
                     rivals[names] = capped
                 else:
                     needless.append(capped)
-        return Standings(self._leader, rivals, needs_more, self._is_hopeless(), needless)
+        return SearchResult(self._leader, rivals, needs_more, self._is_hopeless(), needless)
 
     def _is_eligible(self, names: Names) -> bool:
         return self._may_have(len(names), names)

@@ -11,7 +11,7 @@ from aemf.base.types import TINY, Array
 from aemf.baseline.contents import LEAST_NOISE_SCATTER, HealthyCandidates
 from aemf.data.record import origin_of
 from aemf.fit.causes.candidates import Candidate, CandidateTable
-from aemf.fit.causes.evidence import Judge, NoiseLevel
+from aemf.fit.causes.evidence import NoiseLevel, Scoring
 from aemf.fit.causes.regression import RecordRegression
 from aemf.fit.causes.standstill import standstill
 from aemf.fit.causes.trial import Setting, Trial
@@ -19,7 +19,7 @@ from aemf.fit.homotopy import approached
 from aemf.fit.outliers import Screen
 from aemf.fit.revisions import holding_lost_inputs
 from aemf.generators.scheme import Problem
-from aemf.likelihood.choice import likelihood_of
+from aemf.likelihood.choice import likelihood_of, with_usable_noise
 from aemf.likelihood.interface import Likelihood
 from aemf.likelihood.run import Run
 
@@ -103,9 +103,7 @@ def first_regression(
     candidates: CandidateTable, run: Run, values: Array
 ) -> tuple[Likelihood, RecordRegression]:
     """A nonlinear plant may first need rates for its disturbances, and a way to its trajectory."""
-    scheme = candidates.scheme
-    if scheme.noise.colours and (run.is_sparse or run.known_start):  # as in any fit
-        scheme = scheme.with_noise(replace(scheme.noise, colours=()))
+    scheme = with_usable_noise(candidates.scheme, [run])
     likelihood = likelihood_of(scheme, [run])
     if not scheme.nonlinear:
         return likelihood, RecordRegression(candidates, likelihood, values, {})
@@ -153,8 +151,8 @@ def healthy_trial(
         noise, inflation = _noise_level(healthy), healthy.inflation
         variance, root = np.exp(noise.mean) + least_cost / dof, _root_of_spread(candidates, healthy)
     root = np.hstack([root, _root_of_offsets(candidates, runs, free_offsets)])
-    judge = Judge(natural_sizes, frozenset(allowed), dof, least_cost, inflation, noise)
-    setting = Setting(candidates, likelihoods, root, inflation * variance, judge)
+    scoring = Scoring(natural_sizes, frozenset(allowed), dof, least_cost, inflation, noise)
+    setting = Setting(candidates, likelihoods, root, inflation * variance, scoring)
     return Trial(setting, {}, np.zeros((len(runs), root.shape[1])), regressions)
 
 

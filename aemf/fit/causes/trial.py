@@ -15,7 +15,7 @@ import numpy as np
 
 from aemf.base.types import Array
 from aemf.fit.causes.candidates import CandidateTable, Cause
-from aemf.fit.causes.evidence import WIDEST, Judge, SizeFits
+from aemf.fit.causes.evidence import WIDEST, Scoring, SizeFits
 from aemf.fit.causes.regression import RecordRegression
 from aemf.likelihood.interface import Likelihood
 from aemf.numerics.least_squares import Domain, Options, best_step, least_squares
@@ -43,7 +43,7 @@ class Setting:
     spread_root: Array  # L
     #: σ²: the variance of the residual that the priors are weighed against.
     noise_variance: float
-    judge: Judge
+    scoring: Scoring
 
     def regression(
         self, record: int, sizes: dict[Cause, float], z: Array, near: RecordRegression
@@ -102,7 +102,7 @@ class Trial:
         step = best_step(self, self._domain, Options.first_radius)
         if self.is_negligible(step.fall, _NEAR_ENOUGH):
             values, cost = step.values, cost - step.fall
-        deviance = self.setting.judge.deviance
+        deviance = self.setting.scoring.deviance
         unearned = max(float(deviance(cost) - deviance(self.fit.costs[0])), 0)
         stderr = np.sqrt(self.fit.covariances[0].diagonal())
         return Rival(
@@ -169,7 +169,7 @@ class Trial:
         gramian = rows @ rows.T
         gramian[-1, -1] += self._cost_of_stuck_readings
         variance = self.setting.noise_variance
-        return SizeFits.of(self.setting.judge, causes, gramian, sets, noise_variance=variance)
+        return SizeFits.of(self.setting.scoring, causes, gramian, sets, noise_variance=variance)
 
     def log_likelihoods(self, fits: SizeFits) -> Array:
         """The marginal ones, of explanations that keep any stuck or noisy sensor of this one."""
@@ -180,8 +180,10 @@ class Trial:
     @cached_property
     def promised_score(self) -> float:
         """The logarithm of its probability, up to a constant, if the regression were exact."""
-        judge = self.setting.judge
-        prior = judge.log_prior_of_count(len(self.sizes)) + sum(map(judge.log_prior, self.sizes))
+        scoring = self.setting.scoring
+        prior = scoring.log_prior_of_count(len(self.sizes)) + sum(
+            map(scoring.log_prior, self.sizes)
+        )
         return float(self.log_likelihoods(self.fit)[0] + prior)
 
     def admits(self, cause: Cause, size: float) -> bool:
@@ -215,10 +217,10 @@ class Trial:
 
     @property
     def cost_unit(self) -> float:
-        return float(self.setting.judge.variance(self.cost))
+        return float(self.setting.scoring.variance(self.cost))
 
     def fall_from(self, other: "Trial") -> float:
-        growth = np.exp(min((self.log_det - other.log_det) / self.setting.judge.dof, 100))
+        growth = np.exp(min((self.log_det - other.log_det) / self.setting.scoring.dof, 100))
         return float(other.cost - self.cost * growth)
 
     def is_negligible(self, fall: float, tolerance: float) -> bool:
@@ -226,8 +228,8 @@ class Trial:
 
     def _deviances(self, costs: Array | float) -> Array:
         noisy = sum(regression.noise_log_det for regression in self.regressions)
-        of_all = self.setting.judge.dof / max(self.dof, 1)  # stuck readings count as usual ones
-        return self.setting.judge.deviance(costs, of_all * (self.log_det + noisy))
+        of_all = self.setting.scoring.dof / max(self.dof, 1)  # stuck readings count as usual ones
+        return self.setting.scoring.deviance(costs, of_all * (self.log_det + noisy))
 
     def _at(self, sizes: dict[Cause, float], z: Array) -> "Trial | None":
         try:
@@ -253,7 +255,7 @@ class Trial:
             row = self.setting.candidates.scheme.parameters.rows[candidate.place]
             return row.scale, row.lower, row.upper, row.zero
         scale = (
-            1 / self.setting.judge.natural_sizes[candidate] if candidate.kind == "delay" else 0.0
+            1 / self.setting.scoring.natural_sizes[candidate] if candidate.kind == "delay" else 0.0
         )
         return scale, -np.inf, np.inf, np.nan
 
@@ -266,7 +268,7 @@ class Trial:
 
     @cached_property
     def _prior_weights(self) -> Array:
-        widths = [WIDEST * self.setting.judge.natural_sizes[x.candidate] for x in self.sized]
+        widths = [WIDEST * self.setting.scoring.natural_sizes[x.candidate] for x in self.sized]
         return np.sqrt(self.setting.noise_variance) / np.r_[widths, np.ones(self.z.size)]
 
     @cached_property
@@ -299,7 +301,7 @@ class Trial:
     @cached_property
     def _cost_of_stuck_readings(self) -> float:
         """They are a constant and noise. Leaving them out must gain nothing where they did fit."""
-        judge, scatters = self.setting.judge, []
+        scoring, scatters = self.setting.scoring, []
         for cause, regression in product(self.sizes, self.regressions):
             if cause.candidate.kind == "stuck" and cause.candidate.is_sensor:
                 sensor, solved = cause.candidate.signal, regression.linearization.runs[0]
@@ -307,7 +309,10 @@ class Trial:
                 scatters.append(readings.var() * len(readings) * solved.output_gains[sensor] ** 2)
         if not scatters:
             return 0.0
-        lost, usual = max(judge.dof - self.dof, 0), self.setting.noise_variance / judge.inflation
+        lost, usual = (
+            max(scoring.dof - self.dof, 0),
+            self.setting.noise_variance / scoring.inflation,
+        )
         if self.dof >= _LEAST_DOF:
             usual = float(self._residual @ self._residual) / self.dof
         return float(max(lost * usual, sum(scatters)) + _MARGIN * np.sqrt(2 * lost) * usual)

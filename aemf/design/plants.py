@@ -145,7 +145,7 @@ def plant_of(scheme: Scheme, period: int, feedback: LTI | None) -> Plant:
 
 
 @dataclass(frozen=True)
-class Candidates:
+class PossiblePlants:
     scheme: Scheme
     period: int
     #: The likeliest comes first.
@@ -154,14 +154,14 @@ class Candidates:
     known: Array
 
     @classmethod
-    def single(cls, scheme: Scheme, period: int, feedback: LTI | None) -> "Candidates":
+    def single(cls, scheme: Scheme, period: int, feedback: LTI | None) -> "PossiblePlants":
         count = len(scheme.parameters.fault_names)
         return cls(scheme, period, [plant_of(scheme, period, feedback)], np.zeros((count, count)))
 
     @classmethod
     def around(
         cls, prior: Prior, period: int, feedback: LTI | None, *, periods: float
-    ) -> "Candidates":
+    ) -> "PossiblePlants":
         """For an input that will run for so many `periods`."""
         scheme = prior.scheme
 
