@@ -48,7 +48,7 @@ th, td { padding: .3rem .6rem; border-bottom: 1px solid #ddd; text-align: left;
   vertical-align: top }
 .logs { margin-bottom: 1rem } .logs td + td, th { overflow-wrap: normal }
 td:first-child { min-width: 6rem }
-.numbers :is(th, td):not(:first-child) { text-align: right; white-space: nowrap }
+.numbers th + th, .numbers td + td, .numbers th + td { text-align: right; white-space: nowrap }
 figure { margin: 1rem 0; break-inside: avoid } img { width: 100% }
 figcaption, .aside { color: #555; font-size: .9rem }
 """
@@ -252,8 +252,7 @@ def _fit_figure(estimate: Estimate) -> str:
         lambda axes: estimate.plot_fit(ax=axes),
         panels=outputs,
         height=1.2 + 2.0 * outputs,
-        caption="The fitted model has the faults above, and the healthy one has none. Each has the "
-        "initial state and the disturbances that suit it best.",
+        caption="The fitted model has the faults above, and the healthy one has none.",
     )
 
 

@@ -19,7 +19,7 @@ from aemf.data.time.units import time_column
 _START = 2**16
 #: A column is text, and no spoilt signal, if none of its first so many cells is a number.
 _FIRST_ROWS = 20
-_EMPTY = "empty"
+_EMPTY, _TEXT = "empty", "text"
 
 #: Reads some columns, and adds to the notes.
 _Reader = Callable[[Request, list[str]], LogColumns]
@@ -66,7 +66,10 @@ def contents_of(path: str, request: Request, time_unit: str | None) -> Contents:
         except AemfError as error:
             if request.time is not None:
                 raise
-            return Contents(columns, [f"The sample time is unknown: {error}"])
+            notes = [f"The sample time is unknown: {error}"]
+            if not request.is_long and any(column.remark == _TEXT for column in columns):
+                notes.append("If each row names its own signal, give --names and --values.")
+            return Contents(columns, notes)
 
 
 @contextmanager
@@ -156,10 +159,10 @@ def _summary(named: Summary, column: Column, decimal: str | None, usual: str | N
         values = numbers(column, decimal, usual)
     except AemfError as error:
         holds_numbers = any(is_value(cells[row]) for row in range(min(len(cells), _FIRST_ROWS)))
-        return found._replace(remark=str(error) if holds_numbers else "text")
+        return found._replace(remark=str(error) if holds_numbers else _TEXT)
     finite = values[np.isfinite(values)]
     if not len(finite):
-        return found._replace(remark="text" if np.isinf(values).any() else _EMPTY)
+        return found._replace(remark=_TEXT if np.isinf(values).any() else _EMPTY)
     blanks = len(values) - len(finite)
     remark = f"{blanks} empty or not finite" if blanks else column.unit.strip()
     return found._replace(least=float(finite.min()), most=float(finite.max()), remark=remark)

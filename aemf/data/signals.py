@@ -19,7 +19,7 @@ from aemf.base.errors import AemfError, quoted, warn
 from aemf.base.types import Array
 from aemf.data.cells import Column, is_written_time, numbers
 from aemf.data.record import held
-from aemf.data.table import Key, LogColumns, MissingColumn, Request, locate_channel
+from aemf.data.table import Key, LogColumns, MissingColumn, Request, locate_name
 from aemf.data.time import clock, grid
 from aemf.data.time.channels import Channel, are_merged_rows, on_one_grid
 
@@ -118,9 +118,8 @@ def names_in(column: Column) -> tuple[list[str], Array]:
 
 
 def _place_among(key: Key, names: list[str], column: Column) -> int:
-    """A number is a name too. ``sensor.room`` also goes by ``room``."""
     try:
-        return locate_channel(str(key), names, [[name.replace(".", "/")] for name in names])
+        return locate_name(key, names)
     except MissingColumn:
         raise MissingColumn(
             f"no row has {key!r} in the column {column.name!r}. It has {quoted(names)}."

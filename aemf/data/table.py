@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from aemf.base.errors import AemfError, quoted
-from aemf.data.cells import Column
+from aemf.data.cells import Column, is_value
 
 Key = str | int
 #: Of a name whose unit is sought.
@@ -99,6 +99,11 @@ def _ends(path: str) -> list[str]:
     return ["/".join(parts[i:]) for i in range(len(parts))]
 
 
+def locate_name(key: Key, names: Sequence[str]) -> int:
+    """Among a long table's. A number is a name too, and ``sensor.room`` also goes by ``room``."""
+    return locate_channel(str(key), names, [[name.replace(".", "/")] for name in names])
+
+
 class LongTable(MissingColumn):
     """A wanted signal is no column, but a cell of one."""
 
@@ -106,13 +111,19 @@ class LongTable(MissingColumn):
 def refuse_a_long_table(keys: Sequence[Key], columns: Iterable[tuple[str, Iterable[Any]]]) -> None:
     """If a key is in one of these columns. Each is its name, and some of its cells."""
     for name, cells in columns:
-        words = list({cell for cell in cells if isinstance(cell, str)})
-        for key in keys:
-            if isinstance(key, str) and matches(key, words):
-                raise LongTable(
-                    f"{key!r} is no column, but stands in the column {name!r}, as in a long table. "
-                    f"Give {name!r} as names, and the column of the readings as values."
-                ) from None
+        words = [cell for cell in set(cells) if isinstance(cell, str) and not is_value(cell)]
+        key = next((key for key in keys if isinstance(key, str) and _is_among(key, words)), None)
+        if key is None:
+            continue
+        raise LongTable(
+            f"{key!r} is no column, but stands in the column {name!r}, as in a long table. Give "
+            f"{name!r} as names, and the column of the readings as values."
+        ) from None
+
+
+def _is_among(key: str, names: Sequence[str]) -> bool:
+    ends = [end for name in names for end in _ends(name.replace(".", "/"))]
+    return bool(matches(key, [*names, *ends]))
 
 
 class Request(NamedTuple):

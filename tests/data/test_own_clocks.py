@@ -206,6 +206,7 @@ def test_L2_a_home_automations_export(small, tmp_path):
 
 def test_L2_a_long_table_without_its_options_says_which(tmp_path):
     log = loggers.long_table(experiment(length=200))
+    log["entity"] = "sensor." + log["entity"]
     for given in (log, saved(log, tmp_path / "a.csv")):
         with pytest.raises(AemfError, match="Give 'entity' as names"):
             read_log(given, **YU, time="time")
