@@ -121,7 +121,7 @@ def has_arbitrary_states(model: Model) -> bool:
     if not isinstance(model, LinearModel) or model.physical_values() is None:
         return False
     is_unnamed = model.state_names == tuple(f"x[{i}]" for i in range(model.order))
-    return is_unnamed and bool(model.plant_and_slopes()[1].C.any())
+    return is_unnamed and bool(model.plant_and_derivatives()[1].C.any())
 
 
 def _unless_its_own(stored: Realisation | None, model: Model) -> Realisation | None:

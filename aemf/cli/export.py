@@ -53,10 +53,7 @@ def run(options: argparse.Namespace) -> int:
             tolerance=rig.tolerance(),
             precision=options.precision,
         )
-    if rig.baseline is None:
-        rig.notes.append(
-            "Without --baseline, any error of the model counts as a change: see 'aemf calibrate'."
-        )
+    rig.note_any_lack_of_a_baseline()
     if options.json:
         print(output.as_json({"files": list(map(str, files)), "notes": rig.notes}))
         return 0

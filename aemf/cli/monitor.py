@@ -43,17 +43,14 @@ class Monitor:
         if rig.baseline is None:
             self.require_a_window(len(start))
         self.point = self._operating_point(start[:window])
-        if rig.baseline is None:
+        rig.note_any_lack_of_a_baseline()
+        is_from_a_first_sample = OPERATING_POINTS[self.point].outputs == "first"
+        if rig.baseline is None and is_from_a_first_sample and not rig.offsets:
             rig.notes.append(
-                "Without --baseline, any error of the model counts as a change: see 'aemf "
-                "calibrate'."
+                "Each window estimates the outputs' offsets too, since the first sample is "
+                "noisy. That costs sensitivity, and a baseline does not need it."
             )
-            if OPERATING_POINTS[self.point].outputs == "first" and not rig.offsets:
-                rig.notes.append(
-                    "Each window estimates the outputs' offsets too, since the first sample is "
-                    "noisy. That costs sensitivity, and a baseline does not need it."
-                )
-                self.estimator = rig.estimator(start.dt, window, offsets=rig.system.outputs)
+            self.estimator = rig.estimator(start.dt, window, offsets=rig.system.outputs)
 
     def require_a_window(self, samples: int) -> None:
         if samples < self.window:

@@ -172,6 +172,13 @@ class Rig:
             baseline=self.baseline,
         )
 
+    def note_any_lack_of_a_baseline(self) -> None:
+        if self.baseline is None:
+            self.notes.append(
+                "Without --baseline, any error of the model counts as a change: see 'aemf "
+                "calibrate'."
+            )
+
     def tolerance(self) -> dict[str, float] | None:
         return for_each(self._options.tolerance, self.system.names, "--tolerance", share) or None
 

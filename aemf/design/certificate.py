@@ -248,7 +248,9 @@ class _Dual:
             root = self.root(point)
             undo = np.linalg.inv(root)
             own = undo @ self.directions @ undo.T
-            slope, curvature = criteria.polar_slopes(self.criterion, self.to_judged @ root, own)
+            slope, curvature = criteria.polar_derivatives(
+                self.criterion, self.to_judged @ root, own
+            )
             gradient[:k] -= weight * (slope - self.prior_terms) + np.einsum("iaa->i", own)
             hessian[:k, :k] += np.tensordot(own, own, ((1, 2), (1, 2))) - weight * curvature
             gradient[k:] += weight - np.r_[1 / point[k:-1], 0]

@@ -94,7 +94,7 @@ def log_polar(criterion: str, root: Array) -> float:
     return float(np.log(len(root)) + 2 * np.linalg.slogdet(root)[1] / len(root))
 
 
-def polar_slopes(criterion: str, root: Array, directions: Array) -> tuple[Array, Array]:
+def polar_derivatives(criterion: str, root: Array, directions: Array) -> tuple[Array, Array]:
     """The gradient and Hessian of log φ° along the changes ``root @ direction @ rootᵀ`` of Λ."""
     flat, m = directions.reshape(len(directions), -1), len(root)
     if criterion == "D":

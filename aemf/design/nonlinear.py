@@ -128,7 +128,7 @@ class LocalProblem(DesignProblem):
 
         def gradient(by_information: Array, by_outputs: Array) -> Array:
             own = zip(np.split(by_information, len(each)), np.split(by_outputs, len(each), axis=1))
-            return np.sum([x.gradient(*slopes) for x, slopes in zip(each, own)], axis=0)
+            return np.sum([x.gradient(*derivatives) for x, derivatives in zip(each, own)], axis=0)
 
         information = np.concatenate([response.information for response in each])
         return Response(information, np.hstack([response.outputs for response in each]), gradient)

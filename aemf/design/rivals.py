@@ -37,7 +37,7 @@ from aemf.fit.causes.candidates import CandidateTable
 from aemf.fit.causes.ranking import label_of
 from aemf.fit.causes.start import Expectations
 from aemf.generators.scheme import with_filters
-from aemf.numerics.lti import LTI, response, response_slopes, transposed
+from aemf.numerics.lti import LTI, response, response_derivatives, transposed
 
 #: A rival is linearised again if its best size has moved by this share of its natural size...
 _GRID = 0.004
@@ -218,11 +218,11 @@ class LinearPairGramians(PairGramians):
         table, of_truth = self._table, pair.truth.values.copy()
         plant = self._healthy if faults is None else of_truth[table.in_model]
         signals = self._signals[plant.tobytes()][..., self.constraints.used]
-        residual, slopes = self._response_at(self._healthy if faults is None else faults)
+        residual, derivatives = self._response_at(self._healthy if faults is None else faults)
         if faults is not None:
             of_truth[table.in_model] = faults
         mix = np.c_[of_truth, pair.directions]
-        gain = np.tensordot(mix[self._places].T, slopes, 1) @ signals
+        gain = np.tensordot(mix[self._places].T, derivatives, 1) @ signals
         if faults is not None:  # what the truth leaves beyond those faults
             gain[0] += residual @ signals
 
@@ -248,7 +248,7 @@ class LinearPairGramians(PairGramians):
             filters, without_constant = self._scheme.at(faults).nominal(), slice(-1)
             base, terms = filters.base, filters.terms.pick(np.array(self._places, int))
             base, terms = base.inputs(without_constant), terms.inputs(without_constant)
-            found = response(base, self._points), response_slopes(base, terms, self._points)
+            found = response(base, self._points), response_derivatives(base, terms, self._points)
             if self._responses and found[0].shape != next(iter(self._responses.values()))[0].shape:
                 raise AemfError("These faults change the number of residuals. Give smaller ones.")
             self._responses[faults.tobytes()] = found

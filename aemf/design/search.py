@@ -58,7 +58,7 @@ class Response(NamedTuple):
 
     information: Array
     outputs: Array
-    #: From the slopes of a function by those two, to its gradient by the input.
+    #: From the derivatives of a function by those two, to its gradient by the input.
     gradient: Callable[[Array, Array], Array]
 
 
@@ -66,7 +66,7 @@ class _Penalty(NamedTuple):
     """Of one limit in the augmented Lagrangian."""
 
     value: float
-    slope: Array  # by the limited signal
+    gradient: Array  # by the limited signal
     multiplier: Array | float  # its next value
 
 
@@ -103,11 +103,11 @@ def polish(
     def loss(x: Array, sharpness: float, stiffness: float) -> tuple[float, Array]:
         inputs = signal(x)
         response = respond(inputs)
-        log, slope = criteria.smooth_log(criterion, response.information, sharpness)
+        log, by_information = criteria.smooth_log(criterion, response.information, sharpness)
         found = penalties(inputs, response.outputs, stiffness)
-        by_outputs = sum((p.slope for p in found[len(soft) :]), 0 * response.outputs)
-        gradient = response.gradient(-period * slope, by_outputs)
-        gradient = sum((p.slope for p in found[: len(soft)]), gradient)
+        by_outputs = sum((p.gradient for p in found[len(soft) :]), 0 * response.outputs)
+        gradient = response.gradient(-period * by_information, by_outputs)
+        gradient = sum((p.gradient for p in found[: len(soft)]), gradient)
         if shaping is None:
             gradient = gradient * scale
         else:
@@ -144,8 +144,8 @@ def _penalty(bound: Bound, signal: Array, multiplier: Array | float, stiffness: 
     samples = values.shape[1]
     size = np.sqrt((values**2).sum() / samples) + TINY
     updated = max(0.0, float(multiplier + stiffness * (size - 1)))
-    slope = bound.adjoint(updated * values / size)
-    return _Penalty(updated**2 * samples / (2 * stiffness), slope, updated)
+    gradient = bound.adjoint(updated * values / size)
+    return _Penalty(updated**2 * samples / (2 * stiffness), gradient, updated)
 
 
 def rounds(constraints: Constraints) -> int:

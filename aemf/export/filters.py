@@ -36,7 +36,7 @@ class FilterTable(NamedTuple):
     B: Array
     C: Array
     D: Array
-    slopes: Array
+    derivatives: Array
     visibility: Array
     first_prior: Array
     second_prior: Array
@@ -58,7 +58,7 @@ class FilterTable(NamedTuple):
         scales = transient.state_scales
         base, terms = (x.inputs(slice(-1)).rescaled(1 / scales) for x in _stacks(scheme, filters))
         triangular, Z = linalg.schur(base.A) if base.order else (base.A, base.A)
-        slopes = LTI(Z.T @ terms.A @ Z, Z.T @ terms.B, terms.C @ Z, terms.D).packed()
+        derivatives = LTI(Z.T @ terms.A @ Z, Z.T @ terms.B, terms.C @ Z, terms.D).packed()
         first = _FIRST_PRIOR_IF_SINGLE if is_single else _FIRST_PRIOR
         first_root = first * Z.T * state_scales(filters.base, first_samples) / scales
         return cls(
@@ -66,7 +66,7 @@ class FilterTable(NamedTuple):
             B=Z.T @ base.B,
             C=base.C @ Z,
             D=base.D,
-            slopes=slopes.transpose(1, 2, 0),
+            derivatives=derivatives.transpose(1, 2, 0),
             visibility=_upper(transient.observability * scales @ Z),
             first_prior=_upper(first_root.T[:, ::-1])[::-1, ::-1],
             second_prior=DIFFUSE * np.eye(base.order),
@@ -148,7 +148,7 @@ def filter_tables(
         tables.append(FilterTable.of(scheme, shifts[errors.argmax()], is_single=is_single))
         changes = conditions.counted_from(shifts, tables[-1].shifts)
         errors = np.minimum(errors, log.trace.errors_of_first_order(changes))
-    is_alike = all(x.slopes.shape == tables[0].slopes.shape for x in tables)
+    is_alike = all(x.derivatives.shape == tables[0].derivatives.shape for x in tables)
     if errors.max() > _LARGEST_ERROR or not is_alike:
         raise AemfError(
             f"The rig follows {quoted(conditions.needed)} further than {len(tables)} filters can. "

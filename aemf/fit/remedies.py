@@ -123,7 +123,7 @@ def _candidates(fit: Fit, guess: Array) -> Iterator[_Remedy]:
                 yield _delay(fit, 0 * guess, lateness - _FIRST_DELAY)
         # Faults that move the poles take up a small error of time, so only a large one could show.
         if fit.is_poor or (
-            isinstance(model, LinearModel) and not model.plant_and_slopes()[1].A.any()
+            isinstance(model, LinearModel) and not model.plant_and_derivatives()[1].A.any()
         ):
             timed = _with_model(likelihood, model.with_time_scale())
             yield _Remedy(fit.widened(timed, guess), _of_the_time)

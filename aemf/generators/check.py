@@ -6,7 +6,14 @@ import numpy as np
 
 from aemf.base.types import TINY, Array
 from aemf.models.ports import Sizes
-from aemf.numerics.lti import LTI, radius, response, response_slopes, transposed, with_inputs_shown
+from aemf.numerics.lti import (
+    LTI,
+    radius,
+    response,
+    response_derivatives,
+    transposed,
+    with_inputs_shown,
+)
 
 #: Frequencies in radians per sample: spread over three decades, and none a round number, where a
 #: plant might have a pole or a zero.
@@ -57,7 +64,7 @@ _LIMITS = FilterErrors(leak=1e-5, colour=3e-2, regressors=2e-2)
 
 def check_filter(
     plant: LTI,
-    slopes: LTI,
+    derivatives: LTI,
     sizes: Sizes,
     base: LTI,
     terms: LTI,
@@ -79,13 +86,15 @@ def check_filter(
     leak = float(leaks.max(initial=0))
 
     input_scales = 1 / np.maximum(uncancelled.max(0), TINY)  # take out the inputs' units
-    output_slopes = response_slopes(plant.inputs(signals), slopes.inputs(signals), points)
-    mismatch = response_slopes(base, terms, points, driven) - from_outputs @ output_slopes
+    output_derivatives = response_derivatives(
+        plant.inputs(signals), derivatives.inputs(signals), points
+    )
+    mismatch = response_derivatives(base, terms, points, driven) - from_outputs @ output_derivatives
     error = np.linalg.norm(mismatch * input_scales, axis=(2, 3)).max(1)
-    effect = np.abs(from_outputs) @ np.abs(output_slopes) * input_scales
+    effect = np.abs(from_outputs) @ np.abs(output_derivatives) * input_scales
     size = np.linalg.norm(effect, axis=(2, 3)).max(1)
-    matrix_slopes = slopes.inputs(signals).after(np.diag(input_scales)).packed()
-    rounding = _ROUNDING * np.abs(matrix_slopes).max((1, 2))
+    matrix_derivatives = derivatives.inputs(signals).after(np.diag(input_scales)).packed()
+    rounding = _ROUNDING * np.abs(matrix_derivatives).max((1, 2))
     regressors = float((error / np.maximum(size + rounding, TINY)).max())
 
     colour = 0.0

@@ -23,13 +23,13 @@ from scipy.signal import lfilter
 from aemf.base.types import Array
 from aemf.models.noise import NoiseModel
 from aemf.numerics.filtering import Lifted, Recursion, free_response, run
-from aemf.numerics.lti import LTI, MARGINAL, blocks, radius, response, response_slopes, series
+from aemf.numerics.lti import LTI, MARGINAL, blocks, radius, response, response_derivatives, series
 from aemf.numerics.unknown_state import Projection
 
 #: Lost outputs whose effects on the residual are dependent to this share cannot all be predicted.
 _DEPENDENT = 1e-6
 #: Up to this many samples between two losses, a loop is faster than filtering in blocks.
-_SHORT_STRETCH = 128
+_FEW_SAMPLES = 128
 
 Modulation = Callable[[Array], Array]
 
@@ -71,7 +71,7 @@ class Filling:
             return z
         samples, done = z.T.copy(), 0
         for k in np.flatnonzero(missing.any(0)).tolist():
-            if k - done > _SHORT_STRETCH:
+            if k - done > _FEW_SAMPLES:
                 done, state = k, run(self._base, samples[done:k].T, state)[1]
             for sample in samples[done:k]:
                 state = A @ state + B @ sample
@@ -111,7 +111,7 @@ class ResidualNoise:
     spectral_peak: float = 1.0
     #: Half the derivative of the residual's covariance by each unknown, where that tells about
     #: the unknown, as it does with process noise.
-    covariance_slopes: Array | None = None
+    covariance_derivatives: Array | None = None
     #: From unit sensor noise to the signals, where the noise that then reaches the regressors
     #: tells nothing about the unknowns.
     sensor_noise: LTI | None = None
@@ -218,7 +218,7 @@ class Filters:
         """
         base, terms = self.base.inputs(slice(-1)), self.terms.inputs(slice(-1))
         residual = response(base, points) @ signals
-        return np.concatenate([response_slopes(base, terms, points, signals), residual[None]])
+        return np.concatenate([response_derivatives(base, terms, points, signals), residual[None]])
 
     @cached_property
     def joint(self) -> LTI:
@@ -241,7 +241,7 @@ class Filters:
     def can_denoise(self) -> bool:
         """Whether sensor noise is all that reaches the residual, so that `denoised` applies."""
         noise = self.noise
-        sensors_alone = noise.sensor_noise is not None and noise.covariance_slopes is None
+        sensors_alone = noise.sensor_noise is not None and noise.covariance_derivatives is None
         return self.white and self.unit_variance and sensors_alone and not self.before_colour
 
     def denoised(self, z: Array, residual: Array) -> Array:

@@ -16,11 +16,11 @@ from aemf.models.parameters import Signature
 from aemf.numerics.lti import LTI, concatenated
 
 
-class _ModulatedSlope(NamedTuple):
+class _ModulatedDerivative(NamedTuple):
     """A derivative of the plant that a signature multiplies."""
 
     unknown: int
-    slope: int  # its place in the stack of derivatives
+    derivative: int  # its place in the stack of derivatives
     signature: Signature
 
 
@@ -71,27 +71,34 @@ class OptimalScheme(FilterScheme):
 
     def _design(self, point: Array, memory: float) -> Filters:
         faults = point[self.parameters.faults]
-        plant, slopes = self.plant_and_slopes(faults)
-        modulated = [_ModulatedSlope(*coefficient) for coefficient in self.parameters.varying]
+        plant, derivatives = self.plant_and_derivatives(faults)
+        modulated = [_ModulatedDerivative(*coefficient) for coefficient in self.parameters.varying]
         if not self.ports.dt:
-            slopes, modulated = self._split_by_timing(slopes, modulated)
-        delays, delay_slopes = self.model.delays.at(faults), self.model.delays.slopes
-        delay_slopes = np.pad(delay_slopes, ((0, len(slopes.A) - len(delay_slopes)), (0, 0)))
-        plant, slopes = self.sampler.plant_and_slopes(plant, slopes, delays, delay_slopes)
+            derivatives, modulated = self._split_by_timing(derivatives, modulated)
+        delays, delay_derivatives = self.model.delays.at(faults), self.model.delays.per_fault
+        delay_derivatives = np.pad(
+            delay_derivatives, ((0, len(derivatives.A) - len(delay_derivatives)), (0, 0))
+        )
+        plant, derivatives = self.sampler.plant_and_derivatives(
+            plant, derivatives, delays, delay_derivatives
+        )
         plant = self.noise.from_white(plant, self.sizes, self.dt)
-        slopes = self.noise.from_white(slopes, self.sizes, self.dt, derivative=True)
+        derivatives = self.noise.from_white(derivatives, self.sizes, self.dt, derivative=True)
         found = design_optimal(
-            plant, slopes, self.sizes, memory=memory, first_attempt=self._first_attempt
+            plant, derivatives, self.sizes, memory=memory, first_attempt=self._first_attempt
         )
         if not self._nominal:
             self._first_attempt = found.attempt
-        by_unknown = self._by_unknown(found.noise.covariance_slopes)
+        by_unknown = self._by_unknown(found.noise.covariance_derivatives)
         filters = self._assemble(
             found.base,
             found.terms.pick(slice(len(self.ports.faults))),
-            [VaryingTerm(m.unknown, found.terms.pick(m.slope), m.signature) for m in modulated],
+            [
+                VaryingTerm(m.unknown, found.terms.pick(m.derivative), m.signature)
+                for m in modulated
+            ],
             point=point,
-            noise=replace(found.noise, covariance_slopes=by_unknown),
+            noise=replace(found.noise, covariance_derivatives=by_unknown),
         )
         if not self.noise.colours:
             return filters
@@ -100,25 +107,25 @@ class OptimalScheme(FilterScheme):
         return filters.followed_by(self.noise)
 
     def _split_by_timing(
-        self, slopes: LTI, modulated: list[_ModulatedSlope]
-    ) -> tuple[LTI, list[_ModulatedSlope]]:
+        self, derivatives: LTI, modulated: list[_ModulatedDerivative]
+    ) -> tuple[LTI, list[_ModulatedDerivative]]:
         """A signature acts on the states all through a sample, and on the outputs at its start.
 
         So each part gets a derivative of its own, and the first takes the mid-sample's value.
         """
         split = []
-        for unknown, slope, signature in modulated:
-            A, B, C, D = slopes.pick([slope])
+        for unknown, derivative, signature in modulated:
+            A, B, C, D = derivatives.pick([derivative])
             on_states, on_outputs = LTI(A, B, 0 * C, 0 * D), LTI(0 * A, 0 * B, C, D)
             for part, shift in ((on_states, self.dt / 2), (on_outputs, 0.0)):
                 if part.packed().any():
                     shifted = replace(signature, shift=shift)
-                    split.append(_ModulatedSlope(unknown, len(slopes.A), shifted))
-                    slopes = concatenated(slopes, part)
-        return slopes, split
+                    split.append(_ModulatedDerivative(unknown, len(derivatives.A), shifted))
+                    derivatives = concatenated(derivatives, part)
+        return derivatives, split
 
     def _by_unknown(self, by_fault: Array | None) -> Array | None:
-        """The covariance's slopes for each unknown: zero for offsets and signatures."""
+        """The covariance's derivatives for each unknown: zero for offsets and signatures."""
         if by_fault is None:
             return None
         by_unknown = np.zeros((len(self.parameters), *by_fault.shape[1:]))

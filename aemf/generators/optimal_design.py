@@ -22,7 +22,7 @@ from aemf.numerics.lti import (
     blocks,
     radius,
     response,
-    response_slopes,
+    response_derivatives,
     static,
     stein,
     transposed,
@@ -43,21 +43,21 @@ class Whitened(NamedTuple):
     """The residual filter as a complex stack, and what goes with it."""
 
     stack: LTI
-    covariance_slopes: Array  # see `WhiteningFilter`
+    covariance_derivatives: Array  # see `WhiteningFilter`
     #: The filter from the known signals before any pole was hurried: its output is exactly white.
     unhurried: LTI
 
 
 def whiten(equations: LTI, *, outputs: int, known: int, slowest_pole: float) -> Whitened:
     """The inputs of `equations` are `known` signals, the `outputs` first, and then the noise."""
-    stack, covariance_slopes = _kalman_filter(equations, equations.inputs(slice(known, None)))
+    stack, covariance_derivatives = _kalman_filter(equations, equations.inputs(slice(known, None)))
     unhurried = value_of(stack.inputs(slice(known)))
     if radius(unhurried.A) > slowest_pole + _ROUNDING:
         stack = _hurried(stack, slowest_pole)
     rotation = _canonical_rotation(stack.D[0, :, :outputs].real)
     return Whitened(
         stack=stack._replace(C=rotation @ stack.C, D=rotation @ stack.D),
-        covariance_slopes=rotation @ covariance_slopes @ rotation.T,
+        covariance_derivatives=rotation @ covariance_derivatives @ rotation.T,
         unhurried=unhurried,
     )
 
@@ -145,26 +145,26 @@ class OptimalFilter(NamedTuple):
 
 
 def design_optimal(
-    plant: LTI, slopes: LTI, sizes: Sizes, *, memory: float, first_attempt: int = 0
+    plant: LTI, derivatives: LTI, sizes: Sizes, *, memory: float, first_attempt: int = 0
 ) -> OptimalFilter:
     """Design for a discrete plant from [u; d; w], with no time constant above `memory` samples."""
     if not np.isfinite(plant.packed()).all():
         raise AemfError("The sampled plant overflows: it is too unstable for this sample time.")
     stated_inputs = plant.B.shape[1]
-    plant, slopes = _with_noise_floor(plant, slopes, sizes)
+    plant, derivatives = _with_noise_floor(plant, derivatives, sizes)
     output_scales = 1 / np.linalg.norm(plant.D[:, sizes.noise_columns], axis=1)
-    if plant.B.shape[1] == stated_inputs and _is_output_error(plant, slopes, sizes, memory):
-        scales = state_scales(plant, slopes, output_scales, _ATTEMPTS[0].horizon)
-        return _output_error(plant.rescaled(scales), slopes.rescaled(scales), sizes)
+    if plant.B.shape[1] == stated_inputs and _is_output_error(plant, derivatives, sizes, memory):
+        scales = state_scales(plant, derivatives, output_scales, _ATTEMPTS[0].horizon)
+        return _output_error(plant.rescaled(scales), derivatives.rescaled(scales), sizes)
     best: OptimalFilter | None = None
     for attempt in dict.fromkeys([first_attempt, *range(len(_ATTEMPTS))]):
         settings = _ATTEMPTS[attempt]
-        scales = state_scales(plant, slopes, output_scales, settings.horizon)
+        scales = state_scales(plant, derivatives, output_scales, settings.horizon)
         try:
             with np.errstate(all="ignore"):
                 found = _design_scaled(
                     plant.rescaled(scales, output_scales),
-                    slopes.rescaled(scales, output_scales),
+                    derivatives.rescaled(scales, output_scales),
                     sizes,
                     stated_inputs=stated_inputs,
                     slowest_pole=np.exp(-1 / memory),
@@ -181,20 +181,20 @@ def design_optimal(
     return _in_own_units(best, np.diag(np.r_[output_scales, np.ones(sizes.u)]))
 
 
-def _is_output_error(plant: LTI, slopes: LTI, sizes: Sizes, memory: float) -> bool:
+def _is_output_error(plant: LTI, derivatives: LTI, sizes: Sizes, memory: float) -> bool:
     """Whether nothing but known inputs moves the states, and they forget fast enough."""
     noise = sizes.noise_columns
     if (
         sizes.d
         or plant.B[:, noise].any()
-        or slopes.B[..., noise].any()
-        or slopes.D[..., noise].any()
+        or derivatives.B[..., noise].any()
+        or derivatives.D[..., noise].any()
     ):
         return False
     return radius(plant.A) <= np.exp(-1 / memory)
 
 
-def _output_error(plant: LTI, slopes: LTI, sizes: Sizes) -> OptimalFilter:
+def _output_error(plant: LTI, derivatives: LTI, sizes: Sizes) -> OptimalFilter:
     """The Kalman gain is then zero: the residual is the outputs less the model's, whitened."""
     direct = plant.D[:, sizes.noise_columns]
     noise_std = np.linalg.norm(direct, axis=1, keepdims=True)
@@ -202,7 +202,7 @@ def _output_error(plant: LTI, slopes: LTI, sizes: Sizes) -> OptimalFilter:
     whitening = np.linalg.cholesky(np.linalg.inv(correlation)).T / noise_std.T
     from_outputs, from_inputs = np.split(np.eye(sizes.y + sizes.u), [sizes.y])
     A, B, C, D = plant.inputs(sizes.known_columns).after(from_inputs)
-    dA, dB, dC, dD = slopes.inputs(sizes.known_columns).after(from_inputs)
+    dA, dB, dC, dD = derivatives.inputs(sizes.known_columns).after(from_inputs)
     return OptimalFilter(
         base=LTI(A, B, -whitening @ C, whitening @ (from_outputs - D)),
         terms=LTI(-dA, -dB, whitening @ dC, whitening @ dD),
@@ -211,19 +211,19 @@ def _output_error(plant: LTI, slopes: LTI, sizes: Sizes) -> OptimalFilter:
     )
 
 
-def _with_noise_floor(plant: LTI, slopes: LTI, sizes: Sizes) -> tuple[LTI, LTI]:
+def _with_noise_floor(plant: LTI, derivatives: LTI, sizes: Sizes) -> tuple[LTI, LTI]:
     """Add a faint noise, as last inputs, where an output is exact: a Kalman filter needs some."""
     floor, stated = noise_floor(plant, sizes), plant.B.shape[1]
     added = np.diag(floor)[:, floor > 0]
     widen = np.eye(stated, stated + added.shape[1])
     plant = plant.after(widen)
     plant.D[:, stated:] = added
-    return plant, slopes.after(widen)
+    return plant, derivatives.after(widen)
 
 
 def _design_scaled(
     plant: LTI,
-    slopes: LTI,
+    derivatives: LTI,
     sizes: Sizes,
     *,
     stated_inputs: int,
@@ -233,11 +233,11 @@ def _design_scaled(
     known = sizes.y + sizes.u
     stated_noises = stated_inputs - sizes.u - sizes.d
     has_floor = plant.B.shape[1] > stated_inputs
-    equations = _without_disturbances(plant, slopes, sizes, slowest_pole, rank_tolerance)
+    equations = _without_disturbances(plant, derivatives, sizes, slowest_pole, rank_tolerance)
     whitened = whiten(equations, outputs=sizes.y, known=known, slowest_pole=slowest_pole)
     from_signals = whitened.stack.inputs(slice(known))
     base, terms = value_of(from_signals), regressor_terms(from_signals)
-    errors = check_filter(plant, slopes, sizes, base, terms, white=whitened.unhurried)
+    errors = check_filter(plant, derivatives, sizes, base, terms, white=whitened.unhurried)
 
     # The noise columns hold the response to the noise, since the signals' own parts cancel.
     mean_square = _mean_square(value_of(whitened.stack.inputs(slice(known, known + stated_noises))))
@@ -247,28 +247,28 @@ def _design_scaled(
     noise = plant.inputs(sizes.noise_columns)
     stated_noise = noise.inputs(slice(stated_noises))
     is_process_noise = stated_noise.B.any(0)
-    correlation, sensor_noise = whitened.covariance_slopes, None
+    correlation, sensor_noise = whitened.covariance_derivatives, None
     if sizes.d:
         sensor_noise = static(np.pad(stated_noise.D[:, ~is_process_noise], ((0, sizes.u), (0, 0))))
         correlation = _regressor_residual_correlation(noise, base, terms, sizes)
     # Take the present residual out of the regressors, or least squares would be biased.
     terms = terms._replace(C=terms.C - correlation @ base.C, D=terms.D - correlation @ base.D)
 
-    covariance_slopes = None
+    covariance_derivatives = None
     if correlation.any() and not has_floor and (not sizes.d or is_process_noise.any()):
-        covariance_slopes = (correlation + transposed(correlation)) / 2
+        covariance_derivatives = (correlation + transposed(correlation)) / 2
     statistics = ResidualNoise(
-        mean_square, covariance_slopes=covariance_slopes, sensor_noise=sensor_noise
+        mean_square, covariance_derivatives=covariance_derivatives, sensor_noise=sensor_noise
     )
     return OptimalFilter(base, terms, statistics, errors)
 
 
 def _without_disturbances(
-    plant: LTI, slopes: LTI, sizes: Sizes, slowest_pole: float, rank_tolerance: float
+    plant: LTI, derivatives: LTI, sizes: Sizes, slowest_pole: float, rank_tolerance: float
 ) -> LTI:
     """``x⁺ = A x + B v`` and ``0 = C x + D v`` in ``v = [y; u; w]``, true for any disturbance."""
     order = plant.order
-    stack = plant.packed() + 1j * STEP * slopes.packed()
+    stack = plant.packed() + 1j * STEP * derivatives.packed()
     x, u, d, w = np.split(stack, np.cumsum([order, sizes.u, sizes.d]), axis=-1)
     d = d / np.maximum(np.linalg.norm(d[0].real, axis=0), TINY)
     y = -np.eye(order + sizes.y, sizes.y, k=-order)
@@ -309,7 +309,7 @@ def _regressor_residual_correlation(noise: LTI, base: LTI, terms: LTI, sizes: Si
     points = np.exp(0.5j * (edges[1:] + edges[:-1]))
     outputs = response(noise.inputs(is_process_noise), points)
     residual = transposed(response(base, points) @ outputs).conj()
-    cross_spectrum = (response_slopes(base, terms, points, outputs) @ residual).real
+    cross_spectrum = (response_derivatives(base, terms, points, outputs) @ residual).real
     return correlation + np.tensordot(cross_spectrum, np.diff(edges) / np.pi, (1, 0))
 
 

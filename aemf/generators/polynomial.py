@@ -181,10 +181,10 @@ class PolynomialScheme(FilterScheme):
         return self.over_d(row)
 
     def _check(self, design: Polynomials, model: LinearModel) -> None:
-        plant, slopes = model.plant_and_slopes()
+        plant, derivatives = model.plant_and_derivatives()
         base, terms = self.over_d(design.NL), fault_terms(design, self.over_d)
         points = np.exp(_CHECK_POINTS) if self.ports.dt else _CHECK_POINTS / self.dt
-        errors = check_filter(plant, slopes, self.sizes, base, terms, points=points)
+        errors = check_filter(plant, derivatives, self.sizes, base, terms, points=points)
         if not errors.acceptable or errors.regressors > _MOST_REGRESSOR_ERROR:
             raise AemfError(f"The polynomial arithmetic lost accuracy ({errors}). {USE_OPTIMAL}")
 

@@ -54,7 +54,7 @@ class Polynomials:
     L: PolynomialMatrix
     W: PolynomialMatrix
     G: tuple[PolynomialMatrix, ...]
-    slopes: tuple[Equations, ...]  # H′, L′ and W′ of each fault
+    derivatives: tuple[Equations, ...]  # H′, L′ and W′ of each fault
     lean: bool = False
 
     @cached_property
@@ -65,24 +65,26 @@ class Polynomials:
     def M(self) -> PolynomialMatrix:
         """``Mᵢ = Kᵢ L − N L′ᵢ``, as one product so that what cancels is exactly zero."""
         rows = [
-            product(joined([K, -self.N], axis=1), joined([self.L, slope.L], axis=0))
-            for K, slope in zip(self._K, self.slopes)
+            product(joined([K, -self.N], axis=1), joined([self.L, derivative.L], axis=0))
+            for K, derivative in zip(self._K, self.derivatives)
         ]
         return joined(rows, axis=0)
 
     @cached_property
     def J(self) -> tuple[tuple[PolynomialMatrix, ...], ...]:
-        changes = [joined([slope.H, slope.L], axis=1) for slope in self.slopes]
+        changes = [joined([derivative.H, derivative.L], axis=1) for derivative in self.derivatives]
         return tuple(tuple(product(row, change) for change in changes) for row in self._K)
 
     @cached_property
     def F(self) -> tuple[PolynomialMatrix, ...]:
-        pairs = zip(self._K, self.slopes)
-        return tuple(product(row, self.W) - product(self.N, slope.W) for row, slope in pairs)
+        pairs = zip(self._K, self.derivatives)
+        return tuple(
+            product(row, self.W) - product(self.N, derivative.W) for row, derivative in pairs
+        )
 
     @cached_property
     def _K(self) -> list[PolynomialMatrix]:
-        targets = [product(self.N, slope.H) for slope in self.slopes]
+        targets = [product(self.N, derivative.H) for derivative in self.derivatives]
         leads = [product(target, self.H_inverse) for target in targets]
         if not self.lean:
             return leads
@@ -103,7 +105,7 @@ def design_polynomials(
     model: LinearModel, degree: int | None = None, near: Polynomials | None = None
 ) -> Polynomials:
     """N(q) of least or given degree. With `near`, the N(q) closest to that design's."""
-    equations, changes = model.equations_and_slopes()
+    equations, changes = model.equations_and_derivatives()
     H, L, W = unpacked(equations, model.ports.sizes)
     if H.shape[0] > MAX_ROWS:
         raise AemfError(
@@ -111,9 +113,9 @@ def design_polynomials(
             f"before the limit of {MAX_ROWS}. {USE_OPTIMAL}"
         )
     inverse = _left_inverse(H)
-    slopes = tuple(unpacked(change, model.ports.sizes) for change in changes)
+    derivatives = tuple(unpacked(change, model.ports.sizes) for change in changes)
     latent = product(inverse, L)
-    G = tuple(product(slope.H, latent) - slope.L for slope in slopes)
+    G = tuple(product(derivative.H, latent) - derivative.L for derivative in derivatives)
     lowest = near.N.degree if near is not None else degree or 0
     highest = degree if degree is not None else min(MAX_DEGREE, 2 * H.shape[1] * H.degree + 1)
     found: Polynomials | None = None
@@ -128,7 +130,9 @@ def design_polynomials(
             weights = _search(basis, G, k)
         row = weights @ basis / np.linalg.norm(weights)
         row = row if near is not None else row * np.sign(row[np.flatnonzero(row)[-1]])
-        candidate = Polynomials(from_block_row(row[None], H.shape[0]), H, inverse, L, W, G, slopes)
+        candidate = Polynomials(
+            from_block_row(row[None], H.shape[0]), H, inverse, L, W, G, derivatives
+        )
         if near is not None:
             return replace(candidate, lean=near.lean)
         candidate = candidate.conditioned()

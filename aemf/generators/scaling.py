@@ -18,11 +18,11 @@ _SCALING_ROUNDS = 30
 _EARLY_SAMPLES = 16
 
 
-def state_scales(plant: LTI, slopes: LTI, output_scales: Array, horizon: int) -> Array:
+def state_scales(plant: LTI, derivatives: LTI, output_scales: Array, horizon: int) -> Array:
     """Factors that make every state equally visible at the scaled outputs."""
     scales = visibility(plant.A, output_scales[:, None] * plant.C, horizon)
-    coupling = np.abs(plant.A) + np.abs(slopes.A).sum(0)
-    shown_by_faults = np.linalg.norm(output_scales[:, None] * slopes.C, axis=(0, 1))
+    coupling = np.abs(plant.A) + np.abs(derivatives.A).sum(0)
+    shown_by_faults = np.linalg.norm(output_scales[:, None] * derivatives.C, axis=(0, 1))
     while not scales.all():  # states seen later, or only through a fault
         through_others = (scales[:, None] * coupling).max(0)
         reached = np.where(scales == 0, np.maximum(shown_by_faults, through_others), 0.0)

@@ -229,9 +229,11 @@ class FilterScheme(Scheme, ABC):
         """From unit white noise to the noise inputs of `loop`, ``(points, 1, inputs)``."""
         return (self.noise.shaping(points, self.dt) * self.noise.gains)[:, None]
 
-    def plant_and_slopes(self, faults: Array) -> tuple[LTI, LTI]:
+    def plant_and_derivatives(self, faults: Array) -> tuple[LTI, LTI]:
         """In the model's time base, with an input for each noisy state."""
-        return self.noise.with_state_inputs_and_slopes(*self.model.at(faults).plant_and_slopes())
+        return self.noise.with_state_inputs_and_derivatives(
+            *self.model.at(faults).plant_and_derivatives()
+        )
 
     def undelayed_plant(self, faults: Array | None = None) -> LTI:
         """At its samples, with an input for each noisy state. By default, the healthy plant."""

@@ -101,7 +101,7 @@ class TimeVaryingModel(ABC):
         """The derivatives of ``[a; c]`` by each parameter, while the other signals stay."""
         parameters, outputs = self.scheme.parameters, self.scheme.sizes.y
         by_faults = self._by_faults()
-        for derivative, seconds in zip(by_faults, self.scheme.model.delays.slopes):
+        for derivative, seconds in zip(by_faults, self.scheme.model.delays.per_fault):
             if seconds[:outputs].any():
                 derivative[:, -outputs:] -= seconds[:outputs] * self._output_rates()
             if seconds[outputs:].any():

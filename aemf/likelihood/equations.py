@@ -29,7 +29,7 @@ from aemf.numerics.integration import (
     StepPlan,
     in_batches,
     planned,
-    rates_and_slopes,
+    rates_and_jacobians,
     stepped,
 )
 
@@ -296,7 +296,7 @@ def roughly_marched(equations: ShootingEquations, constant: Array, last: int) ->
     columns, trajectory = equations.columns(constant), constant.copy()
     starts, model = equations.starts(columns), equations.slots.model
     update, sizes = model.functions_at(equations.faults).update, equations.sizes(columns)[:order]
-    _, (J,) = rates_and_slopes(model.update, starts.pick(np.array([plan.stiff.argmax()])), sizes)
+    _, (J,) = rates_and_jacobians(model.update, starts.pick(np.array([plan.stiff.argmax()])), sizes)
     trajectory[:order, 1:] = np.nan
     with suppress(ValueError):  # from where the plant fails, it is NaN
         for node, h in enumerate(starts.durations[:last]):

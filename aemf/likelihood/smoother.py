@@ -134,9 +134,11 @@ class SlotLayout:
     @classmethod
     def of(cls, scheme: FilterScheme) -> "SlotLayout":
         sizes, noise = scheme.sizes, scheme.noise
-        plant, slopes = scheme.plant_and_slopes(np.zeros(len(scheme.ports.faults)))
+        plant, derivatives = scheme.plant_and_derivatives(np.zeros(len(scheme.ports.faults)))
         undelayed = np.zeros(sizes.y + sizes.u)
-        plant, slopes = scheme.sampler.plant_and_slopes(plant, slopes, undelayed, undelayed[None])
+        plant, derivatives = scheme.sampler.plant_and_derivatives(
+            plant, derivatives, undelayed, undelayed[None]
+        )
         noisy = plant.after(np.diag(np.r_[np.ones(sizes.u + sizes.d), noise.gains]))
         floor = noise_floor(noisy, sizes)
         effects = early_effects(noisy)
@@ -147,7 +149,7 @@ class SlotLayout:
         )
         return cls(
             scheme,
-            state_scales=state_scales(plant, slopes, output_scales, SCALING_HORIZON),
+            state_scales=state_scales(plant, derivatives, output_scales, SCALING_HORIZON),
             output_scales=output_scales,
             input_scales=np.r_[np.where(shown > TINY, shown, 1), np.ones(len(noise.gains))],
             floor=floor,
@@ -222,27 +224,29 @@ class ScaledPlant(NamedTuple):
 
     layout: SlotLayout
     plant: LTI
-    slopes: LTI  # its derivative by each fault
+    derivatives: LTI  # its derivative by each fault
     delays: Array  # in samples
 
     @classmethod
     def of(cls, layout: SlotLayout, faults: Array) -> "ScaledPlant":
         scheme = layout.scheme
-        plant, slopes = scheme.plant_and_slopes(faults)
+        plant, derivatives = scheme.plant_and_derivatives(faults)
         delays = scheme.model.delays.at(faults) / scheme.dt
-        return cls(layout, layout.scaled(plant), layout.scaled(slopes, derivative=True), delays)
+        return cls(
+            layout, layout.scaled(plant), layout.scaled(derivatives, derivative=True), delays
+        )
 
 
 class LinearSteps(TimeVaryingModel):
     """Each step is exact. Until `about` moves them, only the log fills the slots."""
 
     def __init__(self, scaled: ScaledPlant, timeline: Timeline, offsets: Array) -> None:
-        layout, plant, slopes, _ = scaled
+        layout, plant, derivatives, _ = scaled
         self.scheme, self.timeline = layout.scheme, timeline
         self._layout, self._scaled, self._exponentials = layout, scaled, None
         if not self.scheme.ports.dt:
             matrix = generator(plant.A, plant.B, self.scheme.dt, 2)
-            changes = generator(slopes.A, slopes.B, self.scheme.dt, 2, chain=0)
+            changes = generator(derivatives.A, derivatives.B, self.scheme.dt, 2, chain=0)
             self._exponentials = Exponentials(matrix, changes, timeline.durations, layout.states)
         self._lost, self._steps = np.flatnonzero(timeline.unknown.any(0)), self._matrices(None)
         self._input_scales = layout.input_scales[: len(layout.known)]
@@ -352,7 +356,7 @@ class LinearSteps(TimeVaryingModel):
     def _matrices(self, fault: int | None) -> Array:
         """From the slots to the next states and the outputs; or the derivative by a fault."""
         layout, exponentials = self._layout, self._exponentials
-        A, B, C, D = self._scaled.plant if fault is None else self._scaled.slopes.pick(fault)
+        A, B, C, D = self._scaled.plant if fault is None else self._scaled.derivatives.pick(fault)
         if exponentials is None:  # a discrete plant; a slope is the change to the next sample
             if fault is None:
                 step = generator(A, B, 1.0, 2)
@@ -361,7 +365,7 @@ class LinearSteps(TimeVaryingModel):
                 step = generator(A, B, 1.0, 2, chain=0)
             to_states = step[None, layout.states]
         else:
-            to_states = exponentials.values() if fault is None else exponentials.slopes(fault)
+            to_states = exponentials.values() if fault is None else exponentials.derivatives(fault)
             # Noise that is held for another time than a sample keeps its power at low frequencies.
             to_states = to_states.copy()
             to_states[:, :, layout.noises] /= np.sqrt(

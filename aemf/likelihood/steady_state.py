@@ -202,7 +202,7 @@ class FilteredRun(RunLinearization):
         self.output_gains = gains[:outputs]
         if filters.white and filters.unit_variance and not self.scheme.sizes.d:
             self.log_det = -2 * np.linalg.slogdet(direct)[1] / filters.channels
-        derivatives = filters.noise.covariance_slopes
+        derivatives = filters.noise.covariance_derivatives
         if derivatives is not None:
             self.log_det_gradient = 2 * np.trace(derivatives, axis1=1, axis2=2) / filters.channels
             if filters.channels > 1 and self.factor[:, -1].any():

@@ -101,7 +101,7 @@ class LogNormalPrior(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Scoring:
+class _FisherScoring:
     """The quadratic model of Fisher's scoring, as the optimiser takes it."""
 
     components: VarianceComponents
@@ -135,7 +135,7 @@ class _Scoring:
         distance = np.log(self.values) - self.prior.mean
         return self.deviance + float(distance @ self.prior.precision @ distance)
 
-    def fall_from(self, other: "_Scoring") -> float:
+    def fall_from(self, other: "_FisherScoring") -> float:
         return other.cost - self.cost
 
     def is_negligible(self, fall: float, tolerance: float) -> bool:
@@ -149,8 +149,8 @@ def fit_variances(
     ones = np.ones(len(start))
     positive = Domain(ones, TINY_ROOT * ones, np.inf * ones, zeros=0 * ones, free=ones > 0)
     found = least_squares(
-        lambda weights, _: _Scoring(components, prior, weights),
-        _Scoring(components, prior, start),
+        lambda weights, _: _FisherScoring(components, prior, weights),
+        _FisherScoring(components, prior, start),
         positive,
         _OPTIONS,
     ).last

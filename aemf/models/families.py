@@ -94,11 +94,11 @@ class StateSpaceFamily:
         raise NotImplementedError
 
     def equations(self, faults: Array) -> tuple[Array, Array]:
-        plant, slopes = self.linearise(faults)
+        plant, derivatives = self.linearise(faults)
         E = np.eye(plant.order)
         return (
             state_equations(plant, E, self.sizes),
-            state_equations(slopes, 0 * E, self.sizes, measured=0),
+            state_equations(derivatives, 0 * E, self.sizes, measured=0),
         )
 
 
@@ -107,14 +107,16 @@ class AffineStateSpace(StateSpaceFamily):
     """State-space matrices that are affine in the faults."""
 
     nominal: LTI
-    slopes: LTI
+    derivatives: LTI
     sizes: Sizes
 
     def plants(self, faults: Array) -> LTI:
-        return LTI(*(M + np.tensordot(faults, dM, 1) for M, dM in zip(self.nominal, self.slopes)))
+        return LTI(
+            *(M + np.tensordot(faults, dM, 1) for M, dM in zip(self.nominal, self.derivatives))
+        )
 
     def linearise(self, faults: Array) -> tuple[LTI, LTI]:
-        return self.plants(faults), self.slopes
+        return self.plants(faults), self.derivatives
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,7 @@ class AffineEquations:
     """Equation (1): polynomial matrices that are affine in the faults."""
 
     nominal: Array
-    slopes: Array
+    derivatives: Array
     sizes: Sizes
 
     def plants(self, faults: Array) -> LTI:
@@ -134,7 +136,7 @@ class AffineEquations:
         return LTI(*(M[0].real for M in moved)), LTI(*(M[1:].imag / STEP for M in moved))
 
     def equations(self, faults: Array) -> tuple[Array, Array]:
-        return self.nominal + np.tensordot(faults, self.slopes, 1), self.slopes
+        return self.nominal + np.tensordot(faults, self.derivatives, 1), self.derivatives
 
     def _solved(self, faults: Array) -> LTI:
         # The healthy plant fixes the states; one with every fault shows every power of q.
@@ -160,7 +162,9 @@ class Sampled(StateSpaceFamily):
 
     def linearise(self, faults: Array) -> tuple[LTI, LTI]:
         unmoved = np.zeros((len(faults), len(self.delays)))
-        return self.sampler.plant_and_slopes(*self.original.linearise(faults), self.delays, unmoved)
+        return self.sampler.plant_and_derivatives(
+            *self.original.linearise(faults), self.delays, unmoved
+        )
 
 
 @dataclass(frozen=True)
@@ -175,12 +179,12 @@ class Extended(StateSpaceFamily):
         return self._hastened(self.original.plants(faults[:, :-1]), faults[:, -1:, None])
 
     def linearise(self, faults: Array) -> tuple[LTI, LTI]:
-        plant, slopes = (
+        plant, derivatives = (
             self._hastened(x, faults[-1]) for x in self.original.linearise(faults[:-1])
         )
         rate = self.power / (1 + faults[-1])
         last = LTI(rate * plant.A, rate * plant.B, 0 * plant.C, 0 * plant.D)
-        return plant, concatenated(slopes, stack([last]))
+        return plant, concatenated(derivatives, stack([last]))
 
     def _hastened(self, plant: LTI, fault: Array) -> LTI:
         speed = (1 + fault) ** self.power
@@ -203,12 +207,12 @@ class Amplified(StateSpaceFamily):
 
     def linearise(self, faults: Array) -> tuple[LTI, LTI]:
         own, gains = np.split(faults, [-self.sizes.y - self.sizes.u])
-        plant, slopes = self.original.linearise(own)
+        plant, derivatives = self.original.linearise(own)
         here = self._amplified(plant, gains)
         # The matrices are affine in each gain, so a difference is the derivative.
         moved = [self._amplified(plant, gains + step) for step in np.eye(len(gains))]
         by_gains = LTI(*map(np.subtract, stack(moved), here))
-        return here, concatenated(self._amplified(slopes, gains), by_gains)
+        return here, concatenated(self._amplified(derivatives, gains), by_gains)
 
     def _amplified(self, plant: LTI, gains: Array) -> LTI:
         of_outputs, of_inputs = np.split(1 + gains, [self.sizes.y], axis=-1)
@@ -346,13 +350,13 @@ class Parametric(StateSpaceFamily):
 
     def _differentiated(self, faults: Array) -> tuple[LTI, LTI]:
         plant = self._plant(faults)
-        slopes = np.zeros((len(faults), *plant.packed().shape))
+        derivatives = np.zeros((len(faults), *plant.packed().shape))
         for i in range(len(faults)):
             near, weights = self._stencil(faults, plant, i)
             if _roughness(near) > _SMOOTH:
                 near = self._smoothed(near, plant, i)
-            slopes[i] = np.tensordot(weights, near - plant.packed(), 1)
-        return plant, unpack(slopes, plant.order)
+            derivatives[i] = np.tensordot(weights, near - plant.packed(), 1)
+        return plant, unpack(derivatives, plant.order)
 
     def _plant(self, faults: Array) -> LTI:
         plant = self.plant_at(faults)

@@ -133,7 +133,7 @@ def dependent(rows: Array, names: Sequence[str], tolerance: float) -> list[str]:
 
 def analyse(
     plant: LTI,
-    slopes: LTI,
+    derivatives: LTI,
     sizes: Sizes,
     dt: float,
     names: Sequence[str],
@@ -145,7 +145,7 @@ def analyse(
 
     Without `trust_noise`, a fault must do more than make the process noise louder or fainter.
     """
-    effects = _Effects(plant, slopes, sizes, dt, names, trust_noise)
+    effects = _Effects(plant, derivatives, sizes, dt, names, trust_noise)
     outputs = list(range(sizes.y))
     found = effects.seen_at(outputs, disturbed=True)
     if found:
@@ -172,7 +172,7 @@ class _Effects:
     def __init__(
         self,
         plant: LTI,
-        slopes: LTI,
+        derivatives: LTI,
         sizes: Sizes,
         dt: float,
         names: Sequence[str],
@@ -181,7 +181,7 @@ class _Effects:
         self.names, n = tuple(names), plant.order
         self.disturbances = sizes.disturbance_columns
         factors = balancing(plant.A)
-        plant, slopes = plant.rescaled(factors), slopes.rescaled(factors)
+        plant, derivatives = plant.rescaled(factors), derivatives.rescaled(factors)
         column = np.arange(plant.B.shape[1])
         # Noise on a sensor excites nothing; with nothing else, the initial state must.
         self.exciting = (column < sizes.u + sizes.d) | plant.B.any(0)
@@ -196,10 +196,10 @@ class _Effects:
         self.gain = np.concatenate([plant.C @ state + plant.D, state], 1)
         if not self.exciting.any():
             state, self.exciting = right, np.ones(n, bool)
-            slopes = slopes.after(np.zeros((len(column), n)))
+            derivatives = derivatives.after(np.zeros((len(column), n)))
         self.change = np.zeros((len(names), len(points), sizes.y + n, state.shape[2]), complex)
         self.size = np.zeros(self.change.shape)
-        for i, (A, B, C, D) in enumerate(zip(*slopes)):
+        for i, (A, B, C, D) in enumerate(zip(*derivatives)):
             self.change[i] = left @ (A @ state + B)
             self.change[i, :, : sizes.y] += C @ state + D
             self.size[i] = np.abs(left) @ (np.abs(A) @ np.abs(state) + np.abs(B))

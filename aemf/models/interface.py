@@ -198,7 +198,7 @@ class LinearModel(Model):
         """A stack of plants, one for each row of `faults`, all in the same states."""
 
     @abstractmethod
-    def plant_and_slopes(self) -> tuple[LTI, LTI]:
+    def plant_and_derivatives(self) -> tuple[LTI, LTI]:
         """The plant, and the stack of its derivatives by each fault."""
 
     @property
@@ -216,13 +216,13 @@ class LinearModel(Model):
     @cached_property
     def fault_scales(self) -> Array:
         """Of the entries of the matrices."""
-        plant, slopes = (part.packed() for part in self.plant_and_slopes())
-        largest = (np.abs(slopes) / np.where(plant != 0, np.abs(plant), np.inf)).max((1, 2))
+        plant, derivatives = (part.packed() for part in self.plant_and_derivatives())
+        largest = (np.abs(derivatives) / np.where(plant != 0, np.abs(plant), np.inf)).max((1, 2))
         largest[self.delays.estimated] = 1
         return np.where(largest > 0, np.minimum(largest, 1), _UNKNOWN_SCALE)
 
     @abstractmethod
-    def equations_and_slopes(self) -> tuple[Array, Array]:
+    def equations_and_derivatives(self) -> tuple[Array, Array]:
         """Equation (1) as one array ``[H L W]``, and the stack of its derivatives."""
 
     @abstractmethod

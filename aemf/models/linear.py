@@ -86,14 +86,16 @@ class FamilyModel(ShiftedModel, LinearModel):
     ) -> Identifiability:
         if not faults:
             return Identifiability(names=())
-        plant, slopes = self.plant_and_slopes()
+        plant, derivatives = self.plant_and_derivatives()
         dt, delays = self.ports.dt, self.delays
         if delays.estimated[list(faults)].any():
-            dt = delays.slopes.max() / _SAMPLES_IN_A_DELAY
-            plant, slopes = self._sampler(dt, "foh").plant_and_slopes(plant, slopes, *delays)
+            dt = delays.per_fault.max() / _SAMPLES_IN_A_DELAY
+            plant, derivatives = self._sampler(dt, "foh").plant_and_derivatives(
+                plant, derivatives, *delays
+            )
         return analyse(
             plant,
-            slopes.pick(list(faults)),
+            derivatives.pick(list(faults)),
             self.ports.sizes,
             dt=dt,
             names=[self.ports.faults[i] for i in faults],
@@ -107,13 +109,13 @@ class FamilyModel(ShiftedModel, LinearModel):
     def plants(self, faults: Array) -> LTI:
         return self.family.plants(self.origin + self.unit * faults)
 
-    def plant_and_slopes(self) -> tuple[LTI, LTI]:
-        plant, slopes = self.family.linearise(self.origin)
-        return plant, LTI(*(matrix * np.reshape(self.unit, (-1, 1, 1)) for matrix in slopes))
+    def plant_and_derivatives(self) -> tuple[LTI, LTI]:
+        plant, derivatives = self.family.linearise(self.origin)
+        return plant, LTI(*(matrix * np.reshape(self.unit, (-1, 1, 1)) for matrix in derivatives))
 
-    def equations_and_slopes(self) -> tuple[Array, Array]:
-        equations, slopes = self.family.equations(self.origin)
-        return equations, slopes * np.reshape(self.unit, (-1, 1, 1, 1))
+    def equations_and_derivatives(self) -> tuple[Array, Array]:
+        equations, derivatives = self.family.equations(self.origin)
+        return equations, derivatives * np.reshape(self.unit, (-1, 1, 1, 1))
 
     def sampled(self, dt: float, input_hold: str) -> Self:
         if self.ports.dt and not self.delays.present:
@@ -143,8 +145,8 @@ class FamilyModel(ShiftedModel, LinearModel):
         if self.at_zero is not None:
             return super().is_relative
         family = self.family.original if isinstance(self.family, Sampled) else self.family
-        equations, slopes = family.equations(np.zeros(len(self.origin)))
-        return np.array([np.allclose(s[s != 0], equations[s != 0], atol=0) for s in slopes])
+        equations, derivatives = family.equations(np.zeros(len(self.origin)))
+        return np.array([np.allclose(s[s != 0], equations[s != 0], atol=0) for s in derivatives])
 
     @cached_property
     def _plant(self) -> LTI:

@@ -66,10 +66,10 @@ class Realisation(NamedTuple):
     C: Array
     discrete: bool
 
-    def directions(self, plant: LTI, slopes: LTI) -> tuple[Array, Array]:
+    def directions(self, plant: LTI, derivatives: LTI) -> tuple[Array, Array]:
         """Of each of these states among those of `plant`, and their derivatives."""
         reference = LTI(self.A, self.A[:, :0], self.C, self.C[:, :0])
-        return change_of_states(reference, plant, slopes, discrete=self.discrete)
+        return change_of_states(reference, plant, derivatives, discrete=self.discrete)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,20 +123,20 @@ class NoiseModel:
 
     def with_state_inputs(self, plant: LTI) -> LTI:
         """The plant with a last input for each noisy state."""
-        return self.with_state_inputs_and_slopes(plant, stack([plant]).pick(slice(0)))[0]
+        return self.with_state_inputs_and_derivatives(plant, stack([plant]).pick(slice(0)))[0]
 
-    def with_state_inputs_and_slopes(self, plant: LTI, slopes: LTI) -> tuple[LTI, LTI]:
+    def with_state_inputs_and_derivatives(self, plant: LTI, derivatives: LTI) -> tuple[LTI, LTI]:
         """The same, and a stack of its derivatives."""
         count = len(self.on_states)
         directions, changes = np.eye(plant.order, count), np.zeros((plant.order, count))
         if count and self.realisation is not None:
-            directions, changes = self.realisation.directions(plant, slopes)
+            directions, changes = self.realisation.directions(plant, derivatives)
 
         def widened(system: LTI, to_states: Array) -> LTI:
             B, to_outputs = blocks([[system.B, to_states]]), np.zeros((len(plant.C), count))
             return system._replace(B=B, D=blocks([[system.D, to_outputs]]))
 
-        return widened(plant, directions), widened(slopes, changes)
+        return widened(plant, directions), widened(derivatives, changes)
 
     def from_white(self, plant: LTI, sizes: Sizes, dt: float, *, derivative: bool = False) -> LTI:
         """A sampled plant, or a stack of its derivatives, driven by unit white noise alone.

@@ -64,11 +64,11 @@ class Linearised:
 
     def _step_to_rest(self, state: Array, faults: Array) -> tuple[Array, bool]:
         motion = self.model.functions_at(faults).update(self.time, state, self.inputs)
-        slopes = self._matrices(state, faults).A
+        jacobian = self._matrices(state, faults).A
         if self.model.ports.dt:
-            motion, slopes = motion - state, slopes - np.eye(len(state))
-        step = np.linalg.lstsq(slopes, -motion, rcond=None)[0]
-        return step, np.allclose(slopes @ step, -motion, rtol=_AT_REST)
+            motion, jacobian = motion - state, jacobian - np.eye(len(state))
+        step = np.linalg.lstsq(jacobian, -motion, rcond=None)[0]
+        return step, np.allclose(jacobian @ step, -motion, rtol=_AT_REST)
 
     def _matrices(self, state: Array, faults: Array) -> LTI:
         functions, n = self.model.functions_at(faults), len(state)
@@ -83,8 +83,8 @@ class Linearised:
 
         steps = _STEP * np.r_[_sizes(self.state), _sizes(self.inputs)]
         columns = [(8 * across(move) - across(2 * move)) / 12 for move in np.diag(steps)]
-        slopes = np.array(columns).T / steps
-        return LTI(slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:])
+        jacobian = np.array(columns).T / steps
+        return LTI(jacobian[:n, :n], jacobian[:n, n:], jacobian[n:, :n], jacobian[n:, n:])
 
 
 def _sizes(signals: Array) -> Array:

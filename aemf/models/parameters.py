@@ -115,7 +115,7 @@ class Parameters:
         ports = model.ports
         signals = checks.positions(offsets, ports.outputs + ports.inputs, "offsets")
         rows = [Parameter(label, "offset", signal) for label, signal in zip(offsets, signals)]
-        delays = model.delays.slopes.max(1) / dt
+        delays = model.delays.per_fault.max(1) / dt
         columns = zip(ports.faults, model.fault_scales, delays, *model.ranges)
         for index, (name, scale, delay, lower, upper, zero) in enumerate(columns):
             widest = 1 / NEAREST_TO_ZERO / scale

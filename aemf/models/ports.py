@@ -98,10 +98,10 @@ class Ports:
 
 
 class Delays(NamedTuple):
-    """For each of ``[y; u]``. At faults f they are ``seconds + f @ slopes``."""
+    """For each of ``[y; u]``. At faults f they are ``seconds + f @ per_fault``."""
 
     seconds: Array
-    slopes: Array  # (faults, signals)
+    per_fault: Array  # (faults, signals)
 
     @classmethod
     def none(cls, ports: Ports) -> "Delays":
@@ -128,7 +128,7 @@ class Delays(NamedTuple):
             if seconds < 0:
                 raise AemfError(f"{label} is {seconds:g}, but a delay is 0 or more seconds.")
             if given in ports.faults:
-                result.slopes[ports.faults.index(given), row] = seconds
+                result.per_fault[ports.faults.index(given), row] = seconds
         if ports.dt:
             _require_whole_samples(result, ports)
         return result
@@ -136,25 +136,25 @@ class Delays(NamedTuple):
     @property
     def present(self) -> bool:
         """Whether anything is delayed."""
-        return bool(self.seconds.any() or self.slopes.any())
+        return bool(self.seconds.any() or self.per_fault.any())
 
     @property
     def estimated(self) -> Array:
         """Which faults are delays."""
-        return np.asarray(self.slopes.any(1))
+        return np.asarray(self.per_fault.any(1))
 
     def by_name(self, ports: Ports) -> dict[str, float | str]:
         """As a user would give them, for faults that are named like their parameters."""
-        signals = zip(ports.outputs + ports.inputs, self.seconds.tolist(), self.slopes.T)
+        signals = zip(ports.outputs + ports.inputs, self.seconds.tolist(), self.per_fault.T)
         return {
-            signal: ports.faults[slopes.argmax()] if slopes.any() else seconds
-            for signal, seconds, slopes in signals
+            signal: ports.faults[per_fault.argmax()] if per_fault.any() else seconds
+            for signal, seconds, per_fault in signals
             if seconds
         }
 
     def at(self, faults: Array) -> Array:
         """The seconds at these faults, or at each row of them."""
-        seconds = self.seconds + faults @ self.slopes
+        seconds = self.seconds + faults @ self.per_fault
         if (seconds < 0).any():
             raise AemfError("These faults make a delay negative. Keep its fault at −1 or above.")
         return seconds
@@ -173,7 +173,7 @@ def parameter_names(delays: DelaysByName | None) -> Sequence[str]:
 
 def _require_whole_samples(delays: Delays, ports: Ports) -> None:
     samples = delays.seconds / ports.dt
-    unfit = (np.abs(samples - samples.round()) > _WHOLE) | delays.slopes.any(0)
+    unfit = (np.abs(samples - samples.round()) > _WHOLE) | delays.per_fault.any(0)
     if unfit.any():
         signals = [name for name, bad in zip(ports.outputs + ports.inputs, unfit) if bad]
         raise AemfError(

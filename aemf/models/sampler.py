@@ -14,7 +14,7 @@ from aemf.numerics.sampling import (
     Registers,
     sample,
     sample_delayed,
-    sample_with_slopes,
+    sample_with_derivatives,
 )
 
 
@@ -61,18 +61,18 @@ class Sampler:
             [self.delayed(plants.pick(i), row, registers).system for i, row in enumerate(delays)]
         )
 
-    def plant_and_slopes(
-        self, plant: LTI, slopes: LTI, delays: Array, delay_slopes: Array
+    def plant_and_derivatives(
+        self, plant: LTI, derivatives: LTI, delays: Array, delay_derivatives: Array
     ) -> tuple[LTI, LTI]:
         """With the derivatives, which follow from those of the plant and of its delays."""
         if not delays.any():
             if self.ports.dt:
-                return plant, slopes
-            return sample_with_slopes(plant, slopes, self.dt, self.joined)
+                return plant, derivatives
+            return sample_with_derivatives(plant, derivatives, self.dt, self.joined)
         # The stack begins with the plant itself, so that it is never empty.
-        changes = np.pad(slopes.packed(), ((1, 0), (0, 0), (0, 0)))
+        changes = np.pad(derivatives.packed(), ((1, 0), (0, 0), (0, 0)))
         moved = unpack(plant.packed() + 1j * STEP * changes, plant.order)
-        later = delays + 1j * STEP * np.pad(delay_slopes, ((1, 0), (0, 0)))
+        later = delays + 1j * STEP * np.pad(delay_derivatives, ((1, 0), (0, 0)))
         sampled = self.delayed(moved, later, self.registers(delays)).system
         return LTI(*(M[0].real for M in sampled)), LTI(*(M[1:].imag / STEP for M in sampled))
 

@@ -85,7 +85,7 @@ class ShiftedModel(Model):
     @cached_property
     def delays(self) -> Delays:
         delays = self.family_delays or super().delays
-        return Delays(delays.at(self.origin), delays.slopes * np.reshape(self.unit, (-1, 1)))
+        return Delays(delays.at(self.origin), delays.per_fault * np.reshape(self.unit, (-1, 1)))
 
     def with_more_delay(self, seconds: float) -> Self:
         added = np.r_[np.zeros(self.ports.sizes.y), np.full(self.ports.sizes.u, seconds)]
@@ -137,7 +137,7 @@ class ShiftedModel(Model):
         """Describe the new, last faults of the family that `extended` has."""
         delays, ones = self.family_delays or Delays.none(self.ports), np.ones(len(names))
         own_ranges = self.family_ranges or Ranges.unlimited(len(self.origin))
-        slopes = np.outer(ones, added_delay + 0 * delays.seconds)
+        per_fault = np.outer(ones, added_delay + 0 * delays.seconds)
         return replace(
             extended,
             ports=replace(self.ports, faults=(*self.ports.faults, *names)),
@@ -146,7 +146,9 @@ class ShiftedModel(Model):
             at_zero=self.at_zero and PhysicalValues(*(np.r_[each, ones] for each in self.at_zero)),
             sources=self.noise_sources,
             family_ranges=own_ranges.followed_by(ranges),
-            family_delays=Delays(delays.seconds + added_delay, np.vstack([delays.slopes, slopes])),
+            family_delays=Delays(
+                delays.seconds + added_delay, np.vstack([delays.per_fault, per_fault])
+            ),
             recipe=None,
         )
 

@@ -146,21 +146,21 @@ def simulate(plants: Plants, experiment: Experiment) -> Array:
     span = _CHUNK_SAMPLES if constant else max(8, _CHUNK_ENTRIES // (len(state) + 16) ** 2)
     if experiment.controller is not None:
         state = np.r_[state, np.zeros(experiment.controller.order)]
-    pieces = []
+    chunks = []
     with np.errstate(over="ignore", invalid="ignore"):
         for start in range(0, length, span):
             indices = np.arange(start, min(start + span, length))
             system, drive = _sample_maps(
                 plants, experiment, indices, indices[:1] if constant else indices
             )
-            piece, state = _step_through(system, drive, state)
-            if not np.isfinite(piece).all():
+            chunk, state = _step_through(system, drive, state)
+            if not np.isfinite(chunk).all():
                 raise AemfError(
                     "The simulation overflowed: the plant is unstable. Give a stabilising "
                     "controller, or simulate a shorter time."
                 )
-            pieces.append(piece)
-    return np.hstack(pieces)
+            chunks.append(chunk)
+    return np.hstack(chunks)
 
 
 def periodic_response(plants: Plants, experiment: Experiment) -> Array:

@@ -141,10 +141,10 @@ class DAESystem(Plant):
         wiring = _wiring(plant, disturbances, noise_std, process_noise)
         ports, origin = wiring.ports(faults), np.zeros(len(faults))
         given, late = boundary.matrices(plant, "plant"), Delays.of(delays, ports, {})
-        slopes, dE = boundary.fault_matrices(faults, given)
-        nominal, slopes = wiring.wired(given), slopes.after(wiring.gain)
+        derivatives, dE = boundary.fault_matrices(faults, given)
+        nominal, derivatives = wiring.wired(given), derivatives.after(wiring.gain)
         if E is None and not dE.any():
-            explicit = families.AffineStateSpace(nominal, slopes, ports.sizes)
+            explicit = families.AffineStateSpace(nominal, derivatives, ports.sizes)
             model = FamilyModel(
                 ports, explicit, origin=origin, sources=wiring.sources, family_delays=late
             )
@@ -152,7 +152,7 @@ class DAESystem(Plant):
         E = np.eye(given.order) if E is None else checks.shaped(E, "E", given.A.shape)
         descriptor = families.AffineEquations(
             nominal=families.state_equations(nominal, E, ports.sizes),
-            slopes=families.state_equations(slopes, dE, ports.sizes, measured=0),
+            derivatives=families.state_equations(derivatives, dE, ports.sizes, measured=0),
             sizes=ports.sizes,
         )
         model = FamilyModel(
@@ -243,8 +243,8 @@ class DAESystem(Plant):
     @property
     def faults(self) -> dict[str, Fault]:
         """H′ᵢ and L′ᵢ by name: the derivatives of H and L, where the model is not affine."""
-        _, slopes = self._model.equations_and_slopes()
-        changes = [unpacked(slope, self._model.ports.sizes) for slope in slopes]
+        _, derivatives = self._model.equations_and_derivatives()
+        changes = [unpacked(derivative, self._model.ports.sizes) for derivative in derivatives]
         return {name: Fault(H=change.H, L=change.L) for name, change in zip(self.names, changes)}
 
     def sample(self, dt: float, *, input_hold: str = "zoh") -> "DAESystem":
@@ -283,7 +283,7 @@ class DAESystem(Plant):
         return self._model.identifiability(range(len(self.names)), trust_noise=False)
 
     def _equations(self) -> Equations:
-        equations, _ = self._model.equations_and_slopes()
+        equations, _ = self._model.equations_and_derivatives()
         return unpacked(equations, self._model.ports.sizes)
 
 
@@ -336,7 +336,7 @@ class _LinearRecipe(NamedTuple):
 
     def _is_smooth_in(self, names: Sequence[str]) -> bool:
         try:
-            self.model(names).plant_and_slopes()
+            self.model(names).plant_and_derivatives()
         except Exception:  # the user's function may refuse in any way
             return False
         return True

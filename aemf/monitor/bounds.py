@@ -54,7 +54,7 @@ def theorem_bounds(
     inverse_squares = np.sum(singular_values**-2.0)
     # Corollary 3.1, which is all there is if no fault touches H.
     bias, variance = 0.0, (squared_faults + 1) * (eta_F**2 + eta_W**2) * inverse_squares
-    if any(slope.H.coefficients.any() for slope in design.slopes):
+    if any(derivative.H.coefficients.any() for derivative in design.derivatives):
         if squared_faults:
             amplitude = _largest_signal(scheme, experiment)
             bias = peak_J * np.sqrt(window) * len(faults) * squared_faults * amplitude / least
@@ -65,7 +65,7 @@ def theorem_bounds(
 def _largest_signal(scheme: PolynomialScheme, experiment: Experiment) -> float:
     """``‖[ξ; z]‖∞`` over the samples of the experiment."""
     sizes = scheme.sizes
-    equations, _ = scheme.model.at(experiment.constant_faults).equations_and_slopes()
+    equations, _ = scheme.model.at(experiment.constant_faults).equations_and_derivatives()
     A, B, C, D = (matrix.real for matrix in solved_for(equations[None], sizes, latent=True))
     disturbances = np.eye(sizes.d, B.shape[-1], k=sizes.u)
     plant = LTI(

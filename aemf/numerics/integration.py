@@ -116,9 +116,9 @@ def implicit(function: Rates, starts: Starts, sizes: Array, copies: int = 1) -> 
         tau, change = starts.durations / steps, np.zeros(total.shape)
         for step in range(1, steps + 1):
             there = starts.moved(step * tau, change)
-            rates, slopes = rates_and_slopes(function, there.pick(originals), sizes)
+            rates, jacobians = rates_and_jacobians(function, there.pick(originals), sizes)
             rates = rates if copies == 1 else there.rates(function)
-            matrices = identity - tau[originals, None, None] * (slopes * sizes / sizes[:, None])
+            matrices = identity - tau[originals, None, None] * (jacobians * sizes / sizes[:, None])
             sides = (tau * rates / sizes[:, None]).reshape(len(sizes), copies, -1)
             solved = np.linalg.solve(matrices, sides.transpose(2, 0, 1)).transpose(1, 2, 0)
             change = change + solved.reshape(total.shape) * sizes[:, None]
@@ -126,7 +126,7 @@ def implicit(function: Rates, starts: Starts, sizes: Array, copies: int = 1) -> 
     return total
 
 
-def rates_and_slopes(function: Rates, starts: Starts, sizes: Array) -> tuple[Array, Array]:
+def rates_and_jacobians(function: Rates, starts: Starts, sizes: Array) -> tuple[Array, Array]:
     """f; and ``∂f/∂x`` as ``(points, states, states)``, which is zero where the function fails."""
     n, count = starts.states.shape
     moves, rates = np.diag(_DIFFERENCE * sizes, 1)[:n], np.empty((n, n + 1, count))
@@ -134,8 +134,8 @@ def rates_and_slopes(function: Rates, starts: Starts, sizes: Array) -> tuple[Arr
         each = starts.pick(np.tile(np.arange(count)[points], n + 1))
         found = each.rates(function, 0, moves.repeat(points.stop - points.start, axis=1))
         rates[..., points] = found.reshape(n, n + 1, points.stop - points.start)
-    slopes = ((rates[:, 1:] - rates[:, :1]) / (_DIFFERENCE * sizes[:, None])).transpose(2, 0, 1)
-    return rates[:, 0], np.where(np.isfinite(slopes), slopes, 0)
+    jacobians = ((rates[:, 1:] - rates[:, :1]) / (_DIFFERENCE * sizes[:, None])).transpose(2, 0, 1)
+    return rates[:, 0], np.where(np.isfinite(jacobians), jacobians, 0)
 
 
 def in_batches(count: int, copies: int) -> list[slice]:
@@ -277,14 +277,14 @@ def planned(
 
     They are then doubled until that changes the step by less than `tolerance`, if there is one.
     """
-    rates, slopes = rates_and_slopes(function, starts, sizes)
-    speeds = _speeds(slopes, starts, sizes)
+    rates, jacobians = rates_and_jacobians(function, starts, sizes)
+    speeds = _speeds(jacobians, starts, sizes)
     if (speeds > _STIFF).any():  # a jump looks steep too, but not equally so over each difference
-        _, narrower = rates_and_slopes(function, starts, sizes / _NARROWER)
-        least, most = np.sort(np.abs([narrower, slopes]), axis=0)
+        _, narrower = rates_and_jacobians(function, starts, sizes / _NARROWER)
+        least, most = np.sort(np.abs([narrower, jacobians]), axis=0)
         is_jump = most > _NARROWER / 2 * least
-        slopes = np.where(is_jump, 0, slopes)
-        speeds = _speeds(slopes, starts, sizes)
+        jacobians = np.where(is_jump, 0, jacobians)
+        speeds = _speeds(jacobians, starts, sizes)
     stiff = speeds > _STIFF
     substeps = np.where(stiff, 1, 2 ** np.ceil(np.log2(np.clip(speeds, 1, _STIFF)))).astype(int)
     jumps = has_jumps(function, starts.pick(~stiff), rates[:, ~stiff], sizes)
@@ -297,7 +297,7 @@ def planned(
     most = np.where(stiff, _MOST_IMPLICIT, _MOST_ACROSS_JUMPS if jumps else _MOST_EXPLICIT)
     changes = stepped(function, starts, plan, sizes)
     units = _typical(changes) + _ROUNDING / TOLERANCE * sizes[:, None]
-    scaled, leftover = slopes * starts.durations[:, None, None], np.zeros(changes.shape)
+    scaled, leftover = jacobians * starts.durations[:, None, None], np.zeros(changes.shape)
     fewer = substeps.copy()
     while len(open_points):
         finer = plan.pick(open_points)._replace(substeps=2 * substeps[open_points])
@@ -341,9 +341,9 @@ def stepped(
     return changes
 
 
-def _speeds(slopes: Array, starts: Starts, sizes: Array) -> Array:
+def _speeds(jacobians: Array, starts: Starts, sizes: Array) -> Array:
     """The largest eigenvalue of h J in size, from above, by Gelfand's ``‖Mᵏ‖^(1/k)``."""
-    power = slopes * (sizes / sizes[:, None]) * starts.durations[:, None, None]
+    power = jacobians * (sizes / sizes[:, None]) * starts.durations[:, None, None]
     speeds = np.ones(len(power))
     for squarings in range(_SQUARINGS + 1):
         power = power @ power if squarings else power
@@ -354,10 +354,10 @@ def _speeds(slopes: Array, starts: Starts, sizes: Array) -> Array:
     return np.nan_to_num(speeds)
 
 
-def _lasting(errors: Array, slopes: Array, stiff: Array) -> Array:
+def _lasting(errors: Array, jacobians: Array, stiff: Array) -> Array:
     """Less most of what fast modes forget at once: Shampine's ``(I − h J)⁻¹ e``, from h J."""
     if stiff.any():
-        matrices, own = np.eye(len(errors)) - slopes[stiff], errors[:, stiff]
+        matrices, own = np.eye(len(errors)) - jacobians[stiff], errors[:, stiff]
         lasting = np.linalg.solve(matrices, own.T[..., None])[..., 0].T
         errors[:, stiff] = np.maximum(np.abs(lasting), _PASSING * np.abs(own))
     return errors

@@ -25,7 +25,7 @@ class WhiteningFilter(NamedTuple):
 
     filter: LTI
     #: Half the derivatives of the innovations' covariance, in the units of the filter's output.
-    covariance_slopes: Array
+    covariance_derivatives: Array
 
 
 def innovations(system: LTI, noise: LTI, *, slowest_pole: float) -> WhiteningFilter:
@@ -45,15 +45,15 @@ def innovations(system: LTI, noise: LTI, *, slowest_pole: float) -> WhiteningFil
     gain, covariance = _gain_and_covariance(A, C, G, H, P)
     gain = gain * slowest_pole
     whitening = np.linalg.inv(np.linalg.cholesky(covariance[0].real))
-    covariance_slopes = whitening @ (covariance.imag / STEP) @ whitening.T / 2
-    whitening = whitening - 1j * STEP * covariance_slopes @ whitening
+    covariance_derivatives = whitening @ (covariance.imag / STEP) @ whitening.T / 2
+    whitening = whitening - 1j * STEP * covariance_derivatives @ whitening
     whitening_filter = LTI(
         A=system.A - gain @ C,
         B=system.B - gain @ system.D,
         C=whitening @ C,
         D=whitening @ system.D,
     )
-    return WhiteningFilter(whitening_filter, covariance_slopes)
+    return WhiteningFilter(whitening_filter, covariance_derivatives)
 
 
 def _gain_and_covariance(A: Array, C: Array, G: Array, H: Array, P: Array) -> tuple[Array, Array]:

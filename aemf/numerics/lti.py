@@ -204,13 +204,15 @@ def response(system: LTI, points: Array) -> Array:
     return system.C @ resolvent(system.A, system.B, points) + system.D
 
 
-def response_slopes(system: LTI, slopes: LTI, points: Array, drive: Array | None = None) -> Array:
-    """Derivatives of the transfer matrix times `drive`, ``(slopes, points, outputs, columns)``."""
+def response_derivatives(
+    system: LTI, derivatives: LTI, points: Array, drive: Array | None = None
+) -> Array:
+    """Derivatives of the transfer matrix times `drive`, ``(stack, points, outputs, columns)``."""
     if drive is None:
         drive = np.eye(system.B.shape[1])
     state = resolvent(system.A, system.B @ drive, points)
     left = transposed(resolvent(system.A.T, system.C.T, points))
-    result = np.empty((len(slopes.A), len(points), len(system.C), state.shape[-1]), complex)
-    for i, (A, B, C, D) in enumerate(zip(*slopes)):
+    result = np.empty((len(derivatives.A), len(points), len(system.C), state.shape[-1]), complex)
+    for i, (A, B, C, D) in enumerate(zip(*derivatives)):
         result[i] = left @ (A @ state + B @ drive) + C @ state + D @ drive
     return result

@@ -227,7 +227,7 @@ def _dual(system: LTI) -> LTI:
 
 
 def change_of_states(
-    reference: LTI, plant: LTI, slopes: LTI, *, discrete: bool
+    reference: LTI, plant: LTI, derivatives: LTI, *, discrete: bool
 ) -> tuple[Array, Array]:
     """T, whose columns are the reference's states among the plant's; and its derivatives.
 
@@ -236,22 +236,24 @@ def change_of_states(
     responses, and W the reference's over the plant's denominator, T solves ``O T = W`` at best.
     """
     scales = balancing(plant.A)
-    plant, slopes = plant.rescaled(scales), slopes.rescaled(scales)
+    plant, derivatives = plant.rescaled(scales), derivatives.rescaled(scales)
     points, weights = _points_to_match(reference, discrete)
     resolvents = resolvent(plant.A, np.eye(plant.order), points)
     responses = plant.C @ resolvents
     own = _real_rows(weights * responses)
-    changes = _real_rows(weights * (slopes.C[:, None] + responses @ slopes.A[:, None]) @ resolvents)
+    changes = _real_rows(
+        weights * (derivatives.C[:, None] + responses @ derivatives.A[:, None]) @ resolvents
+    )
     ratios = np.exp(_log_denominator(reference, points) - _log_denominator(plant, points))
     targets = weights * ratios[:, None, None] * _free_responses(reference, points)
-    of_ratios = np.einsum("pij,kji->kp", resolvents, slopes.A)[..., None, None]
+    of_ratios = np.einsum("pij,kji->kp", resolvents, derivatives.A)[..., None, None]
     wanted, wanted_changes = _real_rows(targets), _real_rows(of_ratios * targets)
     norms = np.maximum(np.linalg.norm(own, axis=0), TINY)
     inverse = np.linalg.pinv(own / norms, _HIDDEN) / norms[:, None]
     T = inverse @ wanted
     by_misfit = inverse.T @ transposed(changes) @ (wanted - own @ T)
-    T_slopes = inverse @ (by_misfit + wanted_changes - changes @ T)
-    return T / scales[:, None], T_slopes / scales[:, None]
+    T_derivatives = inverse @ (by_misfit + wanted_changes - changes @ T)
+    return T / scales[:, None], T_derivatives / scales[:, None]
 
 
 def _log_denominator(system: LTI, points: Array) -> Array:

@@ -62,7 +62,7 @@ def even_out(A: Array, B: Array, dt: float, terms: int) -> Array:
     return scale[:, None] / scale
 
 
-def exponential_slopes(matrix: Array, changes: Array) -> Array:
+def exponential_derivatives(matrix: Array, changes: Array) -> Array:
     """The derivatives of ``exp(matrix)`` along a stack of changes.
 
     Each is the upper right block of ``exp([[matrix, change], [0, matrix]])``.
@@ -97,8 +97,8 @@ def advance(A: Array, B: Array, dt: float, samples: Array) -> Advance:
     ratio = even_out(A.real, B.real, dt, 2)
     matrix = generator(A, B, dt, 2) * ratio * samples
     if np.iscomplexobj(matrix):
-        slopes = exponential_slopes(matrix[0].real, matrix.imag / STEP)
-        result = expm(matrix[0].real) + 1j * STEP * slopes
+        derivatives = exponential_derivatives(matrix[0].real, matrix.imag / STEP)
+        result = expm(matrix[0].real) + 1j * STEP * derivatives
     else:
         result = expm(matrix)
     return Advance(*np.split((result / ratio)[..., :n, :], [n, n + k], axis=-1))
@@ -116,17 +116,21 @@ def sample(system: LTI, dt: float, joined: Array | None = None) -> LTI:
     return _standard_form(Phi, Gamma[..., 0, :], ramp, system.C, system.D)
 
 
-def sample_with_slopes(system: LTI, slopes: LTI, dt: float, joined: Array) -> tuple[LTI, LTI]:
+def sample_with_derivatives(
+    system: LTI, derivatives: LTI, dt: float, joined: Array
+) -> tuple[LTI, LTI]:
     """`sample`, and its derivatives along a stack of derivatives of the continuous system."""
     n, k = system.B.shape
     ratio = even_out(system.A, system.B, dt, 2)
     matrix = generator(system.A, system.B, dt, 2) * ratio
-    changes = exponential_slopes(matrix, generator(slopes.A, slopes.B, dt, 2, chain=0) * ratio)
+    changes = exponential_derivatives(
+        matrix, generator(derivatives.A, derivatives.B, dt, 2, chain=0) * ratio
+    )
     changes = np.concatenate([np.zeros((1, *matrix.shape)), changes])  # first, the system itself
     top = ((expm(matrix) + 1j * STEP * changes) / ratio)[:, :n]
     C, D = (
-        value + 1j * STEP * np.concatenate([np.zeros((1, *value.shape)), slope])
-        for value, slope in ((system.C, slopes.C), (system.D, slopes.D))
+        value + 1j * STEP * np.concatenate([np.zeros((1, *value.shape)), derivative])
+        for value, derivative in ((system.C, derivatives.C), (system.D, derivatives.D))
     )
     moved = _standard_form(top[..., :n], top[..., n : n + k], top[..., n + k :] * joined, C, D)
     packed = moved.packed()
@@ -145,15 +149,15 @@ class Exponentials:
         if len(tabulated) > _FEW:
             tabulated, self._weights = _interpolation(durations, float(np.linalg.norm(matrix, 1)))
         self._values = expm(matrix * tabulated[:, None, None])[:, rows]
-        self._slopes = np.array(
-            [exponential_slopes(matrix * h, changes * h)[:, rows] for h in tabulated]
+        self._derivatives = np.array(
+            [exponential_derivatives(matrix * h, changes * h)[:, rows] for h in tabulated]
         )
 
     def values(self) -> Array:
         return self._looked_up(self._values)
 
-    def slopes(self, change: int) -> Array:
-        return self._looked_up(self._slopes[:, change])
+    def derivatives(self, change: int) -> Array:
+        return self._looked_up(self._derivatives[:, change])
 
     def _looked_up(self, table: Array) -> Array:
         if self._weights is not None:

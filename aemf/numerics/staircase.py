@@ -60,7 +60,7 @@ def remove_hidden_modes(matrix: Array, n: int, slow: float, tolerance: float) ->
         matrix = matrix.copy()
         matrix[:, :n] = rotation.T @ matrix[:, :n]
         matrix[:, :, :n] = matrix[:, :, :n] @ rotation
-        _shear(matrix, 1j * STEP * _subspace_slopes(matrix, n, k), n)
+        _shear(matrix, 1j * STEP * _subspace_derivatives(matrix, n, k), n)
         matrix, n = matrix[:, k:, k:], n - k
     return matrix, n
 
@@ -136,12 +136,12 @@ def _hidden_subspace(A: Array, C: Array, slow: float, tolerance: float) -> Array
     return basis
 
 
-def _subspace_slopes(matrix: Array, n: int, k: int) -> Array:
+def _subspace_derivatives(matrix: Array, n: int, k: int) -> Array:
     """Derivatives of X, where ``[I; X]`` spans the hidden subspace and X is zero now."""
-    value, slopes = matrix[0].real, matrix.imag / STEP
+    value, derivatives = matrix[0].real, matrix.imag / STEP
     T, U = schur(value[:k, :k], output="complex")
     shift = np.eye(len(value) - k, n - k)
-    targets = -slopes[:, k:, :k] @ U
+    targets = -derivatives[:, k:, :k] @ U
     X = np.zeros((len(matrix), n - k, k), complex)
     if n == k:
         return X.real

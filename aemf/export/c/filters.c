@@ -209,7 +209,7 @@ static inline void drive(const monitor_filters *filters, const filter_table *tab
     real faults[FAULTS];
     fill(faults, FAULTS, 0);
     for (int j = 0; j < STATES + SIGNALS; j++)
-        add_scaled(faults, given[j], table->slopes[row][j], FAULTS);
+        add_scaled(faults, given[j], table->derivatives[row][j], FAULTS);
     for (int o = 0; o < OFFSETS; o++) columns[o] = filters->offsets[o] * gains[offset_signals[o]];
     copy(columns + OFFSETS, faults, FAULTS);
     columns[RESIDUAL] = 0;

@@ -224,7 +224,7 @@ typedef struct {
     real A_less_one[ROOM(STATES)][ROOM(STATES)]; /* A - I keeps the digits of a slow pole */
     real B[ROOM(STATES)][SIGNALS], C[CHANNELS][ROOM(STATES)], D[CHANNELS][SIGNALS];
     /* [A' B'] above [C' D'], with the faults last. */
-    real slopes[STATES + CHANNELS][STATES + SIGNALS][FAULTS];
+    real derivatives[STATES + CHANNELS][STATES + SIGNALS][FAULTS];
     /* Triangular roots: of how a state shows in the residual; and of the wide priors on the first
      * state, and on its error once it has been fitted. The last two are stored by columns. */
     real visibility[ROOM(STATES)][ROOM(STATES)];

@@ -180,7 +180,7 @@ def error_of(cause: Cause, run: Run, size: float) -> Array:
     return logged - np.interp(seconds - size, seconds, logged)
 
 
-def error_slope(cause: Cause, run: Run, size: float) -> Array:
+def error_derivative(cause: Cause, run: Run, size: float) -> Array:
     """The derivative of `error_of` by the size. A delay's is that up to the next whole sample."""
     start, step = 0.0, 1.0
     if cause.candidate.kind == "delay":

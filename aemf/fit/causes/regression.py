@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from aemf.base.types import TINY, Array
-from aemf.fit.causes.candidates import Candidate, CandidateTable, Cause, error_of, error_slope
+from aemf.fit.causes.candidates import Candidate, CandidateTable, Cause, error_derivative, error_of
 from aemf.likelihood.choice import likelihood_of
 from aemf.likelihood.interface import Likelihood
 from aemf.likelihood.linearization import Linearization
@@ -98,8 +98,10 @@ class RecordRegression:
         """The regressor of each of the healthy `values`."""
         signs, rest = self.candidates.signs, self.candidates.in_likelihood.stop
         causes = [Cause(candidate) for candidate in self.candidates.constants[rest:]]
-        slopes = [error_slope(x, self.run, size) for x, size in zip(causes, self.values[rest:])]
-        of_log = self.responses([x.candidate.signal for x in causes], slopes)
+        derivatives = [
+            error_derivative(x, self.run, size) for x, size in zip(causes, self.values[rest:])
+        ]
+        of_log = self.responses([x.candidate.signal for x in causes], derivatives)
         columns = np.concatenate([signs[:, None, None] * self._of_likelihood[:-1], of_log])
         for cause, size in self.sizes.items():
             if self.candidates.is_relative(cause.candidate) and self._is_a_value(cause):
@@ -111,9 +113,9 @@ class RecordRegression:
         new = [cause for cause in causes if cause not in self._columns]
         in_the_model = [cause for cause in new if cause.is_of_first_order]
         in_the_log = [cause for cause in new if not self._is_a_value(cause)]
-        slopes = [error_slope(cause, self.run, 0.0) for cause in in_the_log]
+        derivatives = [error_derivative(cause, self.run, 0.0) for cause in in_the_log]
         found = dict(
-            zip(in_the_log, self.responses([x.candidate.signal for x in in_the_log], slopes))
+            zip(in_the_log, self.responses([x.candidate.signal for x in in_the_log], derivatives))
         )
         found |= dict(zip(in_the_model, self._varying(in_the_model)))
         self._columns |= {

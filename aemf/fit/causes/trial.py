@@ -275,8 +275,8 @@ class Trial:
     def _on_z(self) -> list[Array]:
         root, relative, found = self.setting.spread_root, self.setting.candidates.relative, []
         for regression, z in zip(self.regressions, self.z):
-            slopes = np.exp(np.where(relative, root @ z, 0))
-            found.append(np.tensordot(root.T * slopes, regression.healthy_columns, 1))
+            derivatives = np.exp(np.where(relative, root @ z, 0))
+            found.append(np.tensordot(root.T * derivatives, regression.healthy_columns, 1))
         return found
 
     @cached_property
