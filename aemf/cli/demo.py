@@ -49,9 +49,9 @@ _WANDER = np.array([0.02, 0.01, 0.04])
 _ROOM, _ROOM_SPREAD, _DRIFT, _SENSOR_STEP = 22.0, 1.0, 0.01, 0.32
 
 
-def write_logs(folder: str) -> list[str]:
+def write_logs(folder: str, *, all_logs: bool) -> list[str]:
     """Gives the files' names. A file that holds anything else is never replaced."""
-    texts = {"heater.py": MODEL} | _logs_by_name()
+    texts = {"heater.py": MODEL} | _logs_by_name(all_logs)
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -63,12 +63,14 @@ def write_logs(folder: str) -> list[str]:
     return list(texts)
 
 
-def _logs_by_name() -> dict[str, str]:
+def _logs_by_name(all_logs: bool) -> dict[str, str]:
     random, has_failed = np.random.default_rng(0), np.arange(_SAMPLES) >= _FAILS_AT
     logs = {f"healthy{run + 1}.csv": _log(random) for run in range(_HEALTHY_RUNS)}
     logs["today.csv"] = _log(random)
     logs["weak.csv"] = _log(random, power=_WEAK)
     logs["failing.csv"] = _log(random, power=np.where(has_failed, _FAILED, 1))
+    if not all_logs:
+        return logs
     logs["biased.csv"] = _log(random, bias=_BIAS * has_failed)
     for run, fan in enumerate(np.linspace(0, _FULL_FAN, _HEALTHY_RUNS), 1):
         logs[f"fan{run}.csv"] = _log(random, fan=round(fan))
@@ -108,20 +110,24 @@ def add_parser(commands: Commands) -> argparse.ArgumentParser:
     either.add_argument(
         "--logs", metavar="FOLDER", help="instead, write a heater's model and logs to practise on"
     )
+    either.add_argument(
+        "--all-logs",
+        metavar="FOLDER",
+        help="as --logs, and also logs with a biased sensor, with a fan and with wear",
+    )
     output.add_json_flag(parser)
     return parser
 
 
 def run(options: argparse.Namespace) -> int:
-    return _cart(options) if options.logs is None else _logs(options)
-
-
-def _logs(options: argparse.Namespace) -> int:
-    files = write_logs(options.logs)
+    folder = options.logs if options.all_logs is None else options.all_logs
+    if folder is None:
+        return _cart(options)
+    files = write_logs(folder, all_logs=options.all_logs is not None)
     if options.json:
-        print(output.as_json({"folder": options.logs, "files": files}))
+        print(output.as_json({"folder": folder, "files": files}))
     else:
-        print(f"Wrote a heater's model and its simulated logs to {options.logs}:", *files)
+        print(f"Wrote a heater's model and its simulated logs to {folder}:", *files)
     return 0
 
 

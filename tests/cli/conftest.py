@@ -11,7 +11,7 @@ from aemf.cli import main
 @pytest.fixture(scope="session")
 def calibrated(tmp_path_factory):
     folder = tmp_path_factory.mktemp("lab")
-    assert main(["demo", "--logs", str(folder)]) == 0
+    assert main(["demo", "--all-logs", str(folder)]) == 0
     logs, model = f"{folder}/healthy*.csv", f"{folder}/heater.py:model"
     assert main(["calibrate", model, logs, "-o", f"{folder}/rig.json"]) == 0
     return folder

@@ -127,6 +127,14 @@ def test_a_mistake_changes_no_file(shell, lab, line, message):
     assert before == {path: path.read_bytes() for path in lab.glob("*.*")}
 
 
+def test_all_logs_of_the_demo_include_its_plain_logs(shell):
+    plain = shell.json("demo --logs plain")["files"]
+    assert set(shell.json("demo --all-logs all")["files"]) > {*plain, "biased.csv", "month8.csv"}
+    assert "biased.csv" not in plain
+    for name in plain:
+        assert Path("all", name).read_text() == Path("plain", name).read_text()
+
+
 def test_the_demo_keeps_a_model_that_was_edited(shell):
     Path("heater.py").write_text("mine = 1")
     assert "left alone" in shell.refusal("demo --logs .")
