@@ -234,7 +234,8 @@ class LinearPairGramians(PairGramians):
         biases = slice(table.in_model.start)
         constant = mix[biases].T @ (residual[0].real * table.signs[biases]).T
         # The rival's own biases may have any size, and so take all that they can of the mean.
-        imitated = orth(constant[1 : mix.shape[1] - self._spread_columns].T)
+        own = constant[1 : mix.shape[1] - self._spread_columns].T
+        imitated = orth(own) if own.size else own  # SciPy 1.11 refuses an empty matrix
         rest = np.eye(len(imitated)) - imitated @ imitated.T
         gain[:, 0], constant = rest @ gain[:, 0], constant @ rest
         constant[1 : mix.shape[1] - self._spread_columns] = 0

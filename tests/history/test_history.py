@@ -41,7 +41,7 @@ def test_adding_in_any_order_gives_the_same(days, history):
     for day in (3, 0, 2, 1):
         added.add(warm_motor().estimate(days[day]), day)
     added.add(warm_motor().estimate(days[4]))
-    assert added.to_pandas().equals(history.to_pandas()[:5])
+    assert added.to_pandas().equals(history.to_pandas().head(5))
 
 
 def test_it_prints_and_draws_its_trends(history):
