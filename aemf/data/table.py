@@ -100,8 +100,13 @@ def _ends(path: str) -> list[str]:
 
 
 def locate_name(key: Key, names: Sequence[str]) -> int:
-    """Among a long table's. A number is a name too, and ``sensor.room`` also goes by ``room``."""
-    return locate_channel(str(key), names, [[name.replace(".", "/")] for name in names])
+    """Among a long table's names. A number is a name too."""
+    return locate_channel(str(key), names, _aliases_of(names))
+
+
+def _aliases_of(names: Sequence[str]) -> list[list[str]]:
+    """In a long table, ``sensor.room`` also goes by ``room``."""
+    return [_ends(name.replace(".", "/")) for name in names]
 
 
 class LongTable(MissingColumn):
@@ -112,18 +117,13 @@ def refuse_a_long_table(keys: Sequence[Key], columns: Iterable[tuple[str, Iterab
     """If a key is in one of these columns. Each is its name, and some of its cells."""
     for name, cells in columns:
         words = [cell for cell in set(cells) if isinstance(cell, str) and not is_value(cell)]
-        key = next((key for key in keys if isinstance(key, str) and _is_among(key, words)), None)
-        if key is None:
-            continue
-        raise LongTable(
-            f"{key!r} is no column, but stands in the column {name!r}, as in a long table. Give "
-            f"{name!r} as names, and the column of the readings as values."
-        ) from None
-
-
-def _is_among(key: str, names: Sequence[str]) -> bool:
-    ends = [end for name in names for end in _ends(name.replace(".", "/"))]
-    return bool(matches(key, [*names, *ends]))
+        aliases = _aliases_of(words)
+        for key in keys:
+            if isinstance(key, str) and matching_paths(key, words, aliases):
+                raise LongTable(
+                    f"{key!r} is no column, but stands in the column {name!r}, as in a long table. "
+                    f"Give {name!r} as names, and the column of the readings as values."
+                ) from None
 
 
 class Request(NamedTuple):

@@ -204,12 +204,18 @@ def test_L2_a_home_automations_export(small, tmp_path):
     assert_array_equal(np.argwhere(record.missing), [[0, 50]])
 
 
-def test_L2_a_long_table_without_its_options_says_which(tmp_path):
+@pytest.mark.parametrize("prefix", ["", "sensor."])
+def test_L2_a_long_table_without_its_options_says_which(prefix, tmp_path):
     log = loggers.long_table(experiment(length=200))
-    log["entity"] = "sensor." + log["entity"]
+    log["entity"] = prefix + log["entity"]
     for given in (log, saved(log, tmp_path / "a.csv")):
         with pytest.raises(AemfError, match="Give 'entity' as names"):
             read_log(given, **YU, time="time")
+
+
+def test_show_without_its_options_points_to_them(tmp_path, capsys):
+    assert main(["show", str(saved(loggers.long_table(experiment(3)), tmp_path / "a.csv"))]) == 0
+    assert "give --names and --values" in capsys.readouterr().out
 
 
 def test_show_lists_a_long_tables_signals(tmp_path, capsys):
