@@ -120,8 +120,10 @@ def has_arbitrary_states(model: Model) -> bool:
     """
     if not isinstance(model, LinearModel) or model.physical_values() is None:
         return False
-    is_unnamed = model.state_names == tuple(f"x[{i}]" for i in range(model.order))
-    return is_unnamed and bool(model.plant_and_derivatives()[1].C.any())
+    if model.state_names != tuple(f"x[{i}]" for i in range(model.order)):
+        return False
+    _, derivatives = model.plant_and_derivatives()
+    return bool(derivatives.C.any())
 
 
 def _unless_its_own(stored: Realisation | None, model: Model) -> Realisation | None:

@@ -234,11 +234,12 @@ class LinearPairGramians(PairGramians):
         biases = slice(table.in_model.start)
         constant = mix[biases].T @ (residual[0].real * table.signs[biases]).T
         # The rival's own biases may have any size, and so take all that they can of the mean.
-        own = constant[1 : mix.shape[1] - self._spread_columns].T
+        of_rival = slice(1, mix.shape[1] - self._spread_columns)  # E, within [t E N]
+        own = constant[of_rival].T
         imitated = orth(own) if own.size else own  # SciPy 1.11 refuses an empty matrix
         rest = np.eye(len(imitated)) - imitated @ imitated.T
         gain[:, 0], constant = rest @ gain[:, 0], constant @ rest
-        constant[1 : mix.shape[1] - self._spread_columns] = 0
+        constant[of_rival] = 0
         return Spectral(
             gain.swapaxes(0, 1) / self._noise_std, self._period, constant / self._noise_std
         )

@@ -109,6 +109,14 @@ def _what_mends(fit: Fit) -> list[str]:
     ]
 
 
+def _has_fixed_poles(model: Model) -> bool:
+    """Whether it is linear, and no fault changes its A."""
+    if not isinstance(model, LinearModel):
+        return False
+    _, derivatives = model.plant_and_derivatives()
+    return not derivatives.A.any()
+
+
 def _candidates(fit: Fit, guess: Array) -> Iterator[_Remedy]:
     likelihood, scheme, model = fit.likelihood, fit.likelihood.scheme, fit.likelihood.scheme.model
     lacking = _without_offsets(fit, scheme.ports.outputs)
@@ -122,9 +130,7 @@ def _candidates(fit: Fit, guess: Array) -> Iterator[_Remedy]:
             if lateness > 1:  # first order does not see so far; and the fit has made up for it
                 yield _delay(fit, 0 * guess, lateness - _FIRST_DELAY)
         # Faults that move the poles take up a small error of time, so only a large one could show.
-        if fit.is_poor or (
-            isinstance(model, LinearModel) and not model.plant_and_derivatives()[1].A.any()
-        ):
+        if fit.is_poor or _has_fixed_poles(model):
             timed = _with_model(likelihood, model.with_time_scale())
             yield _Remedy(fit.widened(timed, guess), _of_the_time)
     # Behind an integrator, an input's offset is not an output's.

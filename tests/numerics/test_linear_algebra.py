@@ -32,10 +32,9 @@ def test_sampling_and_its_derivative(rng, hold):
         return lti.LTI(*signal.cont2discrete(moved, 0.1, hold)[:4]).packed()
 
     assert_allclose(sampling.sample(system, 0.1, linear).packed(), reference(0), atol=1e-12)
-    slopes = sampling.sample_with_derivatives(system, lti.stack([change]), 0.1, linear)[1].packed()[
-        0
-    ]
-    assert_allclose(slopes, (reference(1e-6) - reference(-1e-6)) / 2e-6, atol=1e-7)
+    _, derivatives = sampling.sample_with_derivatives(system, lti.stack([change]), 0.1, linear)
+    (derivative,) = derivatives.packed()
+    assert_allclose(derivative, (reference(1e-6) - reference(-1e-6)) / 2e-6, atol=1e-7)
 
 
 def test_window_sums_keep_no_trace_of_a_spike(rng):
